@@ -1,0 +1,57 @@
+"""What can go wrong for a user, and the words that all messages share."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class SqlgcompError(Exception):
+    """The root of every error that a user can mend."""
+
+
+class StudyError(SqlgcompError):
+    """The study, or an option of the run, is wrong."""
+
+
+class DataError(SqlgcompError):
+    """The data do not suit the study."""
+
+
+class FitError(SqlgcompError):
+    """A model could not be fitted."""
+
+
+class SqlgcompWarning(UserWarning):
+    """The run went on, but read this before using its numbers."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Say where in the study an error arose."""
+    try:
+        yield
+    except SqlgcompError as error:
+        raise type(error)(f"In {place}: {error}") from None
+
+
+def suggestion(wrong: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    names = {name.casefold(): name for name in known}
+    nearest = get_close_matches(wrong.casefold(), names, n=1)
+    if nearest:
+        return f"Did you mean `{names[nearest[0]]}`?"
+    return f"Choose from {listed(names.values())}." if names else ""
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    quoted = [f"`{name}`" for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def counted(count: int, one: str, many: str | None = None) -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def people(count: int) -> str:
+    return counted(count, "person", "people")

@@ -1,0 +1,29 @@
+"""The typed, validated, frozen description of an analysis. It touches no data."""
+
+from sqlgcomp.study.loading import load_study
+from sqlgcomp.study.schema import (
+    Censoring,
+    Competing,
+    Data,
+    Estimator,
+    Inference,
+    Outcome,
+    Rule,
+    Sampling,
+    Study,
+    Variable,
+)
+
+__all__ = [
+    "Censoring",
+    "Competing",
+    "Data",
+    "Estimator",
+    "Inference",
+    "Outcome",
+    "Rule",
+    "Sampling",
+    "Study",
+    "Variable",
+    "load_study",
+]

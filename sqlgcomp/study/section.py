@@ -1,0 +1,67 @@
+"""The base of every section of a study: frozen, closed to unknown keys, and plain in its errors."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from sqlgcomp.errors import StudyError, suggestion
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    def __init__(self, /, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise StudyError("\n".join(_problems(type(self), error))) from None
+
+    # pydantic then builds nested sections without this __init__, so errors keep their full path.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    def given(self, *keys: str) -> list[str]:
+        """Those of `keys` that are set to something other than their default."""
+        fields = type(self).model_fields
+        return [key for key in keys if getattr(self, key) != fields[key].default]
+
+
+def _problems(root: type[Section], error: ValidationError) -> Iterator[str]:
+    wanted: dict[str, list[str]] = {}
+    for problem in error.errors():
+        path, section = _follow(root, problem["loc"])
+        key = ".".join(path)
+        if problem["type"] == "extra_forbidden":
+            yield f"`{key}` is not a known key. {suggestion(path[-1], section.model_fields)}"
+        elif problem["type"] == "missing":
+            yield f"`{key}` is missing. Add it to the study."
+        elif problem["type"] == "value_error":
+            yield (f"In [{key}]: " if key else "") + str(problem["ctx"]["error"])
+        else:
+            wanted.setdefault(key, []).append(problem["msg"].removeprefix("Input should be "))
+    for key, forms in wanted.items():
+        advice = ", or ".join(dict.fromkeys(forms)).replace("valid tuple", "list")
+        yield f"`{key}` has the wrong form. Expected: {advice}."
+
+
+def _follow(root: type[Section], location: Sequence[int | str]) -> tuple[list[str], type[Section]]:
+    """The keys in pydantic's location, without its labels for unions, and the last key's section."""
+    path: list[str] = []
+    section = root
+    steps = [str(step) for step in location]
+    while steps:
+        path.append(steps.pop(0))
+        field = section.model_fields.get(path[-1])
+        inner = field.annotation if field else None
+        while getattr(inner, "__origin__", None) is dict and steps:
+            path.append(steps.pop(0))
+            inner = get_args(inner)[1]
+        nested = [
+            option
+            for option in (inner, *get_args(inner))
+            if isinstance(option, type) and issubclass(option, Section)
+        ]
+        if not nested or not steps:
+            break
+        section = nested[0]
+    return path, section
