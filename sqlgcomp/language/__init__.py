@@ -1,0 +1,1 @@
+"""Expressions, history functions and formulas, as syntax trees. It runs no query."""

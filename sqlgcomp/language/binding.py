@@ -1,0 +1,163 @@
+"""From what a user wrote to typed trees over internal columns."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import count
+
+from sqlgcomp.errors import DataError, StudyError, listed, located, suggestion
+from sqlgcomp.language import functions, history
+from sqlgcomp.language.parsing import parse
+from sqlgcomp.language.tree import ZERO, Expr, Kind, literal, number
+
+Written = str | float | bool
+LONGEST_LAG = 1000
+
+
+def find_name(name: str, known: Iterable[str]) -> str | None:
+    """The known name that `name` stands for, whatever its letter case."""
+    matches = [other for other in known if other.casefold() == name.casefold()]
+    if name in matches:
+        return name
+    if len(matches) > 1:
+        raise DataError(f"`{name}` could be any of {listed(matches)}. Match its letter case.")
+    return matches[0] if matches else None
+
+
+def is_random(tree: Expr) -> bool:
+    return any(node.op == "random" for node in tree.walk())
+
+
+@dataclass
+class Scope:
+    """The names that expressions may use, and how each column's history begins."""
+
+    lowest: Callable[[Expr], Expr]
+    """The lowest level that a categorical takes in the data."""
+    lag_fill: str
+    unread: list[str]
+    """The source's other names, to suggest for a misspelling."""
+    columns: dict[str, Expr] = field(default_factory=dict)
+    derived: dict[str, Written] = field(default_factory=dict)
+    lag_fills: dict[str, str] = field(default_factory=dict)
+    categorical: set[str] = field(default_factory=set)
+    before_first_row: dict[Expr, Expr] = field(default_factory=dict)
+    stray_text: dict[Expr, str] = field(default_factory=dict)
+    """For a column of numbers that holds some text: the error for using it as it is."""
+    _draws: Iterator[int] = field(default_factory=count)
+    _random: dict[str, Expr] = field(default_factory=dict)
+    _open: list[str] = field(default_factory=list)
+
+    def bind(self, written: Written, kind: Kind | None = None, random: bool = False) -> Expr:
+        """The tree for an expression. With no `kind`, a condition comes back as a number."""
+        tree = self.resolve(parse(written) if isinstance(written, str) else literal(written))
+        if not random and is_random(tree):
+            raise StudyError("random() may be used only in an intervention's rule.")
+        return functions.convert(tree, kind) if kind else number(tree)
+
+    def column(self, name: str) -> Expr:
+        """The tree for a bare name, which may hold any characters."""
+        return number(self.resolve(Expr("name", value=name)))
+
+    def label(self, tree: Expr) -> str | None:
+        return next((name for name, known in self.columns.items() if known == tree), None)
+
+    def labels(self, trees: Iterable[Expr]) -> list[str]:
+        return sorted(name for tree in trees if (name := self.label(tree)))
+
+    def resolve(self, node: Expr, as_text: bool = False) -> Expr:
+        if node.op == "literal":
+            return node
+        if node.op == "name":
+            tree = self._named(node.value)
+            if tree in self.stray_text and not as_text:
+                raise DataError(self.stray_text[tree])
+            return tree
+        if node.op == "list":
+            raise StudyError(
+                "a list belongs in cut(), rcs() or rqs(). For a test, write IN (1, 2)."
+            )
+        if node.value == "random" and not node.args:
+            return Expr("random", value=next(self._draws))
+        if node.value in ("lag", "baseline", *history.SUMMARIES, *history.ROLLING):
+            return self._history(node)
+        compares_text = node.value in (*functions.COMPARISONS, "in") and any(
+            arg.kind is Kind.TEXT for arg in node.args
+        )
+        as_text = compares_text or functions.reads_text(node.value)
+        return functions.call(node.value, *(self.resolve(arg, as_text) for arg in node.args))
+
+    def resolve_categorical(self, node: Expr, reference: Expr | None) -> Expr:
+        """The argument of C(): a lag before the first row is the reference level."""
+        if node.op == "call" and node.value == "lag":
+            return self._lag(node, reference, categorical=True)
+        return number(self.resolve(node))
+
+    def _named(self, written: str) -> Expr:
+        name = find_name(written, [*self.columns, *self.derived])
+        if name is None:
+            known = [*self.columns, *self.derived, *self.unread]
+            raise StudyError(f"there is no column `{written}`. {suggestion(written, known)}")
+        if name in self.columns:
+            return self.columns[name]
+        if name in self._open:
+            raise StudyError(f"`{name}` is defined in terms of itself. Break the circle.")
+        if name not in self._random:
+            self._open.append(name)
+            with located(f"the definition of `{name}`"):
+                tree = self.bind(self.derived[name], random=True)
+            self._open.pop()
+            if not is_random(tree):
+                return tree
+            # Every use of the name must see the same draw.
+            self._random[name] = tree
+        return self._random[name]
+
+    def _history(self, node: Expr) -> Expr:
+        name = node.value
+        if name == "lag":
+            return self._lag(node)
+        if len(node.args) != (2 if name in history.ROLLING else 1):
+            example = f"{name}(x, 3)" if name in history.ROLLING else f"{name}(x)"
+            raise StudyError(f"`{name}` is written as {example}.")
+        x = number(self.resolve(node.args[0]))
+        if name == "baseline":
+            return history.baseline(x)
+        x = functions.convert(x, Kind.NUMBER)
+        if name in history.ROLLING:
+            return history.ROLLING[name](x, _periods(name, node.args[1]))
+        return history.SUMMARIES[name](x)
+
+    def _lag(self, node: Expr, reference: Expr | None = None, categorical: bool = False) -> Expr:
+        if len(node.args) not in (1, 2):
+            raise StudyError("`lag` is written as lag(x) or lag(x, 2).")
+        inner = node.args[0]
+        x = self.resolve_categorical(inner, reference) if categorical else self.resolve(inner)
+        x = number(x)
+        periods = _periods("lag", node.args[1]) if node.args[1:] else 1
+        source = x
+        while source.op == "lag":
+            source = source.args[0]
+        if source in self.before_first_row:
+            return history.lag(x, periods, self.before_first_row[source])
+        if self._fills_with_first(x):
+            return history.lag(x, periods, history.first(x))
+        if categorical or x.kind is not Kind.NUMBER or self.label(source) in self.categorical:
+            return history.lag(x, periods, reference or self.lowest(source))
+        return history.lag(x, periods, ZERO)
+
+    def _fills_with_first(self, x: Expr) -> bool:
+        own = {self.lag_fills[name] for name in self.labels(x.columns) if name in self.lag_fills}
+        if len(own) > 1:
+            raise StudyError("one lag() reads variables whose `lag_fill` differs. Lag each alone.")
+        return (own.pop() if own else self.lag_fill) == "first"
+
+
+def whole_number(node: Expr, lowest: int, highest: int, what: str) -> int:
+    constant = node.op == "literal" and node.kind is Kind.NUMBER
+    if not (constant and node.value.is_integer() and lowest <= node.value <= highest):
+        raise StudyError(f"{what} must be a whole number from {lowest} to {highest:,}.")
+    return int(node.value)
+
+
+def _periods(function: str, node: Expr) -> int:
+    return whole_number(node, 1, LONGEST_LAG, f"the number of periods in `{function}`")

@@ -1,0 +1,59 @@
+"""A formula's terms, bound to the data, and the columns that they make in a fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from math import prod
+
+from sqlgcomp.errors import StudyError
+from sqlgcomp.language.factors import Factor, Level
+from sqlgcomp.language.tree import Expr
+
+MOST_COLUMNS = 5000
+Levels = Mapping[Factor, Sequence[Level]]
+
+
+@dataclass(frozen=True)
+class DesignColumn:
+    name: str
+    term: str
+    tree: Expr
+
+
+@dataclass(frozen=True)
+class Design:
+    """The columns of one fit, without the intercept."""
+
+    columns: tuple[DesignColumn, ...]
+    levels: tuple[tuple[Factor, tuple[Level, ...]], ...]
+
+    @property
+    def trees(self) -> list[Expr]:
+        return [column.tree for column in self.columns]
+
+
+@dataclass(frozen=True)
+class Formula:
+    terms: tuple[tuple[Factor, ...], ...]
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    def design(self, levels: Levels) -> Design:
+        present = {frozenset(), *map(frozenset, self.terms)}
+        columns: list[DesignColumn] = []
+        for term in self.terms:
+            # As in R: a categorical keeps its reference level where the term without it is absent.
+            blocks = [
+                factor.columns(levels.get(factor, ()), frozenset(term) - {factor} not in present)
+                for factor in term
+            ]
+            label = ":".join(factor.text for factor in term)
+            if len(columns) + prod(map(len, blocks)) > MOST_COLUMNS:
+                raise StudyError(f"`{label}` takes the model past {MOST_COLUMNS:,} columns.")
+            for parts in product(*blocks):
+                names, trees = zip(*parts, strict=True)
+                columns.append(DesignColumn(":".join(names), label, reduce(Expr.__mul__, trees)))
+        return Design(tuple(columns), tuple((f, tuple(found)) for f, found in levels.items()))

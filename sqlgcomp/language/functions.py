@@ -1,0 +1,207 @@
+"""The operators and scalar functions that an expression may use, with their types.
+
+Only what is listed here reaches the database, so no expression can read a file or a setting.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from sqlgcomp.errors import StudyError, suggestion
+from sqlgcomp.language.tree import Expr, Kind, Operand, first_of, literal, number, sql, test
+
+N, C, T, D = Kind.NUMBER, Kind.CONDITION, Kind.TEXT, Kind.DATE
+
+
+@dataclass(frozen=True)
+class Signature:
+    template: str
+    takes: tuple[Kind, ...]
+    gives: Kind
+
+
+def _plain(names: str, takes: tuple[Kind, ...], gives: Kind) -> dict[str, list[Signature]]:
+    slots = ", ".join(f"{{{i}}}" for i in range(len(takes)))
+    return {name: [Signature(f"{name}({slots})", takes, gives)] for name in names.split()}
+
+
+def _guarded(function: str, domain: str) -> list[Signature]:
+    # DuckDB raises outside the domain, even on rows that no model reads. NULL is reported later,
+    # with its model and term, and only where it is needed.
+    return [Signature(f"{function}(CASE WHEN {domain} THEN {{0}} END)", (N,), N)]
+
+
+_WHOLE = "CAST({%d} AS INTEGER)"
+_SIGNATURES: dict[str, list[Signature]] = {
+    **_plain("abs cbrt ceil ceiling floor trunc sign exp sin cos tan atan tanh", (N,), N),
+    **_plain("pow power atan2", (N, N), N),
+    **_plain("pi", (), N),
+    **_plain("isnan isinf isfinite", (N,), C),
+    **_plain("lower upper trim ltrim rtrim", (T,), T),
+    **_plain("replace regexp_replace", (T, T, T), T),
+    **_plain("contains starts_with ends_with regexp_matches", (T, T), C),
+    **_plain("date_trunc", (T, D), D),
+    **{
+        name: [Signature(f"CAST({name}({{0}}) AS DOUBLE)", (D,), N)]
+        for name in ("year", "quarter", "month", "week", "day", "dayofweek", "dayofyear")
+    },
+    **{
+        name: [Signature(f"CAST({name}({{0}}, {{1}}, {{2}}) AS DOUBLE)", (T, D, D), N)]
+        for name in ("date_diff", "datediff", "date_sub")
+    },
+    **{name: [Signature(f"({{0}} {name} {{1}})", (N, N), N)] for name in "*/%"},
+    **{name: [Signature(f"{name}({{0}}, {_WHOLE % 1})", (T, N), T)] for name in ("left", "right")},
+    **{
+        name: [Signature(f"substr({{0}}, {_WHOLE % 1}, {_WHOLE % 2})", (T, N, N), T)]
+        for name in ("substr", "substring")
+    },
+    "+": [
+        Signature("({0} + {1})", (N, N), N),
+        Signature(f"({{0}} + {_WHOLE % 1})", (D, N), D),
+        Signature("CAST({0} + {1} AS DATE)", (D, Kind.INTERVAL), D),
+    ],
+    "-": [
+        Signature("({0} - {1})", (N, N), N),
+        Signature("CAST({0} - {1} AS DOUBLE)", (D, D), N),
+        Signature(f"({{0}} - {_WHOLE % 1})", (D, N), D),
+        Signature("CAST({0} - {1} AS DATE)", (D, Kind.INTERVAL), D),
+    ],
+    "//": [Signature("trunc({0} / {1})", (N, N), N)],
+    "mod": [Signature("({0} % {1})", (N, N), N)],
+    "negative": [Signature("(- {0})", (N,), N)],
+    "log": _guarded("ln", "{0} > 0"),
+    "ln": _guarded("ln", "{0} > 0"),
+    "log2": _guarded("log2", "{0} > 0"),
+    "log10": _guarded("log10", "{0} > 0"),
+    "sqrt": _guarded("sqrt", "{0} >= 0"),
+    "asin": _guarded("asin", "abs({0}) <= 1"),
+    "acos": _guarded("acos", "abs({0}) <= 1"),
+    "round": [
+        Signature("round({0})", (N,), N),
+        Signature(f"round({{0}}, {_WHOLE % 1})", (N, N), N),
+    ],
+    "and": [Signature("({0} AND {1})", (C, C), C)],
+    "or": [Signature("({0} OR {1})", (C, C), C)],
+    "not": [Signature("(NOT {0})", (C,), C)],
+    "||": [Signature("({0} || {1})", (T, T), T)],
+    "like": [Signature("({0} LIKE {1})", (T, T), C)],
+    "ilike": [Signature("({0} ILIKE {1})", (T, T), C)],
+    "length": [Signature("CAST(length({0}) AS DOUBLE)", (T,), N)],
+    "interval": [Signature("CAST({0} AS INTERVAL)", (T,), Kind.INTERVAL)],
+    "date_part": [Signature("CAST(date_part({0}, {1}) AS DOUBLE)", (T, D), N)],
+    "make_date": [Signature(f"make_date({_WHOLE % 0}, {_WHOLE % 1}, {_WHOLE % 2})", (N, N, N), D)],
+}
+COMPARISONS = ("=", "<>", "<", "<=", ">", ">=", "is distinct from", "is not distinct from")
+
+
+def call(name: str, *operands: Operand) -> Expr:
+    """The typed tree for a function or operator, or an error that says what it takes."""
+    args = [literal(operand) for operand in operands]
+    if name in _SPECIAL:
+        fewest, most, build = _SPECIAL[name]
+        if not fewest <= len(args) <= most:
+            raise StudyError(f"`{name}` cannot take {len(args)} arguments.")
+        return build(name, args)
+    if name not in _SIGNATURES:
+        known = [word for word in (*_SIGNATURES, *_SPECIAL) if word.isidentifier()]
+        raise StudyError(f"the function `{name}` is not allowed. {suggestion(name, known)}")
+    for signature in _SIGNATURES[name]:
+        fitted = [_as(arg, kind) for arg, kind in zip(args, signature.takes, strict=False)]
+        if len(args) == len(signature.takes) and all(fitted):
+            return sql(signature.template, *fitted, kind=signature.gives)
+    takes = " or ".join(_kinds(signature.takes) for signature in _SIGNATURES[name])
+    raise StudyError(f"`{name}` takes {takes}, not {_kinds([arg.kind for arg in args])}.")
+
+
+def convert(tree: Expr, kind: Kind) -> Expr:
+    """`tree` where `kind` is wanted: conditions and numbers stand for each other."""
+    converted = _as(tree, kind)
+    if converted is None:
+        raise StudyError(f"this is {tree.kind.value}, where {kind.value} is needed.")
+    return converted
+
+
+def _as(tree: Expr, kind: Kind) -> Expr | None:
+    if tree.kind is kind or tree.kind is Kind.UNKNOWN:
+        return tree
+    if (tree.kind, kind) == (C, N):
+        return number(tree)
+    if (tree.kind, kind) == (N, C):
+        return test("({0} <> 0)", tree)
+    if tree.op == "literal" and (tree.kind, kind) == (T, D):
+        return sql("CAST({0} AS DATE)", tree, kind=D)
+    if tree.op == "literal" and (tree.kind, kind) == (T, N):
+        try:
+            return literal(float(tree.value))
+        except ValueError:
+            return None
+    return None
+
+
+def _kinds(kinds: Sequence[Kind]) -> str:
+    return "(" + ", ".join(kind.value for kind in kinds) + ")"
+
+
+def _alike(name: str, args: Sequence[Expr]) -> tuple[list[Expr], Kind]:
+    """The arguments in the one kind that all of them can take."""
+    present = {arg.kind for arg in args} - {Kind.UNKNOWN}
+    for kind in (N, C, D, T, Kind.INTERVAL):
+        converted = [fitted for arg in args if (fitted := _as(arg, kind))]
+        if (kind in present or not present) and len(converted) == len(args):
+            return converted, kind
+    raise StudyError(f"`{name}` cannot mix {' and '.join(sorted(k.value for k in present))}.")
+
+
+def _compare(name: str, args: list[Expr]) -> Expr:
+    return test(f"({{0}} {name.upper()} {{1}})", *_alike(name, args)[0])
+
+
+def _among(name: str, args: list[Expr]) -> Expr:
+    value, *options = _alike(name, args)[0]
+    return value.among(options)
+
+
+def _pick(name: str, args: list[Expr]) -> Expr:
+    alike, kind = _alike(name, args)
+    slots = ", ".join(f"{{{i}}}" for i in range(len(args)))
+    return sql(f"{name}({slots})", *alike, kind=kind)
+
+
+def _case(name: str, args: list[Expr]) -> Expr:
+    if len(args) % 2 == 0:
+        raise StudyError(f"`{name}` needs a condition and a value for each branch.")
+    values = _alike(name, [*args[1::2], args[-1]])[0]
+    conditions = [convert(condition, C) for condition in args[:-1:2]]
+    return first_of(list(zip(conditions, values, strict=False)), values[-1])
+
+
+def _cast(name: str, args: list[Expr]) -> Expr:
+    value, target = args[0], str(args[1].value)
+    if "INT" in target and target != "INTERVAL":
+        return sql(f"CAST({name}({{0}} AS BIGINT) AS DOUBLE)", value)
+    if target in ("DOUBLE", "FLOAT", "DECIMAL"):
+        return sql(f"{name}({{0}} AS DOUBLE)", value)
+    if target in ("TEXT", "VARCHAR"):
+        # Every number is a double here, and 2 should not become '2.0'.
+        plain = "regexp_replace(CAST({0} AS VARCHAR), '[.]0$', '')"
+        return sql(plain if value.kind is N else "CAST({0} AS VARCHAR)", value, kind=T)
+    if target in ("DATE", "BOOLEAN"):
+        return sql(f"{name}({{0}} AS {target})", value, kind=D if target == "DATE" else C)
+    raise StudyError(f"cannot cast to {target}. Use DOUBLE, INTEGER, VARCHAR, DATE or BOOLEAN.")
+
+
+_MANY = 10_000
+_SPECIAL: dict[str, tuple[int, int, Callable[[str, list[Expr]], Expr]]] = {
+    **dict.fromkeys(COMPARISONS, (2, 2, _compare)),
+    **dict.fromkeys(("greatest", "least", "coalesce"), (1, _MANY, _pick)),
+    **dict.fromkeys(("ifnull", "nullif"), (2, 2, _pick)),
+    **dict.fromkeys(("cast", "try_cast"), (2, 2, _cast)),
+    "in": (2, _MANY, _among),
+    "case": (3, _MANY, _case),
+    "if": (3, 3, _case),
+}
+
+
+def reads_text(name: str) -> bool:
+    """Whether a function takes a column's text as it is written."""
+    takes_text = any(T in signature.takes for signature in _SIGNATURES.get(name, ()))
+    return takes_text or name in ("cast", "try_cast")

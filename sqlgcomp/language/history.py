@@ -1,0 +1,187 @@
+"""History functions, each defined once: a window for observed rows, a recurrence for simulated ones.
+
+A few are primitive, and the rest are written in terms of them. A missing value makes missing every
+summary that includes it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sqlgcomp.language.layers import Layers
+from sqlgcomp.language.tree import (
+    FALSE,
+    NULL,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    choose,
+    sql,
+    test,
+    total,
+)
+
+
+def lag(x: Expr, periods: int, fill: Expr) -> Expr:
+    return Expr("lag", (x, fill), periods, x.kind) if periods else x
+
+
+def previous(x: Expr) -> Expr:
+    """x in the row before: what a recurrence carries from one period to the next."""
+    return lag(x, 1, NULL)
+
+
+def first(x: Expr) -> Expr:
+    """x in the person's first row, which may come before follow-up."""
+    return Expr("first", (x,), None, x.kind)
+
+
+def baseline(x: Expr) -> Expr:
+    return Expr("baseline", (x,), None, x.kind)
+
+
+def last_known(x: Expr) -> Expr:
+    """The latest value of x that is not missing."""
+    return Expr("last_known", (x,), None, x.kind)
+
+
+def cumsum(x: Expr) -> Expr:
+    return Expr("cumsum", (x,))
+
+
+def cummax(x: Expr) -> Expr:
+    return Expr("cummax", (x,))
+
+
+def rollsum(x: Expr, periods: int) -> Expr:
+    return Expr("rollsum", (x,), periods)
+
+
+ROWS_SO_FAR = cumsum(ONE)
+SUMMARIES: dict[str, Callable[[Expr], Expr]] = {
+    "cumsum": cumsum,
+    "cummax": cummax,
+    "cummin": lambda x: 0 - cummax(-x),
+    "cummean": lambda x: cumsum(x) / ROWS_SO_FAR,
+    "since": lambda held: ROWS_SO_FAR - cummax(test("({0} <> 0)", held) * ROWS_SO_FAR),
+}
+ROLLING: dict[str, Callable[[Expr, int], Expr]] = {
+    "rollsum": rollsum,
+    "rollmean": lambda x, n: rollsum(x, n) / sql("least({0}, {1})", ROWS_SO_FAR, n),
+}
+
+
+@dataclass(frozen=True)
+class Definition:
+    window: str
+    """SQL over a person's rows in time order. {0} is x, {1} the fill, and {n} the periods."""
+    later: Callable[[Expr, Expr], Expr]
+    """The value on any row but the first, from the node and its x."""
+
+
+def _over(aggregate: str, preceding: str) -> str:
+    # SQL aggregates skip NULL, but NaN spreads through a sum and is the greatest of all numbers.
+    return (
+        f"nullif({aggregate}(coalesce({{0}}, CAST('NaN' AS DOUBLE))) OVER ({_ORDER} "
+        f"ROWS {preceding} PRECEDING), CAST('NaN' AS DOUBLE))"
+    )
+
+
+def _larger(a: Expr, b: Expr) -> Expr:
+    return sql("(CASE WHEN {0} >= {1} THEN {0} WHEN {0} < {1} THEN {1} END)", a, b)
+
+
+_ORDER = "PARTITION BY person ORDER BY time"
+_DEFINITIONS = {
+    "lag": Definition(
+        f"lag({{0}}, {{n}}, {{1}}) OVER ({_ORDER})",
+        lambda node, x: previous(lag(x, node.value - 1, node.args[1])),
+    ),
+    "first": Definition(f"first_value({{0}}) OVER ({_ORDER})", lambda node, x: previous(node)),
+    "baseline": Definition(
+        f"max(CASE WHEN time = 1 THEN {{0}} END) OVER ({_ORDER} "
+        "ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)",
+        lambda node, x: choose(TIME.equals(1), x, previous(node)),
+    ),
+    "last_known": Definition(
+        f"last_value({{0}} IGNORE NULLS) OVER ({_ORDER} ROWS UNBOUNDED PRECEDING)",
+        lambda node, x: choose(x.is_missing, previous(node), x),
+    ),
+    "cumsum": Definition(_over("sum", "UNBOUNDED"), lambda node, x: previous(node) + x),
+    "cummax": Definition(_over("max", "UNBOUNDED"), lambda node, x: _larger(previous(node), x)),
+    "rollsum": Definition(
+        _over("sum", "({n} - 1)"),
+        lambda node, x: total([lag(x, back, ZERO) for back in range(node.value)]),
+    ),
+}
+
+
+def is_history(node: Expr) -> bool:
+    return node.op in _DEFINITIONS
+
+
+def as_windows(tree: Expr, layers: Layers) -> Expr:
+    """`tree` on observed rows: each history function becomes a window column of `layers`."""
+
+    def change(node: Expr) -> Expr | None:
+        if not is_history(node):
+            return None
+        template = _DEFINITIONS[node.op].window.replace("{n}", str(node.value))
+        args = [as_windows(arg, layers) for arg in node.args]
+        return layers.let(sql(template, *args, kind=node.kind))
+
+    return tree.rewrite(change)
+
+
+def as_recurrence(tree: Expr, first_period: bool) -> Expr:
+    """`tree` from this row's columns and `previous` values alone.
+
+    Without `first_period` it holds from the second period on, where a previous row is certain.
+    """
+    first_row = previous(ONE).is_missing if first_period else FALSE
+
+    def change(node: Expr) -> Expr | None:
+        if not is_history(node):
+            return None
+        if is_previous(node):
+            return node
+        if node.op == "baseline" and not first_period:
+            return previous(node)
+        x = node.args[0]
+        on_first_row = node.args[1] if node.op == "lag" else x
+        later = _DEFINITIONS[node.op].later(node, x)
+        return choose(first_row, on_first_row, later).rewrite(change)
+
+    return tree.rewrite(change)
+
+
+def is_previous(node: Expr) -> bool:
+    return node == previous(node.args[0]) if node.op == "lag" else False
+
+
+def read_now(tree: Expr, first_period: bool = False) -> set[Expr]:
+    """The columns whose value in the current period `tree` depends on."""
+    now = as_recurrence(tree, first_period).rewrite(lambda n: NULL if is_previous(n) else None)
+    return set(now.columns)
+
+
+def with_current(tree: Expr, values: dict[Expr, Expr]) -> Expr:
+    """`tree` on observed rows, with some columns replaced in the current period only."""
+
+    def replace(node: Expr) -> Expr | None:
+        return node if is_previous(node) else values.get(node)
+
+    def change(node: Expr) -> Expr | None:
+        if not is_history(node):
+            return values.get(node)
+        if not values.keys() & read_now(node, first_period=True):
+            return node
+        return as_recurrence(node, first_period=True).rewrite(replace)
+
+    return tree.rewrite(change)
+
+
+def reach(tree: Expr) -> int:
+    """The number of opening periods in which a person's history is too short for `tree`."""
+    inner = max((reach(arg) for arg in tree.args), default=0)
+    return inner + ((tree.value or 1) if is_history(tree) else 0)

@@ -1,0 +1,196 @@
+"""Text to untyped trees. This is the only module that knows sqlglot."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar
+
+from sqlglot import exp
+from sqlglot.dialects.duckdb import DuckDB
+from sqlglot.errors import SqlglotError
+from sqlglot.parsers.duckdb import DuckDBParser
+from sqlglot.tokens import Token, TokenType
+
+from sqlgcomp.errors import StudyError
+from sqlgcomp.language.tree import NULL, Expr, Kind, literal
+
+
+class _Tokenizer(DuckDB.Tokenizer):
+    IDENTIFIERS: ClassVar[Any] = ['"', "`"]
+    COMMANDS: ClassVar[Any] = set()
+
+
+class _Parser(DuckDBParser):
+    """Leaves calls as they are written: functions.py says what each one means."""
+
+    FUNCTIONS: ClassVar[Any] = {}
+    FUNCTION_PARSERS: ClassVar[Any] = {
+        name: DuckDBParser.FUNCTION_PARSERS[name] for name in ("CAST", "TRY_CAST", "EXTRACT")
+    }
+    NO_PAREN_FUNCTION_PARSERS: ClassVar[Any] = {
+        "CASE": DuckDBParser.NO_PAREN_FUNCTION_PARSERS["CASE"]
+    }
+
+
+_DIALECT = DuckDB()
+_WORD = re.compile(r"[^\W\d]\w*")
+_QUOTED = (TokenType.STRING, TokenType.IDENTIFIER)
+_ALWAYS_SYNTAX = {"and", "or", "not", "in", "is", "null", "true", "false", "between", "as"}
+_ALWAYS_SYNTAX |= {"like", "ilike"}
+_OPERATORS = {
+    exp.Add: "+",
+    exp.Sub: "-",
+    exp.Mul: "*",
+    exp.Div: "/",
+    exp.IntDiv: "//",
+    exp.Mod: "%",
+    exp.Pow: "pow",
+    exp.DPipe: "||",
+    exp.EQ: "=",
+    exp.NEQ: "<>",
+    exp.LT: "<",
+    exp.LTE: "<=",
+    exp.GT: ">",
+    exp.GTE: ">=",
+    exp.NullSafeEQ: "is not distinct from",
+    exp.NullSafeNEQ: "is distinct from",
+    exp.Is: "is not distinct from",
+    exp.And: "and",
+    exp.Or: "or",
+    exp.Like: "like",
+    exp.ILike: "ilike",
+}
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A token's text as written, and where it lies."""
+
+    text: str
+    start: int
+    end: int
+
+
+def pieces(text: str) -> list[Piece]:
+    return [Piece(text[t.start : t.end + 1], t.start, t.end + 1) for t in _tokens(text)]
+
+
+@lru_cache(maxsize=4096)
+def parse(text: str) -> Expr:
+    """One scalar expression in DuckDB's dialect."""
+    tokens = _tokens(text)
+    _refuse_subqueries(text, tokens)
+    _free_keywords(tokens)
+    try:
+        statements = _Parser(dialect=_DIALECT).parse(tokens, text)
+        if len(statements) != 1 or statements[0] is None:
+            raise StudyError(f"`{text}` must be one expression.")
+        return _convert(statements[0])
+    except SqlglotError:
+        raise StudyError(
+            f"cannot read `{text}` as an expression. Check its brackets and operators, and put a "
+            "name with spaces or signs in backticks."
+        ) from None
+    except RecursionError:
+        raise StudyError("an expression is nested too deeply. Simplify it.") from None
+
+
+def _tokens(text: str) -> list[Token]:
+    try:
+        return _Tokenizer(dialect=_DIALECT).tokenize(text)
+    except SqlglotError:
+        raise StudyError(f"cannot read `{text}`: a quote or a comment is not closed.") from None
+
+
+def _refuse_subqueries(text: str, tokens: list[Token]) -> None:
+    types = [token.token_type for token in tokens]
+    operands = (*_QUOTED, TokenType.VAR, TokenType.NUMBER, TokenType.L_PAREN)
+    for before, kind, after in zip([None, *types], types, types[1:], strict=False):
+        opens = before in (None, TokenType.L_PAREN) and kind in (TokenType.SELECT, TokenType.FROM)
+        if opens and (after in operands or (kind is TokenType.SELECT and TokenType.FROM in types)):
+            raise StudyError(
+                f"a subquery is not allowed: `{text}`. An expression reads only the person's own "
+                "columns; compute anything else in the data."
+            )
+
+
+def _free_keywords(tokens: list[Token]) -> None:
+    """A bare word is a column, even a keyword such as `all`, unless the grammar needs it here."""
+    words = ["" if token.token_type in _QUOTED else token.text.lower() for token in tokens]
+    syntax = set(_ALWAYS_SYNTAX)
+    if "case" in words and "when" in words:
+        syntax |= {"case", "when", "then", "else", "end"}
+    if "extract" in words or ("distinct" in words and "from" in words):
+        syntax |= {"distinct", "from"}
+    for index, (token, word) in enumerate(zip(tokens, words, strict=True)):
+        after = tokens[index + 1].token_type if index + 1 < len(tokens) else None
+        names_a_type = index > 0 and words[index - 1] in ("as", "::")
+        opens_a_constant = after in (TokenType.STRING, TokenType.NUMBER)
+        if _WORD.fullmatch(word) and not (word in syntax or names_a_type or opens_a_constant):
+            token.token_type = TokenType.VAR
+
+
+def _call(name: str, *args: Expr) -> Expr:
+    return Expr("call", args, name, Kind.UNKNOWN)
+
+
+def _convert(node: Any) -> Expr:
+    if type(node) in _OPERATORS:
+        if isinstance(node, exp.Pow) and isinstance(node.this, exp.Neg):
+            raise StudyError("-x^2 is (-x)^2 in SQL and -(x^2) in R. Add the brackets.")
+        tree = _call(_OPERATORS[type(node)], _convert(node.this), _convert(node.expression))
+        return _call("not", tree) if node.args.get("negate") else tree
+    match node:
+        case exp.Paren():
+            return _convert(node.this)
+        case exp.Column() if all(isinstance(part, exp.Identifier) for part in node.parts):
+            return Expr("name", (), ".".join(part.name for part in node.parts), Kind.UNKNOWN)
+        case exp.Literal():
+            return literal(node.this if node.is_string else _number(node.this))
+        case exp.Boolean() | exp.Null():
+            return literal(node.this)
+        case exp.Neg():
+            inner = _convert(node.this)
+            constant = inner.op == "literal" and inner.kind is Kind.NUMBER
+            return literal(-inner.value) if constant else _call("negative", inner)
+        case exp.Not():
+            return _call("not", _convert(node.this))
+        case exp.Anonymous():
+            return _call(node.name.lower(), *map(_convert, node.expressions))
+        case exp.Array():
+            return Expr("list", tuple(map(_convert, node.expressions)), None, Kind.UNKNOWN)
+    return _convert_clause(node)
+
+
+def _convert_clause(node: Any) -> Expr:
+    """Syntax that SQL spells with keywords."""
+    match node:
+        case exp.In() if node.expressions:
+            return _call("in", _convert(node.this), *map(_convert, node.expressions))
+        case exp.Between() if not node.args.get("symmetric"):
+            value, low, high = (_convert(node.args[key]) for key in ("this", "low", "high"))
+            return _call("and", _call(">=", value, low), _call("<=", value, high))
+        case exp.Case():
+            parts = []
+            for branch in node.args["ifs"]:
+                condition = _convert(branch.this)
+                if node.this:
+                    condition = _call("=", _convert(node.this), condition)
+                parts += [condition, _convert(branch.args["true"])]
+            default = node.args.get("default")
+            return _call("case", *parts, _convert(default) if default else NULL)
+        case exp.Cast():
+            name = "try_cast" if isinstance(node, exp.TryCast) else "cast"
+            return _call(name, _convert(node.this), literal(node.to.this.name))
+        case exp.Extract():
+            return _call("date_part", literal(node.name), _convert(node.expression))
+        case exp.Interval() if isinstance(node.this, exp.Literal):
+            return _call("interval", literal(f"{node.name} {node.text('unit')}"))
+    raise StudyError(f"`{node.sql(dialect=_DIALECT)}` is not allowed in an expression.")
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise StudyError(f"`{text}` is not a number.") from None

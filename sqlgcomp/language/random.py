@@ -1,0 +1,64 @@
+"""A counter-based random number generator, in plain integer SQL.
+
+A number depends only on its key (seed, purpose, replicate, person) and its counter (period,
+stream), never on row order or threads. DuckDB's own hash() correlates between periods, and its
+random() depends on threads. Values are masked to 31 bits, so that no product overflows a signed
+64-bit integer in any engine, and a key is two such halves, so that large cohorts do not collide.
+"""
+
+from dataclasses import dataclass
+from hashlib import blake2b
+
+from sqlgcomp.language.layers import Layers
+from sqlgcomp.language.tree import Expr, integer, sql
+
+_MASK = 2**31 - 1
+
+
+def _constant(*labels: object) -> Expr:
+    digest = blake2b(repr(labels).encode(), digest_size=4).digest()
+    return integer(int.from_bytes(digest) & _MASK)
+
+
+def _xor(a: Expr, b: Expr) -> Expr:
+    return sql("xor({0}, {1})", a, b)
+
+
+def _scramble(x: Expr, multiplier: int) -> Expr:
+    """Xor-shift, then multiply by an odd number: a bijection on 31 bits."""
+    return sql(f"((xor({{0}}, {{0}} >> 15) * {multiplier}) & {_MASK})", x)
+
+
+def _mix(x: Expr, layers: Layers) -> Expr:
+    return layers.let(_scramble(layers.let(_scramble(layers.let(x), 0x2C1B3C6D)), 0x297A2D39))
+
+
+def _wide(x: Expr) -> Expr:
+    return sql("CAST({0} AS BIGINT)", x)
+
+
+@dataclass(frozen=True)
+class Key:
+    """62 well-mixed bits. Its steps are columns of `layers`, so that each is computed once."""
+
+    high: Expr
+    low: Expr
+    layers: Layers
+
+    @classmethod
+    def of(cls, layers: Layers, seed: int, purpose: str, person: Expr, replicate: Expr) -> "Key":
+        """A Feistel network, so that no two people or replicates share a key."""
+        high = _mix(_xor(_wide(person), _constant(seed, purpose, "high")), layers)
+        low = _mix(_xor(_xor(_wide(replicate), _constant(seed, purpose, "low")), high), layers)
+        return cls(_mix(_xor(high, low), layers), low, layers)
+
+    def at(self, time: Expr) -> "Key":
+        """The key of one period."""
+        return Key(_mix(_xor(self.high, _wide(time)), self.layers), self.low, self.layers)
+
+    def uniform(self, stream: str) -> Expr:
+        """A number strictly between 0 and 1. Each named stream is independent of the others."""
+        start = self.layers.let(_xor(self.high, _constant(stream)))
+        middle = self.layers.let(_xor(_scramble(start, 0x6EED0E9D), self.low))
+        bits = _scramble(self.layers.let(_scramble(middle, 0x2C1B3C6D)), 0x297A2D39)
+        return self.layers.let((bits + 0.5) * 2.0**-31)
