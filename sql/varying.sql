@@ -1,0 +1,10 @@
+-- Which columns change within a person.
+-- One row: the whole cohort, with the number of people in whom each column changes.
+SELECT
+  $counts
+FROM (
+  SELECT
+    $changes
+  FROM $periods
+  GROUP BY person
+)

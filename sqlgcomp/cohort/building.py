@@ -1,0 +1,183 @@
+"""From a source to a checked cohort."""
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.endings import (
+    CENSORED,
+    FOLLOWED,
+    Endings,
+    read_endings,
+    terminal_states,
+)
+from sqlgcomp.cohort.follow_up import FollowUp, follow_up
+from sqlgcomp.cohort.layouts import lay_out
+from sqlgcomp.cohort.sources import Source
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.cohort.values import settle_values
+from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people
+from sqlgcomp.language.binding import is_random
+from sqlgcomp.language.functions import call, convert
+from sqlgcomp.language.tree import (
+    FALSE,
+    PERIOD,
+    TIME,
+    Expr,
+    Kind,
+    choose,
+    column,
+    first_of,
+    integer,
+    literal,
+    quoted,
+    spelled,
+    sql,
+)
+from sqlgcomp.study import Study
+
+MOST_STATES, MOST_GROUPS = 50, 200
+
+
+def build_cohort(database: Database, source: Source, study: Study) -> Cohort:
+    table = lay_out(database, source, study)
+    raw = settle_values(table, study)
+    endings = read_endings(table, study)
+    followed = follow_up(table, study, endings, raw)
+    horizon = study.estimator.horizon or followed.longest
+    if horizon > followed.longest:
+        raise StudyError(
+            f"`estimator.horizon` is {horizon}, but nobody is followed for more than "
+            f"{counted(followed.longest, 'period')}. Lower it."
+        )
+    _keep_risk_sets(table, study, endings, followed, horizon)
+    cohort = Cohort(
+        study, table, followed.people, followed.read, followed.eligible, horizon, followed.longest
+    )
+    if study.outcome.type == "multistate":
+        _find_states(cohort)
+    if study.estimator.by:
+        with located("`estimator.by`"):
+            _find_groups(cohort, study.estimator.by)
+    for name in table.scope.derived:
+        table.scope.column(name)
+    return cohort
+
+
+def _keep_risk_sets(
+    table: Table, study: Study, endings: Endings, followed: FollowUp, horizon: int
+) -> None:
+    competes, censored = endings.competes, endings.censored
+    if study.outcome.at_the_end:
+        unread = TIME.equals(horizon) & table.scope.column(study.outcome.column).is_missing
+        censored |= unread & ~competes
+    if not study.competing_risk:
+        competes, censored = FALSE, censored | competes
+    flags = {f"fault_{i}": condition for i, (condition, _) in enumerate(endings.faults)}
+    flags["overruled"] = endings.overruled
+    values = {tree.value: tree for tree in table.scope.columns.values() if tree != PERIOD}
+    query = step(
+        "risk_sets",
+        values=values | flags,
+        periods=table.relation,
+        people=followed.people,
+        event=endings.event,
+        competes=competes,
+        censored=censored,
+        horizon=horizon,
+    )
+    table.replace(query)
+    table.forget()
+    table.refuse(
+        (column(name, Kind.CONDITION), wording)
+        for name, (_, wording) in zip(flags, endings.faults, strict=False)
+    )
+    if study.censoring and study.censoring.column:
+        for rows, period in table.find({0: column("overruled", Kind.CONDITION)}).values():
+            table.database.monitor.warn(
+                f"`{study.outcome.column}` has an event in {counted(rows, 'row')} where "
+                f"`{study.censoring.column}` is 1, first in period {period}. Censoring comes first "
+                "in a period, so these count as censored."
+            )
+
+
+def _find_states(cohort: Cohort) -> None:
+    table, outcome, name = cohort.table, cohort.outcome, cohort.study.outcome.column
+    states = set(cohort.levels(name, outcome, FOLLOWED & ~CENSORED).get(0, []))
+    terminal = [state.value for state in terminal_states(cohort.study, outcome)]
+    if unseen := [spelled(state) for state in terminal if state not in states]:
+        raise DataError(
+            f"`outcome.terminal` names {listed(unseen)}, which `{name}` never takes. Choose from "
+            f"{listed(map(spelled, sorted(states)))}."
+        )
+    if not states:
+        raise DataError(f"`{name}` is missing in every row of follow-up.")
+    initial, before = literal(min(states)), call("coalesce", outcome, min(states))
+    if cohort.study.outcome.initial:
+        with located("`outcome.initial`"):
+            (initial,) = table.add([_per_person(cohort, cohort.study.outcome.initial)])
+            before = initial = convert(initial, outcome.kind)
+    # The state before the first period is `initial`, else what a row of history says.
+    (stored,) = table.add([choose(FOLLOWED, outcome, before)])
+    cohort.scope.columns[str(cohort.scope.label(outcome))] = stored
+    cohort.scope.before_first_row[stored] = initial
+    starts = cohort.levels(name, cohort.state_before, TIME.equals(1))[0]
+    if dead := [spelled(state) for state in starts if state in terminal]:
+        raise DataError(
+            f"People start in the terminal state {listed(dead)}. Name the column of starting states "
+            "in `outcome.initial`, and exclude anyone whose state is terminal."
+        )
+    cohort.states = tuple(sorted(states | set(starts)))
+    if not 2 <= len(cohort.states) <= MOST_STATES:
+        raise DataError(
+            f"`{name}` takes {counted(len(cohort.states), 'value')}, and a multistate outcome has "
+            f"from 2 to {MOST_STATES} states."
+        )
+
+
+def _find_groups(cohort: Cohort, name: str) -> None:
+    value = _per_person(cohort, name)
+    cohort.groups = tuple(cohort.levels(name, value, TIME.equals(1))[0])
+    if len(cohort.groups) > MOST_GROUPS:
+        raise DataError(f"`{name}` has more than {MOST_GROUPS} levels. Group them in [derive].")
+    place = first_of([(value.equals(level), integer(i)) for i, level in enumerate(cohort.groups)])
+    (cohort.group,) = cohort.table.add([place])
+
+
+def _per_person(cohort: Cohort, text: str) -> Expr:
+    """A value that every person has exactly one of."""
+    value = cohort.table.value(text)
+    if value.kind not in (Kind.NUMBER, Kind.TEXT):
+        raise StudyError(f"`{text}` is {value.kind.value}. Make it a number or text in [derive].")
+    if changing := cohort.table.varying([value]):
+        raise DataError(
+            f"`{text}` changes over time in {people(changing[value])}. For its first value, write "
+            f"baseline({text})."
+        )
+    cohort.table.refuse(
+        [
+            (
+                value.is_missing & FOLLOWED,
+                lambda rows, _: f"`{text}` is missing in {counted(rows, 'row')}. Fill it in.",
+            )
+        ]
+    )
+    return value
+
+
+def person_periods(cohort: Cohort) -> Step:
+    """The table for users to see: the study's columns and [derive], under their own names."""
+    scope, data = cohort.scope, cohort.study.data
+    trees = {name: tree for name, tree in scope.columns.items() if tree != PERIOD}
+    trees |= {name: scope.column(name) for name in scope.derived}
+    trees = {name: tree for name, tree in trees.items() if not is_random(tree)}
+    trees = {data.time: sql("CAST({0} AS BIGINT)", PERIOD)} | trees
+    values = {data.id: column("id")} | dict(
+        zip(trees, cohort.table.plain(trees.values()), strict=True)
+    )
+    values[data.id] = column("id")
+    return step(
+        "person_periods",
+        values={quoted(name): tree for name, tree in values.items()},
+        periods=cohort.table.relation,
+        people=cohort.people,
+    )

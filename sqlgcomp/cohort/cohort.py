@@ -1,0 +1,136 @@
+"""The checked cohort that every estimator starts from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, FOLLOWED
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.steps import step
+from sqlgcomp.errors import DataError
+from sqlgcomp.language import history
+from sqlgcomp.language.binding import Scope
+from sqlgcomp.language.factors import Level
+from sqlgcomp.language.tree import TIME, ZERO, Expr, Sql, choose, column, sql
+from sqlgcomp.study import Study
+
+MOST_LEVELS = 2500
+UNIT, WEIGHT = column("unit"), column("weight")
+
+
+@dataclass(frozen=True)
+class RiskSet:
+    time: int
+    at_risk: int
+    events: int
+    competing: int
+    left_during: int
+    left_after: int
+
+
+@dataclass
+class Cohort:
+    """`table` has the columns of sql/risk_sets.sql."""
+
+    study: Study
+    table: Table
+    people: Sql
+    read: int
+    size: int
+    horizon: int
+    longest: int
+    """The longest follow-up in the data, which the horizon may cut."""
+    states: tuple[Level, ...] = ()
+    """Those of a multistate outcome."""
+    groups: tuple[Level, ...] = ()
+    """The levels of `by`."""
+    group: Expr = ZERO
+    """A person's place in `groups`."""
+    sample: Sql | None = None
+
+    @property
+    def database(self) -> Database:
+        return self.table.database
+
+    @property
+    def scope(self) -> Scope:
+        return self.table.scope
+
+    @property
+    def times(self) -> range:
+        return range(1, self.horizon + 1)
+
+    @property
+    def outcome(self) -> Expr:
+        return self.scope.column(self.study.outcome.column)
+
+    @property
+    def state_before(self) -> Expr:
+        return history.lag(self.outcome, 1, self.scope.before_first_row[self.outcome])
+
+    @property
+    def has_outcome(self) -> Expr:
+        """A row with the outcome. For a multistate one, any change of state."""
+        if self.study.outcome.type == "multistate":
+            changed = ~self.outcome.equals(self.state_before)
+            return changed.is_true & ~CENSORED & ~COMPETES
+        if self.study.outcome.type == "binary":
+            positive = TIME.equals(self.horizon) & self.outcome.equals(1).is_true
+            return positive & ~CENSORED
+        return EVENT
+
+    @cached_property
+    def units(self) -> int:
+        """How many people, or clusters, are resampled."""
+        if not self.study.inference.cluster:
+            return self.size
+        return int(self.table.summarise({"last": sql("max({0})", UNIT)})["last"]) + 1
+
+    @cached_property
+    def risk_sets(self) -> list[RiskSet]:
+        (case,) = self.table.plain([self.has_outcome])
+        query = step("count_risk_sets", periods=self.table.relation, case=case)
+        return [RiskSet(*row) for row in self.database.rows(query)]
+
+    def rows(self, sampled: bool) -> Sql:
+        """Everyone's rows, or those that fits use. Ask after `table.plain`, which may rebuild them."""
+        if sampled and self.sample:
+            return step("sampled_rows", periods=self.table.relation, sample=self.sample).relation
+        return self.table.relation
+
+    def weight(self, sampled: bool) -> Expr:
+        return WEIGHT * column("sampling_weight") if sampled and self.sample else WEIGHT
+
+    def levels(
+        self, name: str, tree: Expr, rows: Expr, part: Expr = ZERO, sampled: bool = False
+    ) -> dict[int, list[Level]]:
+        """The sorted values of `tree` in some rows, for each value of `part`."""
+        value, condition = self.table.plain([tree, rows])
+        query = step(
+            "levels",
+            value=value,
+            part=part,
+            relation=self.rows(sampled),
+            condition=condition,
+            most=MOST_LEVELS + 1,
+        )
+        found = self.database.rows(query)
+        if len(found) > MOST_LEVELS:
+            raise DataError(
+                f"`{name}` has more than {MOST_LEVELS:,} levels. Group them, for example with cut()."
+            )
+        levels: dict[int, list[Level]] = {}
+        for level, parts in found:
+            for index in parts:
+                levels.setdefault(int(index), []).append(level)
+        return levels
+
+    def quantiles(self, tree: Expr, shares: Sequence[float]) -> list[float]:
+        """Over every person-period of follow-up, unweighted."""
+        usable = choose(FOLLOWED & ~tree.is_undefined, tree)
+        wanted = ", ".join(f"{share:.17e}" for share in shares)
+        found = self.table.summarise({"all": sql(f"quantile_cont({{0}}, [{wanted}])", usable)})
+        if found["all"] is None:
+            raise DataError("a term takes quantiles of a value that is missing in every row.")
+        return list(found["all"])

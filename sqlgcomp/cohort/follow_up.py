@@ -1,0 +1,240 @@
+"""Who is eligible, where each person's follow-up ends, and the checks on their run of rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from sqlgcomp.cohort.endings import Endings
+from sqlgcomp.cohort.layouts import CLUSTER, PARTIAL
+from sqlgcomp.cohort.names import modelled_columns
+from sqlgcomp.cohort.queries import count, earliest, summarise
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.errors import DataError, located, people
+from sqlgcomp.language.functions import call, convert
+from sqlgcomp.language.tree import (
+    FALSE,
+    NULL,
+    ONE,
+    PERIOD,
+    TRUE,
+    Expr,
+    Kind,
+    Sql,
+    any_of,
+    choose,
+    column,
+    first_of,
+    sql,
+    test,
+)
+from sqlgcomp.study import Study
+
+# Columns of sql/follow_up.sql.
+_ELIGIBILITY, _RECORDS, _DISTINCT, _FIRST, _LAST, _FILLED, _END, _WEIGHT = map(
+    column,
+    (
+        "eligibility",
+        "records",
+        "distinct_periods",
+        "first_time",
+        "last_time",
+        "last_filled",
+        "end_time",
+        "weight",
+    ),
+)
+_ELIGIBLE, _EXCLUDED, _UNKNOWN, _WEIGHTLESS = 1, 0, -1, -2
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    people: Sql
+    """The table that sql/people.sql makes."""
+    read: int
+    eligible: int
+    longest: int
+
+
+def follow_up(table: Table, study: Study, endings: Endings, raw: dict[Expr, Expr]) -> FollowUp:
+    """Check each person's rows, and number the people. `raw` maps filled columns to unfilled ones."""
+    database = table.database
+    events = {table.scope.column(name) for _, name, _ in _events(study)}
+    others = [tree for tree in table.scope.columns.values() if tree not in {*events, PERIOD}]
+    varying = [] if study.data.layout == "persons" else list(table.varying(others))
+    # A derived column has values even on empty padding, and a censoring column may stay at 1.
+    entered = [x for tree in varying if not (x := raw.get(tree, tree)).value.startswith("value_")]
+    ending = [table.scope.column(name) for place, name, _ in _events(study) if place != "censoring"]
+    blank = ~any_of([~raw.get(tree, tree).is_missing for tree in (*entered, *ending)])
+    summary = database.create("follow_up", _summary(table, study, endings, blank))
+    exit_time = sql("least({0}, {1})", _END, sql("greatest({0}, 1)", _FILLED) if entered else _LAST)
+    found = _check(table, study, summary, exit_time)
+    clusters = (
+        "CAST(dense_rank() OVER (ORDER BY length(cluster_text), cluster_text) - 1 AS INTEGER)"
+    )
+    unit = Sql(clusters if study.inference.cluster else "number")
+    numbered = database.create(
+        "people", step("people", follow_up=summary, exit_time=exit_time, unit=unit)
+    )
+    database.drop(summary)
+    return FollowUp(numbered, found["read"], found["eligible"], found["longest"])
+
+
+def _events(study: Study) -> list[tuple[str, str, object]]:
+    sections = modelled_columns(study)
+    return [(p, name, s) for p, name, s in sections if name and not p.startswith("variables")]
+
+
+def _summary(table: Table, study: Study, endings: Endings, blank: Expr) -> Step:
+    data = study.data
+    with located("`data.where`"):
+        where = table.scope.bind(data.where, Kind.CONDITION) if data.where else TRUE
+    with located("`data.weight`"):
+        weight = convert(table.value(data.weight), Kind.NUMBER) if data.weight else ONE
+    where, weight = table.plain([where, weight])
+    reasons = [(where.is_missing, _UNKNOWN), (~where, _EXCLUDED), (weight.equals(0), _WEIGHTLESS)]
+    cluster = CLUSTER if study.inference.cluster else NULL
+    per_person = {
+        "weight": sql("min({0})", weight),
+        "weight_varies": test("min({0}) <> max({0})", weight),
+        "cluster": sql("min({0})", cluster),
+        "cluster_varies": test("min({0}) <> max({0})", cluster),
+        "cut_short": test("bool_or({0})", PARTIAL & endings.censored) if _persons(study) else FALSE,
+    }
+    return step(
+        "follow_up",
+        periods=table.relation,
+        eligibility=first_of(reasons, _ELIGIBLE),
+        blank=blank,
+        event=endings.event,
+        competes=endings.competes,
+        censored=endings.censored,
+        lost=endings.lost,
+        per_person=per_person,
+    )
+
+
+def _persons(study: Study) -> bool:
+    return study.data.layout == "persons"
+
+
+def _check(table: Table, study: Study, summary: Sql, exit_time: Expr) -> dict[str, int]:
+    eligible = _ELIGIBILITY.equals(_ELIGIBLE)
+    faults = {key: eligible & condition for key, condition in _conditions(study).items()}
+    aggregates = {key: count(condition) for key, condition in faults.items()}
+    aggregates |= {f"{key} time": earliest(fault, _END) for key, fault in faults.items()}
+    aggregates |= {
+        "read": count(TRUE),
+        "eligible": count(eligible),
+        "longest": sql("max({0})", choose(eligible, exit_time)),
+        "history only": count(_ELIGIBILITY.is_missing),
+        "unknown": count(_ELIGIBILITY.equals(_UNKNOWN)),
+        "weightless": count(_ELIGIBILITY.equals(_WEIGHTLESS)),
+        "cut short": count(eligible & column("cut_short", Kind.CONDITION)),
+    }
+    found = summarise(table.database, summary, aggregates)
+    if problems := list(_problems(table, study, summary, found)):
+        raise DataError("\n".join(problems))
+    for warning in _warnings(table, found):
+        table.database.monitor.warn(warning)
+    return found
+
+
+def _conditions(study: Study) -> dict[str, Expr]:
+    # A wide table has a cell for every period, so what follows a person's end is not a row.
+    goes_on = FALSE if study.data.layout == "wide" else _FILLED > _END
+    after = {
+        role: goes_on & column(f"{time}_time").equals(_END)
+        for role, time in (("outcome", "event"), ("competing",) * 2, ("censoring",) * 2)
+    }
+    no_cluster = call("is not distinct from", CLUSTER, NULL) | test("cluster_varies")
+    return {
+        "duplicate": _RECORDS > _DISTINCT,
+        "gap": _DISTINCT < _LAST - _FIRST + 1,
+        "late": _FIRST > 1,
+        "ended early": (_END < 1) & ~goes_on.is_true,
+        "weight": _WEIGHT.is_undefined | (_WEIGHT < 0) | test("weight_varies"),
+        "cluster": no_cluster if study.inference.cluster else FALSE,
+        **after,
+    }
+
+
+def _problems(table: Table, study: Study, summary: Sql, found: dict[str, int]) -> Iterator[str]:
+    data = study.data
+    if found["duplicate"] or found["gap"]:
+        query = step("first_skip", periods=table.relation, follow_up=summary)
+        ((repeat, skip),) = table.database.rows(query)
+    if found["duplicate"]:
+        yield (
+            f"Duplicate rows: `{data.id}` and `{data.time}` occur together more than once for "
+            f"{people(found['duplicate'])}, first in period {table.period(repeat)}. Keep one row "
+            "for each person in each period."
+        )
+        return
+    if found["gap"]:
+        yield (
+            f"`{data.time}` has a gap for {people(found['gap'])}; the first period skipped is "
+            f"{table.period(skip)}. Add the missing rows, or end their follow-up before the gap. "
+            "Periods are numbered in steps of 1."
+        )
+    if found["late"]:
+        yield (
+            f"Late entry: the first row of {people(found['late'])} comes after period "
+            f"{table.start}, where follow-up starts. Count `{data.time}` from each person's own "
+            "entry, set `data.start`, or exclude them with `data.where`."
+        )
+    yield from _rows_after_the_end(table, study, found)
+    for key, name, rule in (
+        ("weight", data.weight, "one number, 0 or more,"),
+        ("cluster", study.inference.cluster, "one value"),
+    ):
+        if found[key]:
+            yield (
+                f"The {key} `{name}` must be {rule} for each person. It is missing, changes or is "
+                f"out of range for {people(found[key])}."
+            )
+    if not found["eligible"]:
+        yield (
+            f"Nobody is left of the {people(found['read'])} in the data. Check `data.where`, and "
+            f"that follow-up starts in period {table.start} (`data.start`)."
+        )
+
+
+def _rows_after_the_end(table: Table, study: Study, found: dict[str, int]) -> Iterator[str]:
+    outcome = study.outcome.column
+    flag = (
+        f" or `{study.censoring.column}` is 1" if study.censoring and study.censoring.column else ""
+    )
+    ends = {
+        "outcome": f"their event in `{outcome}`",
+        "competing": f"their competing event in `{study.competing and study.competing.column}`",
+        "censoring": f"they were censored (`{outcome}` is missing{flag})",
+    }
+    for key, end in ends.items():
+        if found[key]:
+            yield (
+                f"There are rows for {people(found[key])} after {end}, first after period "
+                f"{table.period(found[f'{key} time'])}. Follow-up ends there: remove the later rows, "
+                "or correct that one."
+            )
+    if found["ended early"]:
+        yield (
+            f"Follow-up had ended before it starts, in period {table.start}, for "
+            f"{people(found['ended early'])}. Remove their empty rows."
+        )
+
+
+def _warnings(table: Table, found: dict[str, int]) -> Iterator[str]:
+    reasons = {
+        "history only": f"have no row from period {table.start} on",
+        "unknown": "have a missing value for `data.where`",
+        "weightless": "have a weight of 0",
+    }
+    for key, reason in reasons.items():
+        if found[key]:
+            yield f"Left out: {found[key]:,} of {people(found['read'])}, who {reason}."
+    if found["cut short"] > 0.05 * found["eligible"]:
+        yield (
+            f"Follow-up ends partway through a period, without an event, for {found['cut short']:,} "
+            f"of {people(found['eligible'])}. They leave that period's risk set while its events "
+            f"are kept, which overstates the risk. A shorter `data.period` lessens this."
+        )

@@ -1,0 +1,67 @@
+"""The names that a study reads, so that no other column is touched."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from sqlgcomp.errors import StudyError, located
+from sqlgcomp.language.formulas import read_formula
+from sqlgcomp.language.parsing import parse
+from sqlgcomp.language.tree import Expr
+from sqlgcomp.study import Study
+from sqlgcomp.study.schema import Modelled
+
+
+def modelled_columns(study: Study) -> Iterator[tuple[str, str | None, Modelled]]:
+    """Each section that may hold a model: its place, its column and itself."""
+    for name, variable in study.ordered_variables.items():
+        yield f"variables.{name}", name, variable
+    events = {"censoring": study.censoring, "competing": study.competing, "outcome": study.outcome}
+    for place, event in events.items():
+        if event:
+            yield place, event.column, event
+
+
+def formulas_of(section: Modelled) -> tuple[str, ...]:
+    return (section.model,) if isinstance(section.model, str) else section.model or ()
+
+
+def names_used(study: Study) -> list[str]:
+    """Reading them also proves every expression and formula well formed, before any data is read."""
+    data = study.data
+    names = [column for _, column, _ in modelled_columns(study) if column]
+    names += [column for rules in study.interventions.values() for column in rules]
+    trees = list(_syntax(study))
+    loose = [data.weight, data.follow_up, data.entry, data.exit, study.outcome.initial]
+    for text in filter(None, [*loose, study.estimator.by]):
+        # Each is a column's name, however odd, or else an expression.
+        names.append(text)
+        with suppress(StudyError):
+            trees.append(parse(text))
+    names += [node.value for tree in trees for node in tree.walk() if node.op == "name"]
+    return list(dict.fromkeys(names))
+
+
+def _syntax(study: Study) -> Iterator[Expr]:
+    for place, text in _expressions(study):
+        if isinstance(text, str):
+            with located(place):
+                yield parse(text)
+    for place, _, section in modelled_columns(study):
+        for formula in formulas_of(section):
+            with located(f"`{place}.model`"):
+                terms = read_formula(formula, study.terms, lambda factor: True)
+            yield from (factor.syntax for term in terms for factor in term)
+
+
+def _expressions(study: Study) -> Iterator[tuple[str, object]]:
+    yield "`data.where`", study.data.where
+    for name, text in study.derive.items():
+        yield f"`derive.{name}`", text
+    for place, _, section in modelled_columns(study):
+        for key in ("when", "otherwise", "observed"):
+            yield f"`{place}.{key}`", getattr(section, key, None)
+    for name, rules in study.interventions.items():
+        for column, rule in rules.items():
+            values = rule.set if isinstance(rule.set, tuple) else (rule.set,)
+            for part in (*values, rule.when, rule.otherwise, rule.unless):
+                yield f"the rule for `{column}` in [interventions.{name}]", part

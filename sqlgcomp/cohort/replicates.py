@@ -1,0 +1,32 @@
+"""Bootstrap weights: how many times each person or cluster counts in each replicate."""
+
+import math
+from itertools import accumulate
+
+from sqlgcomp.cohort.cohort import UNIT, Cohort
+from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.language.layers import Layers
+from sqlgcomp.language.random import Key
+from sqlgcomp.language.tree import column, first_of, integer
+
+REPLICATE = column("replicate")
+# P(Poisson(1) > 12) is below the generator's resolution of 2^-31.
+_POISSON = list(accumulate(math.exp(-1) / math.factorial(copies) for copies in range(12)))
+
+
+def replicate_weights(cohort: Cohort, replicates: range) -> Step:
+    """Rows of `replicate, unit, copies`. A unit without a row counts 0 times; replicate 0 has 1s."""
+    layers = Layers("draw_")
+    key = Key.of(layers, cohort.study.estimator.seed, "bootstrap", UNIT, REPLICATE)
+    grid = step("replicate_grid", units=cohort.units, first=replicates.start, stop=replicates.stop)
+    if replicates == range(1):
+        return step("poisson_weights", copies=integer(1), draws=grid)
+    uniform = key.uniform("copies")
+    if cohort.study.inference.resampling == "multinomial":
+        # A second number fills the gaps between the first's 2^31 values.
+        fine = uniform + (key.uniform("fraction") - 0.5) * 2.0**-31
+        draws = layers.over(grid.relation)
+        return step("multinomial_weights", uniform=fine, units=cohort.units, draws=draws)
+    branches = [(uniform < bound, integer(copies)) for copies, bound in enumerate(_POISSON)]
+    copies = first_of(branches, integer(len(_POISSON)))
+    return step("poisson_weights", copies=copies, draws=layers.over(grid.relation))

@@ -1,0 +1,50 @@
+"""Case-control sampling of each period's risk set (Yin et al.)."""
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.endings import COMPETES
+from sqlgcomp.engine.steps import step
+from sqlgcomp.errors import StudyError, counted
+from sqlgcomp.language.layers import Layers
+from sqlgcomp.language.random import Key
+from sqlgcomp.language.tree import PERSON, TIME, Expr, Sql, column, first_of, literal
+from sqlgcomp.study import Sampling
+
+
+def draw_sample(cohort: Cohort, sampling: Sampling) -> Sql:
+    """The table that sql/case_control_sample.sql makes."""
+    database = cohort.database
+    (case,) = cohort.table.plain([cohort.has_outcome | COMPETES])
+    periods = cohort.table.relation
+    ratio = controls_per_case(cohort, sampling)
+    quotas = database.create(
+        "quotas", step("case_control_quotas", periods=periods, case=case, ratio=ratio)
+    )
+    layers = Layers("lottery_")
+    holder = column("ticket") if sampling.replace else PERSON
+    key = Key.of(layers, cohort.study.estimator.seed, "controls", holder, TIME)
+    uniform = key.uniform("control")
+    entrants = step("control_tickets", quotas=quotas).relation if sampling.replace else periods
+    controls = step(
+        "controls_with_replacement" if sampling.replace else "controls_without_replacement",
+        lottery=layers.over(entrants),
+        uniform=uniform,
+        periods=periods,
+        quotas=quotas,
+        case=case,
+    )
+    query = step(
+        "case_control_sample", periods=periods, quotas=quotas, case=case, controls=controls
+    )
+    return database.create("sample", query)
+
+
+def controls_per_case(cohort: Cohort, sampling: Sampling) -> Expr:
+    ratios = sampling.controls_per_case
+    if not isinstance(ratios, tuple):
+        return literal(ratios)
+    if len(ratios) < cohort.horizon:
+        raise StudyError(
+            f"`sampling.controls_per_case` lists {counted(len(ratios), 'ratio')} for "
+            f"{counted(cohort.horizon, 'period')}. Give one number, or one for each period."
+        )
+    return first_of([(TIME.equals(time), ratio) for time, ratio in enumerate(ratios, 1)])

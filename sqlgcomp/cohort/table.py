@@ -1,0 +1,128 @@
+"""A table of person-periods that can grow columns, and the names that a study knows them by."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import count as numbers
+from typing import Any
+
+from sqlgcomp.cohort.queries import Key, count, earliest, summarise
+from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.errors import DataError
+from sqlgcomp.language import history
+from sqlgcomp.language.binding import Scope, find_name
+from sqlgcomp.language.layers import Layers
+from sqlgcomp.language.tree import (
+    NULL,
+    PERIOD,
+    PERSON,
+    TIME,
+    TRUE,
+    Expr,
+    Sql,
+    column,
+    literal,
+    sql,
+)
+
+
+class Table:
+    def __init__(self, database: Database, relation: Sql, start: int) -> None:
+        self.database, self.relation, self.start = database, relation, start
+        self.scope = Scope(self._lowest, "zero", [])
+        self._stored: list[Sql] = []
+        self._computed: dict[Expr, Expr] = {}
+        self._lowest_levels: dict[Expr, Expr] = {}
+        self._serial = numbers()
+
+    def period(self, time: int) -> int:
+        """The data's own number for the period that is `time` into follow-up."""
+        return time + self.start - 1
+
+    def replace(self, query: Step) -> None:
+        """Make the rows of `query`, which may read this table, the table."""
+        self.relation = self.database.create(f"periods_{next(self._serial)}", query)
+        for old in self._stored:
+            self.database.drop(old)
+        self._stored = [self.relation]
+
+    def add(self, trees: Sequence[Expr]) -> list[Expr]:
+        """Store the values of `trees` as new columns."""
+        layers = Layers(f"window_{next(self._serial)}_")
+        plain = [history.as_windows(self._recalled(tree), layers) for tree in trees]
+        added = [column(f"value_{next(self._serial)}", tree.kind) for tree in trees]
+        values = {new.value: tree for new, tree in zip(added, plain, strict=True)}
+        kept = Sql(f"* EXCLUDE ({', '.join(layers.names)})" if layers.names else "*")
+        query = step(
+            "select", values=[kept, values], relation=layers.over(self.relation), condition=TRUE
+        )
+        if layers.names:
+            self.replace(query)
+        else:
+            self.relation = query.relation
+        return added
+
+    def plain(self, trees: Iterable[Expr]) -> list[Expr]:
+        """`trees` over stored columns alone. History functions are computed once, and kept."""
+        wanted = list(trees)
+        missing: dict[Expr, None] = {}
+
+        def note(node: Expr) -> Expr | None:
+            if history.is_history(node) and node not in self._computed:
+                missing[node] = None
+            return node if history.is_history(node) else None
+
+        for tree in wanted:
+            tree.rewrite(note)
+        if missing:
+            self._computed |= zip(missing, self.add(list(missing)), strict=True)
+        return [self._recalled(tree) for tree in wanted]
+
+    def _recalled(self, tree: Expr) -> Expr:
+        period = sql("CAST({0} AS DOUBLE)", TIME + (self.start - 1))
+        return tree.rewrite(lambda node: period if node == PERIOD else self._computed.get(node))
+
+    def forget(self) -> None:
+        """Drop what was remembered of the rows, once they or their values have changed."""
+        self._computed.clear()
+        self._lowest_levels.clear()
+
+    def summarise(self, aggregates: Mapping[Key, Expr]) -> dict[Key, Any]:
+        plain = dict(zip(aggregates, self.plain(aggregates.values()), strict=True))
+        return summarise(self.database, self.relation, plain)
+
+    def find(self, conditions: Mapping[Key, Expr]) -> dict[Key, tuple[int, int]]:
+        """For each condition that holds somewhere: in how many rows, and the first such period."""
+        rows = self.summarise({key: count(tree) for key, tree in conditions.items()})
+        times = self.summarise({key: earliest(conditions[key]) for key in rows if rows[key]})
+        return {key: (rows[key], self.period(time)) for key, time in times.items()}
+
+    def refuse(self, faults: Iterable[tuple[Expr, Callable[[int, int], str]]]) -> None:
+        """Raise an error for every fault that occurs, worded from its rows and first period."""
+        listed = list(faults)
+        found = self.find({index: condition for index, (condition, _) in enumerate(listed)})
+        if found:
+            raise DataError("\n".join(listed[index][1](*found[index]) for index in found))
+
+    def varying(self, trees: Iterable[Expr]) -> dict[Expr, int]:
+        """Those of `trees` that change within a person, and in how many people."""
+        wanted = list(dict.fromkeys(trees))
+        if not wanted:
+            return {}
+        plain = self.plain(wanted)
+        changes = {f"changes_{i}": sql("min({0}) <> max({0})", x) for i, x in enumerate(plain)}
+        counts = [count(column(name)) for name in changes]
+        query = step("varying", counts=counts, changes=changes, periods=self.relation)
+        (row,) = self.database.rows(query)
+        return {tree: people for tree, people in zip(wanted, row, strict=True) if people}
+
+    def value(self, text: str) -> Expr:
+        """A key that names a column, or else holds an expression."""
+        known = find_name(text, [*self.scope.columns, *self.scope.derived])
+        return self.scope.column(text) if known else self.scope.bind(text)
+
+    def _lowest(self, tree: Expr) -> Expr:
+        if tree not in self._lowest_levels:
+            (lowest,) = self.summarise({PERSON: sql("min({0})", tree)}).values()
+            known = isinstance(lowest, float | str)
+            self._lowest_levels[tree] = literal(lowest) if known else NULL
+        return self._lowest_levels[tree]

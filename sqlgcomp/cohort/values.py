@@ -1,0 +1,98 @@
+"""The observed values of the columns that a study models or sets."""
+
+from sqlgcomp.cohort.names import modelled_columns
+from sqlgcomp.cohort.queries import count
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.errors import StudyError, located
+from sqlgcomp.language import history
+from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.functions import call
+from sqlgcomp.language.tree import PERIOD, ZERO, Expr, Kind, any_of, choose
+from sqlgcomp.study import Study
+from sqlgcomp.study.schema import Modelled
+
+
+def settle_values(table: Table, study: Study) -> dict[Expr, Expr]:
+    """Store every modelled or intervened column, and fill its blanks where `when` is false.
+
+    Returns the unfilled column behind each filled one.
+    """
+    scope = table.scope
+    _store(table, {name: f"[variables.{name}]" for name in study.variables})
+    for name, variable in study.variables.items():
+        label = str(scope.label(scope.column(name)))
+        if variable.lag_fill:
+            scope.lag_fills[label] = variable.lag_fill
+        if variable.family == "categorical":
+            scope.categorical.add(label)
+    sections = {name: (place, part) for place, name, part in modelled_columns(study) if name}
+    unfilled = _fill(table, {name: sections[name] for name in study.variables}, events=False)
+    events = {name: entry for name, entry in sections.items() if name not in study.variables}
+    targets = {
+        column: f"[interventions.{name}]"
+        for name, rules in study.interventions.items()
+        for column in rules
+    }
+    _store(table, targets | {name: f"[{place}]" for name, (place, _) in events.items()})
+    if study.outcome.type == "multistate":
+        return unfilled
+    return unfilled | _fill(table, events, events=True)
+
+
+def _store(table: Table, places: dict[str, str]) -> None:
+    """Turn derived names into columns of their own, which simulation and rules can then set."""
+    scope, trees = table.scope, {}
+    for name, place in places.items():
+        with located(place):
+            tree = scope.column(name)
+            if derived := find_name(name, scope.derived):
+                trees[derived] = scope.bind(scope.derived[derived])
+            elif tree == PERIOD:
+                raise StudyError(f"`{name}` numbers the periods, so nothing can model or set it.")
+    if trees:
+        scope.columns |= zip(trees, table.add(list(trees.values())), strict=True)
+        scope.derived = {name: text for name, text in scope.derived.items() if name not in trees}
+
+
+def _fill(
+    table: Table, sections: dict[str, tuple[str, Modelled]], events: bool
+) -> dict[Expr, Expr]:
+    """`when` and `otherwise` may read filled values, so fill every blank and then restore some."""
+    scope = table.scope
+    asked = {
+        str(scope.label(scope.column(name))): entry
+        for name, entry in sections.items()
+        if entry[1].when
+    }
+    raw = {name: scope.columns[name] for name in asked}
+
+    def fallback(name: str) -> Expr:
+        place, section = asked[name]
+        if section.otherwise is None:
+            return ZERO if events else history.last_known(raw[name])
+        with located(f"`{place}.otherwise`"):
+            return scope.bind(section.otherwise, raw[name].kind)
+
+    def update(trees: dict[str, Expr]) -> None:
+        scope.columns |= zip(trees, table.add(list(trees.values())), strict=True)
+
+    while asked:
+        before = {name: scope.columns[name] for name in asked}
+        fallbacks = {name: fallback(name) for name in asked}
+        update({name: call("coalesce", raw[name], tree) for name, tree in fallbacks.items()})
+        explicit = [
+            tree for name, tree in fallbacks.items() if asked[name][1].otherwise is not None
+        ]
+        if not any(set(tree.columns) & set(before.values()) for tree in explicit):
+            break
+        moved = [call("is distinct from", scope.columns[name], before[name]) for name in asked]
+        if not table.summarise({"moved": count(any_of(moved))})["moved"]:
+            break
+    restored = {}
+    for name, (place, section) in asked.items():
+        with located(f"`{place}.when`"):
+            when = scope.bind(str(section.when), Kind.CONDITION)
+        restored[name] = choose(when, raw[name], scope.columns[name])
+    if restored:
+        update(restored)
+    return {scope.columns[name]: raw[name] for name in asked}

@@ -1,0 +1,1 @@
+"""Connections, limits, and running and streaming named steps. It knows no epidemiology."""

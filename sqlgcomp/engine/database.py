@@ -1,0 +1,154 @@
+"""A DuckDB connection that runs and streams named steps."""
+
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from sqlgcomp.engine.limits import Limits
+from sqlgcomp.engine.monitor import Monitor
+from sqlgcomp.engine.steps import Step
+from sqlgcomp.errors import DataError, StudyError
+from sqlgcomp.language.tree import Sql
+
+_DATA_FAULTS = (
+    duckdb.ConversionException,
+    duckdb.InvalidInputException,
+    duckdb.OutOfRangeException,
+    duckdb.IOException,
+)
+
+
+class Database:
+    """Tables are named by the caller, and live until the connection closes."""
+
+    def __init__(self, limits: Limits, monitor: Monitor, scratch: Path) -> None:
+        self.limits, self.monitor, self.scratch = limits, monitor, scratch
+        self._connection = duckdb.connect(
+            config={
+                "threads": limits.threads,
+                "memory_limit": f"{limits.database_memory}B",
+                "temp_directory": str(scratch / "spill"),
+                "autoinstall_known_extensions": False,
+            }
+        )
+        self._connection.execute("SET enable_progress_bar = false")
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def create(self, name: str, query: Step, view: bool = False) -> Sql:
+        """Keep a query's rows under a name, in place of any that had it."""
+        with _explained(query.name):
+            kind = "VIEW" if view else "TABLE"
+            self._connection.execute(f"CREATE OR REPLACE {kind} {name} AS\n{query.text}")
+        return Sql(name)
+
+    def drop(self, table: Sql) -> None:
+        self._connection.execute(f"DROP TABLE {table}")
+
+    def load(self, name: str, rows: Any) -> Sql:
+        """Make a table of an Arrow table or reader, or of a data frame."""
+        with _explained(f"load {name}"):
+            self._connection.register("incoming", rows)
+            self._connection.execute(f"CREATE OR REPLACE TABLE {name} AS FROM incoming")
+            self._connection.unregister("incoming")
+        return Sql(name)
+
+    def types(self, query: Step) -> dict[str, str]:
+        with _explained(query.name):
+            relation = self._connection.sql(query.text)
+            return dict(zip(relation.columns, map(str, relation.types), strict=True))
+
+    def rows(self, query: Step) -> list[tuple[Any, ...]]:
+        """A small result, such as counts."""
+        with _explained(query.name):
+            return self._connection.execute(query.text).fetchall()
+
+    def record(self, query: Step) -> dict[str, Any]:
+        """A result of one row, by column."""
+        (row,) = self.rows(query)
+        return dict(zip((column[0] for column in self._connection.description), row, strict=True))
+
+    def stream(self, query: Step, width: int) -> Iterator[pa.RecordBatch]:
+        """A large result, in batches sized for rows of about `width` values."""
+        size = min(max(self.limits.batch_values // max(width, 1), 1), 65_536)
+        # On its own cursor, since DuckDB 1.5 silently ends a reader when a second query starts.
+        with _explained(query.name), self._connection.cursor() as cursor:
+            for batch in cursor.sql(query.text).to_arrow_reader(size):
+                if batch.num_rows:
+                    yield batch
+
+    def in_parallel(self, queries: Iterable[Step], take: Callable[[pa.Table], None]) -> None:
+        """Run independent queries side by side, and pass their results to `take` in order."""
+        cursors: list[duckdb.DuckDBPyConnection] = []
+
+        def run(query: Step) -> pa.Table:
+            with _explained(query.name), self._connection.cursor() as cursor:
+                cursors.append(cursor)
+                try:
+                    return cursor.sql(query.text).to_arrow_table()
+                finally:
+                    cursors.remove(cursor)
+
+        with ThreadPoolExecutor(self.limits.threads) as pool:
+            try:
+                for table in pool.map(run, queries):
+                    take(table)
+            finally:
+                pool.shutdown(wait=False, cancel_futures=True)
+                while cursors:
+                    for cursor in cursors[:]:
+                        with suppress(duckdb.Error):
+                            cursor.interrupt()
+                    time.sleep(0.01)
+
+    def write_parquet(self, query: Step, file: Path) -> None:
+        with _explained(query.name):
+            self._connection.sql(query.text).write_parquet(str(file))
+
+
+@contextmanager
+def connect(limits: Limits, monitor: Monitor) -> Iterator[Database]:
+    """A database with a private folder for spill files, which hold patient data."""
+    try:
+        scratch = Path(tempfile.mkdtemp(prefix="sqlgcomp-", dir=limits.temp_dir))
+    except OSError as error:
+        raise StudyError(
+            f"Cannot make a temporary folder in {limits.temp_dir or tempfile.gettempdir()}: "
+            f"{error.strerror}. Name another with --temp-dir."
+        ) from None
+    try:
+        with closing(Database(limits, monitor, scratch)) as database:
+            yield database
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def _explained(name: str) -> Iterator[None]:
+    """Name the step in a failure, and leave out what follows DuckDB's first line: it quotes rows."""
+    try:
+        yield
+    except duckdb.OutOfMemoryException:
+        raise StudyError(
+            f"The step `{name}` ran out of memory or of temporary disk space. Raise --memory, "
+            "lower --threads, or give a roomier --temp-dir."
+        ) from None
+    except _DATA_FAULTS as error:
+        raise DataError(f"The step `{name}` failed. {str(error).splitlines()[0]}") from None
+    except RuntimeError as error:
+        # DuckDB turns Ctrl-C during a query into a RuntimeError.
+        if "interrupted" in str(error).lower():
+            raise KeyboardInterrupt from None
+        raise
+    except duckdb.Error as error:
+        error.add_note(f"In the step `{name}`.")
+        raise

@@ -1,0 +1,42 @@
+"""A run's warnings, timings and progress."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+_BAR = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left"
+
+
+class Monitor:
+    def __init__(self, on_warning: Callable[[str], None], show_progress: bool) -> None:
+        self.warnings: list[str] = []
+        self.timings: dict[str, float] = {}
+        self._on_warning = on_warning
+        self._show_progress = show_progress
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self._on_warning(message)
+
+    @contextmanager
+    def stage(self, name: str, work: float = 1) -> Iterator[Callable[[float], object]]:
+        """Time a stage, and show its progress if it lasts. Yields a function to count work done."""
+        started = time.perf_counter()
+        # A log file gets a line now and then; a terminal gets a bar that clears itself.
+        live = sys.stderr is not None and sys.stderr.isatty()
+        with tqdm(
+            desc=name,
+            total=work,
+            disable=not self._show_progress,
+            delay=1 if live else 5,
+            mininterval=0.2 if live else 15,
+            miniters=0,
+            leave=not live,
+            bar_format=_BAR,
+        ) as bar:
+            yield bar.update
+        self.timings[name] = self.timings.get(name, 0) + time.perf_counter() - started
