@@ -1,0 +1,5 @@
+"""Families and solvers over a re-readable stream of batches. It contains no SQL.
+
+Arrays that hold a value for each linear predictor, row and problem are shaped in that order. A
+problem is one response under one replicate's weights; all of a fit's problems share its design.
+"""

@@ -1,0 +1,54 @@
+"""Orthonormal coordinates for a design, found while dropping the columns that add nothing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.workspace import Flags, Floats
+
+# A column repeats earlier ones if they explain all but this share of its variance.
+_ALIASED = 1e-11
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The solver's parameters θ give the coefficients `centred @ θ` of the centred design."""
+
+    centred: Floats
+    raw: Floats
+    """The same for the design as the formula has it."""
+    kept: Flags
+    """By column, without the intercept."""
+    total_weight: float
+
+    @property
+    def rank(self) -> int:
+        return int(self.centred.shape[1])
+
+
+def find_basis(rows: Rows) -> Basis:
+    """Gram-Schmidt in the order of the formula, so that it is the later column that drops."""
+
+    def products(batch: Batch) -> list[Floats]:
+        return [batch.design.T @ (batch.design * batch.weight[:, None])]
+
+    (gram,) = rows.total(products, 1)
+    total_weight = float(gram[0, 0])
+    gram = gram / total_weight
+    width = len(gram)
+    variances = np.diag(gram) - gram[0] ** 2
+    varies = rows.highest - rows.lowest > 1e-14 * np.maximum(abs(rows.highest), abs(rows.lowest))
+    vectors, kept = np.zeros((width, width)), np.zeros(width, bool)
+    vectors[0, 0], kept[0] = 1, True
+    for column in np.flatnonzero(varies) + 1:
+        vector = np.eye(1, width, column)[0]
+        for _ in range(2):
+            vector -= vectors @ (vectors.T @ (gram @ vector))
+        left = vector @ gram @ vector
+        if left > _ALIASED * variances[column]:
+            vectors[:, column], kept[column] = vector / np.sqrt(left), True
+    centred = vectors[:, kept]
+    raw = centred.copy()
+    raw[0] -= rows.centre @ centred[1:]
+    return Basis(centred, raw, kept[1:], total_weight)

@@ -1,0 +1,49 @@
+"""What fitting a regression gives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sqlgcomp.fitting.basis import Basis
+from sqlgcomp.fitting.families import Family
+from sqlgcomp.fitting.workspace import Flags, Floats, Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Several responses on one design, under every replicate."""
+
+    family: Family
+    basis: Basis
+    converged: Flags
+    """By response and replicate."""
+    coefficients: Floats
+    """By response, replicate, predictor and column. The intercept is first; a dropped column is 0."""
+    standard_errors: Floats
+    """By response, predictor and column."""
+    separated: Flags
+    """By column, without the intercept."""
+    scale: Floats | None = None
+    """By replicate: the maximum-likelihood scale of the first response's normal error."""
+
+    def predictors(self, design: Floats, response: int, replicates: Integers) -> Floats:
+        beta = self.coefficients[response, replicates].transpose(1, 2, 0)
+        eta = design @ beta[:, 1:]
+        eta += beta[:, :1]
+        return eta
+
+    def mean(self, design: Floats, response: int, replicates: Integers) -> Floats:
+        return self.family.mean(self.predictors(design, response, replicates))
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedFit(Fit):
+    """A fit by scikit-learn, which predicts but has no coefficients."""
+
+    learners: Any = None
+    """By response and replicate, a function from a design to its predictions."""
+
+    def mean(self, design: Floats, response: int, replicates: Integers) -> Floats:
+        kept = design[:, self.basis.kept]
+        return np.stack([self.learners[response][r](kept) for r in replicates], axis=2)

@@ -1,0 +1,164 @@
+"""Fits by statsmodels and scikit-learn. Both need a design in memory, and refit each replicate."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from sqlgcomp.errors import FitError, StudyError
+from sqlgcomp.fitting import families
+from sqlgcomp.fitting.basis import Basis
+from sqlgcomp.fitting.families import Family
+from sqlgcomp.fitting.fit import Fit, LearnedFit
+from sqlgcomp.fitting.likelihood import Response
+from sqlgcomp.fitting.rows import Rows
+from sqlgcomp.fitting.workspace import Floats
+
+Problem = tuple[int, int, Floats, Floats, Floats]
+
+
+def _problems(rows: Rows, basis: Basis, responses: Sequence[Response]) -> Iterator[Problem]:
+    """Each response and replicate, with its kept columns, responses (a row each) and weights."""
+    tiles = [tile for batch in rows for tile in rows.replicates.tiles(batch, 1)]
+    design = (np.concatenate([tile.design[:, 1:] for tile in tiles]) + rows.centre)[:, basis.kept]
+    # A library's result may depend on the order of the rows, as cross-validation's does.
+    units = np.concatenate([tile.unit for tile in tiles])
+    order = np.lexsort([*np.round(design, 9).T, units])
+    for index, response in enumerate(responses):
+        for replicate in np.arange(rows.replicates.count)[:, None]:
+            with np.errstate(all="ignore"):
+                y = np.concatenate([response(tile, replicate)[:, :, 0].T for tile in tiles])
+            weights = np.concatenate([tile.weights(replicate)[:, 0] for tile in tiles])
+            used = order[weights[order] > 0]
+            yield index, int(replicate[0]), design[used], y[used], weights[used]
+
+
+def fit_with_statsmodels(
+    rows: Rows, basis: Basis, family: Family, responses: Sequence[Response]
+) -> Fit:
+    shape = (len(responses), rows.replicates.count)
+    columns = np.flatnonzero(np.concatenate([[True], basis.kept]))
+    coefficients = np.zeros((*shape, family.predictors, len(basis.kept) + 1))
+    errors = np.zeros_like(coefficients[:, 0])
+    converged, scale = np.zeros(shape, bool), np.zeros(shape[1])
+    # In orthonormal coordinates, since statsmodels does not scale columns such as day³ itself.
+    change = basis.raw[columns]
+    for index, replicate, x, y, weights in _problems(rows, basis, responses):
+        if not len(y):
+            continue
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            design = np.column_stack([np.ones(len(x)), x]) @ change
+            theta, covariance, converged[index, replicate] = _statsmodels(
+                family, design, y, weights
+            )
+        coefficients[index, replicate][:, columns] = theta @ change.T
+        if replicate == 0:
+            errors[index][:, columns] = np.sqrt(
+                np.abs(((change @ covariance) * change).sum(axis=-1))
+            )
+        if index == 0:
+            scale[replicate] = np.sqrt(np.average((y[:, 0] - design @ theta[0]) ** 2, 0, weights))
+    spans = rows.highest - rows.lowest
+    unbounded = (errors[:, :, 1:] * spans > 1e3).any(axis=(0, 1)) & family.separates
+    return Fit(family, basis, converged, coefficients, errors, unbounded, scale)
+
+
+def _statsmodels(family: Family, x: Floats, y: Floats, w: Floats) -> tuple[Floats, Floats, bool]:
+    """Parameters by predictor, each predictor's covariance, and whether the fit converged."""
+    import statsmodels.api as sm
+
+    links = sm.families.links
+    known = {
+        families.Logistic: sm.families.Binomial(),
+        families.Probit: sm.families.Binomial(links.Probit()),
+        families.Cloglog: sm.families.Binomial(links.CLogLog()),
+        families.Gaussian: sm.families.Gaussian(),
+        families.Poisson: sm.families.Poisson(),
+    }
+    if type(family) in known:
+        model = sm.GLM(y[:, 0], x, family=known[type(family)], freq_weights=w)
+        result = model.fit(maxiter=200, tol=1e-9, rtol=1e-13)
+        return result.params[None], result.cov_params()[None], bool(result.converged)
+    if not isinstance(family, families.Multinomial) or (w % 1).any() or (y % 1).any():
+        raise StudyError(
+            "statsmodels has no truncated regression, and no multinomial one for fractional "
+            'responses or weights. Use `fitter = "native"` here.'
+        )
+    copies = np.repeat(np.arange(len(y)), w.astype(int))
+    shares = np.column_stack([1 - y.sum(axis=1), y])[copies]
+    result = sm.MNLogit(shares, x[copies]).fit(method="bfgs", maxiter=2000, gtol=1e-9, disp=False)
+    blocks = np.linalg.pinv(-result.model.hessian(result.params.ravel("F")))
+    blocks = blocks.reshape(family.predictors, x.shape[1], family.predictors, x.shape[1])
+    settled = np.abs(result.mle_retvals["gopt"]).max() < 1e-6
+    return result.params.T, np.einsum("rirj->rij", blocks), bool(settled)
+
+
+def fit_with_learner(
+    rows: Rows, basis: Basis, family: Family, responses: Sequence[Response], learner: Any
+) -> Fit:
+    shape = (len(responses), rows.replicates.count)
+    learned: list[list[Callable[[Floats], Floats]]] = [[] for _ in responses]
+    converged = np.ones(shape, bool)
+    for index, replicate, x, y, weights in _problems(rows, basis, responses):
+        try:
+            learned[index].append(_learn(learner, family, x, y, weights))
+        except (ValueError, ZeroDivisionError, np.linalg.LinAlgError) as error:
+            if replicate == 0:
+                raise FitError(f"{type(learner).__name__} failed: {error}") from None
+            converged[index, replicate] = False
+            learned[index].append(learned[index][0])
+    nothing = np.zeros((*shape, family.predictors, 0))
+    separated = np.zeros_like(basis.kept)
+    return LearnedFit(family, basis, converged, nothing, nothing[:, 0], separated, None, learned)
+
+
+def _learn(
+    learner: Any, family: Family, x: Floats, y: Floats, weights: Floats
+) -> Callable[[Floats], Floats]:
+    """A function from a design to its predictions, as (component, row)."""
+    from sklearn.base import clone, is_classifier
+
+    if not x.shape[1] or np.ptp(y, axis=0).max() < 1e-12:
+        average = np.average(y, axis=0, weights=weights)
+        return lambda new: np.repeat(average[:, None], len(new), axis=1)
+    if not is_classifier(learner):
+        fits = [_weighted_fit(clone(learner), x, part, weights) for part in y.T]
+        if not family.separates:
+            return lambda new: fits[0].predict(new)[None]
+        return lambda new: _as_shares(np.array([fit.predict(new) for fit in fits]))
+    if not family.separates or not hasattr(learner, "predict_proba"):
+        raise StudyError("a classifier needs predict_proba, and a continuous outcome a regressor.")
+    # A fractional response is one row for each class, weighted by its share. A person's rows stay
+    # together, so that unshuffled cross-validation keeps them in one fold.
+    shares = np.column_stack([1 - y.sum(axis=1), y]) * weights[:, None]
+    rows, classes = np.nonzero(shares > 1e-14)
+    fit = _weighted_fit(clone(learner), x[rows], classes, shares[rows, classes])
+
+    def predict(new: Floats) -> Floats:
+        probabilities = np.zeros((shares.shape[1], len(new)))
+        probabilities[fit.classes_] = fit.predict_proba(new).T
+        return probabilities[1:]
+
+    return predict
+
+
+def _as_shares(predictions: Floats) -> Floats:
+    shares = np.clip(predictions, 0, 1)
+    return shares / np.maximum(shares.sum(axis=0), 1)  # type: ignore[no-any-return]
+
+
+def _weighted_fit(learner: Any, x: Floats, y: Any, weights: Floats) -> Any:
+    if (weights == 1).all():
+        return learner.fit(x, y)
+    final = learner.steps[-1][0] + "__" if hasattr(learner, "steps") else ""
+    try:
+        return learner.fit(x, y, **{f"{final}sample_weight": weights})
+    except TypeError as error:
+        if "sample_weight" not in str(error):
+            raise
+        raise StudyError(
+            f"{type(learner).__name__} takes no sample_weight, which sampling, replicates and "
+            "fractional responses need. Choose a learner that does."
+        ) from None

@@ -1,0 +1,178 @@
+"""A regression's log-likelihood and its derivatives, summed over the rows for many problems."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from sqlgcomp.fitting.basis import Basis
+from sqlgcomp.fitting.families import Family
+from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.solver import invert
+from sqlgcomp.fitting.workspace import Floats, Integers
+
+Response: TypeAlias = Callable[[Batch, Integers], Floats]
+"""A batch's responses under some replicates. The last axis may be 1 if they all share them."""
+
+
+def weighted_products(design: Floats, weights: Floats) -> Floats:
+    """X' diag(w) X for each column w of `weights`."""
+    rows, width = design.shape
+    if weights.shape[1] < 8 or width > 64:
+        return np.stack([design.T @ (design * w[:, None]) for w in weights.T])
+    outer = (design[:, :, None] * design[:, None, :]).reshape(rows, -1)
+    return (weights.T @ outer).reshape(-1, width, width)
+
+
+def block_products(design: Floats, weights: Floats) -> Floats:
+    """The same for each pair of predictors, as (problem, predictor, column, predictor, column)."""
+    predictors, width = len(weights), design.shape[1]
+    blocks = np.empty((weights.shape[-1], predictors, width, predictors, width))
+    for r in range(predictors):
+        for s in range(r + 1):
+            blocks[:, r, :, s] = blocks[:, s, :, r] = weighted_products(design, weights[r, s])
+    return blocks
+
+
+class Likelihood:
+    """Problem number `k` is response `k // replicates` under replicate `k % replicates`."""
+
+    def __init__(
+        self, rows: Rows, basis: Basis, family: Family, responses: Sequence[Response], unit: float
+    ) -> None:
+        """`unit` is the size of a continuous response, which the parameters are measured in."""
+        self.rows, self.family, self._responses = rows, family, responses
+        self._divisor = basis.total_weight * (unit**2 if family.canonical else 1)
+        self._shape = (family.predictors, len(basis.centred))
+        free = [basis.rank if r < family.modelled else 1 for r in range(family.predictors)]
+        self.intercepts = np.cumsum([0, *free[:-1]])
+        self.units = np.array([unit if r < family.modelled else 1 for r in range(len(free))])
+        self._centred, self._raw = (
+            _block_diagonal([m[:, :n] * u for n, u in zip(free, self.units, strict=True)])
+            for m in (basis.centred, basis.raw)
+        )
+        self._moments: dict[int, Floats] = {}
+
+    @property
+    def size(self) -> int:
+        return int(self._raw.shape[1])
+
+    def coefficients(self, theta: Floats, centred: bool = False) -> Floats:
+        """As (problem, predictor, column), the intercept first."""
+        return (theta @ (self._centred if centred else self._raw).T).reshape(-1, *self._shape)
+
+    def variances(self, inverse: Floats) -> Floats:
+        diagonal = ((self._raw @ inverse) * self._raw).sum(axis=-1)
+        return diagonal.reshape(-1, *self._shape) / self._divisor  # type: ignore[no-any-return]
+
+    def total(
+        self,
+        theta: Floats,
+        problems: Integers,
+        sums: Callable[[Batch, Floats, Floats, Floats], Sequence[Floats]],
+        needs_response: bool = True,
+    ) -> list[Floats]:
+        """Add up `sums(batch, eta, y, weights)` over the rows."""
+        beta = np.ascontiguousarray(self.coefficients(theta, centred=True).transpose(1, 2, 0))
+        targets, replicates = np.divmod(problems, self.rows.replicates.count)
+        runs = np.split(np.arange(len(problems)), np.flatnonzero(np.diff(targets)) + 1)
+
+        def response(batch: Batch) -> Floats:
+            parts = [self._responses[targets[run[0]]](batch, replicates[run]) for run in runs]
+            if len(parts) == 1:
+                return parts[0]
+            shapes = [(*part.shape[:2], len(run)) for part, run in zip(parts, runs, strict=True)]
+            return np.concatenate(list(map(np.broadcast_to, parts, shapes)), axis=2)
+
+        def of_tile(batch: Batch) -> Sequence[Floats]:
+            eta = batch.design @ beta
+            y = response(batch) if needs_response else eta
+            return sums(batch, eta, y, batch.weights(replicates))
+
+        return self.rows.total(of_tile, len(problems) * self.family.predictors)
+
+    def _in_theta(self, gradient: Floats) -> Floats:
+        """From (predictor, column, problem)."""
+        return gradient.reshape(-1, gradient.shape[-1]).T @ self._centred / self._divisor
+
+    def gradient(self, theta: Floats, problems: Integers) -> Floats:
+        family = self.family
+        if not family.canonical:
+            (score,) = self.total(
+                theta, problems, lambda b, eta, y, w: [b.design.T @ (family.score(eta, y) * w)]
+            )
+            return self._in_theta(score)
+        # X'W(y − mean) splits in two, and the response's half never changes. Under ICE the
+        # response is itself a prediction, so this halves the work.
+        fresh = int(problems[0]) not in self._moments
+
+        def sums(batch: Batch, eta: Floats, y: Floats, weights: Floats) -> list[Floats]:
+            mean = family.mean(eta)
+            mean *= weights
+            return [batch.design.T @ part for part in ([mean, y * weights] if fresh else [mean])]
+
+        expected, *observed = map(self._in_theta, self.total(theta, problems, sums, fresh))
+        if fresh:
+            moments = np.broadcast_to(observed[0], expected.shape)
+            self._moments = dict(zip(problems.tolist(), moments, strict=True))
+        return np.array([self._moments[problem] for problem in problems.tolist()]) - expected
+
+    def evaluate(self, theta: Floats, problems: Integers) -> tuple[Floats, Floats, Floats]:
+        family = self.family
+
+        def sums(batch: Batch, eta: Floats, y: Floats, weights: Floats) -> list[Floats]:
+            return [
+                (family.log_likelihood(eta, y) * weights).sum(axis=0),
+                batch.design.T @ (family.score(eta, y) * weights),
+                block_products(batch.design, family.information(eta, y) * weights),
+            ]
+
+        value, score, blocks = self.total(theta, problems, sums)
+        width = len(self._centred)
+        with np.errstate(all="ignore"):
+            information = self._centred.T @ blocks.reshape(-1, width, width) @ self._centred
+            return value / self._divisor, self._in_theta(score), information / self._divisor
+
+
+class FirthLikelihood(Likelihood):
+    """Adds ½ log |information| (Firth 1993), which keeps every coefficient finite."""
+
+    def gradient(self, theta: Floats, problems: Integers) -> Floats:
+        return self.evaluate(theta, problems)[1]
+
+    def evaluate(self, theta: Floats, problems: Integers) -> tuple[Floats, Floats, Floats]:
+        value, gradient, information = super().evaluate(theta, problems)
+        information = np.nan_to_num(information, posinf=0, neginf=0)
+        covariance = self._centred @ invert(information) @ self._centred.T / self._divisor
+        blocks = covariance.reshape(-1, *self._shape, *self._shape).transpose(1, 3, 0, 2, 4)
+
+        def sums(batch: Batch, eta: Floats, y: Floats, weights: Floats) -> list[Floats]:
+            variance = np.einsum("rsmnp,np->rsnm", batch.design @ blocks, batch.design)
+            curvature = self.family.information(eta, y) * weights
+            leverage = np.einsum("rsnm,rsnm->nm", variance, curvature)
+            return [
+                batch.design.T @ (0.5 * self.family.third_cumulant(eta, variance) * weights),
+                block_products(batch.design, self.family.information(eta, y) * leverage),
+            ]
+
+        penalty, added = self.total(theta, problems, sums, needs_response=False)
+        # A direction that a replicate leaves without any information carries no penalty.
+        logs = np.log(np.maximum(np.linalg.eigvalsh(information), 1e-14)).sum(axis=1)
+        added = self._centred.T @ added.reshape(covariance.shape) @ self._centred
+        return (
+            value + 0.5 * logs / self._divisor,
+            gradient + self._in_theta(penalty),
+            information + added / self._divisor,
+        )
+
+
+def _block_diagonal(blocks: Sequence[Floats]) -> Floats:
+    return np.block(
+        [
+            [
+                block if i == j else np.zeros((len(block), other.shape[1]))
+                for j, other in enumerate(blocks)
+            ]
+            for i, block in enumerate(blocks)
+        ]
+    )

@@ -1,0 +1,113 @@
+"""The native fitter: the data by Newton's method, then all replicates together from there."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sqlgcomp.fitting.basis import Basis
+from sqlgcomp.fitting.families import Family, Gaussian
+from sqlgcomp.fitting.fit import Fit
+from sqlgcomp.fitting.likelihood import FirthLikelihood, Likelihood, Response
+from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.solver import Objective, Solution, from_nearby, invert, newton
+from sqlgcomp.fitting.workspace import Flags, Floats, Integers
+
+# A replicate stops within about 1e-4 standard errors, and its last step then gains another digit.
+_REPLICATE_TOLERANCE = 1e-8
+_MATRIX_VALUES = 2_000_000
+_POINT = np.zeros(1, np.intp)
+
+
+def fit_natively(
+    rows: Rows, basis: Basis, family: Family, responses: Sequence[Response], firth: bool = False
+) -> Fit:
+    average, variance = _moments(rows, basis, responses)
+    spread = np.sqrt(variance.max()) or np.abs(average).max() or 1
+    kind = FirthLikelihood if firth else Likelihood
+    likelihood = kind(rows, basis, family, responses, 1.0 if family.separates else float(spread))
+    if firth:
+        half = 0.5 / basis.total_weight
+        average = (average + half) / (1 + half * (family.predictors + 1))
+    start = np.zeros((len(responses), likelihood.size))
+    start[:, likelihood.intercepts] = family.start(average, variance).T / likelihood.units
+    point, theta, converged = solve(likelihood, rows, start)
+
+    points = np.arange(len(responses)) * rows.replicates.count
+    inverse, scale = point.inverse, None
+    if firth:
+        inverse = invert(Likelihood.evaluate(likelihood, point.theta, points)[2])
+    variances = likelihood.variances(inverse)
+    if isinstance(family, Gaussian):
+        scale = _scale(likelihood, theta[0])
+        freedom = max(basis.total_weight - basis.rank, 1e-9)
+        variances = variances * scale[0] ** 2 * basis.total_weight / freedom
+    coefficients = likelihood.coefficients(theta.reshape(-1, likelihood.size))
+    coefficients = coefficients.reshape(*theta.shape[:2], *coefficients.shape[1:])
+    if family.modelled < family.predictors:
+        scale = np.exp(coefficients[0, :, -1, 0])
+    drift = likelihood.coefficients(point.last_step)[:, :, 1:] * (variance.T > 1e-20)[:, :, None]
+    separated = still_moving(rows, drift) & family.separates
+    return Fit(family, basis, converged, coefficients, np.sqrt(variances), separated, scale)
+
+
+def solve(objective: Objective, rows: Rows, start: Floats) -> tuple[Solution, Floats, Flags]:
+    """The point estimates in full; then parameters and convergence by response and replicate."""
+    (responses, size), replicates = start.shape, rows.replicates.count
+    everything = np.arange(responses * replicates)
+    parts = [
+        newton(objective, start[chunk], chunk * replicates)
+        for chunk in _chunks(np.arange(responses), size)
+    ]
+    point = Solution(
+        *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+    )
+    theta = np.repeat(point.theta, replicates, axis=0)
+    converged = np.repeat(point.converged, replicates)
+    for chunk in _chunks(everything[converged & (everything % replicates > 0)], size):
+        theta[chunk], converged[chunk] = from_nearby(
+            objective,
+            theta[chunk],
+            point.inverse[chunk // replicates],
+            chunk,
+            _REPLICATE_TOLERANCE / rows.count,
+        )
+    shape = (responses, replicates)
+    return point, theta.reshape(*shape, size), converged.reshape(shape)
+
+
+def still_moving(rows: Rows, drift: Floats) -> Flags:
+    """The columns through which one more step would still move some row's linear predictor."""
+    moves = np.abs(drift).reshape(-1, drift.shape[-1] or 1).max(axis=0, initial=0)
+    return moves * (rows.highest - rows.lowest) > 0.05  # type: ignore[no-any-return]
+
+
+def _chunks(problems: Integers, size: int) -> Iterator[Integers]:
+    """Each problem holds a matrix, so only so many go together."""
+    most = min(max(_MATRIX_VALUES // max(size, 1) ** 2, 1), 256)
+    yield from np.array_split(problems, -(-len(problems) // most)) if len(problems) else ()
+
+
+def _moments(rows: Rows, basis: Basis, responses: Sequence[Response]) -> tuple[Floats, Floats]:
+    """Each response's mean and variance, as (component, response)."""
+
+    def stacked(batch: Batch) -> Floats:
+        return np.concatenate([response(batch, _POINT) for response in responses], axis=2)
+
+    with np.errstate(all="ignore"):
+        origin = stacked(next(iter(rows))[:1])
+
+    def sums(batch: Batch) -> list[Floats]:
+        y = stacked(batch) - origin
+        return [batch.weight @ y, batch.weight @ (y * y)]
+
+    first, second = (part / basis.total_weight for part in rows.total(sums, len(responses)))
+    return origin[:, 0] + first, np.maximum(second - first**2, 0)
+
+
+def _scale(likelihood: Likelihood, theta: Floats) -> Floats:
+    squares, weight = likelihood.total(
+        theta,
+        np.arange(len(theta)),
+        lambda batch, eta, y, w: [(np.square(y - eta)[0] * w).sum(axis=0), w.sum(axis=0)],
+    )
+    return np.sqrt(squares / np.maximum(weight, 1e-300))

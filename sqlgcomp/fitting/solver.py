@@ -1,0 +1,124 @@
+"""Maximise many concave objectives at once, each pass over the rows serving all of them."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from sqlgcomp.fitting.workspace import Flags, Floats, Integers
+
+# Objectives are per unit of weight and parameters are orthonormal, so these are absolute. The
+# measure is Newton's decrement, g' H⁻¹ g: twice the gain that is left to make.
+_CONVERGED = 1e-15
+_AT_THE_LIMIT = 1e-12
+_FLAT = 1e-14
+_MOST_PASSES = 200
+_MOST_QUICK_PASSES = 20
+
+
+class Objective(Protocol):
+    """`problems` says which problem each row of `theta` belongs to."""
+
+    def gradient(self, theta: Floats, problems: Integers) -> Floats: ...
+
+    def evaluate(self, theta: Floats, problems: Integers) -> tuple[Floats, Floats, Floats]:
+        """The value, the gradient and the information."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    theta: Floats
+    converged: Flags
+    inverse: Floats
+    """Of the information."""
+    last_step: Floats
+    """Nearly 0 at a maximum. Under separation it stays large, and shows which way the fit runs."""
+
+
+def invert(information: Floats) -> Floats:
+    """The inverse, made positive and bounded so that a flat direction gives no wild step."""
+    values, vectors = np.linalg.eigh(information)
+    scaled = vectors / np.maximum(np.abs(values), _FLAT)[..., None, :]
+    return scaled @ np.swapaxes(vectors, -1, -2)  # type: ignore[no-any-return]
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def _dot(left: Floats, right: Floats) -> Floats:
+    return np.einsum("mi,mi->m", left, right)  # type: ignore[no-any-return]
+
+
+def newton(objective: Objective, start: Floats, problems: Integers) -> Solution:
+    """Newton's method, halving any step that loses ground."""
+    count, size = start.shape
+    theta, step = start.copy(), np.zeros_like(start)
+    best, converged = np.full(count, -np.inf), np.zeros(count, bool)
+    inverse = np.zeros((count, size, size))
+    active = np.arange(count)
+    for _ in range(_MOST_PASSES):
+        value, gradient, information = objective.evaluate(
+            theta[active] + step[active], problems[active]
+        )
+        finite = np.isfinite(value + gradient.sum(axis=1) + information.sum(axis=(1, 2)))
+        gained = finite & (value >= best[active] - 1e-12 * (1 + np.abs(value)))
+        step[active[~gained]] /= 2
+        moved, gradient = active[gained], gradient[gained]
+        theta[moved] += step[moved]
+        best[moved], inverse[moved] = value[gained], invert(information[gained])
+        taken = np.linalg.norm(step[moved], axis=1)
+        step[moved] = _times(inverse[moved], gradient)
+        decrement, length = _dot(step[moved], gradient), np.linalg.norm(step[moved], axis=1)
+        # Under separation the steps never shrink, though the probabilities reach their limits.
+        running_off = (decrement < _AT_THE_LIMIT) & (length > taken / 2)
+        converged[moved] = (decrement < _CONVERGED) | running_off
+        reach = np.maximum(10, np.linalg.norm(theta[moved], axis=1))
+        step[moved] *= (reach / np.maximum(length, reach))[:, None]
+        active = active[~converged[active]]
+        if not len(active):
+            break
+    return Solution(theta + step, converged, inverse, step)
+
+
+def from_nearby(
+    objective: Objective, start: Floats, inverse: Floats, problems: Integers, tolerance: float
+) -> tuple[Floats, Flags]:
+    """Solve problems that lie near solved ones, from gradients alone.
+
+    BFGS corrects the neighbour's inverse information as it goes. A problem that is slow to
+    settle starts again under Newton's method, with information of its own.
+    """
+    theta, inverse = start.copy(), inverse.copy()
+    converged = np.zeros(len(start), bool)
+    active = np.arange(len(start))
+    gradient = objective.gradient(theta, problems)
+    first = None
+    for _ in range(_MOST_QUICK_PASSES):
+        step = _times(inverse, gradient)
+        decrement = _dot(step, gradient)
+        first = decrement if first is None else first
+        theta[active] += step
+        converged[active] = decrement < tolerance
+        going = (decrement >= tolerance) & (decrement <= 10 * first)
+        active, step, inverse, first = active[going], step[going], inverse[going], first[going]
+        if not len(active):
+            break
+        before, gradient = gradient[going], objective.gradient(theta[active], problems[active])
+        _update(inverse, step, before - gradient)
+    slow = np.flatnonzero(~converged)
+    if len(slow):
+        solution = newton(objective, start[slow], problems[slow])
+        theta[slow], converged[slow] = solution.theta, solution.converged
+    return theta, converged
+
+
+def _update(inverse: Floats, step: Floats, change: Floats) -> None:
+    with np.errstate(all="ignore"):
+        curvature = _dot(step, change)
+        rate = np.where(curvature > 0, 1 / curvature, 0)
+        implied = _times(inverse, change)
+        half = (0.5 * rate * (1 + rate * _dot(change, implied)))[:, None] * step
+        half -= rate[:, None] * implied
+        outer = half[:, :, None] * step[:, None, :]
+        inverse += outer + np.swapaxes(outer, 1, 2)

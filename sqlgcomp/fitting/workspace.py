@@ -1,0 +1,86 @@
+"""Where fits keep their arrays, and the threads that work on them."""
+
+import mmap
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from sqlgcomp.errors import StudyError
+
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.intp]
+Flags: TypeAlias = NDArray[np.bool_]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Workspace:
+    """Arrays stay in memory while they fit the budget, and go to private files after that."""
+
+    def __init__(self, budget: int, folder: Path, threads: int) -> None:
+        self.folder, self.threads = folder, threads
+        self._free = budget
+        self._pool = ThreadPoolExecutor(threads)
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def reserve(self, size: int) -> bool:
+        fits = size <= self._free
+        self._free -= size if fits else 0
+        return fits
+
+    def release(self, size: int) -> None:
+        self._free += size
+
+    def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Results in order, with no more than a few items in flight."""
+        waiting = []
+        for item in items:
+            waiting.append(self._pool.submit(work, item))
+            if len(waiting) > 2 * self.threads:
+                yield waiting.pop(0).result()
+        yield from (future.result() for future in waiting)
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StudyError(
+            f"Cannot write temporary files in {folder.parent}: {error.strerror}. Free some space, "
+            "or name another folder with --temp-dir."
+        ) from None
+
+
+class UnitTable:
+    """A row of numbers for each person or cluster, which starts as zeros."""
+
+    def __init__(self, workspace: Workspace, shape: tuple[int, int], dtype: DTypeLike) -> None:
+        self.units, self.width = shape
+        self._map: mmap.mmap | None = None
+        size = self.units * self.width * np.dtype(dtype).itemsize
+        if workspace.reserve(size):
+            self._array: NDArray[Any] = np.zeros(shape, dtype)
+            return
+        with writing(workspace.folder), tempfile.TemporaryFile(dir=workspace.folder) as file:
+            # Written out, since a full disk under a sparse map would kill the process.
+            for written in range(0, size, 2**22):
+                file.write(bytes(min(2**22, size - written)))
+            file.flush()
+            self._map = mmap.mmap(file.fileno(), size)
+        self._array = np.frombuffer(self._map, dtype).reshape(shape)
+
+    @contextmanager
+    def open(self) -> Iterator[NDArray[Any]]:
+        yield self._array
+        if self._map is not None and hasattr(self._map, "madvise"):
+            # Mapped pages count as the process's memory until they are handed back.
+            self._map.madvise(mmap.MADV_DONTNEED)
