@@ -6,5 +6,6 @@ FROM (
   SELECT
     $changes
   FROM $periods
+  WHERE $condition
   GROUP BY person
 )

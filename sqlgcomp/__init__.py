@@ -1,0 +1,68 @@
+"""The g-formula in the database.
+
+    study = sqlgcomp.load_study("study.toml")
+    result = sqlgcomp.run(study)
+    result.estimates
+
+The numerical libraries are imported by `run` and `load_result`, so that `--help` is quick.
+"""
+
+import os
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from sqlgcomp.errors import DataError, FitError, SqlgcompError, SqlgcompWarning, StudyError
+from sqlgcomp.study import Study, load_study
+
+if TYPE_CHECKING:
+    from sqlgcomp.results.result import Result
+
+__all__ = [
+    "DataError",
+    "FitError",
+    "SqlgcompError",
+    "SqlgcompWarning",
+    "Study",
+    "StudyError",
+    "load_result",
+    "load_study",
+    "run",
+]
+
+
+def run(
+    study: Study | str | os.PathLike[str],
+    data: Any = None,
+    *,
+    memory: str | None = None,
+    threads: int | None = None,
+    temp_dir: str | os.PathLike[str] | None = None,
+    quiet: bool = False,
+) -> "Result":
+    """Run a study, or the study file at a path.
+
+    `data` replaces the study's source: a path, a DataFrame, or an Arrow or Ibis table. `memory`
+    is a size such as "2GB". `quiet` hides progress. Warnings are issued as SqlgcompWarning, and
+    kept in the result.
+    """
+    from sqlgcomp.analysis import Analysis
+    from sqlgcomp.engine.limits import Limits
+    from sqlgcomp.engine.monitor import Monitor
+
+    if not isinstance(study, Study | str | os.PathLike):
+        raise StudyError("`study` must be a Study or a path. From a dict, write Study(**keys).")
+    study = study if isinstance(study, Study) else load_study(study)
+    monitor = Monitor(lambda message: None, show_progress=not quiet)
+    try:
+        return Analysis(study, data, Limits.of(memory, threads, temp_dir), monitor).run()
+    finally:
+        for message in monitor.warnings:
+            warnings.warn(message, SqlgcompWarning, stacklevel=2)
+
+
+def load_result(folder: str | os.PathLike[str]) -> "Result":
+    """Read back what `result.save` or `sqlgcomp run --out` wrote."""
+    from sqlgcomp.results.result import Result
+    from sqlgcomp.results.storage import load
+
+    return Result(*load(folder))

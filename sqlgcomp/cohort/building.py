@@ -53,6 +53,7 @@ def build_cohort(database: Database, source: Source, study: Study) -> Cohort:
     cohort = Cohort(
         study, table, followed.people, followed.read, followed.eligible, horizon, followed.longest
     )
+    _check_times(cohort)
     if study.outcome.type == "multistate":
         _find_states(cohort)
     if study.estimator.by:
@@ -61,6 +62,24 @@ def build_cohort(database: Database, source: Source, study: Study) -> Cohort:
     for name in table.scope.derived:
         table.scope.column(name)
     return cohort
+
+
+def _check_times(cohort: Cohort) -> None:
+    estimator, horizon = cohort.study.estimator, cohort.horizon
+    if cohort.reported_times[-1] > horizon:
+        raise StudyError(f"`estimator.times` goes past the horizon, {horizon}. Times count from 1.")
+    if cohort.study.outcome.at_the_end and cohort.reported_times != [horizon]:
+        raise StudyError(
+            f"A {cohort.study.outcome.type} outcome is read in the last period, so `estimator.times` "
+            f"can hold only {horizon}. For another time, set `estimator.horizon`."
+        )
+    if (
+        isinstance(estimator.hazard_ratio, tuple)
+        and max(estimator.hazard_ratio, default=0) >= horizon
+    ):
+        raise StudyError(
+            f"The cut points in `estimator.hazard_ratio` must be below the horizon, {horizon}."
+        )
 
 
 def _keep_risk_sets(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, FOLLOWED
 from sqlgcomp.cohort.table import Table
@@ -12,7 +13,7 @@ from sqlgcomp.errors import DataError
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Scope
 from sqlgcomp.language.factors import Level
-from sqlgcomp.language.tree import TIME, ZERO, Expr, Sql, choose, column, sql
+from sqlgcomp.language.tree import PERIOD, TIME, ZERO, Expr, Sql, choose, column, sql
 from sqlgcomp.study import Study
 
 MOST_LEVELS = 2500
@@ -62,6 +63,11 @@ class Cohort:
         return range(1, self.horizon + 1)
 
     @property
+    def reported_times(self) -> list[int]:
+        every = self.times[-1:] if self.study.outcome.at_the_end else self.times
+        return sorted(set(self.study.estimator.times or every))
+
+    @property
     def outcome(self) -> Expr:
         return self.scope.column(self.study.outcome.column)
 
@@ -79,6 +85,14 @@ class Cohort:
             positive = TIME.equals(self.horizon) & self.outcome.equals(1).is_true
             return positive & ~CENSORED
         return EVENT
+
+    @cached_property
+    def constant(self) -> frozenset[Expr]:
+        """The columns that never change during a person's follow-up."""
+        columns = [tree for tree in self.scope.columns.values() if tree != PERIOD]
+        expanded = self.study.data.layout == "persons"
+        unsure = [tree for tree in columns if not expanded or tree in self.table.added]
+        return frozenset(columns) - self.table.varying(unsure, FOLLOWED, blanks=True).keys()
 
     @cached_property
     def units(self) -> int:
@@ -101,6 +115,20 @@ class Cohort:
 
     def weight(self, sampled: bool) -> Expr:
         return WEIGHT * column("sampling_weight") if sampled and self.sample else WEIGHT
+
+    def totals(
+        self, cells: Sequence[Expr], values: Sequence[Expr], rows: Expr, sampled: bool = False
+    ) -> list[tuple[Any, ...]]:
+        """A row for each cell that occurs: its keys, and then its sums of `values`."""
+        condition, *plain = self.table.plain([rows, *cells, *values])
+        query = step(
+            "totals",
+            cells=plain[: len(cells)],
+            sums=[sql("sum({0})", tree) for tree in plain[len(cells) :]],
+            relation=self.rows(sampled),
+            condition=condition,
+        )
+        return self.database.rows(query)
 
     def levels(
         self, name: str, tree: Expr, rows: Expr, part: Expr = ZERO, sampled: bool = False

@@ -55,7 +55,7 @@ def read_endings(table: Table, study: Study) -> Endings:
     censoring = written.get("censoring", ZERO)
     lost = censoring.equals(1).is_true if "censoring" in written else TRUE
     if study.data.layout == "persons":
-        outcome, competing, censoring = _in_last_period(study, outcome, competing, censoring)
+        outcome, competing, censoring = _in_last_period(table, study, outcome, competing, censoring)
         placed = {"outcome": outcome, "competing": competing, "censoring": censoring}
         stored = dict(zip(names, table.add([placed[role] for role in names]), strict=True))
         scope.columns |= {str(scope.label(written[role])): stored[role] for role in names}
@@ -93,7 +93,7 @@ def _happens(study: Study, outcome: Expr) -> Expr:
 
 
 def _in_last_period(
-    study: Study, outcome: Expr, competing: Expr, censoring: Expr
+    table: Table, study: Study, outcome: Expr, competing: Expr, censoring: Expr
 ) -> tuple[Expr, Expr, Expr]:
     """In the persons layout, the event columns say how follow-up ended."""
     cut_short = CLOSING & PARTIAL & ~competing.equals(1).is_true
@@ -101,7 +101,7 @@ def _in_last_period(
         outcome = first_of([(~CLOSING, ZERO), (cut_short & outcome.equals(0), NULL)], outcome)
     elif study.outcome.at_the_end:
         outcome = choose(CLOSING, outcome)
-    elif outcome.value.startswith("value_"):
+    elif outcome in table.added:
         outcome = choose(~cut_short | _happens(study, outcome), outcome)
     else:
         raise StudyError(

@@ -62,7 +62,7 @@ def follow_up(table: Table, study: Study, endings: Endings, raw: dict[Expr, Expr
     others = [tree for tree in table.scope.columns.values() if tree not in {*events, PERIOD}]
     varying = [] if study.data.layout == "persons" else list(table.varying(others))
     # A derived column has values even on empty padding, and a censoring column may stay at 1.
-    entered = [x for tree in varying if not (x := raw.get(tree, tree)).value.startswith("value_")]
+    entered = [x for tree in varying if (x := raw.get(tree, tree)) not in table.added]
     ending = [table.scope.column(name) for place, name, _ in _events(study) if place != "censoring"]
     blank = ~any_of([~raw.get(tree, tree).is_missing for tree in (*entered, *ending)])
     summary = database.create("follow_up", _summary(table, study, endings, blank))

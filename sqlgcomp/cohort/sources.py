@@ -1,6 +1,7 @@
 """Open a file, a glob or a table from Python as a relation, under its own column names."""
 
 import glob
+import hashlib
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +32,17 @@ def open_source(database: Database, data: Any) -> Source:
     relation = database.load("source", _arrow(data))
     everything = step("select", values=Sql("*"), relation=relation, condition=TRUE)
     return Source(relation, database.types(everything))
+
+
+def fingerprint(database: Database, source: Source) -> str:
+    """A digest of the files' bytes, or of a table's rows."""
+    digest = hashlib.sha256()
+    for path in source.files:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    if not source.files:
+        digest.update(repr(database.rows(step("fingerprint", source=source.relation))).encode())
+    return digest.hexdigest()
 
 
 def _files(path: Path) -> tuple[Path, ...]:

@@ -29,6 +29,8 @@ class Table:
     def __init__(self, database: Database, relation: Sql, start: int) -> None:
         self.database, self.relation, self.start = database, relation, start
         self.scope = Scope(self._lowest, "zero", [])
+        self.added: set[Expr] = set()
+        """The columns that were computed here, and not read."""
         self._stored: list[Sql] = []
         self._computed: dict[Expr, Expr] = {}
         self._lowest_levels: dict[Expr, Expr] = {}
@@ -48,7 +50,7 @@ class Table:
     def add(self, trees: Sequence[Expr]) -> list[Expr]:
         """Store the values of `trees` as new columns."""
         layers = Layers(f"window_{next(self._serial)}_")
-        plain = [history.as_windows(self._recalled(tree), layers) for tree in trees]
+        plain = [history.as_windows(self.recalled(tree), layers) for tree in trees]
         added = [column(f"value_{next(self._serial)}", tree.kind) for tree in trees]
         values = {new.value: tree for new, tree in zip(added, plain, strict=True)}
         kept = Sql(f"* EXCLUDE ({', '.join(layers.names)})" if layers.names else "*")
@@ -59,6 +61,7 @@ class Table:
             self.replace(query)
         else:
             self.relation = query.relation
+        self.added.update(added)
         return added
 
     def plain(self, trees: Iterable[Expr]) -> list[Expr]:
@@ -75,9 +78,10 @@ class Table:
             tree.rewrite(note)
         if missing:
             self._computed |= zip(missing, self.add(list(missing)), strict=True)
-        return [self._recalled(tree) for tree in wanted]
+        return [self.recalled(tree) for tree in wanted]
 
-    def _recalled(self, tree: Expr) -> Expr:
+    def recalled(self, tree: Expr) -> Expr:
+        """`tree`, using whatever parts of it are stored."""
         period = sql("CAST({0} AS DOUBLE)", TIME + (self.start - 1))
         return tree.rewrite(lambda node: period if node == PERIOD else self._computed.get(node))
 
@@ -103,15 +107,22 @@ class Table:
         if found:
             raise DataError("\n".join(listed[index][1](*found[index]) for index in found))
 
-    def varying(self, trees: Iterable[Expr]) -> dict[Expr, int]:
-        """Those of `trees` that change within a person, and in how many people."""
+    def varying(
+        self, trees: Iterable[Expr], rows: Expr = TRUE, blanks: bool = False
+    ) -> dict[Expr, int]:
+        """Those of `trees` that change within a person, and in how many people.
+
+        With `blanks`, a value that comes and goes is a change.
+        """
         wanted = list(dict.fromkeys(trees))
         if not wanted:
             return {}
-        plain = self.plain(wanted)
-        changes = {f"changes_{i}": sql("min({0}) <> max({0})", x) for i, x in enumerate(plain)}
+        test = "min({0}) <> max({0})" + (" OR count({0}) NOT IN (0, count(*))" if blanks else "")
+        changes = {f"changes_{i}": sql(test, x) for i, x in enumerate(self.plain(wanted))}
         counts = [count(column(name)) for name in changes]
-        query = step("varying", counts=counts, changes=changes, periods=self.relation)
+        query = step(
+            "varying", counts=counts, changes=changes, periods=self.relation, condition=rows
+        )
         (row,) = self.database.rows(query)
         return {tree: people for tree, people in zip(wanted, row, strict=True) if people}
 

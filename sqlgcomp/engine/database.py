@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -15,6 +15,7 @@ import pyarrow as pa
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import Step
+from sqlgcomp.engine.threads import in_order
 from sqlgcomp.errors import DataError, StudyError
 from sqlgcomp.language.tree import Sql
 
@@ -86,22 +87,21 @@ class Database:
                 if batch.num_rows:
                     yield batch
 
-    def in_parallel(self, queries: Iterable[Step], take: Callable[[pa.Table], None]) -> None:
-        """Run independent queries side by side, and pass their results to `take` in order."""
+    def in_parallel(self, queries: Iterable[Step]) -> Generator[pa.Table, None, None]:
+        """Run independent queries side by side, and yield their results in order."""
         cursors: list[duckdb.DuckDBPyConnection] = []
 
         def run(query: Step) -> pa.Table:
             with _explained(query.name), self._connection.cursor() as cursor:
                 cursors.append(cursor)
                 try:
-                    return cursor.sql(query.text).to_arrow_table()
+                    return cursor.execute(query.text).to_arrow_table()
                 finally:
                     cursors.remove(cursor)
 
         with ThreadPoolExecutor(self.limits.threads) as pool:
             try:
-                for table in pool.map(run, queries):
-                    take(table)
+                yield from in_order(pool, run, queries, 2 * self.limits.threads)
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)
                 while cursors:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from sqlgcomp.fitting.native import solve, still_moving
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.workspace import Floats, Integers
 
+Key = TypeVar("Key", bound=Hashable)
+
 
 @dataclass(frozen=True, eq=False)
 class CoxFit(Fit):
@@ -23,16 +26,16 @@ class CoxFit(Fit):
 
 
 @dataclass(frozen=True)
-class Spells:
+class Spells(Generic[Key]):
     """The keys of a row's first and last period at risk, and of whether it ends in the event."""
 
-    first: Hashable
-    last: Hashable
-    event: Hashable
+    first: Key
+    last: Key
+    event: Key
     horizon: int
 
 
-def fit_cox(rows: Rows, basis: Basis, spells: Spells) -> CoxFit:
+def fit_cox(rows: Rows, basis: Basis, spells: Spells[Any]) -> CoxFit:
     likelihood = _PartialLikelihood(rows, basis, spells)
     point, theta, converged = solve(likelihood, rows, np.zeros((1, basis.rank - 1)))
     slopes = basis.centred[1:, 1:]
@@ -55,7 +58,7 @@ def _ratio(events: Floats, at_risk: Floats) -> Floats:
 class _PartialLikelihood:
     """With one response, a problem's number is its replicate."""
 
-    def __init__(self, rows: Rows, basis: Basis, spells: Spells) -> None:
+    def __init__(self, rows: Rows, basis: Basis, spells: Spells[Any]) -> None:
         self._rows, self._spells, self._total_weight = rows, spells, basis.total_weight
         self._slopes = basis.centred[1:, 1:]
 

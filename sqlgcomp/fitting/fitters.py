@@ -32,17 +32,17 @@ def fit(rows: Rows, family: Family, responses: Sequence[Response], fitter: Any) 
     return fit_natively(rows, basis, family, responses, firth)
 
 
-def varying_columns(rows: Rows) -> Flags:
-    """By replicate and column, the intercept first: whether the replicate's rows inform it."""
+def varying_columns(rows: Rows, asked: Flags) -> Flags:
+    """By replicate and column: whether it varies in the replicate's rows. True unless `asked`."""
     everyone = np.arange(rows.replicates.count)
-    if len(everyone) == 1:
-        return np.ones((1, len(rows.centre) + 1), bool)
+    varies = np.ones((len(everyone), len(asked)), bool)
+    if len(everyone) == 1 or not asked.any():
+        return varies
 
     def sums(batch: Batch) -> list[Floats]:
-        weights = batch.weights(everyone).T
-        return [weights @ batch.design, weights @ np.square(batch.design)]
+        weights, design = batch.weights(everyone).T, batch.design[:, np.append(True, asked)]
+        return [weights @ design, weights @ np.square(design)]
 
     first, second = rows.total(sums, len(everyone))
-    varies = second * first[:, :1] - first**2 > 1e-12 * second * first[:, :1]
-    varies[:, 0] = first[:, 0] > 0
+    varies[:, asked] = (second * first[:, :1] - first**2 > 1e-12 * second * first[:, :1])[:, 1:]
     return varies

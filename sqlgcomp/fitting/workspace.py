@@ -6,18 +6,17 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from sqlgcomp.engine.threads import Item, Result, in_order
 from sqlgcomp.errors import StudyError
 
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.intp]
 Flags: TypeAlias = NDArray[np.bool_]
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 class Workspace:
@@ -40,13 +39,7 @@ class Workspace:
         self._free += size
 
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """Results in order, with no more than a few items in flight."""
-        waiting = []
-        for item in items:
-            waiting.append(self._pool.submit(work, item))
-            if len(waiting) > 2 * self.threads:
-                yield waiting.pop(0).result()
-        yield from (future.result() for future in waiting)
+        return in_order(self._pool, work, items, 2 * self.threads)
 
 
 @contextmanager

@@ -96,6 +96,10 @@ COMPARISONS = ("=", "<>", "<", "<=", ">", ">=", "is distinct from", "is not dist
 def call(name: str, *operands: Operand) -> Expr:
     """The typed tree for a function or operator, or an error that says what it takes."""
     args = [literal(operand) for operand in operands]
+    if name in ("pow", "power") and len(args) == 2 and args[1] in (literal(2), literal(3)):
+        # Several times quicker than pow(), which simulation feels.
+        square = call("*", args[0], args[0])
+        return square if args[1].value == 2 else call("*", square, args[0])
     if name in _SPECIAL:
         fewest, most, build = _SPECIAL[name]
         if not fewest <= len(args) <= most:

@@ -14,6 +14,8 @@ def disagreements(study: "Study") -> Iterator[str]:
     yield from _names(study)
     yield from _interventions(study)
     yield from _outcome(study)
+    if study.inference.method == "sandwich":
+        yield from _sandwich(study)
     yield from {"nice": _nice, "ice": _ice, "baseline": _baseline}[study.estimator.method](study)
 
 
@@ -78,6 +80,18 @@ def _outcome(study: "Study") -> Iterator[str]:
             )
     if study.sampling and outcome.type == "continuous":
         yield "[sampling] keeps the cases, and a continuous outcome has none. Remove [sampling]."
+
+
+def _sandwich(study: "Study") -> Iterator[str]:
+    sections = filter(None, [study.outcome, study.competing_risk])
+    beyond = {
+        "`nice`": study.estimator.method == "nice",
+        "a Cox hazard": study.estimator.hazard == "cox",
+        "a scikit-learn fitter": any(not isinstance(section.fitter, str) for section in sections),
+    }
+    for what, used in beyond.items():
+        if used:
+            yield f'The sandwich does not apply to {what}. Set `inference.method = "bootstrap"`.'
 
 
 def _nice(study: "Study") -> Iterator[str]:

@@ -207,13 +207,22 @@ class Sampling(Section):
 
 
 class Inference(Section):
-    method: Literal["none", "bootstrap"] = "none"
+    method: Literal["none", "bootstrap", "sandwich"] = "none"
     replicates: Annotated[int, Field(ge=2, le=100_000)] = 200
     interval: Literal["percentile", "wald"] | None = None
     resampling: Literal["poisson", "multinomial"] = "poisson"
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
     cluster: str | None = None
     simulations: Count | None = None
+    bands: StrictBool = False
+
+    @model_validator(mode="after")
+    def _keys_suit_the_method(self) -> Self:
+        if self.method == "sandwich" and self.interval == "percentile":
+            raise ValueError(
+                'the sandwich gives Wald limits. Percentiles need `method = "bootstrap"`.'
+            )
+        return self
 
 
 class Study(Section):
@@ -247,6 +256,10 @@ class Study(Section):
         names = {name.casefold(): name for name in self.variables}
         order = [names[name.casefold()] for name in self.estimator.order or self.variables]
         return {name: self.variables[name] for name in order}
+
+    @property
+    def replicate_simulations(self) -> int:
+        return self.inference.simulations or min(self.estimator.simulations, 10_000)
 
     @property
     def competing_risk(self) -> Competing | None:

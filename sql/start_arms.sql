@@ -1,0 +1,4 @@
+-- One row: a simulated person under one intervention, as the first period begins.
+SELECT *, 1 AS time
+FROM (SELECT * FROM $starts WHERE $condition)
+CROSS JOIN (SELECT CAST(range AS SMALLINT) AS arm FROM range($arms))

@@ -1,0 +1,3 @@
+from sqlgcomp.cli import main
+
+main()

@@ -1,0 +1,122 @@
+"""The steps of an analysis, from a study to its result."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from sqlgcomp.cohort.building import build_cohort, person_periods
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.sampling import draw_sample
+from sqlgcomp.cohort.sources import Source, fingerprint, open_source
+from sqlgcomp.engine.database import connect
+from sqlgcomp.engine.limits import Limits
+from sqlgcomp.engine.monitor import Monitor
+from sqlgcomp.estimators.baseline import Baseline
+from sqlgcomp.estimators.curves import Estimator
+from sqlgcomp.estimators.ice import Ice
+from sqlgcomp.estimators.nice import Nice
+from sqlgcomp.estimators.observed import Observed
+from sqlgcomp.estimators.reading import draw_replicates
+from sqlgcomp.estimators.regressions import Fitter
+from sqlgcomp.estimators.rules import Intervention, bind_interventions
+from sqlgcomp.estimators.trajectories import observed_trajectories
+from sqlgcomp.estimators.troubles import fit_warnings
+from sqlgcomp.fitting.workspace import Workspace
+from sqlgcomp.inference.findings import infer
+from sqlgcomp.language.tree import ONE, TIME
+from sqlgcomp.results import tables
+from sqlgcomp.results.record import cohort_counts, record_of
+from sqlgcomp.results.result import Result
+from sqlgcomp.results.staging import staged
+from sqlgcomp.results.summary import cohort_line
+from sqlgcomp.study import Study
+from sqlgcomp.study.idle import idle_keys
+
+ESTIMATORS: dict[str, Callable[[Cohort, Sequence[Intervention]], Estimator]] = {
+    "nice": Nice,
+    "ice": Ice,
+    "baseline": Baseline,
+}
+
+
+@dataclass(frozen=True)
+class Analysis:
+    study: Study
+    data: Any
+    """In place of the study's source, unless None."""
+    limits: Limits
+    monitor: Monitor
+
+    def run(self) -> Result:
+        with self._cohort() as (source, cohort):
+            interventions, estimator, observed = self._plan(cohort)
+            with self._fitter(cohort, interventions) as fitter:
+                try:
+                    curves = estimator.estimate(fitter)
+                    with self.monitor.stage("Computing the observed curve"):
+                        observed_curve = observed.estimate(fitter)
+                finally:
+                    for warning in fit_warnings(fitter):
+                        self.monitor.warn(warning)
+                findings = infer(fitter, observed_curve, curves)
+            fitted = dict(cohort.totals([TIME], [ONE], estimator.fitted_rows, sampled=True))
+            found = tables.finding_tables(cohort, findings) | {
+                "coefficients": tables.coefficients(cohort, fitter.fitted),
+                "intervened": tables.intervened(cohort, curves),
+                "risk_sets": tables.risk_sets(cohort, fitted),
+                "trajectories": tables.trajectories(cohort, observed_trajectories(cohort), curves),
+            }
+            failed = fitter.replicates.count - 1 - len(findings.replicate_numbers)
+            return Result(found, record_of(cohort, fingerprint(cohort.database, source), failed))
+
+    def check(self) -> str:
+        """All the checks of a run, without any fit. Returns a line that describes the cohort."""
+        with self._cohort() as (_, cohort):
+            self._plan(cohort)
+            return cohort_line(cohort_counts(cohort))
+
+    def write_periods(self, file: Path) -> str:
+        with self._cohort() as (_, cohort), staged(file.parent) as staging:
+            cohort.database.write_parquet(person_periods(cohort), staging / file.name)
+            return cohort_line(cohort_counts(cohort))
+
+    @contextmanager
+    def _cohort(self) -> Iterator[tuple[Source, Cohort]]:
+        with connect(self.limits, self.monitor) as database:
+            with self.monitor.stage("Reading the data"):
+                source = open_source(
+                    database, self.study.data.source if self.data is None else self.data
+                )
+                cohort = build_cohort(database, source, self.study)
+            yield source, cohort
+
+    def _plan(self, cohort: Cohort) -> tuple[list[Intervention], Estimator, Observed]:
+        for warning in idle_keys(self.study):
+            self.monitor.warn(warning)
+        if self.study.sampling:
+            with self.monitor.stage("Sampling"):
+                cohort.sample = draw_sample(cohort, self.study.sampling)
+        with self.monitor.stage("Checking the models"):
+            interventions = bind_interventions(cohort)
+            estimator = ESTIMATORS[self.study.estimator.method](cohort, interventions)
+            return interventions, estimator, Observed(cohort)
+
+    @contextmanager
+    def _fitter(self, cohort: Cohort, interventions: Sequence[Intervention]) -> Iterator[Fitter]:
+        watched = {rule.column for intervention in interventions for rule in intervention.rules}
+        workspace = Workspace(
+            self.limits.spool_memory, cohort.database.scratch, self.limits.threads
+        )
+        # The workspace's threads share the rows, so BLAS needs none of its own.
+        with closing(workspace), _blas().limit(limits=1, user_api="blas"):
+            yield Fitter(cohort, draw_replicates(cohort, workspace), watched)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,0 +1,157 @@
+"""The command line: arguments, progress and exit status. Commands import what they need."""
+
+import signal
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import click
+
+from sqlgcomp.errors import FitError, SqlgcompError
+from sqlgcomp.examples import EXAMPLES, GENERATED
+from sqlgcomp.study import load_study
+
+if TYPE_CHECKING:
+    from sqlgcomp.analysis import Analysis
+
+Command = Callable[..., None]
+_PATH = click.Path(path_type=Path)
+_study = click.argument("study", type=_PATH)
+_data = click.option("--data", metavar="SOURCE", help="Use these data in place of the study's.")
+_format = click.option(
+    "--format", type=click.Choice(["csv", "parquet"]), default="csv", help="Of the result tables."
+)
+
+
+def _settings(command: Command) -> Command:
+    for option in (
+        click.option("--quiet", is_flag=True, help="Show no progress."),
+        click.option("--temp-dir", type=_PATH, help="Where work that outgrows the memory goes."),
+        click.option("--threads", type=int, help="Default: every core."),
+        click.option("--memory", metavar="2GB", help="Default: half of the machine's."),
+        click.option(
+            "--set",
+            "overrides",
+            metavar="KEY=VALUE",
+            multiple=True,
+            help="Change a key of the study.",
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="sqlgcomp")
+def sqlgcomp() -> None:
+    """The g-formula in the database. To begin: sqlgcomp example bmt
+
+    Exit status: 0 done, 2 the study or the data is wrong, 3 a model could not be fitted, 1 a bug.
+    """
+
+
+@sqlgcomp.command()
+@_study
+@click.option("--out", type=_PATH, help="Save the result in this folder.")
+@_data
+@_format
+@_settings
+def run(study: Path, out: Path | None, format: str, **settings: Any) -> None:
+    """Run a study and print its main figures."""
+    _run(_analysis(study, **settings), out, format)
+
+
+@sqlgcomp.command()
+@_study
+@_data
+@_settings
+def check(study: Path, **settings: Any) -> None:
+    """Validate a study and its data, and fit nothing."""
+    click.echo(_analysis(study, **settings).check() + "\nThe study is ready to run.")
+
+
+@sqlgcomp.command()
+@click.argument("name", type=click.Choice(EXAMPLES))
+@click.option("--out", type=_PATH, help="Keep the study, its data and the result in this folder.")
+@_format
+@_settings
+def example(name: str, out: Path | None, format: str, **settings: Any) -> None:
+    """Run a bundled study."""
+    from sqlgcomp.examples.copying import write_example
+
+    with nullcontext(out) if out else tempfile.TemporaryDirectory() as folder:
+        _run(_analysis(write_example(name, Path(folder)), **settings), out, format)
+
+
+@sqlgcomp.command()
+@_study
+@click.option("--out", type=_PATH, required=True, metavar="FILE.parquet")
+@_data
+@_settings
+def periods(study: Path, out: Path, **settings: Any) -> None:
+    """Write the person-period table, up to the horizon."""
+    if out.suffix.lower() not in (".parquet", ".pq"):
+        raise click.BadParameter(
+            "the table is Parquet, so end its name in .parquet.", param_hint="--out"
+        )
+    click.echo(_analysis(study, **settings).write_periods(out))
+
+
+@sqlgcomp.command()
+@click.argument("design", type=click.Choice(list(GENERATED)))
+@click.option("--persons", type=click.IntRange(1, 2**31 - 1), required=True)
+@click.option("--out", type=_PATH, required=True, help="The folder to write.")
+@click.option("--seed", type=click.IntRange(0), default=1, show_default=True)
+def synth(design: str, persons: int, out: Path, seed: int) -> None:
+    """Generate a cohort, a study for it, and its true curves."""
+    from sqlgcomp.examples.copying import write_generated
+
+    click.echo(write_generated(design, persons, out, seed))
+
+
+def _analysis(
+    study: Path, overrides: tuple[str, ...], quiet: bool, data: str | None = None, **limits: Any
+) -> "Analysis":
+    loaded = load_study(study, overrides)
+
+    from tqdm import tqdm
+
+    from sqlgcomp.analysis import Analysis
+    from sqlgcomp.engine.limits import Limits
+    from sqlgcomp.engine.monitor import Monitor
+
+    monitor = Monitor(lambda message: tqdm.write(f"Warning: {message}", sys.stderr), not quiet)
+    return Analysis(loaded, data, Limits.of(**limits), monitor)
+
+
+def _run(analysis: "Analysis", out: Path | None, format: Any) -> None:
+    from sqlgcomp.results.staging import require_writable
+
+    if out:
+        require_writable(out)
+    result = analysis.run()
+    if out:
+        result.save(out, format)
+    click.echo(result)
+
+
+def _terminate(number: int, frame: object) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        sqlgcomp.main(prog_name="sqlgcomp", standalone_mode=False)
+    except SqlgcompError as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(3 if isinstance(error, FitError) else 2)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(2)
+    except click.Abort:
+        click.echo("Stopped.", err=True)
+        sys.exit(130)

@@ -1,0 +1,71 @@
+"""What every estimator returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.endings import terminal_states
+from sqlgcomp.estimators.equations import Equations
+from sqlgcomp.estimators.regressions import Fitter
+from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.language.tree import Expr, spelled
+
+
+@dataclass(frozen=True)
+class State:
+    name: str
+    terminal: bool
+    """Nobody leaves it, so its curve is a risk."""
+
+
+@dataclass(frozen=True)
+class Curves:
+    values: Floats
+    """By replicate, group, intervention, state and time. Replicate 0 is the estimate."""
+    interventions: tuple[str, ...]
+    times: tuple[int, ...]
+    equations: Equations | None = None
+    """What the sandwich needs, where it applies."""
+    noise: Floats | None = None
+    """Like `values`, by batch of simulated people: its squares sum to the Monte Carlo variance."""
+    changed: Floats | None = None
+    """By group and intervention: the average and the cumulative share whom a rule changed."""
+    trajectories: Mapping[str, Floats] = field(default_factory=dict)
+    """Each variable's mean among those at risk, by group, intervention and time."""
+
+
+class Estimator(Protocol):
+    """Making one binds and checks its models and rules, and fits nothing."""
+
+    fitted_rows: Expr
+    """The rows of the outcome's fit."""
+
+    def estimate(self, fitter: Fitter) -> Curves: ...
+
+
+def states_of(cohort: Cohort) -> list[State]:
+    study = cohort.study
+    if study.outcome.type == "multistate":
+        terminal = [state.value for state in terminal_states(study, cohort.outcome)]
+        return [State(spelled(state), state in terminal) for state in cohort.states]
+    events = [study.outcome, *filter(None, [study.competing_risk])]
+    return [State(event.column, not study.outcome.at_the_end) for event in events]
+
+
+def share(part: Floats, whole: Floats) -> Floats:
+    """part / whole, and 0 where there is nobody."""
+    return np.divide(part, whole, out=np.zeros(np.broadcast(part, whole).shape), where=whole > 0)
+
+
+def aalen_johansen(hazards: Floats) -> Floats:
+    """Risks from each event's share of those at risk. The last axes are event and time."""
+    return np.cumsum(hazards * surviving_to(hazards), axis=-1)
+
+
+def surviving_to(hazards: Floats) -> Floats:
+    """The share that is free of every event when each period starts."""
+    survival = np.cumprod(1 - hazards.sum(axis=-2, keepdims=True), axis=-1)
+    return np.concatenate([np.ones_like(survival[..., :1]), survival[..., :-1]], axis=-1)

@@ -1,0 +1,39 @@
+"""Standardisation: means over everyone's first row, within each group."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.fitting.rows import Batch, Replicates
+from sqlgcomp.fitting.workspace import Floats, Integers
+
+
+def memberships(cohort: Cohort, batch: Batch) -> Floats:
+    """By group and row."""
+    groups = batch.take([cohort.group]).reshape(len(batch), -1)[:, 0]
+    return (groups == np.arange(max(len(cohort.groups), 1))[:, None]).astype(float)
+
+
+def group_means(
+    cohort: Cohort,
+    replicates: Replicates,
+    batches: Iterable[Batch],
+    values: Callable[[Batch, Integers], Iterable[Floats]],
+    width: int = 1,
+) -> tuple[Floats, Floats]:
+    """The means, by replicate, group and value; and the groups' weights in the data.
+
+    `values` yields arrays by value, row and replicate, with about `width` values in each.
+    """
+    everyone = np.arange(replicates.count)
+
+    def sums(batch: Batch) -> list[Floats]:
+        members = memberships(cohort, batch)
+        weights = np.broadcast_to(batch.weights(everyone), (len(batch), len(everyone)))
+        totals = [members @ (part * weights) for part in values(batch, everyone)]
+        return [np.concatenate(totals).T, (members @ weights).T]
+
+    totals, weights = replicates.total(batches, sums, len(everyone) * width)
+    with np.errstate(invalid="ignore"):
+        return totals / weights[:, :, None], weights[0]

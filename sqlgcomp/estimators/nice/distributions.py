@@ -1,0 +1,205 @@
+"""A variable's family: the values it allows, the regressions it needs, and how it is drawn.
+
+A new family is a class here, an entry in FAMILIES, and its name in the study's schema.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.errors import DataError
+from sqlgcomp.estimators.models import Model
+from sqlgcomp.estimators.nice import variates
+from sqlgcomp.estimators.regressions import Target, within
+from sqlgcomp.fitting import families
+from sqlgcomp.language import history
+from sqlgcomp.language.functions import call
+from sqlgcomp.language.layers import Layers
+from sqlgcomp.language.tree import FALSE, TRUE, ZERO, Expr, Kind, choose, number, spelled
+from sqlgcomp.study import Variable
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """What one regression says of a simulated row."""
+
+    etas: Sequence[Expr]
+    scale: Expr
+    clipped: Callable[[Expr], Expr]
+
+
+@dataclass(frozen=True)
+class Chance:
+    """A variable's own random numbers in one period."""
+
+    uniform: Callable[[int], Expr]
+    layers: Layers
+
+    @property
+    def normal(self) -> Expr:
+        return variates.normal(self.uniform(1), self.uniform(2))
+
+
+class Distribution(ABC):
+    allows = "a finite number"
+    settled: Expr = FALSE
+    """Where the value stays as it was, whatever the model and `when` say."""
+
+    def __init__(self, cohort: Cohort, model: Model, section: Variable) -> None:
+        self.cohort, self.model, self.section = cohort, model, section
+        self.x = cohort.scope.column(model.name)
+        if self.x.kind is not Kind.NUMBER and not isinstance(self, Categorical):
+            raise DataError(
+                f"`{model.name}` is {self.x.kind.value}, and the {section.family} family needs numbers. "
+                'Recode it in [derive], or set `family = "categorical"`.'
+            )
+
+    def invalid(self) -> Expr:
+        """Where an observed value is not one that the family `allows`."""
+        return self.x.is_undefined & ~self.x.is_missing
+
+    @abstractmethod
+    def targets(self) -> list[Target]: ...
+
+    @abstractmethod
+    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr: ...
+
+    def _happens(self, predicted: Predicted, chance: Chance) -> Expr:
+        return chance.uniform(0) < variates.inverse_link(
+            self.section.link, *predicted.etas, chance.layers
+        )
+
+
+class Binary(Distribution):
+    allows = "0 or 1"
+
+    def invalid(self) -> Expr:
+        return ~self.x.among([0, 1])
+
+    def targets(self) -> list[Target]:
+        return [Target(families.LINKS[self.section.link], (self.x,), ~self.settled)]
+
+    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
+        return number(self._happens(predicted[0], chance))
+
+
+class Absorbing(Binary):
+    allows = "0 or 1, and stay at 1 once it is there"
+
+    def __init__(self, cohort: Cohort, model: Model, section: Variable) -> None:
+        super().__init__(cohort, model, section)
+        self.settled = history.lag(self.x, 1, ZERO).equals(1).is_true
+
+    def invalid(self) -> Expr:
+        return super().invalid() | (self.settled & self.x.equals(0))
+
+
+class Categorical(Distribution):
+    def __init__(self, cohort: Cohort, model: Model, section: Variable) -> None:
+        super().__init__(cohort, model, section)
+        self.levels = cohort.levels(model.name, self.x, within(model.times) & model.when).get(0, [])
+        if not 2 <= len(self.levels) <= 50:
+            raise DataError(
+                f"`{model.name}` takes {len(self.levels)} values in the rows of its model, and a "
+                "categorical variable has from 2 to 50. Group them, or choose another family."
+            )
+
+    def targets(self) -> list[Target]:
+        family, others = families.Multinomial(len(self.levels)), self.levels[1:]
+        return [
+            Target(family, tuple(map(self.x.equals, others)), TRUE, tuple(map(spelled, others)))
+        ]
+
+    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
+        shares = variates.softmax(predicted[0].etas, chance.layers)
+        return variates.pick(self.levels, shares, chance.uniform(0))
+
+
+class Normal(Distribution):
+    def targets(self) -> list[Target]:
+        return [Target(families.Gaussian(), (self.x,), TRUE, measured=self.x)]
+
+    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
+        (mean,) = predicted
+        return mean.clipped(mean.etas[0] + mean.scale * chance.normal)
+
+
+class Lognormal(Distribution):
+    allows = "above 0"
+
+    def invalid(self) -> Expr:
+        return super().invalid() | (self.x <= 0)
+
+    def targets(self) -> list[Target]:
+        return [Target(families.Gaussian(), (call("ln", self.x),), TRUE, measured=self.x)]
+
+    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
+        mean = predicted[-1]
+        return mean.clipped(variates.exp(mean.etas[0] + mean.scale * chance.normal))
+
+
+class ZeroInflated(Lognormal):
+    allows = "0 or more"
+
+    def invalid(self) -> Expr:
+        return super().invalid() & ~self.x.equals(0)
+
+    def targets(self) -> list[Target]:
+        positive, log = self.x > 0, call("ln", self.x)
+        return [
+            Target(families.LINKS[self.section.link], (positive,), TRUE, ("not zero",)),
+            Target(families.Gaussian(), (log,), positive, ("log",), self.x),
+        ]
+
+    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
+        return choose(self._happens(predicted[0], chance), super().draw(predicted, chance), ZERO)
+
+
+class TruncatedNormal(Distribution):
+    allows = "within its `lower` and `upper`"
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        lower, upper = self.section.lower, self.section.upper
+        return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+    def invalid(self) -> Expr:
+        return super().invalid() | (self.x < self._bounds[0]) | (self.x > self._bounds[1])
+
+    def targets(self) -> list[Target]:
+        return [Target(families.TruncatedNormal(*self._bounds), (self.x,), TRUE, measured=self.x)]
+
+    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
+        (mean,), layers = predicted, chance.layers
+        lower, upper = (layers.let((bound - mean.etas[0]) / mean.scale) for bound in self._bounds)
+        standard = variates.truncated_normal(lower, upper, chance.uniform(0), layers)
+        return mean.clipped(variates.clip(mean.etas[0] + mean.scale * standard, *self._bounds))
+
+
+class Count(Distribution):
+    allows = "a whole number, 0 or more"
+
+    def invalid(self) -> Expr:
+        return super().invalid() | (self.x < 0) | ~self.x.equals(call("floor", self.x))
+
+    def targets(self) -> list[Target]:
+        return [Target(families.Poisson(), (self.x,), TRUE, measured=self.x)]
+
+    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
+        mean = variates.exp(predicted[0].etas[0])
+        count = variates.poisson(mean, chance.uniform(0), chance.normal, chance.layers)
+        return predicted[0].clipped(count)
+
+
+FAMILIES: dict[str | None, type[Distribution]] = {
+    "binary": Binary,
+    "absorbing": Absorbing,
+    "categorical": Categorical,
+    "normal": Normal,
+    "lognormal": Lognormal,
+    "zero_inflated": ZeroInflated,
+    "truncated_normal": TruncatedNormal,
+    "count": Count,
+}

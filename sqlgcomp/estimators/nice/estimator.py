@@ -1,0 +1,93 @@
+"""The NICE estimator: fit every model, simulate, and read the curves from the sums."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.estimators.curves import Curves, aalen_johansen, share, states_of
+from sqlgcomp.estimators.nice.mechanism import Mechanism
+from sqlgcomp.estimators.nice.predictors import Fits
+from sqlgcomp.estimators.nice.simulation import Simulation
+from sqlgcomp.estimators.positivity import has_term, no_term
+from sqlgcomp.estimators.regressions import Fitter
+from sqlgcomp.estimators.rules import Intervention
+from sqlgcomp.estimators.trajectories import tracked_values
+from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.language.tree import any_of
+
+_NUDGE = 1e-4
+
+
+class Nice:
+    def __init__(self, cohort: Cohort, interventions: Sequence[Intervention]) -> None:
+        self._cohort, self._mechanism = cohort, Mechanism.of(cohort, list(interventions))
+        self.fitted_rows = any_of([x.rows for x in self._mechanism.outcome.regressions])
+
+    def estimate(self, fitter: Fitter) -> Curves:
+        cohort, study, count = self._cohort, self._cohort.study, fitter.replicates.count
+        tracked = tracked_values(cohort)
+        simulation = Simulation(self._mechanism, self._fit(fitter), tracked)
+        each = study.replicate_simulations
+        work = study.estimator.simulations + (count - 1) * each
+        with cohort.database.monitor.stage("Simulating", work) as advance:
+            halves = simulation.estimate(study.estimator.simulations, advance)
+            sums = halves.sum(axis=0, keepdims=True)
+            values = self._curves(sums)
+            if count > 1:
+                replicates = self._curves(simulation.replicate(count, each, advance))
+                values = np.concatenate([values, replicates])
+        # A batch's halves start from neighbouring people, so their difference is pure noise.
+        noise = (self._curves(sums + _NUDGE * (halves[::2] - halves[1::2])) - values[0]) / _NUDGE
+        at_risk, (changed, newly, *means) = (
+            sums[0, ..., 0],
+            np.moveaxis(sums[0], -1, 0)[-2 - len(tracked) :],
+        )
+        shares = [share(changed, at_risk).mean(axis=2), newly.sum(axis=2) / at_risk[:, :, 0]]
+        return Curves(
+            values,
+            tuple(intervention.name for intervention in self._mechanism.interventions),
+            tuple(cohort.times[-values.shape[-1] :]),
+            noise=noise,
+            changed=np.stack(shares, axis=2),
+            trajectories={
+                name: share(mean, at_risk) for name, mean in zip(tracked, means, strict=True)
+            },
+        )
+
+    def _fit(self, fitter: Fitter) -> Fits:
+        fits, plans = {}, self._mechanism.plans
+        with self._cohort.database.monitor.stage("Fitting", len(plans)) as advance:
+            for planned in plans:
+                fits[planned] = planned.fit(fitter)
+                advance(1)
+        every = {fitted for by_time in fits.values() for fitted in by_time.values()}
+        for intervention in self._mechanism.interventions:
+            for rule in intervention.rules:
+                others = [
+                    x
+                    for x in every
+                    if self._cohort.scope.label(rule.column) != x.regression.model.name
+                ]
+                found = has_term(fitter, others, rule.column)
+                if not found[0]:
+                    raise no_term(intervention, rule, "no model")
+                fitter.failed |= ~found
+        return fits
+
+    def _curves(self, sums: Floats) -> Floats:
+        """From sums by replicate, group, intervention, time and quantity."""
+        states, sums = states_of(self._cohort), sums.swapaxes(3, 4)
+        people, uncensored, ended = (
+            sums[..., :1, :1],
+            sums[..., 1:2, :],
+            sums[..., 2 : 2 + len(states), :],
+        )
+        if self._cohort.study.outcome.at_the_end:
+            curves = share(ended, uncensored)[..., -1:]
+        elif self._cohort.states:
+            terminal = np.array([[state.terminal] for state in states])
+            curves = share(np.where(terminal, np.cumsum(ended, axis=-1), ended), people)
+        else:
+            curves = aalen_johansen(share(ended, uncensored))
+        return np.where(people > 0, curves, np.nan)

@@ -1,0 +1,172 @@
+"""All the models that simulation needs, checked against the data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.endings import FOLLOWED, Fault
+from sqlgcomp.errors import DataError, StudyError, counted, people
+from sqlgcomp.estimators import events
+from sqlgcomp.estimators.events import Censoring, Planned
+from sqlgcomp.estimators.models import Model, ModelBinder, not_yet_known, refuse_later
+from sqlgcomp.estimators.nice.distributions import FAMILIES, Distribution
+from sqlgcomp.estimators.regressions import require_values, within
+from sqlgcomp.estimators.rules import Intervention
+from sqlgcomp.language import history
+from sqlgcomp.language.functions import call
+from sqlgcomp.language.tree import NULL, PERIOD, TIME, TRUE, Expr, Kind
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """A time-varying variable."""
+
+    distribution: Distribution
+    plans: list[Planned]
+    otherwise: Expr
+
+    @property
+    def model(self) -> Model:
+        return self.distribution.model
+
+    @property
+    def column(self) -> Expr:
+        return self.distribution.x
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    cohort: Cohort
+    interventions: list[Intervention]
+    variables: list[Simulated]
+    censoring: Censoring
+    competing: Planned | None
+    outcome: Planned
+
+    @classmethod
+    def of(cls, cohort: Cohort, interventions: list[Intervention]) -> "Mechanism":
+        study, binder, variables = cohort.study, ModelBinder(cohort), []
+        for name, section in study.ordered_variables.items():
+            times = cohort.times if section.first == "model" else cohort.times[1:]
+            model = binder.bind(name, f"variables.{name}", section, times)
+            variables.append(_simulated(cohort, FAMILIES[section.family](cohort, model, section)))
+        model = events.outcome_model(cohort, binder)
+        outcome = Planned.of(cohort, model, events.outcome_target(cohort, model))
+        rival = events.competing_model(cohort, binder)
+        competing = rival and Planned.of(cohort, rival, events.competing_target(rival))
+        simulated = study.censoring is not None and not study.censoring.eliminate
+        censoring = Censoring.of(cohort) if simulated else Censoring()
+        mechanism = cls(cohort, interventions, variables, censoring, competing, outcome)
+        mechanism._check()
+        return mechanism
+
+    @property
+    def plans(self) -> list[Planned]:
+        endings = [*self.censoring.plans, *filter(None, [self.competing]), self.outcome]
+        return [*(planned for variable in self.variables for planned in variable.plans), *endings]
+
+    def _check(self) -> None:
+        cohort = self.cohort
+        self._check_rules()
+        # A person who leaves in the first period still starts simulated people.
+        starts = {self.outcome: TIME.equals(1), self.competing: TIME.equals(1)}
+        needs = [
+            (p.model, p.target.rows | starts[p] if p in starts else p.target.rows)
+            for p in self.plans
+        ]
+        cohort.table.refuse(fault for x in self.variables for fault in _faults(x.distribution))
+        require_values(cohort, needs)
+        self._refuse_undeclared()
+        self._warn_of_ignored_values()
+
+    def _check_rules(self) -> None:
+        immediate = self.cohort.study.estimator.timing == "immediate"
+        drawn = {x.column for x in self.variables if 1 in x.model.times}
+        order = [variable.column for variable in self.variables]
+        for intervention in self.interventions:
+            for rule in intervention.rules:
+                later = drawn if rule.once else set()
+                if immediate and rule.column in order:
+                    later = set(order[order.index(rule.column) + 1 :])
+                for tree in rule.trees:
+                    reader = "T" + intervention.place(rule)[1:]
+                    refuse_later(
+                        self.cohort, reader, rule.name, history.read_now(tree, True) & later
+                    )
+
+    def _refuse_undeclared(self) -> None:
+        cohort = self.cohort
+        rules = [rule for intervention in self.interventions for rule in intervention.rules]
+        trees = [tree for planned in self.plans for tree in planned.model.trees]
+        trees += [tree for rule in rules for tree in (rule.column, *rule.trees)]
+        # A first value needs no model.
+        trees = [
+            tree.rewrite(lambda node: NULL if node.op == "baseline" else None) for tree in trees
+        ]
+        read = {column for tree in trees for column in tree.columns if cohort.scope.label(column)}
+        simulated = {variable.column for variable in self.variables} | not_yet_known(
+            cohort, "outcome"
+        )
+        if cohort.study.outcome.at_the_end and cohort.outcome in read:
+            raise StudyError(
+                f"`{cohort.study.outcome.column}` is read only in the last period, so it has no history "
+                "to use. Copy it in [derive], and declare the copy under [variables]."
+            )
+        changing = cohort.table.varying(
+            read - simulated - cohort.constant - {PERIOD}, FOLLOWED, True
+        )
+        problems = [
+            f"`{name}` is not constant: it changes over time in {people(changing[tree])}, and nothing "
+            f"says how to simulate it.\nDeclare [variables.{name}], or write baseline({name}) for its "
+            "first value."
+            for tree in changing
+            for name in cohort.scope.labels([tree])
+        ]
+        if problems:
+            raise DataError("\n".join(sorted(problems)))
+
+    def _warn_of_ignored_values(self) -> None:
+        differing = {}
+        for variable in self.variables:
+            model, x, otherwise = variable.model, variable.column, variable.otherwise
+            if model.when != TRUE:
+                # Allow for rounding in the file.
+                differs = (
+                    call("abs", x - otherwise) > 1e-6 * call("abs", x)
+                    if x.kind is Kind.NUMBER
+                    else ~x.equals(otherwise)
+                )
+                differing[model.name] = (
+                    within(model.times) & ~model.when & differs & ~variable.distribution.settled
+                )
+        for name, (rows, period) in self.cohort.table.find(differing).items():
+            self.cohort.database.monitor.warn(
+                f"Where its `when` is false, `{name}` is simulated as `otherwise` (by default its last "
+                f"value), but the data differ in {counted(rows, 'such row')}, first in period {period}."
+            )
+
+
+def _simulated(cohort: Cohort, distribution: Distribution) -> Simulated:
+    model = distribution.model
+    plans = [Planned.of(cohort, model, target) for target in distribution.targets()]
+    last = cohort.scope.resolve(Expr("call", (Expr("name", value=model.name),), "lag"))
+    return Simulated(distribution, plans, model.otherwise or last)
+
+
+def _faults(distribution: Distribution) -> Iterator[Fault]:
+    model, x = distribution.model, distribution.x
+    yield (
+        FOLLOWED & distribution.invalid(),
+        lambda rows, period: (
+            f"`{model.name}` is {distribution.section.family}, so it must be {distribution.allows}. It "
+            f"is not in {counted(rows, 'row')}, first in period {period}. Correct the data, or choose "
+            "another family."
+        ),
+    )
+    yield (
+        FOLLOWED & x.is_missing & model.when & ~distribution.settled,
+        lambda rows, period: (
+            f"`{model.name}` is missing in {counted(rows, 'row')} that its model needs, first in period "
+            f"{period}.\nFill it in the data, or say with `when` in which rows it is measured."
+        ),
+    )

@@ -1,0 +1,133 @@
+"""Fitted regressions as SQL: linear predictors, with each replicate's coefficients."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from sqlgcomp.estimators.events import Planned
+from sqlgcomp.estimators.nice import variates
+from sqlgcomp.estimators.nice.distributions import Predicted
+from sqlgcomp.estimators.nice.row import Row
+from sqlgcomp.estimators.regressions import Fitted
+from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.language import history
+from sqlgcomp.language.tree import (
+    NULL,
+    TIME,
+    TRUE,
+    ZERO,
+    Expr,
+    choose,
+    first_of,
+    literal,
+    sql,
+    total,
+)
+
+Fits = Mapping[Planned, Mapping[int, Fitted]]
+
+
+@dataclass
+class Coefficients:
+    """One replicate's go in the query as numbers. For several, they are columns of a joined table."""
+
+    replicate: int | None
+    columns: dict[str, Floats] = field(default_factory=dict)
+    _names: dict[bytes, str] = field(default_factory=dict)
+
+    def __call__(self, by_replicate: Floats) -> Expr:
+        if self.replicate is not None:
+            return literal(by_replicate[self.replicate])
+        name = self._names.setdefault(by_replicate.tobytes(), f"coefficient_{len(self._names)}")
+        self.columns[name] = np.ascontiguousarray(by_replicate)
+        return sql(name)
+
+
+@dataclass(frozen=True)
+class Predictors:
+    fits: Fits
+    coefficients: Coefficients
+    unchanging: frozenset[Expr]
+    """The columns that a simulated person keeps from the first period."""
+    diagnose: bool
+    """Whether to check every term, which is slow, and not only their sum."""
+
+    def predict(self, row: Row, planned: Planned, applies: Expr, clip: bool = False) -> Predicted:
+        """Predictors are 0 where the model does not apply."""
+        model, fits = planned.model, self.fits[planned]
+        times = [time for time in model.times if (time == 1) == row.first]
+        used = {fits[time]: time for time in times if time in fits}
+        # A second part, such as the size of what is not zero, has no rows where it is never needed.
+        lacking = ZERO if planned.target.rows != TRUE and planned.target.measured else NULL
+
+        def by_time(values: Sequence[Expr]) -> Expr:
+            if len(used) == 1 and all(time in fits for time in times):
+                return values[0]
+            return first_of(
+                [(TIME.equals(t), x) for t, x in zip(used.values(), values, strict=True)], lacking
+            )
+
+        if self.diagnose:
+            for fitted, time in used.items():
+                self._check_terms(
+                    row, fitted, applies if model.pooled else applies & TIME.equals(time)
+                )
+        etas = []
+        for index in range(planned.target.family.modelled):
+            eta = by_time([self._linear(row, fitted, index) for fitted in used])
+            etas.append(row.let(choose(applies, eta, ZERO)))
+            row.check(
+                etas[-1],
+                f"the model for `{model.name}` is needed where it had no rows to be fitted on. Widen "
+                "its `when`, or fit it over all periods",
+            )
+        scales = [ZERO if x.fit.scale is None else self.coefficients(x.fit.scale) for x in used]
+        spans = [fitted.span for fitted in used if fitted.span]
+        if not (clip and spans):
+            return Predicted(etas, by_time(scales), lambda value: value)
+        lowest, highest = (by_time([literal(span[end]) for span in spans]) for end in (0, 1))
+        return Predicted(
+            etas, by_time(scales), partial(variates.clip, lowest=lowest, highest=highest)
+        )
+
+    def _linear(self, row: Row, fitted: Fitted, index: int) -> Expr:
+        design, beta = fitted.regression.design, fitted.fit.coefficients[0, :, index]
+        parts = [
+            (self.coefficients(beta[:, place]), tree)
+            for place, tree in enumerate(design.trees, 1)
+            if fitted.fit.basis.kept[place - 1]
+        ]
+        # A level that the fit never saw makes the predictor NULL.
+        parts += [(literal(1), choose(f.value.among(levels), ZERO)) for f, levels in design.levels]
+        fixed = [c * tree for c, tree in parts if self._is_fixed(tree)]
+        moving = [c * row.let(row.value(tree)) for c, tree in parts if not self._is_fixed(tree)]
+        intercept = self.coefficients(beta[:, 0])
+        if fixed and fitted.regression.time is None:
+            return total([row.fixed(total([intercept, *fixed])), *moving])
+        return total([intercept, *map(row.value, fixed), *moving])
+
+    def _is_fixed(self, tree: Expr) -> bool:
+        return self.unchanging.issuperset(tree.columns) and not any(
+            map(history.is_history, tree.walk())
+        )
+
+    def _check_terms(self, row: Row, fitted: Fitted, applies: Expr) -> None:
+        regression, levels = fitted.regression, dict(fitted.regression.design.levels)
+        for factor in regression.model.written[regression.times[0]].factors:
+            term = f"`{factor.text}` in the model for `{regression.model.name}`"
+            value = row.value(factor.value)
+            if factor in levels:
+                value = choose(value.among(levels[factor]), ZERO)
+                problem = (
+                    "takes a level that the fit never saw. Group the rare levels, fit the model over "
+                    "all periods, or keep the rule to levels that occur"
+                )
+            else:
+                problem = (
+                    "is undefined: the log or root of a negative value, a division by 0, or a value "
+                    "missing in a first row. Change the term or the rule, or give the variable a "
+                    "family that stays in range, such as lognormal"
+                )
+            row.check(choose(applies, value, ZERO), f"{term} {problem}")

@@ -1,0 +1,107 @@
+"""One period of a simulated person, as columns of a query, and what it carries to the next."""
+
+from dataclasses import dataclass, field
+
+from sqlgcomp.language import history
+from sqlgcomp.language.layers import Layers
+from sqlgcomp.language.random import Key
+from sqlgcomp.language.tree import PERIOD, TIME, Expr, Kind, column, sql, total
+
+ARM, SIMULATED, REPLICATE = column("arm"), column("simulated"), column("replicate")
+_TYPES = {
+    Kind.TEXT: "VARCHAR",
+    Kind.CONDITION: "BOOLEAN",
+    Kind.DATE: "DATE",
+    Kind.INTERVAL: "INTERVAL",
+}
+
+
+@dataclass
+class Memory:
+    """The columns that pass between periods, and those that the first period takes from the data."""
+
+    carried: dict[Expr, Expr] = field(default_factory=dict)
+    """By the expression whose last value they hold."""
+    inputs: dict[Expr, Expr] = field(default_factory=dict)
+    """By the expression, over observed rows, that they hold."""
+
+    def carry(self, tree: Expr) -> Expr:
+        return self.carried.setdefault(tree, column(f"last_{len(self.carried)}", tree.kind))
+
+    def read(self, tree: Expr) -> Expr:
+        return self.inputs.setdefault(tree, column(f"input_{len(self.inputs)}", tree.kind))
+
+
+class Row:
+    """The first period reads a real person's row. A later one reads only what was carried."""
+
+    def __init__(self, memory: Memory, first: bool, start: int, seed: int) -> None:
+        self.first, self._memory = first, memory
+        self.layers = Layers("step_")
+        self.current: dict[Expr, Expr] = {}
+        """Each variable's value so far in this period."""
+        self.checks: list[tuple[Expr, str]] = []
+        """Numbers that must be finite, and the error if one is not."""
+        self._period = sql("CAST({0} AS DOUBLE)", TIME + (start - 1))
+        key = Key(column("key_high"), column("key_low"), self.layers)
+        if first:
+            key = Key.of(self.layers, seed, "simulation", SIMULATED, REPLICATE)
+        self._kept = {"key_high": key.high, "key_low": key.low}
+        self._key = key.at(TIME)
+
+    def let(self, tree: Expr) -> Expr:
+        return self.layers.let(tree)
+
+    def uniform(self, stream: str) -> Expr:
+        return self._key.uniform(stream)
+
+    def value(self, tree: Expr) -> Expr:
+        """An expression of the study, for this person at this point of the period."""
+
+        def change(node: Expr) -> Expr | None:
+            if history.is_previous(node):
+                return self._memory.read(node) if self.first else self._memory.carry(node.args[0])
+            if node.op == "random":
+                return self.uniform(f"rule {node.value}")
+            if node.op != "column" or node == TIME:
+                return None
+            if node == PERIOD:
+                return self.let(self._period)
+            if node in self.current:
+                return self.current[node]
+            return (
+                self._memory.read(node)
+                if self.first
+                else self._memory.carry(history.baseline(node))
+            )
+
+        return history.as_recurrence(tree, self.first).rewrite(change)
+
+    def fixed(self, tree: Expr) -> Expr:
+        """An expression that never changes for a person, so is computed in the first period alone."""
+        return self.value(tree if self.first else history.baseline(tree))
+
+    def recall(self, name: str, initial: Expr) -> Expr:
+        """What the last period kept under a name."""
+        return initial if self.first else column(name, initial.kind)
+
+    def keep(self, name: str, tree: Expr) -> None:
+        self._kept[name] = sql(f"CAST({{0}} AS {_TYPES.get(tree.kind, 'DOUBLE')})", tree)
+
+    def check(self, number: Expr, problem: str) -> None:
+        if number.op != "literal" or number.value is None:
+            self.checks.append((number, problem))
+
+    @property
+    def is_faulty(self) -> Expr:
+        return total([number for number, _ in self.checks]).is_undefined
+
+    def finish(self) -> dict[str, Expr]:
+        """All that the next period reads. Finish a later row first: it decides what that is."""
+        done = 0
+        while waiting := list(self._memory.carried.items())[done:]:
+            for tree, named in waiting:
+                source = tree.args[0] if self.first and tree.op == "baseline" else tree
+                self.keep(named.value, self.value(source))
+            done += len(waiting)
+        return dict(sorted(self._kept.items()))

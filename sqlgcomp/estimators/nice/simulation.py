@@ -1,0 +1,204 @@
+"""The simulation query, run in pieces that fit in memory and keep every thread busy."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.errors import DataError
+from sqlgcomp.estimators.nice.mechanism import Mechanism
+from sqlgcomp.estimators.nice.period import Period
+from sqlgcomp.estimators.nice.predictors import Coefficients, Fits, Predictors
+from sqlgcomp.estimators.nice.row import REPLICATE, SIMULATED, Memory, Row
+from sqlgcomp.estimators.nice.starts import BATCHES, Starts
+from sqlgcomp.fitting.workspace import Flags, Floats
+from sqlgcomp.language.tree import Expr, Sql, column, first_of, integer, number, sql
+
+# A query is worth planning for this many person-periods, and a period for this many rows.
+_QUERY_WORK, _PERIOD_ROWS = 1_500_000, 24_000
+_STARTING_VALUES = 20_000_000
+
+
+@dataclass(frozen=True)
+class Program:
+    """The first period, and any later one."""
+
+    rows: tuple[Row, Row]
+    values: tuple[dict[str, Expr], dict[str, Expr]]
+    sums: list[str]
+    coefficients: Coefficients
+
+
+@dataclass(frozen=True)
+class Piece:
+    replicates: range
+    people: range
+
+    @property
+    def condition(self) -> Expr:
+        spans = ((REPLICATE, self.replicates), (SIMULATED, self.people))
+        first, second = ((x >= integer(r.start)) & (x < integer(r.stop)) for x, r in spans)
+        return first & second
+
+
+class _Fault(Exception):
+    """Some value of a piece was undefined."""
+
+
+class Simulation:
+    def __init__(self, mechanism: Mechanism, fits: Fits, tracked: Mapping[str, Expr]) -> None:
+        self._mechanism, self._fits, self._tracked = mechanism, fits, tracked
+        self._cohort, self._inputs = mechanism.cohort, Memory().inputs
+        self._estimate = self._program(0, diagnose=False)
+        self._shape = (
+            max(len(self._cohort.groups), 1),
+            len(mechanism.interventions),
+            self._cohort.horizon,
+        )
+        self._starts = Starts(self._cohort, self._inputs)
+
+    def estimate(self, simulations: int, advance: Callable[[float], object]) -> Floats:
+        """Sums by half-batch, group, intervention, time and the quantity that Period.run lists."""
+        totals = np.zeros((2 * BATCHES, *self._shape, len(self._estimate.sums)))
+        starts = self._starts.draw(range(1), simulations)
+
+        def take(piece: Piece, table: pa.Table) -> None:
+            if self._add(totals, table, "half_batch").any():
+                raise _Fault(piece)
+            advance(len(piece.people) * simulations / self._people(simulations))
+
+        try:
+            self._run(range(1), simulations, starts, lambda replicate: self._estimate, take)
+        except _Fault as fault:
+            raise self._diagnose(simulations, *fault.args) from None
+        return totals
+
+    def replicate(self, count: int, simulations: int, advance: Callable[[float], object]) -> Floats:
+        """The same by replicate, from 1. They are NaN where a replicate's simulation broke down."""
+        people = self._people(simulations)
+        alone = people * self._shape[1] * self._shape[2] * 2 > _QUERY_WORK
+        totals = np.zeros((count, *self._shape, len(self._estimate.sums) - 2 - len(self._tracked)))
+
+        def take(piece: Piece, table: pa.Table) -> None:
+            faulty = self._add(totals, table, "replicate")
+            totals[table["replicate"].to_numpy()[faulty]] = np.nan
+            advance(len(piece.replicates) * len(piece.people) * simulations / people)
+
+        def program(replicate: int) -> Program:
+            return self._program(replicate, diagnose=False) if alone else self._joined
+
+        together = max(_STARTING_VALUES // (people * (len(self._inputs) + 8)), 1)
+        for first in range(1, count, together):
+            replicates = range(first, min(first + together, count))
+            starts = self._starts.draw(replicates, simulations)
+            self._run(replicates, simulations, starts, program, take, alone)
+        return totals[1:]
+
+    def _people(self, simulations: int) -> int:
+        return sum(self._starts.quotas(simulations))
+
+    @cached_property
+    def _joined(self) -> Program:
+        program = self._program(None, diagnose=False)
+        columns = program.coefficients.columns
+        replicates = np.arange(len(next(iter(columns.values()))))
+        self._cohort.database.load("coefficients", pa.table({"replicate": replicates, **columns}))
+        return program
+
+    def _run(
+        self,
+        replicates: range,
+        simulations: int,
+        starts: Sql,
+        program: Callable[[int], Program],
+        take: Callable[[Piece, pa.Table], None],
+        alone: bool = True,
+    ) -> None:
+        pieces = list(self._pieces(replicates, self._people(simulations), alone))
+        queries = (self._query(program(x.replicates.start), starts, x) for x in pieces)
+        with closing(self._cohort.database.in_parallel(queries)) as tables:
+            for piece, table in zip(pieces, tables, strict=True):
+                take(piece, table)
+
+    def _pieces(self, replicates: range, people: int, alone: bool) -> Iterator[Piece]:
+        limits, (_, arms, periods) = self._cohort.database.limits, self._shape
+        # Each thread holds two periods of its rows.
+        room = limits.database_memory // (64 * limits.threads * len(self._estimate.values[1]))
+        most = max(min(max(_QUERY_WORK // periods, _PERIOD_ROWS), room) // arms, 1)
+        if people <= most and not alone:
+            size = min(most // people, -(-len(replicates) // limits.threads))
+            yield from (
+                Piece(replicates[i : i + size], range(people))
+                for i in range(0, len(replicates), size)
+            )
+            return
+        parts = -(-people // most)
+        if len(replicates) == 1 and people * arms * periods > _QUERY_WORK // 10:
+            parts += -parts % limits.threads
+        for replicate in replicates:
+            for part in range(parts):
+                share = range(people * part // parts, people * (part + 1) // parts)
+                yield Piece(range(replicate, replicate + 1), share)
+
+    def _program(self, replicate: int | None, diagnose: bool) -> Program:
+        mechanism, cohort = self._mechanism, self._cohort
+        drawn = {variable.column for variable in mechanism.variables}
+        coefficients, memory = Coefficients(replicate), Memory(inputs=self._inputs)
+        predictors = Predictors(self._fits, coefficients, cohort.constant - drawn, diagnose)
+        period = Period(mechanism, predictors, self._tracked if replicate == 0 else None)
+        rows, values = [], []
+        for first in (False, True):
+            row = Row(memory, first, cohort.table.start, cohort.study.estimator.seed)
+            sums = {f"sum_{index}": tree for index, tree in enumerate(period.run(row))}
+            faults = [(value.is_undefined, i) for i, (value, _) in enumerate(row.checks, 1)]
+            for name, tree in {
+                **sums,
+                "fault": first_of(faults, 0) if diagnose else row.is_faulty,
+            }.items():
+                row.keep(name, number(tree))
+            rows.append(row)
+            values.append(row.finish())
+        return Program((rows[1], rows[0]), (values[1], values[0]), list(sums), coefficients)
+
+    def _query(self, program: Program, starts: Sql, piece: Piece) -> Step:
+        first = step(
+            "start_arms", starts=starts, arms=self._shape[1], condition=piece.condition
+        ).relation
+        later = step("next_period", horizon=self._cohort.horizon).relation
+        if program.coefficients.columns:
+            first, later = (
+                step("with_coefficients", rows=rows).relation for rows in (first, later)
+            )
+        return step(
+            "simulate",
+            first_values=program.values[0],
+            first_period=program.rows[0].layers.over(first),
+            later_values=program.values[1],
+            later_period=program.rows[1].layers.over(later),
+            sums={name: sql("sum({0})", column(name)) for name in program.sums},
+        )
+
+    def _add(self, totals: Floats, table: pa.Table, first_axis: str) -> Flags:
+        """Returns which of the table's rows hold a fault."""
+        cell = [
+            table[name].to_numpy().astype(np.intp) for name in (first_axis, "group_number", "arm")
+        ]
+        sums = np.column_stack([table[f"sum_{i}"].to_numpy() for i in range(totals.shape[-1])])
+        totals[(*cell, table["time"].to_numpy() - 1)] += sums
+        return table["fault"].to_numpy() > 0
+
+    def _diagnose(self, simulations: int, piece: Piece) -> DataError:
+        """Run the piece again with every term checked, to name the first that fails."""
+        program = self._program(0, diagnose=True)
+        starts = Starts(self._cohort, self._inputs).draw(range(1), simulations)
+        (table,) = self._cohort.database.in_parallel([self._query(program, starts, piece)])
+        faults = (row for row in table.to_pylist() if row["fault"])
+        first = min(faults, key=lambda row: (row["time"], row["arm"]))
+        problem = program.rows[first["time"] > 1].checks[int(first["fault"]) - 1][1]
+        name = self._mechanism.interventions[first["arm"]].name
+        period = self._cohort.table.period(first["time"])
+        return DataError(f"In simulating `{name}`, in period {period}: {problem}.")

@@ -1,0 +1,67 @@
+"""The real first rows that simulated people start from."""
+
+import math
+from collections.abc import Mapping
+from itertools import accumulate
+
+from sqlgcomp.cohort.cohort import WEIGHT, Cohort
+from sqlgcomp.cohort.replicates import REPLICATE, replicate_weights
+from sqlgcomp.engine.steps import step
+from sqlgcomp.language import history
+from sqlgcomp.language.layers import Layers
+from sqlgcomp.language.random import Key
+from sqlgcomp.language.tree import NULL, PERSON, TIME, Expr, Sql, column, first_of, integer
+
+BATCHES = 32
+"""Independent batches of simulated people, from which the Monte Carlo error is estimated."""
+_GROUP = column("group_number")
+
+
+class Starts:
+    def __init__(self, cohort: Cohort, inputs: Mapping[Expr, Expr]) -> None:
+        """`inputs` names what the first period reads of the data, its history included."""
+        self._cohort, table, layers = cohort, cohort.table, Layers("history_")
+        values = {_GROUP.value: cohort.group}
+        for tree, named in inputs.items():
+            # Nothing was drawn before the first period.
+            observed = table.recalled(tree).rewrite(
+                lambda node: NULL if node.op == "random" else None
+            )
+            values[named.value] = history.as_windows(observed, layers)
+        opening = step("select", values=Sql("*"), relation=table.relation, condition=TIME <= 1)
+        query = step("first_rows", values=values, periods=layers.over(opening.relation))
+        self._first_rows = cohort.database.create("first_rows", query)
+        self._weights = [
+            w for _, w in sorted(cohort.totals([cohort.group], [WEIGHT], TIME.equals(1)))
+        ]
+
+    def quotas(self, simulations: int) -> list[int]:
+        """Each group's simulated people, in proportion to its size."""
+        shares = [weight / sum(self._weights) for weight in self._weights]
+        return [
+            max(math.ceil(simulations * share - 1e-6), min(simulations, 2 * BATCHES))
+            for share in shares
+        ]
+
+    def draw(self, replicates: range, simulations: int) -> Sql:
+        """The table that sql/starts.sql makes."""
+        cohort, quotas, layers = self._cohort, self.quotas(simulations), Layers("lottery_")
+        key = Key.of(layers, cohort.study.estimator.seed, "starts", PERSON, REPLICATE)
+        lottery = key.uniform("order")
+
+        def by_group(values: list[Expr]) -> Expr:
+            return first_of([(_GROUP.equals(i), x) for i, x in enumerate(values[:-1])], values[-1])
+
+        weights = replicate_weights(cohort, replicates)
+        candidates = step("start_candidates", first_rows=self._first_rows, weights=weights)
+        query = step(
+            "starts",
+            candidates=layers.over(candidates.relation),
+            lottery=lottery,
+            share=by_group([WEIGHT / weight for weight in self._weights]),
+            quota=by_group(list(map(integer, quotas))),
+            offset=by_group(list(map(integer, accumulate(quotas[:-1], initial=0)))),
+            batches=BATCHES if replicates == range(1) else 0,
+            first_rows=self._first_rows,
+        )
+        return cohort.database.create("starts", query)

@@ -1,0 +1,180 @@
+"""The observed curve: Kaplan-Meier or Aalen-Johansen, weighted for censoring if it has a model."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sqlgcomp.cohort.cohort import WEIGHT, Cohort
+from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, FOLLOWED, STAYS
+from sqlgcomp.estimators.curves import Curves, aalen_johansen, share
+from sqlgcomp.estimators.equations import Equations, Gradient, Terms
+from sqlgcomp.estimators.events import Censoring
+from sqlgcomp.estimators.quantities import POINT, Quantity, known
+from sqlgcomp.estimators.reading import read
+from sqlgcomp.estimators.regressions import Fitter, require_values
+from sqlgcomp.fitting.rows import Batch
+from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable
+from sqlgcomp.language.tree import ONE, PERSON, TIME, ZERO, choose, first_of, number
+from sqlgcomp.study.schema import OBSERVED
+
+_NUDGE = 1e-6
+
+
+class Observed:
+    """Everything follows from sums over cells: a group, a period and the state that began it."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        self._cohort, study = cohort, cohort.study
+        weighted = study.censoring is not None and study.censoring.eliminate
+        self._censoring = Censoring.of(cohort) if weighted else Censoring()
+        require_values(cohort, [(p.model, p.target.rows) for p in self._censoring.plans])
+        origin, outcome = ZERO, cohort.outcome
+        if study.outcome.type == "multistate":
+            origin = first_of(
+                [(cohort.state_before.equals(s), i) for i, s in enumerate(cohort.states)]
+            )
+            ends = [outcome.equals(state).is_true & ~CENSORED for state in cohort.states]
+        elif study.outcome.at_the_end:
+            ends = [choose(TIME.equals(cohort.horizon) & ~CENSORED, outcome, ZERO)]
+        else:
+            ends = [EVENT, COMPETES] if study.competing_risk else [EVENT]
+        self._shape = (max(len(cohort.groups), 1), cohort.horizon, max(len(cohort.states), 1))
+        self._cell = (cohort.group * self._shape[1] + TIME - 1) * self._shape[2] + origin
+        # Those at risk in the first period, those who are not censored, and how they ended.
+        self._counts = tuple(map(number, [TIME.equals(1), ~CENSORED, *ends]))
+
+    def estimate(self, fitter: Fitter) -> Curves:
+        totals = np.zeros((fitter.replicates.count, np.prod(self._shape), len(self._counts)))
+        staying = self._chances_of_staying(fitter)
+        if staying or fitter.replicates.copies:
+            for cells, _, counts in self._rows(fitter, staying, np.arange(len(totals))):
+                order = np.argsort(cells, kind="stable")
+                distinct, starts = np.unique(cells[order], return_index=True)
+                for cell, rows in zip(distinct, np.split(order, starts[1:]), strict=True):
+                    totals[:, cell] += counts.total(rows)
+        else:
+            sums = [WEIGHT * tree for tree in self._counts]
+            for index, *found in self._cohort.totals([self._cell], sums, FOLLOWED):
+                totals[0, int(index)] = found
+        times = (
+            self._cohort.times[-1:] if self._cohort.study.outcome.at_the_end else self._cohort.times
+        )
+        means = partial(self._influence, fitter, staying, totals[0])
+        return Curves(self._curves(totals), (OBSERVED,), tuple(times), Equations(means))
+
+    def _chances_of_staying(self, fitter: Fitter) -> dict[int, tuple[Quantity, Quantity]]:
+        """By time: of not leaving during the period, and of not leaving after it."""
+        if not self._censoring.plans:
+            return {}
+        times, ways = self._cohort.times, []
+        for planned, rows in ((self._censoring.during, None), (self._censoring.after, STAYS)):
+            fits = planned.fit(fitter) if planned else {}
+            chances: dict[int, Quantity] = dict.fromkeys(times, known(ONE))
+            for time in planned.model.times if planned else ():
+                assert planned
+                chances[time] = planned.prediction(fits.get(time)).complement()
+                if rows:
+                    chances[time] = chances[time].map(lambda x: choose(STAYS, x, ZERO))
+            ways.append(chances)
+        return {time: (ways[0][time], ways[1][time]) for time in times}
+
+    def _rows(
+        self, fitter: Fitter, staying: dict[int, tuple[Quantity, Quantity]], replicates: Integers
+    ) -> Iterator[tuple[Integers, Integers, "_Counts"]]:
+        """Each row's cell, unit and counts. Its weight is one over its chance of getting this far."""
+        cohort, wanted = self._cohort, [self._cell, *self._counts]
+        chances = None
+        if staying:
+            chances = UnitTable(fitter.replicates.workspace, (cohort.size, len(replicates)), float)
+        for time in staying or [0]:
+            trees = [PERSON, *(x for way in staying[time] for x in way.trees)] if time else []
+            for batch in read(cohort, [*wanted, *trees], TIME.equals(time) if time else FOLLOWED):
+                for tile in fitter.replicates.tiles(batch, len(replicates) // 8 + 1):
+                    start = weights = tile.weights(replicates)
+                    if chances:
+                        weights = start * _advance(chances, tile, staying[time], time, replicates)
+                    cells = tile.take([self._cell])[:, 0].astype(np.intp)
+                    yield cells, tile.unit, _Counts(tile.take(self._counts), start, weights)
+
+    def _curves(self, totals: Floats) -> Floats:
+        cells = totals.reshape(len(totals), *self._shape, -1)
+        starting, ended = cells[:, :, 0, :, 0], share(cells[..., 2:], cells[..., 1:2])
+        nobody = starting.sum(axis=2) == 0
+        if self._cohort.study.outcome.at_the_end:
+            nobody, curves = cells[:, :, -1, 0, 1] == 0, ended[:, :, -1]
+        elif not self._cohort.states:
+            curves = aalen_johansen(ended[:, :, :, 0].swapaxes(2, 3))
+        else:
+            # With nobody at risk in a state, its people are taken to stay there.
+            ended += (cells[..., 1:2] == 0) * np.eye(self._shape[2])
+            shares = [share(starting, starting.sum(axis=2, keepdims=True))]
+            for time in range(self._cohort.horizon):
+                shares.append(np.einsum("rgi,rgij->rgj", shares[-1], ended[:, :, time]))
+            curves = np.stack(shares[1:], axis=3)
+        return np.where(nobody[:, :, None, None], np.nan, curves)[:, :, None]
+
+    def _influence(
+        self,
+        fitter: Fitter,
+        staying: dict[int, tuple[Quantity, Quantity]],
+        totals: Floats,
+        gradient: Gradient,
+    ) -> Iterator[Terms]:
+        """The delta method on the cells' sums. Censoring weights count as known: a wider interval."""
+        slopes = _slopes(totals, self._curves)
+        estimates = np.arange(slopes.shape[2])
+        for cells, units, counts in self._rows(fitter, staying, POINT):
+            values = counts.of_rows()
+            yield Terms(
+                units,
+                estimates,
+                sum(slopes[cells, k] * values[:, k, None] for k in range(values.shape[1])),
+            )  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class _Counts:
+    """The first count is weighted as the period starts, and the rest for staying through it."""
+
+    values: Floats
+    start: Floats
+    weights: Floats
+
+    def total(self, rows: Integers) -> Floats:
+        values = self.values[rows]
+        totals = self.weights[rows].T @ values
+        if self.start is not self.weights:
+            totals[:, 0] = self.start[rows].T @ values[:, 0]
+        return totals
+
+    def of_rows(self) -> Floats:
+        return np.column_stack([self.values[:, :1] * self.start, self.values[:, 1:] * self.weights])
+
+
+def _advance(
+    table: UnitTable, tile: Batch, ways: Sequence[Quantity], time: int, replicates: Integers
+) -> Floats:
+    """One over each person's chance of staying through this period. `table` remembers it."""
+    people = tile.take([PERSON])[:, 0].astype(np.intp)
+    with table.open() as chances, np.errstate(over="ignore"):
+        during, after = (way(tile, replicates)[0] for way in ways)
+        through = during * chances[people] if time > 1 else during * np.ones(table.width)
+        chances[people] = through * after
+    return 1 / np.maximum(through, 1e-300)
+
+
+def _slopes(totals: Floats, curves: Callable[[Floats], Floats]) -> Floats:
+    """By cell, count and estimate. The curves are smooth and cheap, so differences serve."""
+    steps = np.abs(totals).max(axis=1) * _NUDGE
+    slopes = np.zeros((*totals.shape, curves(totals[None]).size))
+    for count in range(totals.shape[1]):
+        for cells in np.array_split(np.flatnonzero(steps), len(totals) // 128 + 1):
+            nudges = np.zeros((len(cells), *totals.shape))
+            nudges[np.arange(len(cells)), cells, count] = steps[cells] * (totals[cells, count] != 0)
+            change = curves(totals + nudges) - curves(totals - nudges)
+            slopes[cells, count] = change.reshape(len(cells), slopes.shape[2]) / (
+                2 * steps[cells, None]
+            )
+    return slopes

@@ -1,0 +1,30 @@
+"""A rule can act only through a term that some fit has kept."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sqlgcomp.errors import DataError
+from sqlgcomp.estimators.regressions import Fitted, Fitter
+from sqlgcomp.estimators.rules import BoundRule, Intervention
+from sqlgcomp.fitting.workspace import Flags
+from sqlgcomp.language.tree import Expr
+
+
+def has_term(fitter: Fitter, fits: Iterable[Fitted], column: Expr) -> Flags:
+    """By replicate: whether any of the fits has a term, or a `when`, that reads the column."""
+    found = np.zeros(fitter.replicates.count, bool)
+    for fitted in fits:
+        regression, model = fitted.regression, fitted.regression.model
+        reading = [column in tree.columns for tree in regression.design.trees]
+        found |= fitted.informed[:, np.array(reading, bool)].any(axis=1)
+        found |= any(column in tree.columns for tree in (model.when, model.otherwise) if tree)
+    return found
+
+
+def no_term(intervention: Intervention, rule: BoundRule, models: str) -> DataError:
+    return DataError(
+        f"[interventions.{intervention.name}] changes `{rule.name}`, but {models} has a term for "
+        f"it, so the rule would seem to have no effect.\nAdd `{rule.name}` to the model. If it is "
+        "there, it is constant or repeats other terms in the fit, and the data cannot tell its effect."
+    )

@@ -1,0 +1,157 @@
+"""Values that each row has under each replicate: predictions, and arithmetic on them.
+
+They are computed from a batch when needed, so that no prediction is ever stored for a cohort.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from sqlgcomp.fitting.fit import Fit
+from sqlgcomp.fitting.rows import Batch
+from sqlgcomp.fitting.workspace import Floats, Integers
+from sqlgcomp.language.tree import ONE, Expr, number
+
+POINT = np.zeros(1, np.intp)
+Change: TypeAlias = Callable[[Expr], Expr]
+Derivatives: TypeAlias = Iterator[tuple[Fit, int, Floats]]
+
+
+class Quantity(ABC):
+    @abstractmethod
+    def __call__(self, batch: Batch, replicates: Integers) -> Floats:
+        """By component, row and replicate. The last axis is 1 if all replicates agree."""
+
+    @property
+    @abstractmethod
+    def trees(self) -> tuple[Expr, ...]:
+        """What a batch must hold."""
+
+    @abstractmethod
+    def map(self, change: Change) -> Quantity:
+        """The same quantity of other values, such as those under a rule."""
+
+    @abstractmethod
+    def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
+        """Of Σ weights · self, with respect to each fit's coefficients for one of its responses.
+
+        `weights` is by sum, component and row; a derivative is by sum, predictor and column.
+        """
+
+    def __add__(self, other: Quantity) -> Quantity:
+        return _Sum(self, other)
+
+    def __mul__(self, other: Quantity) -> Quantity:
+        """`self` has one component, and scales each of the other's."""
+        return other if self == Known((ONE,)) else _Product(self, other)
+
+    def complement(self) -> Quantity:
+        return Affine(self, np.array([[-1.0]]), np.ones(1))
+
+
+@dataclass(frozen=True)
+class Known(Quantity):
+    values: tuple[Expr, ...]
+
+    def __call__(self, batch: Batch, replicates: Integers) -> Floats:
+        return batch.take(self.values).T[:, :, None]
+
+    @property
+    def trees(self) -> tuple[Expr, ...]:
+        return self.values
+
+    def map(self, change: Change) -> Quantity:
+        return Known(tuple(map(change, self.values)))
+
+    def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
+        return iter(())
+
+
+def known(*trees: Expr) -> Known:
+    return Known(tuple(map(number, trees)))
+
+
+@dataclass(frozen=True)
+class Prediction(Quantity):
+    fit: Fit
+    response: int
+    design: tuple[Expr, ...]
+
+    def __call__(self, batch: Batch, replicates: Integers) -> Floats:
+        return self.fit.mean(batch.take(self.design), self.response, replicates)
+
+    @property
+    def trees(self) -> tuple[Expr, ...]:
+        return self.design
+
+    def map(self, change: Change) -> Quantity:
+        return replace(self, design=tuple(map(change, self.design)))
+
+    def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
+        design = batch.take(self.design)
+        slope = self.fit.family.slope(self.fit.predictors(design, self.response, POINT))[..., 0]
+        by_predictor = np.einsum("osn,srn->orn", weights, slope)
+        parts = [by_predictor.sum(axis=2, keepdims=True), by_predictor @ design]
+        yield self.fit, self.response, np.concatenate(parts, axis=2)
+
+
+@dataclass(frozen=True, eq=False)
+class Affine(Quantity):
+    """matrix @ inner + offset."""
+
+    inner: Quantity
+    matrix: Floats
+    offset: Floats
+
+    def __call__(self, batch: Batch, replicates: Integers) -> Floats:
+        return (
+            np.tensordot(self.matrix, self.inner(batch, replicates), 1) + self.offset[:, None, None]
+        )
+
+    @property
+    def trees(self) -> tuple[Expr, ...]:
+        return self.inner.trees
+
+    def map(self, change: Change) -> Quantity:
+        return replace(self, inner=self.inner.map(change))
+
+    def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
+        return self.inner.derivatives(batch, self.matrix.T @ weights)
+
+
+@dataclass(frozen=True)
+class _Pair(Quantity):
+    left: Quantity
+    right: Quantity
+
+    @property
+    def trees(self) -> tuple[Expr, ...]:
+        return self.left.trees + self.right.trees
+
+    def map(self, change: Change) -> Quantity:
+        return type(self)(self.left.map(change), self.right.map(change))
+
+
+class _Sum(_Pair):
+    def __call__(self, batch: Batch, replicates: Integers) -> Floats:
+        return self.left(batch, replicates) + self.right(batch, replicates)
+
+    def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
+        yield from self.left.derivatives(batch, weights)
+        yield from self.right.derivatives(batch, weights)
+
+
+class _Product(_Pair):
+    def __call__(self, batch: Batch, replicates: Integers) -> Floats:
+        return self.left(batch, replicates) * self.right(batch, replicates)
+
+    def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
+        if not isinstance(self.left, Known):
+            scaled = weights * self.right(batch, POINT)[..., 0]
+            yield from self.left.derivatives(batch, scaled.sum(axis=1, keepdims=True))
+        yield from self.right.derivatives(batch, weights * self.left(batch, POINT)[..., 0])

@@ -1,0 +1,218 @@
+"""A model's regressions: their rows and designs, and fitting them."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.errors import DataError, FitError, SqlgcompError, located
+from sqlgcomp.estimators.models import Model
+from sqlgcomp.estimators.quantities import Prediction, Quantity
+from sqlgcomp.estimators.reading import read
+from sqlgcomp.fitting import fitters
+from sqlgcomp.fitting.basis import find_basis
+from sqlgcomp.fitting.cox import Spells, fit_cox
+from sqlgcomp.fitting.families import Family
+from sqlgcomp.fitting.fit import Fit
+from sqlgcomp.fitting.rows import Replicates, Rows
+from sqlgcomp.fitting.workspace import Flags
+from sqlgcomp.language.design import Design
+from sqlgcomp.language.tree import TIME, ZERO, Expr, any_of
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What a regression explains, and among whom. A model may have several."""
+
+    family: Family
+    response: tuple[Expr, ...]
+    rows: Expr
+    labels: tuple[str | None, ...] = (None,)
+    """The `response_level` of each linear predictor."""
+    measured: Expr | None = None
+    """A value whose range in the fit bounds simulation."""
+    elsewhere: tuple[Expr, ...] = ()
+    """The response where `when` is false, if that is not simply `otherwise`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    model: Model
+    target: Target
+    time: int | None
+    """None for a fit over all of the model's periods."""
+    rows: Expr
+    design: Design
+
+    @property
+    def times(self) -> range:
+        return self.model.times if self.time is None else range(self.time, self.time + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    regression: Regression
+    responses: Sequence[Quantity]
+    fit: Fit
+    informed: Flags
+    """By replicate and column: whether the column is kept, and varies in the replicate's rows."""
+    span: tuple[float, float] | None
+    reported: bool
+    """Whether the response is an observed one, whose coefficients users see."""
+    intervention: str | None = None
+    """The rule that its rows followed, under `stratify`."""
+
+    def prediction(self, response: int = 0) -> Quantity:
+        return Prediction(self.fit, response, tuple(self.regression.design.trees))
+
+
+def within(times: range) -> Expr:
+    return TIME.equals(times[0]) if len(times) == 1 else (times.start <= TIME) & (times.stop > TIME)
+
+
+def plan(cohort: Cohort, model: Model, target: Target) -> list[Regression]:
+    """One regression, or one for each period. A fit's levels are those in its own rows."""
+    with located(f"[{model.place}]"):
+        fitters.check_fitter(model.section.fitter, target.family)
+    rows = target.rows & model.when
+    factors = {factor for formula in model.formulas.values() for factor in formula.factors}
+    levels = {
+        factor: cohort.levels(
+            factor.text,
+            factor.value,
+            within(model.times) & rows,
+            ZERO if model.pooled else TIME,
+            True,
+        )
+        for factor in factors
+        if factor.has_levels
+    }
+    regressions = []
+    with located(f"`{model.place}.model`"):
+        for factor, by_time in levels.items():
+            if by_time:
+                factor.check_reference(list({x for found in by_time.values() for x in found}))
+        for time, formula in model.formulas.items():
+            own = {f: levels[f].get(time or 0, []) for f in formula.factors if f.has_levels}
+            period = within(model.times) if time is None else TIME.equals(time)
+            regressions.append(Regression(model, target, time, period & rows, formula.design(own)))
+    return regressions
+
+
+def require_values(cohort: Cohort, needs: Sequence[tuple[Model, Expr]]) -> None:
+    """Refuse a missing or undefined value in the rows where a model is fitted or predicts."""
+    faults: dict[tuple[Model, str, Expr], Expr] = {}
+    for model, rows in needs:
+        faults[model, "when", model.when] = rows & within(model.times) & model.when.is_undefined
+        if model.otherwise and not model.place.startswith("variables"):
+            lacking = ~model.when & model.otherwise.is_undefined
+            faults[model, "otherwise", model.otherwise] = rows & within(model.times) & lacking
+        for factor in dict.fromkeys(f for x in model.formulas.values() for f in x.factors):
+            times = [time for time, x in model.formulas.items() if factor in x.factors]
+            period = within(model.times) if times == list(model.formulas) else TIME.among(times)
+            undefined = rows & period & model.when & factor.value.is_undefined
+            key = (model, factor.text, factor.value)
+            faults[key] = undefined | faults[key] if key in faults else undefined
+    # One count is cheap to plan, and nearly always says that all is well.
+    if not cohort.table.find({0: any_of(list(dict.fromkeys(faults.values())))}):
+        return
+    found = cohort.table.find(faults)
+    problems = dict(reversed([_explain(cohort, *key, faults[key], *found[key]) for key in found]))
+    raise DataError("\n".join(reversed(problems.values())))
+
+
+def _explain(
+    cohort: Cohort, model: Model, text: str, value: Expr, fault: Expr, rows: int, period: int
+) -> tuple[str, str]:
+    """The column or term at fault, and what to say of it."""
+    place = (
+        f"in {rows:,} of the rows that the model for `{model.name}` needs, first in period {period}"
+    )
+    inputs = [tree for tree in value.columns if cohort.scope.label(tree)]
+    blank = cohort.table.find({tree: fault & tree.is_missing for tree in inputs})
+    blank = blank or cohort.table.find({tree: tree.is_missing for tree in inputs})
+    for name in cohort.scope.labels(blank):
+        term = "" if text == name else f"`{text}` is undefined, and "
+        return name, (
+            f"{term}`{name}` is missing {place}.\nFill it in the data, or in [derive]: "
+            f'{name}_known = "coalesce({name}, 0)".'
+        )
+    return text, (
+        f"`{text}` is undefined or infinite {place}.\nLook for the log of 0 or less, or a division "
+        'by 0. A lag is 0 before the first row, unless `lag_fill = "first"`.'
+    )
+
+
+@dataclass
+class Fitter:
+    """Fits regressions under every replicate, and keeps them for the results."""
+
+    cohort: Cohort
+    replicates: Replicates
+    watched: Collection[Expr] = ()
+    """The columns that rules set. A replicate must vary in these."""
+    fitted: list[Fitted] = field(default_factory=list)
+    failed: Flags = field(init=False)
+    """By replicate."""
+
+    def __post_init__(self) -> None:
+        self.failed = np.zeros(self.replicates.count, bool)
+
+    def rows(self, regression: Regression, values: Sequence[Expr]) -> closing[Rows]:
+        design = regression.design.trees
+        batches = read(self.cohort, values, regression.rows, design, sampled=True)
+        return closing(Rows(self.replicates, batches, len(design)))
+
+    def fit(
+        self,
+        regression: Regression,
+        responses: Sequence[Quantity],
+        reported: bool = True,
+        intervention: str | None = None,
+        spells: Spells[Expr] | None = None,
+    ) -> Fitted | None:
+        """None if the regression has no rows."""
+        target, model = regression.target, regression.model
+        extra = [spells.first, spells.last] if spells else list(filter(None, [target.measured]))
+        with self.rows(regression, [*(x for y in responses for x in y.trees), *extra]) as rows:
+            if not rows.count:
+                return None
+            try:
+                if spells:
+                    fit: Fit = fit_cox(rows, find_basis(rows), spells)
+                else:
+                    fit = fitters.fit(rows, target.family, responses, model.section.fitter)
+            except SqlgcompError as error:
+                raise type(error)(f"In {self.title(regression)}: {error}") from None
+            informed = fit.basis.kept & fitters.varying_columns(rows, self._watched(regression))
+            span = _span(rows, target.measured) if target.measured else None
+        if not fit.converged[:, 0].all():
+            raise FitError(
+                f"The fit of {self.title(regression)} did not converge. Remove its sparsest or most "
+                'collinear terms, group rare levels, or try `fitter = "firth"`.'
+            )
+        self.failed |= ~fit.converged.all(axis=0)
+        self.fitted.append(
+            Fitted(regression, responses, fit, informed, span, reported, intervention)
+        )
+        return self.fitted[-1]
+
+    def title(self, regression: Regression) -> str:
+        period = regression.time and f" in period {self.cohort.table.period(regression.time)}"
+        return f"the model for `{regression.model.name}`{period or ''}"
+
+    def _watched(self, regression: Regression) -> Flags:
+        trees = regression.design.trees
+        return np.array([any(x in self.watched for x in tree.columns) for tree in trees], bool)
+
+
+def _span(rows: Rows, measured: Expr) -> tuple[float, float]:
+    def extremes() -> Iterator[float]:
+        for batch in rows:
+            values = batch.take([measured])
+            yield from (float(values.min()), float(values.max()))
+
+    found = list(extremes())
+    return min(found), max(found)

@@ -1,0 +1,139 @@
+"""Interventions, bound to the data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.names import modelled_columns
+from sqlgcomp.errors import StudyError, counted, located
+from sqlgcomp.estimators.models import not_yet_known, refuse_later
+from sqlgcomp.language import history
+from sqlgcomp.language.binding import Written, find_name
+from sqlgcomp.language.tree import FALSE, TIME, TRUE, Expr, Kind, choose, first_of
+from sqlgcomp.study import Rule
+from sqlgcomp.study.schema import NATURAL
+
+
+@dataclass(frozen=True)
+class BoundRule:
+    """In its trees, `column` stands for the natural value."""
+
+    name: str
+    column: Expr
+    value: Expr
+    when: Expr
+    otherwise: Expr
+    unless: Expr
+    grace: int | None
+    uniform_grace: bool
+    once: bool
+    """It sets a baseline column, in the first period."""
+
+    @property
+    def tree(self) -> Expr:
+        """The value under the rule, without a grace period. An unknown condition gives NULL."""
+        chosen = _strictly(self.when, self.value, self.otherwise)
+        return _strictly(self.unless, self.column, chosen)
+
+    @property
+    def trees(self) -> list[Expr]:
+        return [self.value, self.when, self.otherwise, self.unless]
+
+
+@dataclass(frozen=True)
+class Intervention:
+    name: str
+    rules: tuple[BoundRule, ...]
+    """In causal order: each sees what earlier ones set."""
+
+    def place(self, rule: BoundRule) -> str:
+        return f"the rule for `{rule.name}` in [interventions.{self.name}]"
+
+
+def _strictly(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
+    if condition in (TRUE, FALSE):
+        return choose(condition, then, otherwise)
+    return first_of([(condition, then), (~condition, otherwise)])
+
+
+def bind_interventions(cohort: Cohort) -> list[Intervention]:
+    """The natural course, and then the study's."""
+    scope, study = cohort.scope, cohort.study
+    order = [scope.column(name) for name in study.ordered_variables]
+    interventions = [Intervention(NATURAL, ())]
+    for name, written in study.interventions.items():
+        rules = []
+        for column, rule in written.items():
+            place = f"the rule for `{column}` in [interventions.{name}]"
+            with located(place):
+                rules.append(_bind(cohort, column, rule))
+            ending = not_yet_known(cohort, "outcome")
+            for tree in rules[-1].trees:
+                refuse_later(cohort, "T" + place[1:], "", history.read_now(tree, True) & ending)
+        rules.sort(
+            key=lambda r: (
+                -1 if r.once else order.index(r.column) if r.column in order else len(order)
+            )
+        )
+        interventions.append(Intervention(name, tuple(_renumbered(rules))))
+    return interventions
+
+
+def _bind(cohort: Cohort, name: str, rule: Rule) -> BoundRule:
+    scope, study = cohort.scope, cohort.study
+    column = scope.column(name)
+    if column in not_yet_known(cohort, "outcome"):
+        raise StudyError(
+            "a rule cannot set how a period ends. To remove censoring or a competing event, set "
+            "`eliminate = true` in its section."
+        )
+    declared = [known for _, known, _ in modelled_columns(study) if known]
+    by_period = find_name(name, [*declared, *(study.data.columns or {})])
+    once = study.estimator.method == "baseline" or (column in cohort.constant and not by_period)
+    if once and cohort.horizon > 1 and (isinstance(rule.set, tuple) or rule.grace is not None):
+        raise StudyError(
+            f"`{name}` is set once, in the first period, so it takes no list and no grace period."
+        )
+
+    def bind(written: Written | None, default: Expr) -> Expr:
+        if written is None:
+            return default
+        if isinstance(written, str) and default.kind is Kind.TEXT:
+            known = find_name(written, [*scope.columns, *scope.derived])
+            if written.isidentifier() and not known:
+                raise StudyError(
+                    f"there is no column `{written}`. For the level, write \"'{written}'\"."
+                )
+        return scope.bind(written, default.kind, random=True)
+
+    if not isinstance(rule.set, tuple):
+        value = bind(rule.set, column)
+    elif len(rule.set) >= cohort.horizon:
+        entries = enumerate(rule.set[: cohort.horizon], 1)
+        value = first_of([(TIME.equals(time), bind(entry, column)) for time, entry in entries])
+    else:
+        raise StudyError(
+            f"it lists {counted(len(rule.set), 'value')} for {counted(cohort.horizon, 'period')}. "
+            "Give one for each period, or lower `estimator.horizon`."
+        )
+    when, otherwise, unless = (
+        bind(rule.when, TRUE),
+        bind(rule.otherwise, column),
+        bind(rule.unless, FALSE),
+    )
+    uniform = rule.grace_type == "uniform"
+    return BoundRule(name, column, value, when, otherwise, unless, rule.grace, uniform, once)
+
+
+def _renumbered(rules: list[BoundRule]) -> Iterator[BoundRule]:
+    """Count random numbers within the intervention, so that no other changes its draws."""
+    numbers: dict[Expr, Expr] = {}
+
+    def change(node: Expr) -> Expr | None:
+        if node.op != "random":
+            return None
+        return numbers.setdefault(node, Expr("random", value=len(numbers)))
+
+    for rule in rules:
+        value, when, otherwise, unless = (tree.rewrite(change) for tree in rule.trees)
+        yield replace(rule, value=value, when=when, otherwise=otherwise, unless=unless)

@@ -1,0 +1,54 @@
+"""Warnings about fits, one for each model and kind of trouble."""
+
+from collections.abc import Iterator
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.errors import listed
+from sqlgcomp.estimators.regressions import Fitted, Fitter
+from sqlgcomp.language import history
+from sqlgcomp.language.tree import PERIOD, Expr
+
+
+def fit_warnings(fitter: Fitter) -> Iterator[str]:
+    dropped: dict[str, tuple[dict[str, None], set[int | None]]] = {}
+    separated: dict[str, tuple[dict[str, None], set[int | None]]] = {}
+    for fitted in fitter.fitted:
+        regression, fit = fitted.regression, fitted.fit
+        for column, kept, runs_off in zip(
+            regression.design.columns, fit.basis.kept, fit.separated, strict=True
+        ):
+            if runs_off or not (kept or _explained(fitter, fitted, column.tree)):
+                notes = separated if runs_off else dropped
+                names, times = notes.setdefault(regression.model.name, ({}, set()))
+                names[column.name] = None
+                times.add(regression.time)
+    for model, (names, times) in dropped.items():
+        yield (
+            f"Dropped from the model for `{model}`{_periods(fitter.cohort, times)}, as constant or "
+            f"a repeat of earlier terms: {listed(names)}."
+        )
+    for model, (names, times) in separated.items():
+        yield (
+            f"Separation in the model for `{model}`{_periods(fitter.cohort, times)}: the "
+            f"coefficients of {listed(names)} have no finite value, so some fitted probabilities "
+            'are 0 or 1. Unless that is so by design, group the levels or set `fitter = "firth"`.'
+        )
+
+
+def _explained(fitter: Fitter, fitted: Fitted, tree: Expr) -> bool:
+    """Whether the period or the choice of rows makes a column constant, whatever the data."""
+    regression, read = fitted.regression, set(tree.columns)
+    times, model = regression.times, regression.model
+    if history.reach(tree) >= times[-1] or (len(times) == 1 and PERIOD in read):
+        return True
+    if getattr(model.section, "family", None) == "absorbing":
+        return fitter.cohort.scope.column(model.name) in read
+    return fitted.intervention is not None and any(x in fitter.watched for x in read)
+
+
+def _periods(cohort: Cohort, times: set[int | None]) -> str:
+    if None in times:
+        return ""
+    periods = sorted(cohort.table.period(time) for time in times if time)
+    shown = ", ".join(map(str, periods[:8])) + (" and others" if periods[8:] else "")
+    return f" in period{'s' if periods[1:] else ''} {shown}"

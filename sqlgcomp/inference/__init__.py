@@ -1,0 +1,1 @@
+"""Contrasts, intervals and bands, computed once from any estimator's curves."""

@@ -1,0 +1,102 @@
+"""Standard errors, limits and bands for any function of the curves."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.study import Inference
+
+NUDGE = 1e-5
+"""Under the sandwich, "replicate" r is the estimate moved by this much of deviation r. A function
+of the curves then moves by its derivative, which is the delta method."""
+_BAND_DRAWS = 4000
+
+Columns = dict[str, Floats]
+
+
+@dataclass(frozen=True)
+class Intervals(ABC):
+    """Each method takes values by replicate, the estimate first, whose last axis is time."""
+
+    inference: Inference
+    seed: int
+
+    def summarise(self, values: Floats, log: bool = False, bands: bool = True) -> Columns:
+        """With `log`, Wald limits and bands are taken on the log."""
+        with np.errstate(all="ignore"):
+            scaled = np.log(values) if log else values
+            back, centre, spread = np.exp if log else np.asarray, scaled[0], self._error(scaled)
+            half = NormalDist().inv_cdf(0.5 + self.inference.level / 2) * spread
+            lower, upper = self._limits(values) or (back(centre - half), back(centre + half))
+            columns = {
+                "estimate": values[0],
+                "se": self._error(values),
+                "lower": lower,
+                "upper": upper,
+            }
+            if self.inference.bands:
+                half = self._band_width(scaled, spread) * spread if bands else np.nan
+                columns["band_lower"] = np.minimum(back(centre - half), lower)
+                columns["band_upper"] = np.maximum(back(centre + half), upper)
+        defined = np.isfinite(values[0])
+        return {name: np.where(defined & np.isfinite(x), x, np.nan) for name, x in columns.items()}
+
+    def _band_width(self, values: Floats, spread: Floats) -> Floats:
+        """sup-t: the multiple of the standard error that holds the whole curve often enough."""
+        usable = np.isfinite(spread) & (spread > 1e-12)
+        standard = np.where(usable, (values[1:] - values[0]) / spread, 0)
+        widths = np.zeros((*spread.shape[:-1], 1))
+        for curve in np.ndindex(spread.shape[:-1]):
+            largest = np.abs(self._draws(standard[(slice(None), *curve)])).max(axis=1)
+            widths[curve] = np.quantile(largest, self.inference.level)
+        return widths
+
+    @abstractmethod
+    def _error(self, values: Floats) -> Floats: ...
+
+    def _limits(self, values: Floats) -> tuple[Floats, Floats] | None:
+        """None for Wald's."""
+        return None
+
+    def _draws(self, departures: Floats) -> Floats:
+        """From the sampling distribution."""
+        return departures
+
+
+class NoIntervals(Intervals):
+    def _error(self, values: Floats) -> Floats:
+        return np.full(values.shape[1:], np.nan)
+
+    def _band_width(self, values: Floats, spread: Floats) -> Floats:
+        return spread
+
+
+class Bootstrap(Intervals):
+    def _error(self, values: Floats) -> Floats:
+        return values[1:].std(axis=0, ddof=1)  # type: ignore[no-any-return]
+
+    def _limits(self, values: Floats) -> tuple[Floats, Floats] | None:
+        if self.inference.interval == "wald":
+            return None
+        tail = (1 - self.inference.level) / 2
+        lower, upper = np.quantile(values[1:], [tail, 1 - tail], axis=0)
+        return lower, upper
+
+
+class Sandwich(Intervals):
+    def _error(self, values: Floats) -> Floats:
+        return np.sqrt(np.square(values[1:] - values[0]).sum(axis=0)) / NUDGE  # type: ignore[no-any-return]
+
+    def _draws(self, departures: Floats) -> Floats:
+        normal = np.random.default_rng(self.seed).standard_normal((_BAND_DRAWS, len(departures)))
+        return normal @ departures / NUDGE
+
+
+METHODS: dict[str, type[Intervals]] = {
+    "none": NoIntervals,
+    "bootstrap": Bootstrap,
+    "sandwich": Sandwich,
+}

@@ -1,0 +1,141 @@
+"""The empirical sandwich variance of stacked estimating equations (Zivich et al. 2024).
+
+The bread is block triangular, since a regression's response depends only on those fitted before
+it. So each unit's influence on the curves follows by back-substitution, and no stacked matrix is
+ever formed. If the curves move by g with a regression's coefficients, its information is H and a
+row's score is u, then that row's influence is g H⁻¹ u. The same g H⁻¹, through the response, says
+how the curves move with the regressions behind it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sqlgcomp.estimators.curves import Curves
+from sqlgcomp.estimators.equations import Terms
+from sqlgcomp.estimators.quantities import POINT
+from sqlgcomp.estimators.regressions import Fitted, Fitter
+from sqlgcomp.fitting.families import Family
+from sqlgcomp.fitting.fit import Fit
+from sqlgcomp.fitting.likelihood import block_products
+from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.solver import invert
+from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable
+
+
+@dataclass
+class _Gradients:
+    """How the curves move with each fit's coefficients, summed as the parts arrive."""
+
+    _parts: dict[Fit, dict[tuple[int, bytes], tuple[Integers, Floats]]] = field(
+        default_factory=dict
+    )
+
+    def __call__(self, fit: Fit, response: int, estimates: Integers, part: Floats) -> None:
+        parts, key = self._parts.setdefault(fit, {}), (response, estimates.tobytes())
+        parts[key] = (estimates, parts[key][1] + part if key in parts else part)
+
+    def pop(self, fit: Fit) -> dict[int, tuple[Integers, Floats]]:
+        by_response: dict[int, list[tuple[Integers, Floats]]] = {}
+        for (response, _), part in self._parts.pop(fit, {}).items():
+            by_response.setdefault(response, []).append(part)
+        return {
+            response: (np.concatenate([x for x, _ in parts]), np.concatenate([x for _, x in parts]))
+            for response, parts in by_response.items()
+        }
+
+
+def deviations(curves: Curves, fitter: Fitter) -> Floats:
+    """Rows shaped like the curves, whose outer products sum to the curves' covariance."""
+    assert curves.equations
+    shape, size = curves.values.shape[1:], curves.values[0].size
+    table = UnitTable(fitter.replicates.workspace, (fitter.cohort.units, size), float)
+    gradients = _Gradients()
+
+    def every_term() -> Iterator[Terms]:
+        assert curves.equations
+        yield from curves.equations.means(gradients)
+        for fitted in reversed(curves.equations.regressions):
+            yield from _regression_terms(fitter, fitted, gradients)
+
+    for terms in every_term():
+        with table.open() as influence:
+            places = terms.units[:, None] * size + terms.estimates
+            np.add.at(influence.reshape(-1), places.ravel(), terms.values.ravel())
+    return _root(table).reshape(-1, *shape)
+
+
+def _regression_terms(fitter: Fitter, fitted: Fitted, gradients: _Gradients) -> Iterator[Terms]:
+    fit, wanted = fitted.fit, gradients.pop(fitted.fit)
+    if not wanted:
+        return
+    trees = [tree for response in wanted for tree in fitted.responses[response].trees]
+    with fitter.rows(fitted.regression, trees) as rows:
+        directions = {}
+        for response, information in zip(
+            wanted, _informations(rows, fitted, list(wanted)), strict=True
+        ):
+            gradient = wanted[response][1] @ fit.basis.raw
+            inverse = invert(information / fit.basis.total_weight) / fit.basis.total_weight
+            directions[response] = (gradient.reshape(len(gradient), -1) @ inverse).reshape(
+                gradient.shape
+            )
+        widest = max(direction[..., 0].size for direction in directions.values())
+        for tile in (tile for batch in rows for tile in rows.replicates.tiles(batch, widest)):
+            raw, design = _designs(rows, fit, tile)
+            for response, direction in directions.items():
+                quantity, estimates = fitted.responses[response], wanted[response][0]
+                eta = fit.predictors(raw, response, POINT)
+                leverage = direction @ design.T * tile.weight
+                score = fit.family.score(eta, quantity(tile, POINT))[..., 0]
+                yield Terms(tile.unit, estimates, np.einsum("oqn,qn->no", leverage, score))
+                weights = leverage * _score_per_response(fit.family, eta)
+                for earlier, index, part in quantity.derivatives(tile, weights):
+                    gradients(earlier, index, estimates, part)
+
+
+def _designs(rows: Rows, fit: Fit, tile: Batch) -> tuple[Floats, Floats]:
+    """As the formula has it, and in the fit's orthonormal coordinates."""
+    raw = tile.design[:, 1:] + rows.centre
+    return raw, raw @ fit.basis.raw[1:] + fit.basis.raw[0]
+
+
+def _informations(rows: Rows, fitted: Fitted, responses: list[int]) -> list[Floats]:
+    """The observed information: the expected one equals it only under a canonical link."""
+    fit, family = fitted.fit, fitted.fit.family
+
+    def sums(tile: Batch) -> Iterator[Floats]:
+        raw, design = _designs(rows, fit, tile)
+        for response in responses:
+            eta = fit.predictors(raw, response, POINT)
+            if family.canonical:
+                curvature = family.slope(eta)
+            else:
+                y = fitted.responses[response](tile, POINT)
+                curvature = (family.score(eta - 1e-5, y) - family.score(eta + 1e-5, y))[None] / 2e-5
+            blocks = block_products(design, curvature * tile.weight[:, None])
+            yield blocks.reshape(family.predictors * design.shape[1], -1)
+
+    return rows.total(lambda tile: list(sums(tile)), 1)
+
+
+def _score_per_response(family: Family, eta: Floats) -> Floats | float:
+    if family.canonical:
+        return 1.0
+    return (family.score(eta, np.ones_like(eta)) - family.score(eta, np.zeros_like(eta)))[..., 0]
+
+
+def _root(table: UnitTable) -> Floats:
+    if table.units <= table.width:
+        with table.open() as influence:
+            return np.array(influence)
+    covariance = np.zeros((table.width, table.width))
+    size = 2**20 // table.width + 1
+    for start in range(0, table.units, size):
+        with table.open() as influence:
+            covariance += influence[start : start + size].T @ influence[start : start + size]
+    # The symmetric root, since the others jump with rounding and would move the bands.
+    values, vectors = np.linalg.eigh(covariance)
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return np.where(np.diag(covariance) > 0, root, 0)

@@ -1,0 +1,1 @@
+"""Tables, and saving, loading and printing them."""

@@ -1,0 +1,41 @@
+"""The record of a run, which is saved as run.json. It holds counts, never patient rows."""
+
+import platform
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from sqlgcomp.cohort.cohort import Cohort
+
+
+def record_of(cohort: Cohort, fingerprint: str, failed_replicates: int) -> dict[str, Any]:
+    monitor = cohort.database.monitor
+    return {
+        "study": cohort.study.model_dump(mode="json"),
+        "input_fingerprint": fingerprint,
+        "versions": dict(_versions()),
+        "seed": cohort.study.estimator.seed,
+        "cohort": cohort_counts(cohort),
+        "failed_replicates": failed_replicates,
+        "warnings": list(monitor.warnings),
+        "timings": {stage: round(seconds, 4) for stage, seconds in monitor.timings.items()},
+    }
+
+
+def cohort_counts(cohort: Cohort) -> dict[str, int]:
+    sets = cohort.risk_sets
+    return {
+        "read": cohort.read,
+        "people": cohort.size,
+        "periods": cohort.horizon,
+        "person_periods": sum(x.at_risk for x in sets),
+        "events": sum(x.events for x in sets),
+        "competing": sum(x.competing for x in sets),
+        "censored": sum(x.left_during + x.left_after for x in sets),
+    }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("sqlgcomp", "duckdb", "numpy", "pyarrow")}
+    return libraries | {"python": platform.python_version()}

@@ -1,0 +1,107 @@
+"""A result on disk: a file for each table, and run.json, which lists them and is written last."""
+
+import json
+import os
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sqlgcomp.errors import StudyError
+from sqlgcomp.results.columns import LABELS, table_of
+from sqlgcomp.results.staging import staged
+
+FORMAT_VERSION = 1
+RECORD = "run.json"
+FORMATS = ("csv", "parquet")
+# A spreadsheet would run such a label as a formula. A leading apostrophe keeps it text.
+_FORMULA = re.compile(r"'*([=@\t\r]|[+-](?!\d*\.?\d+(e[+-]?\d+)?$))")
+
+
+def save(
+    folder: Path, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], format: str
+) -> None:
+    if format not in FORMATS:
+        raise StudyError(f"`{format}` is no format for results. Choose csv or parquet.")
+    files = {name: f"{name}.{format}" for name in tables}
+    outdated = [RECORD]
+    with suppress(StudyError):
+        outdated += _read_record(folder)["tables"].values()
+    with staged(folder, outdated, last=RECORD) as staging:
+        for name, table in tables.items():
+            if format == "parquet":
+                table.to_parquet(staging / files[name], index=False)
+            else:
+                _relabel(table, _protect).to_csv(
+                    staging / files[name], index=False, lineterminator="\n"
+                )
+        record = {"format_version": FORMAT_VERSION, **run, "tables": files}
+        (staging / RECORD).write_text(
+            json.dumps(record, indent=2, ensure_ascii=False) + "\n", "utf-8"
+        )
+
+
+def load(path: str | os.PathLike[str]) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    folder = Path(path)
+    record = _read_record(folder)
+    files = record.pop("tables")
+    del record["format_version"]
+    return {name: _read_table(folder / file) for name, file in files.items()}, record
+
+
+def _read_record(folder: Path) -> dict[str, Any]:
+    try:
+        record: dict[str, Any] = json.loads((folder / RECORD).read_text("utf-8-sig"))
+        if record["format_version"] > FORMAT_VERSION:
+            raise StudyError(
+                f"The result in {folder} was saved by a later sqlgcomp. Upgrade to open it."
+            )
+        if any(Path(file).name != file for file in record["tables"].values()):
+            raise ValueError
+    except OSError as error:
+        raise StudyError(
+            f"{folder} holds no saved result. Cannot read {RECORD}: {error.strerror}."
+        ) from None
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise StudyError(
+            f"{folder / RECORD} is damaged, or is not sqlgcomp's. Run the study again."
+        ) from None
+    return record
+
+
+def _read_table(file: Path) -> pd.DataFrame:
+    try:
+        if file.suffix == ".parquet":
+            table = pd.read_parquet(file)
+        else:
+            text = dict.fromkeys(LABELS, object)
+            table = pd.read_csv(
+                file,
+                dtype=text,
+                keep_default_na=False,
+                na_values=[""],
+                float_precision="round_trip",
+            )
+            table = _relabel(table, _restore)
+        return table_of({str(name): values for name, values in table.items()})
+    except (OSError, ValueError, TypeError):
+        raise StudyError(f"{file} is missing or damaged. Run the study again.") from None
+
+
+def _relabel(table: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
+    changed = {}
+    for name in set(LABELS).intersection(table.columns):
+        if new := {x: change(x) for x in table[name].dropna().unique() if change(x) != x}:
+            changed[name] = table[name].replace(new)
+    return table.assign(**changed)
+
+
+def _protect(label: str) -> str:
+    return "'" + label if _FORMULA.match(label) else label
+
+
+def _restore(label: str) -> str:
+    return label[1:] if label.startswith("'") and _FORMULA.match(label) else label
