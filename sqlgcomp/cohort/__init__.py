@@ -1,1 +1,1 @@
-"""From a source to checked person-periods, risk sets, samples and replicate weights. It fits nothing."""
+"""From a source to checked person-periods, risk sets, samples and replicate weights."""

@@ -70,8 +70,9 @@ def _check_times(cohort: Cohort) -> None:
         raise StudyError(f"`estimator.times` goes past the horizon, {horizon}. Times count from 1.")
     if cohort.study.outcome.at_the_end and cohort.reported_times != [horizon]:
         raise StudyError(
-            f"A {cohort.study.outcome.type} outcome is read in the last period, so `estimator.times` "
-            f"can hold only {horizon}. For another time, set `estimator.horizon`."
+            f"A {cohort.study.outcome.type} outcome is read in the last period, so "
+            f"`estimator.times` can hold only {horizon}. For another time, set "
+            "`estimator.horizon`."
         )
     if (
         isinstance(estimator.hazard_ratio, tuple)
@@ -142,8 +143,8 @@ def _find_states(cohort: Cohort) -> None:
     starts = cohort.levels(name, cohort.state_before, TIME.equals(1))[0]
     if dead := [spelled(state) for state in starts if state in terminal]:
         raise DataError(
-            f"People start in the terminal state {listed(dead)}. Name the column of starting states "
-            "in `outcome.initial`, and exclude anyone whose state is terminal."
+            f"People start in the terminal state {listed(dead)}. Name the column of starting "
+            "states in `outcome.initial`, and exclude anyone whose state is terminal."
         )
     cohort.states = tuple(sorted(states | set(starts)))
     if not 2 <= len(cohort.states) <= MOST_STATES:

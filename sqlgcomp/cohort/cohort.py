@@ -108,7 +108,7 @@ class Cohort:
         return [RiskSet(*row) for row in self.database.rows(query)]
 
     def rows(self, sampled: bool) -> Sql:
-        """Everyone's rows, or those that fits use. Ask after `table.plain`, which may rebuild them."""
+        """Everyone's rows, or those that fits use. Ask after `table.plain`: it rebuilds them."""
         if sampled and self.sample:
             return step("sampled_rows", periods=self.table.relation, sample=self.sample).relation
         return self.table.relation
@@ -146,7 +146,8 @@ class Cohort:
         found = self.database.rows(query)
         if len(found) > MOST_LEVELS:
             raise DataError(
-                f"`{name}` has more than {MOST_LEVELS:,} levels. Group them, for example with cut()."
+                f"`{name}` has more than {MOST_LEVELS:,} levels. Group them, for example with "
+                "cut()."
             )
         levels: dict[int, list[Level]] = {}
         for level, parts in found:

@@ -101,7 +101,8 @@ def _read_text(database: Database, source: Source, typed: Typed) -> None:
             typed.columns[name] = text if source.is_text else typed.columns[name]
             if 2 * numbers > filled:
                 typed.stray_text[name] = (
-                    f"`{name}` holds numbers, but {counted(filled - numbers, 'row has', 'rows have')} "
-                    f"text, such as `{found[name, 'stray'][:40]}`. Correct it in the data, or convert "
+                    f"`{name}` holds numbers, but "
+                    f"{counted(filled - numbers, 'row has', 'rows have')} text, such as "
+                    f"`{found[name, 'stray'][:40]}`. Correct it in the data, or convert "
                     f'it in [derive]: {name}_number = "coalesce(try_cast({name} AS DOUBLE), 90)".'
                 )

@@ -145,6 +145,6 @@ def _tie(names: dict[str, str]) -> Callable[[int, int], str]:
 
 def _unknown_competing(names: dict[str, str]) -> Callable[[int, int], str]:
     return lambda rows, period: (
-        f"`{names['competing']}` is missing in {counted(rows, 'row')} where `{names['outcome']}` is "
-        f"known, first in period {period}. Fill it with 0 or 1, or mark those rows as censored."
+        f"`{names['competing']}` is missing in {counted(rows, 'row')} where `{names['outcome']}` "
+        f"is known, first in period {period}. Fill it with 0 or 1, or mark those rows as censored."
     )

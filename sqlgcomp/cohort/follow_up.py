@@ -56,7 +56,7 @@ class FollowUp:
 
 
 def follow_up(table: Table, study: Study, endings: Endings, raw: dict[Expr, Expr]) -> FollowUp:
-    """Check each person's rows, and number the people. `raw` maps filled columns to unfilled ones."""
+    """Check each person's rows, and number the people. `raw` has each filled column unfilled."""
     database = table.database
     events = {table.scope.column(name) for _, name, _ in _events(study)}
     others = [tree for tree in table.scope.columns.values() if tree not in {*events, PERIOD}]
@@ -213,8 +213,8 @@ def _rows_after_the_end(table: Table, study: Study, found: dict[str, int]) -> It
         if found[key]:
             yield (
                 f"There are rows for {people(found[key])} after {end}, first after period "
-                f"{table.period(found[f'{key} time'])}. Follow-up ends there: remove the later rows, "
-                "or correct that one."
+                f"{table.period(found[f'{key} time'])}. Follow-up ends there: remove the later "
+                "rows, or correct that one."
             )
     if found["ended early"]:
         yield (
@@ -234,7 +234,8 @@ def _warnings(table: Table, found: dict[str, int]) -> Iterator[str]:
             yield f"Left out: {found[key]:,} of {people(found['read'])}, who {reason}."
     if found["cut short"] > 0.05 * found["eligible"]:
         yield (
-            f"Follow-up ends partway through a period, without an event, for {found['cut short']:,} "
-            f"of {people(found['eligible'])}. They leave that period's risk set while its events "
-            f"are kept, which overstates the risk. A shorter `data.period` lessens this."
+            "Follow-up ends partway through a period, without an event, for "
+            f"{found['cut short']:,} of {people(found['eligible'])}. They leave that period's "
+            "risk set while its events are kept, which overstates the risk. A shorter "
+            "`data.period` lessens this."
         )

@@ -42,7 +42,8 @@ def lay_out(database: Database, source: Source, study: Study) -> Table:
         raise DataError("The data have no rows.")
     if found["blank"]:
         raise DataError(
-            f"`{study.data.id}` is missing in {counted(found['blank'], 'row')}. Every row needs an id."
+            f"`{study.data.id}` is missing in {counted(found['blank'], 'row')}. Every row needs "
+            "an id."
         )
     _LAYOUTS[study.data.layout](table, study)
     table.scope.columns[find_name(study.data.time, table.scope.columns) or study.data.time] = PERIOD
@@ -133,7 +134,8 @@ def _refuse_repeats(table: Table, study: Study) -> None:
     if repeats := found["rows"] - found["ids"]:
         raise DataError(
             f"The {study.data.layout} layout has one row a person, but `{study.data.id}` is "
-            f"duplicated in {counted(repeats, 'row')}. Remove the duplicates, or for a row a period "
+            f"duplicated in {counted(repeats, 'row')}. Remove the duplicates, or for a row a "
+            "period "
             'set `layout = "long"`.'
         )
 

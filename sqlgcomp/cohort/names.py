@@ -26,7 +26,7 @@ def formulas_of(section: Modelled) -> tuple[str, ...]:
 
 
 def names_used(study: Study) -> list[str]:
-    """Reading them also proves every expression and formula well formed, before any data is read."""
+    """Reading them also proves every expression and formula well formed, before any data."""
     data = study.data
     names = [column for _, column, _ in modelled_columns(study) if column]
     names += [column for rules in study.interventions.values() for column in rules]

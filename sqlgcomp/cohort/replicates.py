@@ -15,7 +15,7 @@ _POISSON = list(accumulate(math.exp(-1) / math.factorial(copies) for copies in r
 
 
 def replicate_weights(cohort: Cohort, replicates: range) -> Step:
-    """Rows of `replicate, unit, copies`. A unit without a row counts 0 times; replicate 0 has 1s."""
+    """Rows of `replicate, unit, copies`. A unit without a row has none; replicate 0 has 1s."""
     layers = Layers("draw_")
     key = Key.of(layers, cohort.study.estimator.seed, "bootstrap", UNIT, REPLICATE)
     grid = step("replicate_grid", units=cohort.units, first=replicates.start, stop=replicates.stop)

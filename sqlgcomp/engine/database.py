@@ -95,7 +95,7 @@ class Database:
             with _explained(query.name), self._connection.cursor() as cursor:
                 cursors.append(cursor)
                 try:
-                    return cursor.execute(query.text).to_arrow_table()
+                    return cursor.sql(query.text).to_arrow_table()
                 finally:
                     cursors.remove(cursor)
 
@@ -134,7 +134,7 @@ def connect(limits: Limits, monitor: Monitor) -> Iterator[Database]:
 
 @contextmanager
 def _explained(name: str) -> Iterator[None]:
-    """Name the step in a failure, and leave out what follows DuckDB's first line: it quotes rows."""
+    """Name the step in a failure. Past its first line, DuckDB's message may quote rows."""
     try:
         yield
     except duckdb.OutOfMemoryException:

@@ -51,8 +51,8 @@ def states_of(cohort: Cohort) -> list[State]:
     if study.outcome.type == "multistate":
         terminal = [state.value for state in terminal_states(study, cohort.outcome)]
         return [State(spelled(state), state in terminal) for state in cohort.states]
-    events = [study.outcome, *filter(None, [study.competing_risk])]
-    return [State(event.column, not study.outcome.at_the_end) for event in events]
+    names = [study.outcome.column, *(x.column for x in [study.competing_risk] if x)]
+    return [State(name, not study.outcome.at_the_end) for name in names]
 
 
 def share(part: Floats, whole: Floats) -> Floats:

@@ -30,7 +30,8 @@ class Planned:
         self, fitter: Fitter, times: Iterable[int] = (), intervention: str | None = None
     ) -> dict[int, Fitted]:
         """By time, for `times` or all. A period without rows has no entry."""
-        wanted, fits = set(times or self.model.times), {}
+        wanted = set(times or self.model.times)
+        fits: dict[int, Fitted] = {}
         for regression in self.regressions:
             response = known(*self.target.response)
             if wanted.intersection(regression.times) and (

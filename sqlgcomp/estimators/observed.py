@@ -83,7 +83,7 @@ class Observed:
     def _rows(
         self, fitter: Fitter, staying: dict[int, tuple[Quantity, Quantity]], replicates: Integers
     ) -> Iterator[tuple[Integers, Integers, "_Counts"]]:
-        """Each row's cell, unit and counts. Its weight is one over its chance of getting this far."""
+        """Each row's cell, unit and counts, weighted by one over its chance of getting so far."""
         cohort, wanted = self._cohort, [self._cell, *self._counts]
         chances = None
         if staying:
@@ -122,16 +122,11 @@ class Observed:
         totals: Floats,
         gradient: Gradient,
     ) -> Iterator[Terms]:
-        """The delta method on the cells' sums. Censoring weights count as known: a wider interval."""
+        """The delta method on the cells' sums. Taking censoring weights as known is cautious."""
         slopes = _slopes(totals, self._curves)
         estimates = np.arange(slopes.shape[2])
         for cells, units, counts in self._rows(fitter, staying, POINT):
-            values = counts.of_rows()
-            yield Terms(
-                units,
-                estimates,
-                sum(slopes[cells, k] * values[:, k, None] for k in range(values.shape[1])),
-            )  # type: ignore[arg-type]
+            yield Terms(units, estimates, np.einsum("nk,nko->no", counts.of_rows(), slopes[cells]))
 
 
 @dataclass(frozen=True)

@@ -26,5 +26,6 @@ def no_term(intervention: Intervention, rule: BoundRule, models: str) -> DataErr
     return DataError(
         f"[interventions.{intervention.name}] changes `{rule.name}`, but {models} has a term for "
         f"it, so the rule would seem to have no effect.\nAdd `{rule.name}` to the model. If it is "
-        "there, it is constant or repeats other terms in the fit, and the data cannot tell its effect."
+        "there, it is constant or repeats other terms in the fit, and the data cannot tell its "
+        "effect."
     )

@@ -190,7 +190,8 @@ class Fitter:
             span = _span(rows, target.measured) if target.measured else None
         if not fit.converged[:, 0].all():
             raise FitError(
-                f"The fit of {self.title(regression)} did not converge. Remove its sparsest or most "
+                f"The fit of {self.title(regression)} did not converge. Remove its sparsest or "
+                "most "
                 'collinear terms, group rare levels, or try `fitter = "firth"`.'
             )
         self.failed |= ~fit.converged.all(axis=0)

@@ -120,7 +120,8 @@ def _lottery(node: Expr) -> tuple[Expr, Expr, bool] | None:
     """For `random() < p` and the like: the draw, p, and whether the test is for falling below."""
     if node.op != "sql" or node.value not in (*_BELOW, *_ABOVE):
         return None
-    for draw, bound, below in ((*node.args, _BELOW), (*reversed(node.args), _ABOVE)):
+    left, right = node.args
+    for draw, bound, below in ((left, right, _BELOW), (right, left, _ABOVE)):
         if draw.op == "random" and not is_random(bound):
             return draw, bound, node.value in below
     return None
@@ -163,8 +164,8 @@ def check_predictions(
         if name != NATURAL:
             raise DataError(
                 f"Under [interventions.{name}], `{term}` is undefined, or takes a level that the "
-                f"model for `{model_name}` was not fitted on, {place}. Keep the rule to values that "
-                "occur, or change the term."
+                f"model for `{model_name}` was not fitted on, {place}. Keep the rule to values "
+                "that occur, or change the term."
             )
         cohort.database.monitor.warn(
             f"`{term}` takes a level that the model for `{model_name}` was not fitted on {place}. "

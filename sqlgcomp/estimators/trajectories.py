@@ -10,7 +10,8 @@ from sqlgcomp.language.tree import TIME, Expr, Kind, choose, number, spelled
 
 def tracked_values(cohort: Cohort) -> dict[str, Expr]:
     """Each variable, or for a categorical the share at each level. With none, what rules set."""
-    study, tracked = cohort.study, {}
+    study = cohort.study
+    tracked: dict[str, Expr] = {}
     set_by_rules = [name for rules in study.interventions.values() for name in rules]
     for name in study.ordered_variables or dict.fromkeys(set_by_rules):
         value = cohort.scope.column(name)

@@ -42,7 +42,7 @@ def find_basis(rows: Rows) -> Basis:
     vectors, kept = np.zeros((width, width)), np.zeros(width, bool)
     vectors[0, 0], kept[0] = 1, True
     for column in np.flatnonzero(varies) + 1:
-        vector = np.eye(1, width, column)[0]
+        vector = np.eye(1, width, int(column))[0]
         for _ in range(2):
             vector -= vectors @ (vectors.T @ (gram @ vector))
         left = vector @ gram @ vector

@@ -60,7 +60,7 @@ class Gaussian(Family):
 
     def log_likelihood(self, eta: Floats, y: Floats) -> Floats:
         """With a scale of 1; the scale is then estimated from this sum of squares."""
-        return -0.5 * np.square(y - eta)[0]  # type: ignore[no-any-return]
+        return -0.5 * np.square(y - eta)[0]
 
     def slope(self, eta: Floats) -> Floats:
         return np.ones_like(eta)[None]
@@ -74,13 +74,13 @@ class Poisson(Family):
         return np.log(np.maximum(average, _NEVER))
 
     def log_likelihood(self, eta: Floats, y: Floats) -> Floats:
-        return (y * eta - np.exp(eta))[0]  # type: ignore[no-any-return]
+        return (y * eta - np.exp(eta))[0]
 
     def slope(self, eta: Floats) -> Floats:
         return np.exp(eta)[None]
 
     def third_cumulant(self, eta: Floats, variance: Floats) -> Floats:
-        return np.exp(eta) * variance[0]  # type: ignore[no-any-return]
+        return np.exp(eta) * variance[0]
 
 
 class Multinomial(Family):
@@ -91,7 +91,7 @@ class Multinomial(Family):
 
     def _log_total(self, eta: Floats) -> Floats:
         top = np.maximum(eta.max(axis=0), 0)
-        return top + np.log(np.exp(-top) + np.exp(eta - top).sum(axis=0))  # type: ignore[no-any-return]
+        return top + np.log(np.exp(-top) + np.exp(eta - top).sum(axis=0))
 
     def mean(self, eta: Floats) -> Floats:
         return np.exp(eta - self._log_total(eta))
@@ -101,7 +101,7 @@ class Multinomial(Family):
         return np.log(np.maximum(average, _NEVER) / np.where(rest > 1e-14, rest, _NEVER**0.5))
 
     def log_likelihood(self, eta: Floats, y: Floats) -> Floats:
-        return (y * eta).sum(axis=0) - self._log_total(eta)  # type: ignore[no-any-return]
+        return (y * eta).sum(axis=0) - self._log_total(eta)
 
     def slope(self, eta: Floats) -> Floats:
         p = self.mean(eta)
@@ -110,7 +110,7 @@ class Multinomial(Family):
     def third_cumulant(self, eta: Floats, variance: Floats) -> Floats:
         p = self.mean(eta)
         own = np.einsum("rr...->r...", variance) - 2 * np.einsum("rs...,s...->r...", variance, p)
-        return p * (own - (p * own).sum(axis=0))  # type: ignore[no-any-return]
+        return p * (own - (p * own).sum(axis=0))
 
 
 class Logistic(Multinomial):
@@ -120,7 +120,7 @@ class Logistic(Multinomial):
         super().__init__(2)
 
     def _log_total(self, eta: Floats) -> Floats:
-        return (np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))))[0]  # type: ignore[no-any-return]
+        return (np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))))[0]
 
     def mean(self, eta: Floats) -> Floats:
         odds_against = np.negative(eta)
@@ -142,7 +142,7 @@ class _OtherLink(Family):
 
     def log_likelihood(self, eta: Floats, y: Floats) -> Floats:
         yes, no, _ = self._logs(eta)
-        return (y * yes + (1 - y) * no)[0]  # type: ignore[no-any-return]
+        return (y * yes + (1 - y) * no)[0]
 
     def slope(self, eta: Floats) -> Floats:
         return np.exp(self._logs(eta)[2])[None]
@@ -166,7 +166,7 @@ class Probit(_OtherLink):
     def start(self, average: Floats, variance: Floats) -> Floats:
         from scipy.special import ndtri
 
-        return np.clip(ndtri(np.clip(average, 0, 1)), -12, 12)  # type: ignore[no-any-return]
+        return np.clip(ndtri(np.clip(average, 0, 1)), -12, 12)
 
 
 class Cloglog(_OtherLink):
@@ -223,7 +223,7 @@ class TruncatedNormal(Family):
 
     def log_likelihood(self, eta: Floats, y: Floats) -> Floats:
         z = (y[0] - eta[0]) / np.exp(eta[1])
-        return _log_density(z) - eta[1] - self._edges(eta)[0]  # type: ignore[no-any-return]
+        return _log_density(z) - eta[1] - self._edges(eta)[0]
 
     def score(self, eta: Floats, y: Floats) -> Floats:
         scale, edges = np.exp(eta[1]), self._edges(eta)[1]

@@ -19,7 +19,7 @@ class Fit:
     converged: Flags
     """By response and replicate."""
     coefficients: Floats
-    """By response, replicate, predictor and column. The intercept is first; a dropped column is 0."""
+    """By response, replicate, predictor and column, the intercept first. 0 where dropped."""
     standard_errors: Floats
     """By response, predictor and column."""
     separated: Flags

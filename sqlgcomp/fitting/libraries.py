@@ -146,7 +146,7 @@ def _learn(
 
 def _as_shares(predictions: Floats) -> Floats:
     shares = np.clip(predictions, 0, 1)
-    return shares / np.maximum(shares.sum(axis=0), 1)  # type: ignore[no-any-return]
+    return shares / np.maximum(shares.sum(axis=0), 1)
 
 
 def _weighted_fit(learner: Any, x: Floats, y: Any, weights: Floats) -> Any:

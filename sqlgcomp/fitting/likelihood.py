@@ -63,7 +63,7 @@ class Likelihood:
 
     def variances(self, inverse: Floats) -> Floats:
         diagonal = ((self._raw @ inverse) * self._raw).sum(axis=-1)
-        return diagonal.reshape(-1, *self._shape) / self._divisor  # type: ignore[no-any-return]
+        return diagonal.reshape(-1, *self._shape) / self._divisor
 
     def total(
         self,

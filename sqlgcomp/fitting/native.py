@@ -78,7 +78,7 @@ def solve(objective: Objective, rows: Rows, start: Floats) -> tuple[Solution, Fl
 def still_moving(rows: Rows, drift: Floats) -> Flags:
     """The columns through which one more step would still move some row's linear predictor."""
     moves = np.abs(drift).reshape(-1, drift.shape[-1] or 1).max(axis=0, initial=0)
-    return moves * (rows.highest - rows.lowest) > 0.05  # type: ignore[no-any-return]
+    return moves * (rows.highest - rows.lowest) > 0.05
 
 
 def _chunks(problems: Integers, size: int) -> Iterator[Integers]:

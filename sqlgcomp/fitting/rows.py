@@ -21,7 +21,7 @@ class Batch:
 
     design: Floats
     values: Floats
-    places: Mapping[Hashable, int]
+    places: Mapping[Any, int]
     weight: Floats
     unit: Integers
     copies: NDArray[np.uint8] | None = None
@@ -47,7 +47,7 @@ class Batch:
 
 @dataclass(frozen=True)
 class Replicates:
-    """The weights that every fit and mean is repeated under. Replicate 0 is the data as they are."""
+    """The weights that every fit and mean is repeated under. Replicate 0 is the data."""
 
     workspace: Workspace
     copies: UnitTable | None = None
@@ -102,7 +102,7 @@ class Rows:
         self._reserved = 0
         self._file: IO[bytes] | None = None
         self._offsets: list[int] = []
-        self._places: Mapping[Hashable, int] = {}
+        self._places: Mapping[Any, int] = {}
         for batch in batches:
             self._append(batch)
 

@@ -39,7 +39,7 @@ def invert(information: Floats) -> Floats:
     """The inverse, made positive and bounded so that a flat direction gives no wild step."""
     values, vectors = np.linalg.eigh(information)
     scaled = vectors / np.maximum(np.abs(values), _FLAT)[..., None, :]
-    return scaled @ np.swapaxes(vectors, -1, -2)  # type: ignore[no-any-return]
+    return scaled @ np.swapaxes(vectors, -1, -2)
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
@@ -47,7 +47,7 @@ def _times(matrices: Floats, vectors: Floats) -> Floats:
 
 
 def _dot(left: Floats, right: Floats) -> Floats:
-    return np.einsum("mi,mi->m", left, right)  # type: ignore[no-any-return]
+    return np.einsum("mi,mi->m", left, right)
 
 
 def newton(objective: Objective, start: Floats, problems: Integers) -> Solution:

@@ -138,7 +138,7 @@ def _warn_of_noise(cohort: Cohort, curves: Curves) -> None:
         last = values[..., -1]
         bases = [curves.interventions.index(name) for name in study.estimator.references]
         figures = np.concatenate([last, *(last - last[:, :, [base]] for base in bases)], axis=2)
-        return np.square(figures).sum(axis=0) if centred else figures[1:].var(axis=0, ddof=1)  # type: ignore[no-any-return]
+        return np.square(figures).sum(axis=0) if centred else figures[1:].var(axis=0, ddof=1)
 
     total = variances(curves.values, centred=False)
     of_estimate = (variances(curves.noise, centred=True)[total > 0] / total[total > 0]).max(
@@ -151,8 +151,8 @@ def _warn_of_noise(cohort: Cohort, curves: Curves) -> None:
     ):
         if share > _MATERIAL:
             cohort.database.monitor.warn(
-                f"The Monte Carlo error of {what} up to {min(share**0.5, 1):.0%} of a standard error. "
-                f"Raise `{key}.simulations`."
+                f"The Monte Carlo error of {what} up to {min(share**0.5, 1):.0%} of a standard "
+                f"error. Raise `{key}.simulations`."
             )
 
 
@@ -172,6 +172,6 @@ def _warn_of_gaps(cohort: Cohort, estimates: Columns, found: Sequence[Contrast])
     if gaps:
         last = max(max(times) for times in gaps.values())
         cohort.database.monitor.warn(
-            f"Some values or limits of {listed(gaps)} are empty, at times up to {last}. A ratio needs "
-            "both sides above 0, in the estimate and in the replicates."
+            f"Some values or limits of {listed(gaps)} are empty, at times up to {last}. A ratio "
+            "needs both sides above 0, in the estimate and in the replicates."
         )

@@ -38,7 +38,7 @@ class Intervals(ABC):
                 "upper": upper,
             }
             if self.inference.bands:
-                half = self._band_width(scaled, spread) * spread if bands else np.nan
+                half = spread * (self._band_width(scaled, spread) if bands else np.nan)
                 columns["band_lower"] = np.minimum(back(centre - half), lower)
                 columns["band_upper"] = np.maximum(back(centre + half), upper)
         defined = np.isfinite(values[0])
@@ -76,7 +76,7 @@ class NoIntervals(Intervals):
 
 class Bootstrap(Intervals):
     def _error(self, values: Floats) -> Floats:
-        return values[1:].std(axis=0, ddof=1)  # type: ignore[no-any-return]
+        return values[1:].std(axis=0, ddof=1)
 
     def _limits(self, values: Floats) -> tuple[Floats, Floats] | None:
         if self.inference.interval == "wald":
@@ -88,7 +88,7 @@ class Bootstrap(Intervals):
 
 class Sandwich(Intervals):
     def _error(self, values: Floats) -> Floats:
-        return np.sqrt(np.square(values[1:] - values[0]).sum(axis=0)) / NUDGE  # type: ignore[no-any-return]
+        return np.sqrt(np.square(values[1:] - values[0]).sum(axis=0)) / NUDGE
 
     def _draws(self, departures: Floats) -> Floats:
         normal = np.random.default_rng(self.seed).standard_normal((_BAND_DRAWS, len(departures)))

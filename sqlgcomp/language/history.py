@@ -1,4 +1,4 @@
-"""History functions, each defined once: a window for observed rows, a recurrence for simulated ones.
+"""History functions, each defined once, as a window on observed rows and as a recurrence.
 
 A few are primitive, and the rest are written in terms of them. A missing value makes missing every
 summary that includes it.

@@ -75,7 +75,8 @@ def _outcome(study: "Study") -> Iterator[str]:
         learner = section is not None and not isinstance(section.fitter, str)
         if learner and (estimator.method != "ice" or place not in regressions):
             yield (
-                f"[{place}] has a scikit-learn fitter, which cannot run in SQL simulation. Learners "
+                f"[{place}] has a scikit-learn fitter, which cannot run in SQL simulation. "
+                "Learners "
                 'fit the outcome and competing regressions of `method = "ice"` only.'
             )
     if study.sampling and outcome.type == "continuous":

@@ -45,7 +45,7 @@ def _problems(root: type[Section], error: ValidationError) -> Iterator[str]:
 
 
 def _follow(root: type[Section], location: Sequence[int | str]) -> tuple[list[str], type[Section]]:
-    """The keys in pydantic's location, without its labels for unions, and the last key's section."""
+    """The keys in pydantic's location, without its labels for unions, and the last's section."""
     path: list[str] = []
     section = root
     steps = [str(step) for step in location]

@@ -90,7 +90,7 @@ class Course:
             batch.take([self.chance])[:, :1],
             1 - shares.sum(axis=0)[:, :-1],
         )
-        return np.cumprod(survival, axis=1), shares, hazards
+        return np.cumprod(survival, axis=1, dtype=float), shares, hazards
 
     def derivatives(self, batch: Batch) -> Iterator[tuple[Fitted, Floats]]:
         """Of each person's risks, by event, person, time and column."""
@@ -110,7 +110,7 @@ class Course:
 
 
 def summaries(arm: Sequence[Course], batch: Batch, replicates: Integers) -> Floats:
-    """Each risk, being at risk, and being at risk and changed; each by time, person and replicate."""
+    """Each risk, being at risk, and at risk and changed; each by time, person and replicate."""
     totals = np.zeros((len(arm[0].hazards) + 2, *batch.values.shape[:2], len(replicates)))
     for course in arm:
         survival, shares, _ = course.follow(batch, replicates)

@@ -50,7 +50,8 @@ class Baseline:
         ):
             if column.tree.columns == [PERIOD]:
                 raise StudyError(
-                    f"A Cox model leaves the effect of time free, so it takes no term `{column.term}`. "
+                    "A Cox model leaves the effect of time free, so it takes no term "
+                    f"`{column.term}`. "
                     'Remove it, or set `hazard = "logistic"`.'
                 )
         check_predictions(cohort, self._strategies, regressions, FOLLOWED)

@@ -131,8 +131,8 @@ class Ice:
         gradient: Gradient,
     ) -> Iterator[Terms]:
         """Each mean solves Σ w·(Q − mean) = 0."""
-        places = np.arange(curves.size).reshape(curves.shape).swapaxes(2, 3)
-        places = places.reshape(len(curves), len(quantities), -1)
+        numbers = np.arange(curves.size).reshape(curves.shape).swapaxes(2, 3)
+        places = numbers.reshape(len(curves), len(quantities), -1)
         for batch in self._first_rows(quantities):
             for tile in fitter.replicates.tiles(batch, len(curves) * places.shape[2] ** 2):
                 shares = memberships(self._cohort, tile) * tile.weight / group_weights[:, None]

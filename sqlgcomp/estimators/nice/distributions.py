@@ -52,7 +52,8 @@ class Distribution(ABC):
         self.x = cohort.scope.column(model.name)
         if self.x.kind is not Kind.NUMBER and not isinstance(self, Categorical):
             raise DataError(
-                f"`{model.name}` is {self.x.kind.value}, and the {section.family} family needs numbers. "
+                f"`{model.name}` is {self.x.kind.value}, and the {section.family} family needs "
+                "numbers. "
                 'Recode it in [derive], or set `family = "categorical"`.'
             )
 
@@ -68,7 +69,7 @@ class Distribution(ABC):
 
     def _happens(self, predicted: Predicted, chance: Chance) -> Expr:
         return chance.uniform(0) < variates.inverse_link(
-            self.section.link, *predicted.etas, chance.layers
+            self.section.link, predicted.etas[0], chance.layers
         )
 
 

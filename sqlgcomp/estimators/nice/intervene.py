@@ -28,8 +28,8 @@ def apply_rules(row: Row, interventions: Sequence[Intervention], column: Expr) -
         choose(
             ARM.among([integer(arm) for numbers in arms.values() for arm in numbers]), defined, ZERO
         ),
-        f"the rule for `{next(iter(arms)).name}` is undefined. Look for a missing value, the log of 0 "
-        "or a division by 0 in what it reads",
+        f"the rule for `{next(iter(arms)).name}` is undefined. Look for a missing value, the log "
+        "of 0 or a division by 0 in what it reads",
     )
     return call("is distinct from", chosen, natural)
 

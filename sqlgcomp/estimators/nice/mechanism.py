@@ -53,7 +53,7 @@ class Mechanism:
         model = events.outcome_model(cohort, binder)
         outcome = Planned.of(cohort, model, events.outcome_target(cohort, model))
         rival = events.competing_model(cohort, binder)
-        competing = rival and Planned.of(cohort, rival, events.competing_target(rival))
+        competing = Planned.of(cohort, rival, events.competing_target(rival)) if rival else None
         simulated = study.censoring is not None and not study.censoring.eliminate
         censoring = Censoring.of(cohort) if simulated else Censoring()
         mechanism = cls(cohort, interventions, variables, censoring, competing, outcome)
@@ -109,16 +109,16 @@ class Mechanism:
         )
         if cohort.study.outcome.at_the_end and cohort.outcome in read:
             raise StudyError(
-                f"`{cohort.study.outcome.column}` is read only in the last period, so it has no history "
-                "to use. Copy it in [derive], and declare the copy under [variables]."
+                f"`{cohort.study.outcome.column}` is read only in the last period, so it has no "
+                "history to use. Copy it in [derive], and declare the copy under [variables]."
             )
         changing = cohort.table.varying(
             read - simulated - cohort.constant - {PERIOD}, FOLLOWED, True
         )
         problems = [
-            f"`{name}` is not constant: it changes over time in {people(changing[tree])}, and nothing "
-            f"says how to simulate it.\nDeclare [variables.{name}], or write baseline({name}) for its "
-            "first value."
+            f"`{name}` is not constant: it changes over time in {people(changing[tree])}, and "
+            f"nothing says how to simulate it.\nDeclare [variables.{name}], or write "
+            f"baseline({name}) for its first value."
             for tree in changing
             for name in cohort.scope.labels([tree])
         ]
@@ -141,8 +141,9 @@ class Mechanism:
                 )
         for name, (rows, period) in self.cohort.table.find(differing).items():
             self.cohort.database.monitor.warn(
-                f"Where its `when` is false, `{name}` is simulated as `otherwise` (by default its last "
-                f"value), but the data differ in {counted(rows, 'such row')}, first in period {period}."
+                f"Where its `when` is false, `{name}` is simulated as `otherwise` (by default its "
+                f"last value), but the data differ in {counted(rows, 'such row')}, first in "
+                f"period {period}."
             )
 
 
@@ -158,15 +159,16 @@ def _faults(distribution: Distribution) -> Iterator[Fault]:
     yield (
         FOLLOWED & distribution.invalid(),
         lambda rows, period: (
-            f"`{model.name}` is {distribution.section.family}, so it must be {distribution.allows}. It "
-            f"is not in {counted(rows, 'row')}, first in period {period}. Correct the data, or choose "
-            "another family."
+            f"`{model.name}` is {distribution.section.family}, so it must be "
+            f"{distribution.allows}. It is not in {counted(rows, 'row')}, first in period "
+            f"{period}. Correct the data, or choose another family."
         ),
     )
     yield (
         FOLLOWED & x.is_missing & model.when & ~distribution.settled,
         lambda rows, period: (
-            f"`{model.name}` is missing in {counted(rows, 'row')} that its model needs, first in period "
-            f"{period}.\nFill it in the data, or say with `when` in which rows it is measured."
+            f"`{model.name}` is missing in {counted(rows, 'row')} that its model needs, first in "
+            f"period {period}.\nFill it in the data, or say with `when` in which rows it is "
+            "measured."
         ),
     )

@@ -31,7 +31,7 @@ Fits = Mapping[Planned, Mapping[int, Fitted]]
 
 @dataclass
 class Coefficients:
-    """One replicate's go in the query as numbers. For several, they are columns of a joined table."""
+    """One replicate's go in the query as numbers. Those of several are in a joined table."""
 
     replicate: int | None
     columns: dict[str, Floats] = field(default_factory=dict)
@@ -80,8 +80,8 @@ class Predictors:
             etas.append(row.let(choose(applies, eta, ZERO)))
             row.check(
                 etas[-1],
-                f"the model for `{model.name}` is needed where it had no rows to be fitted on. Widen "
-                "its `when`, or fit it over all periods",
+                f"the model for `{model.name}` is needed where it had no rows to be fitted on. "
+                "Widen its `when`, or fit it over all periods",
             )
         scales = [ZERO if x.fit.scale is None else self.coefficients(x.fit.scale) for x in used]
         spans = [fitted.span for fitted in used if fitted.span]
@@ -121,13 +121,13 @@ class Predictors:
             if factor in levels:
                 value = choose(value.among(levels[factor]), ZERO)
                 problem = (
-                    "takes a level that the fit never saw. Group the rare levels, fit the model over "
-                    "all periods, or keep the rule to levels that occur"
+                    "takes a level that the fit never saw. Group the rare levels, fit the model "
+                    "over all periods, or keep the rule to levels that occur"
                 )
             else:
                 problem = (
-                    "is undefined: the log or root of a negative value, a division by 0, or a value "
-                    "missing in a first row. Change the term or the rule, or give the variable a "
-                    "family that stays in range, such as lognormal"
+                    "is undefined: the log or root of a negative value, a division by 0, or a "
+                    "value missing in a first row. Change the term or the rule, or give the "
+                    "variable a family that stays in range, such as lognormal"
                 )
             row.check(choose(applies, value, ZERO), f"{term} {problem}")

@@ -18,7 +18,7 @@ _TYPES = {
 
 @dataclass
 class Memory:
-    """The columns that pass between periods, and those that the first period takes from the data."""
+    """The columns that pass between periods, and those that the first takes from the data."""
 
     carried: dict[Expr, Expr] = field(default_factory=dict)
     """By the expression whose last value they hold."""
@@ -78,7 +78,7 @@ class Row:
         return history.as_recurrence(tree, self.first).rewrite(change)
 
     def fixed(self, tree: Expr) -> Expr:
-        """An expression that never changes for a person, so is computed in the first period alone."""
+        """An expression that never changes for a person, so only the first period computes it."""
         return self.value(tree if self.first else history.baseline(tree))
 
     def recall(self, name: str, initial: Expr) -> Expr:

@@ -97,9 +97,9 @@ Series = tuple[float, float, list[float]]
 def _interpolate(function: Callable[[float], float], low: float, high: float) -> Series:
     """At Chebyshev's points. The two functions here then have about ten right digits."""
     middle, half = (low + high) / 2, (high - low) / 2
-    fitted = np.polynomial.chebyshev.chebinterpolate(
-        lambda xs: [function(middle + half * x) for x in xs], 18
-    )
+    points = np.polynomial.chebyshev.chebpts1(19)
+    values = [function(middle + half * point) for point in points]
+    fitted = np.polynomial.chebyshev.chebfit(points, values, len(points) - 1)
     return middle, half, list(np.polynomial.chebyshev.cheb2poly(fitted))
 
 
