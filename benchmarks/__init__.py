@@ -1,0 +1,1 @@
+"""Benchmarks and the validation suite. Run each as `python -m benchmarks.NAME`."""
