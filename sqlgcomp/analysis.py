@@ -89,9 +89,7 @@ class Analysis:
     def _cohort(self) -> Iterator[tuple[Source, Cohort]]:
         with connect(self.limits, self.monitor) as database:
             with self.monitor.stage("Reading the data"):
-                source = open_source(
-                    database, self.study.data.source if self.data is None else self.data
-                )
+                source = open_source(database, self.study.data, self.data)
                 cohort = build_cohort(database, source, self.study)
             yield source, cohort
 

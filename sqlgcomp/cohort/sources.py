@@ -13,6 +13,7 @@ from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, StudyError, located
 from sqlgcomp.language.tree import TRUE, Sql, literal
+from sqlgcomp.study.source import Sourced
 
 
 @dataclass(frozen=True)
@@ -24,24 +25,27 @@ class Source:
     """Whether the format stores no types, so that each column's must be read from its values."""
 
 
-def open_source(database: Database, data: Any) -> Source:
+def open_source(database: Database, section: Sourced, data: Any = None) -> Source:
+    """The section's table, or `data` in its place, under a relation name of its own."""
+    data = section.source if data is None else data
     if data is None:
         raise StudyError("The study names no data. Set `data.source`, or pass --data.")
     if isinstance(data, str | os.PathLike):
         return _open_files(database, _files(Path(data)))
-    relation = database.load("source", _arrow(data))
+    relation = database.load(database.new_name("source"), _arrow(data))
     everything = step("select", values=Sql("*"), relation=relation, condition=TRUE)
     return Source(relation, database.types(everything))
 
 
-def fingerprint(database: Database, source: Source) -> str:
+def fingerprint(database: Database, *sources: Source) -> str:
     """A digest of the files' bytes, or of a table's rows."""
     digest = hashlib.sha256()
-    for path in source.files:
+    for path in dict.fromkeys(path for source in sources for path in source.files):
         with path.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
-    if not source.files:
-        digest.update(repr(database.rows(step("fingerprint", source=source.relation))).encode())
+    for source in sources:
+        if not source.files:
+            digest.update(repr(database.rows(step("fingerprint", source=source.relation))).encode())
     return digest.hexdigest()
 
 
@@ -68,7 +72,7 @@ def _open_files(database: Database, files: tuple[Path, ...]) -> Source:
         except OSError as error:
             raise DataError(f"cannot read it: {error.strerror}.") from None
         query = step("read_csv" if is_text else "read_parquet", files=names)
-        relation = database.create("source", query, view=not is_text)
+        relation = database.create(database.new_name("source"), query, view=not is_text)
         everything = step("select", values=Sql("*"), relation=relation, condition=TRUE)
         return Source(relation, database.types(everything), files, is_text)
 

@@ -1,5 +1,6 @@
 """A DuckDB connection that runs and streams named steps."""
 
+import itertools
 import shutil
 import tempfile
 import time
@@ -32,6 +33,7 @@ class Database:
 
     def __init__(self, limits: Limits, monitor: Monitor, scratch: Path) -> None:
         self.limits, self.monitor, self.scratch = limits, monitor, scratch
+        self._numbers = itertools.count(1)
         self._connection = duckdb.connect(
             config={
                 "threads": limits.threads,
@@ -41,6 +43,10 @@ class Database:
             }
         )
         self._connection.execute("SET enable_progress_bar = false")
+
+    def new_name(self, stem: str) -> str:
+        """A name that no earlier call has given."""
+        return f"{stem}_{next(self._numbers)}"
 
     def close(self) -> None:
         self._connection.close()

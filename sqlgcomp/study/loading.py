@@ -17,10 +17,23 @@ def load_study(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> S
     keys = _read(file)
     for override in overrides:
         _merge(keys, _parse_override(override))
-    data = keys.get("data")
-    if isinstance(data, dict) and isinstance(data.get("source"), str):
-        data["source"] = file.absolute().parent / Path(data["source"]).expanduser()
+    _resolve_paths(keys, file.absolute().parent)
     return Study(**keys)
+
+
+def _resolve_paths(keys: dict[str, Any], folder: Path) -> None:
+    records = _section(keys, "records")
+    tables = [_section(records, name) for name in records]
+    places = [(section, "source") for section in (_section(keys, "data"), *tables)]
+    places += [(_section(section, "codes"), "file") for section in tables]
+    for section, key in places:
+        if isinstance(section.get(key), str):
+            section[key] = folder / os.path.expanduser(section[key].replace("\\", "/"))  # noqa: PTH111
+
+
+def _section(keys: dict[str, Any], name: str) -> dict[str, Any]:
+    """Whatever is not a section is left for the schema to refuse."""
+    return keys[name] if isinstance(keys.get(name), dict) else {}
 
 
 def _read(file: Path) -> dict[str, Any]:

@@ -1,12 +1,12 @@
 """The sections and keys of a study. docs/study-file.md says what each means."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, field_serializer, model_validator
 
 from sqlgcomp.errors import suggestion
 from sqlgcomp.study.section import Section
+from sqlgcomp.study.source import Sourced
 
 NATURAL = "natural"
 OBSERVED = "observed"
@@ -19,8 +19,7 @@ Ratio = Annotated[float, Field(ge=1)]
 LagFill = Literal["zero", "first"]
 
 
-class Data(Section):
-    source: Path | None = None
+class Data(Sourced):
     layout: Literal["long", "wide", "persons"] = "long"
     id: str
     time: str = "time"

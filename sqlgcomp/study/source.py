@@ -1,0 +1,35 @@
+"""The keys that say where a table is and how to read it. docs/data-files.md says what each does."""
+
+import codecs
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from sqlgcomp.study.section import Section
+
+
+class Sourced(Section):
+    """The keys that any section with a table of its own takes."""
+
+    source: Path | None = None
+    id: str | None = None
+    """The id column. In a file with titles, its name also marks the header row."""
+    table: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+
+    @model_validator(mode="after")
+    def _reading_keys_are_known(self) -> Self:
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except (LookupError, ValueError):
+                raise ValueError(
+                    f'`{self.encoding}` is no text encoding. Write one such as "windows-1252".'
+                ) from None
+        written = self.date_format
+        if written is not None and not ("%d" in written and "%y" in written.lower()):
+            raise ValueError('`date_format` needs a day, a month and a year, as in "%d/%m/%Y".')
+        return self
