@@ -272,6 +272,24 @@ def test_multistate_without_a_terminal_state():
     compare(frame, PLAIN, saturated(2, state=True), (1, 2), outcome=outcome)
 
 
+@pytest.mark.parametrize("form", ["classical", "hazard", "stratified"])
+def test_someone_who_leaves_after_a_period_takes_their_new_state_with_them(form):
+    frame = every_course(2, [1, 2], [3], leaving=BOTH_WAYS)
+    outcome = {"type": "multistate", "terminal": [3]}
+    compare(frame, PLAIN, saturated(2, state=True), (1, 2, 3), form, outcome=outcome)
+
+
+def test_leaving_in_a_state_that_cannot_be_undone():
+    frame = every_course(3, ["ill", "well"], ["dead"], variables={"A": (0, 1)}, leaving=["after"])
+    recovers = (frame["Y"] == "well") & (frame.groupby("id")["Y"].shift() == "ill")
+    frame = frame[~frame["id"].isin(frame.loc[recovers, "id"])].assign(start="well")
+    outcome = {"type": "multistate", "terminal": ["dead"], "initial": "start"}
+    model, states = saturated(3, ["A"], state=True), ["dead", "ill", "well"]
+    rules = {"always": PLAIN["always"]}
+    result = compare(frame, rules, model, states, columns=["A"], outcome=outcome)
+    assert not any("was not fitted on" in text for text in result.warnings)
+
+
 @both_variants
 def test_when_and_otherwise_on_the_outcome(form):
     frame = every_course(2, [0], [1], leaving=BOTH_WAYS)

@@ -41,6 +41,8 @@ def _explained(fitter: Fitter, fitted: Fitted, tree: Expr) -> bool:
     times, model = regression.times, regression.model
     if history.reach(tree) >= times[-1] or (len(times) == 1 and PERIOD in read):
         return True
+    if not fitted.reported and fitter.cohort.outcome in read:
+        return True
     if getattr(model.section, "family", None) == "absorbing":
         return fitter.cohort.scope.column(model.name) in read
     return fitted.intervention is not None and any(x in fitter.watched for x in read)

@@ -44,6 +44,8 @@ class Ice:
         for stratum, recursions in self._recursions:
             regressions = [x for recursion in recursions for x in recursion.regressions]
             check_predictions(cohort, stratum.strategies, regressions, FOLLOWED)
+            for leavers, by_time in (pair for x in recursions for pair in x.stand_ins.items()):
+                check_predictions(cohort, self._strategies[:1], list(by_time.values()), leavers)
         observed = self._recursions[0][1][0].observed
         self.fitted_rows = any_of([regression.rows for regression in observed.regressions])
         whole_curve = estimator.hazard_ratio is not False or estimator.time_in_state

@@ -10,14 +10,14 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, LEAVES, STAYS
 from sqlgcomp.errors import DataError
 from sqlgcomp.estimators.curves import states_of
-from sqlgcomp.estimators.events import Planned, competing_target, outcome_target
+from sqlgcomp.estimators.events import SURVIVES, Planned, competing_target, outcome_target
 from sqlgcomp.estimators.models import Model
 from sqlgcomp.estimators.positivity import has_term, no_term
 from sqlgcomp.estimators.quantities import Affine, Quantity, known
 from sqlgcomp.estimators.reading import following
 from sqlgcomp.estimators.regressions import Fitted, Fitter, Regression, plan
 from sqlgcomp.estimators.strategies import Strategy
-from sqlgcomp.language.tree import TIME, TRUE, Expr
+from sqlgcomp.language.tree import ONE, TIME, TRUE, ZERO, Expr
 
 Key = tuple[str, int]
 """An intervention's name and a horizon."""
@@ -47,22 +47,22 @@ class Recursion:
                 cohort, model, at_risk & ~COMPETES if self.by_hazard else at_risk
             )
         self.observed = Planned.of(cohort, model, target)
-        # With an outcome read at the end, only those who stay have a response.
-        self._stayers_only = self.by_hazard or outcome.at_the_end
-        left = {risk_set.time for risk_set in cohort.risk_sets if risk_set.left_after}
         earlier = range(1, cohort.horizon)
-        self._among_stayers = self._inner(
-            [time for time in earlier if self._stayers_only or time in left], STAYS & stratum.rows
-        )
-        self._among_all = self._inner([] if self._stayers_only else earlier, at_risk)
+        self._among_survivors = self.by_hazard or outcome.at_the_end
+        # Survivors who stay stand for the rest, unless they differ in the state that they reached.
+        stayers_only = self._among_survivors and not cohort.states
+        rows = STAYS if stayers_only else SURVIVES if self._among_survivors else ~CENSORED
+        self._of_next = self._inner(earlier, rows & stratum.rows)
+        self.stand_ins = {
+            alike & LEAVES & stratum.rows: self._inner(times, alike & STAYS & stratum.rows)
+            for alike, times in ({} if stayers_only else _leavers(cohort, stratum.rows)).items()
+        }
+        """For those who left after a period: by time, a regression among their like who stayed."""
 
     @property
     def regressions(self) -> list[Regression]:
-        return [
-            *self.observed.regressions,
-            *self._among_stayers.values(),
-            *self._among_all.values(),
-        ]
+        """Those that predict under the rules."""
+        return [*self.observed.regressions, *self._of_next.values()]
 
     def _inner(self, times: Sequence[int], rows: Expr) -> dict[int, Regression]:
         model, target = self.model.by_period(self._cohort.times[:-1]), self.observed.target
@@ -107,17 +107,21 @@ class Recursion:
 
     def _regress(self, fitter: Fitter, time: int, next_values: Sequence[Quantity]) -> Fitted:
         """The next Q, or how the period ended for those who have none."""
-        if time in self._among_stayers:
-            stayers = self._fit(fitter, self._among_stayers[time], next_values)
-            if self._stayers_only:
-                return stayers
-        ends = COMPETES if self.model.place == "competing" else EVENT
-        ended = known(*(ends & part for part in self.observed.target.response))
-        responses = [ended + known(STAYS) * value for value in next_values]
-        if time in self._among_stayers:
-            # Dropping those who left after the period, while keeping its cases, would bias upward.
-            responses = [y + known(LEAVES) * stayers.prediction(i) for i, y in enumerate(responses)]
-        return self._fit(fitter, self._among_all[time], responses)
+        responses = next_values
+        if not self._among_survivors:
+            ends = COMPETES if self.model.place == "competing" else EVENT
+            ended = known(*(ends & part for part in self.observed.target.response))
+            responses = [ended + known(STAYS) * value for value in next_values]
+        elif self.stand_ins:
+            responses = [known(STAYS) * value for value in next_values]
+        # Dropping those who left after the period, while keeping its cases, would bias upward.
+        for leavers, regressions in self.stand_ins.items():
+            if time in regressions:
+                alike = self._fit(fitter, regressions[time], next_values)
+                responses = [
+                    y + known(leavers) * alike.prediction(i) for i, y in enumerate(responses)
+                ]
+        return self._fit(fitter, self._of_next[time], responses)
 
     def _fit(self, fitter: Fitter, regression: Regression, responses: Sequence[Quantity]) -> Fitted:
         fitted = fitter.fit(regression, responses, False, self._stratum.name)
@@ -142,6 +146,17 @@ class Recursion:
                     )
                     raise no_term(strategy.intervention, rule, models)
                 fitter.failed |= ~found
+
+
+def _leavers(cohort: Cohort, rows: Expr) -> dict[Expr, list[int]]:
+    """The periods after which people leave, by the state in which they leave."""
+    if not any(risk_set.left_after for risk_set in cohort.risk_sets):
+        return {}
+    state = cohort.outcome if cohort.states else ZERO
+    found: dict[Expr, list[int]] = {}
+    for level, time, _ in sorted(cohort.totals([state, TIME], [ONE], LEAVES & rows, sampled=True)):
+        found.setdefault(state.equals(level).is_true if cohort.states else TRUE, []).append(time)
+    return found
 
 
 def nobody_left(fitter: Fitter, regression: Regression, stratum: Stratum) -> DataError:
