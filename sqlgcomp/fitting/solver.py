@@ -37,9 +37,14 @@ class Solution:
 
 def invert(information: Floats) -> Floats:
     """The inverse, made positive and bounded so that a flat direction gives no wild step."""
+    return np.matmul(*inverse_factors(information))
+
+
+def inverse_factors(information: Floats) -> tuple[Floats, Floats]:
+    """Two matrices whose product is `invert`'s."""
     values, vectors = np.linalg.eigh(information)
     scaled = vectors / np.maximum(np.abs(values), _FLAT)[..., None, :]
-    return scaled @ np.swapaxes(vectors, -1, -2)
+    return scaled, np.swapaxes(vectors, -1, -2)
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:

@@ -20,7 +20,7 @@ from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.likelihood import block_products
 from sqlgcomp.fitting.rows import Batch, Rows
-from sqlgcomp.fitting.solver import invert
+from sqlgcomp.fitting.solver import inverse_factors
 from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable
 
 
@@ -77,10 +77,10 @@ def _regression_terms(fitter: Fitter, fitted: Fitted, gradients: _Gradients) -> 
             wanted, _informations(rows, fitted, list(wanted)), strict=True
         ):
             gradient = wanted[response][1] @ fit.basis.raw
-            inverse = invert(information / fit.basis.total_weight) / fit.basis.total_weight
-            directions[response] = (gradient.reshape(len(gradient), -1) @ inverse).reshape(
-                gradient.shape
-            )
+            # Under separation, rounding in the inverse itself would swamp its sound directions.
+            scaled, vectors = inverse_factors(information / fit.basis.total_weight)
+            direction = (gradient.reshape(len(gradient), -1) @ scaled) @ vectors
+            directions[response] = direction.reshape(gradient.shape) / fit.basis.total_weight
         widest = max(direction[..., 0].size for direction in directions.values())
         for tile in (tile for batch in rows for tile in rows.replicates.tiles(batch, widest)):
             raw, design = _designs(rows, fit, tile)
