@@ -3,7 +3,7 @@
 -- One row: a person. `unit` numbers what is resampled: people, or their clusters.
 SELECT
   id,
-  CAST(row_number() OVER (ORDER BY length(id_text), id_text) - 1 AS INTEGER) AS number,
+  CAST(row_number() OVER (ORDER BY $order) - 1 AS INTEGER) AS number,
   $unit AS unit,
   $exit_time AS exit_time,
   lost,

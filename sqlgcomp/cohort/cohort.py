@@ -1,12 +1,12 @@
 """The checked cohort that every estimator starts from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, FOLLOWED
-from sqlgcomp.cohort.table import Table
+from sqlgcomp.cohort.table import GLANCE, Table
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError
@@ -49,6 +49,9 @@ class Cohort:
     group: Expr = ZERO
     """A person's place in `groups`."""
     sample: Sql | None = None
+    _changes: dict[Expr, bool] = field(default_factory=dict)
+    _sampled: tuple[Sql, Sql] | None = None
+    """The table that the sampled rows were last taken from, and those rows."""
 
     @property
     def database(self) -> Database:
@@ -86,13 +89,18 @@ class Cohort:
             return positive & ~CENSORED
         return EVENT
 
-    @cached_property
-    def constant(self) -> frozenset[Expr]:
-        """The columns that never change during a person's follow-up."""
-        columns = [tree for tree in self.scope.columns.values() if tree != PERIOD]
+    def constant(self, columns: Iterable[Expr]) -> set[Expr]:
+        """Those of the columns that never change during a person's follow-up."""
+        table, wanted = self.table, set(columns) - {PERIOD, TIME}
         expanded = self.study.data.layout == "persons"
-        unsure = [tree for tree in columns if not expanded or tree in self.table.added]
-        return frozenset(columns) - self.table.varying(unsure, FOLLOWED, blanks=True).keys()
+        for tree in wanted - self._changes.keys():
+            if expanded and tree not in table.added:
+                self._changes[tree] = False
+        for glance in (True, False) if table.size > GLANCE else (False,):
+            unsure = sorted(wanted - self._changes.keys(), key=lambda tree: tree.value)
+            varying = table.varying(unsure, FOLLOWED, blanks=True, glance=glance)
+            self._changes |= {tree: tree in varying for tree in (varying if glance else unsure)}
+        return {tree for tree in wanted if not self._changes[tree]}
 
     @cached_property
     def units(self) -> int:
@@ -109,9 +117,15 @@ class Cohort:
 
     def rows(self, sampled: bool) -> Sql:
         """Everyone's rows, or those that fits use. Ask after `table.plain`: it rebuilds them."""
-        if sampled and self.sample:
-            return step("sampled_rows", periods=self.table.relation, sample=self.sample).relation
-        return self.table.relation
+        table = self.table
+        if not (sampled and self.sample):
+            return table.relation
+        if not self._sampled or self._sampled[0] != table.relation:
+            if self._sampled:
+                self.database.drop(self._sampled[1])
+            query = step("sampled_rows", periods=table.relation, sample=self.sample)
+            self._sampled = table.relation, table.store("sampled", query, table.size // 4)
+        return self._sampled[1]
 
     def weight(self, sampled: bool) -> Expr:
         return WEIGHT * column("sampling_weight") if sampled and self.sample else WEIGHT

@@ -1,13 +1,13 @@
 """Who is eligible, where each person's follow-up ends, and the checks on their run of rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from sqlgcomp.cohort.endings import Endings
 from sqlgcomp.cohort.layouts import CLUSTER, PARTIAL
 from sqlgcomp.cohort.names import modelled_columns
 from sqlgcomp.cohort.queries import count, earliest, summarise
-from sqlgcomp.cohort.table import Table
+from sqlgcomp.cohort.table import GLANCE, Table
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import DataError, located, people
 from sqlgcomp.language.functions import call, convert
@@ -58,25 +58,43 @@ class FollowUp:
 def follow_up(table: Table, study: Study, endings: Endings, raw: dict[Expr, Expr]) -> FollowUp:
     """Check each person's rows, and number the people. `raw` has each filled column unfilled."""
     database = table.database
-    events = {table.scope.column(name) for _, name, _ in _events(study)}
-    others = [tree for tree in table.scope.columns.values() if tree not in {*events, PERIOD}]
-    varying = [] if study.data.layout == "persons" else list(table.varying(others))
-    # A derived column has values even on empty padding, and a censoring column may stay at 1.
-    entered = [x for tree in varying if (x := raw.get(tree, tree)) not in table.added]
-    ending = [table.scope.column(name) for place, name, _ in _events(study) if place != "censoring"]
-    blank = ~any_of([~raw.get(tree, tree).is_missing for tree in (*entered, *ending)])
-    summary = database.create("follow_up", _summary(table, study, endings, blank))
-    exit_time = sql("least({0}, {1})", _END, sql("greatest({0}, 1)", _FILLED) if entered else _LAST)
+    blank, padded = _blank(table, study, raw)
+    summary = table.store("follow_up", _summary(table, study, endings, blank), table.size // 8)
+    exit_time = sql("least({0}, {1})", _END, sql("greatest({0}, 1)", _FILLED) if padded else _LAST)
     found = _check(table, study, summary, exit_time)
+    table.size = found["rows"]
     clusters = (
         "CAST(dense_rank() OVER (ORDER BY length(cluster_text), cluster_text) - 1 AS INTEGER)"
     )
-    unit = Sql(clusters if study.inference.cluster else "number")
-    numbered = database.create(
-        "people", step("people", follow_up=summary, exit_time=exit_time, unit=unit)
+    query = step(
+        "people",
+        follow_up=summary,
+        exit_time=exit_time,
+        unit=Sql(clusters if study.inference.cluster else "number"),
+        # For whole numbers from 0 up, the two orders are one, and this is the quicker.
+        order=Sql("id" if found["plain ids"] else "length(id_text), id_text"),
     )
+    numbered = table.store("people", query, table.size // 8)
     database.drop(summary)
     return FollowUp(numbered, found["read"], found["eligible"], found["longest"])
+
+
+def _blank(table: Table, study: Study, raw: dict[Expr, Expr]) -> tuple[Expr, bool]:
+    """Which rows are empty padding, and whether the data have varying columns to tell it by."""
+    events = {table.scope.column(name) for _, name, _ in _events(study)}
+    # A derived column has values even on empty padding, and a censoring column may stay at 1.
+    ending = [table.scope.column(name) for place, name, _ in _events(study) if place != "censoring"]
+    others = [tree for tree in table.scope.columns.values() if tree not in {*events, PERIOD}]
+    others = [] if _persons(study) else [x for x in others if raw.get(x, x) not in table.added]
+
+    def lacks(varying: Iterable[Expr]) -> Expr:
+        return ~any_of([~raw.get(tree, tree).is_missing for tree in (*varying, *ending)])
+
+    seen = table.varying(others, glance=True) if table.size > GLANCE else {}
+    if seen and not table.find({0: lacks(seen)}):
+        return FALSE, True
+    varying = [*seen, *table.varying(tree for tree in others if tree not in seen)]
+    return lacks(varying), bool(varying)
 
 
 def _events(study: Study) -> list[tuple[str, str, object]]:
@@ -92,25 +110,35 @@ def _summary(table: Table, study: Study, endings: Endings, blank: Expr) -> Step:
         weight = convert(table.value(data.weight), Kind.NUMBER) if data.weight else ONE
     where, weight = table.plain([where, weight])
     reasons = [(where.is_missing, _UNKNOWN), (~where, _EXCLUDED), (weight.equals(0), _WEIGHTLESS)]
-    cluster = CLUSTER if study.inference.cluster else NULL
-    per_person = {
-        "weight": sql("min({0})", weight),
-        "weight_varies": test("min({0}) <> max({0})", weight),
-        "cluster": sql("min({0})", cluster),
-        "cluster_varies": test("min({0}) <> max({0})", cluster),
-        "cut_short": test("bool_or({0})", PARTIAL & endings.censored) if _persons(study) else FALSE,
-    }
+    per_person = {"weight": ONE, "weight_varies": FALSE, "cluster": NULL, "cluster_varies": FALSE}
+    for name, tree, given in (
+        ("weight", weight, data.weight),
+        ("cluster", CLUSTER, study.inference.cluster),
+    ):
+        if given:
+            per_person[name] = sql("min({0})", tree)
+            per_person[f"{name}_varies"] = test("min({0}) <> max({0})", tree)
+    cut_short = test("bool_or({0})", PARTIAL & endings.censored) if _persons(study) else FALSE
     return step(
         "follow_up",
         periods=table.relation,
-        eligibility=first_of(reasons, _ELIGIBLE),
+        eligibility=sql("CAST({0} AS TINYINT)", first_of(reasons, _ELIGIBLE)),
+        distinct=Sql(_distinct_periods(table, study)),
         blank=blank,
         event=endings.event,
         competes=endings.competes,
         censored=endings.censored,
         lost=endings.lost,
-        per_person=per_person,
+        per_person=per_person | {"cut_short": cut_short},
     )
+
+
+def _distinct_periods(table: Table, study: Study) -> str:
+    if study.data.layout != "long":
+        return "count(*)"
+    # A bit for each period is several times quicker than count(DISTINCT).
+    bits = "bit_count(bit_or(CAST(1 AS UBIGINT) << CAST(time & 63 AS UBIGINT)))"
+    return bits if table.span <= 64 else "count(DISTINCT time)"
 
 
 def _persons(study: Study) -> bool:
@@ -121,9 +149,12 @@ def _check(table: Table, study: Study, summary: Sql, exit_time: Expr) -> dict[st
     eligible = _ELIGIBILITY.equals(_ELIGIBLE)
     faults = {key: eligible & condition for key, condition in _conditions(study).items()}
     aggregates = {key: count(condition) for key, condition in faults.items()}
-    aggregates |= {f"{key} time": earliest(fault, _END) for key, fault in faults.items()}
     aggregates |= {
         "read": count(TRUE),
+        "rows": sql("sum({0})", choose(eligible, _RECORDS)),
+        "plain ids": test(
+            "any_value(typeof(id)) LIKE '%INT%' AND CAST(min(id) AS VARCHAR) NOT LIKE '-%'"
+        ),
         "eligible": count(eligible),
         "longest": sql("max({0})", choose(eligible, exit_time)),
         "history only": count(_ELIGIBILITY.is_missing),
@@ -132,6 +163,8 @@ def _check(table: Table, study: Study, summary: Sql, exit_time: Expr) -> dict[st
         "cut short": count(eligible & column("cut_short", Kind.CONDITION)),
     }
     found = summarise(table.database, summary, aggregates)
+    times = {f"{key} time": earliest(fault, _END) for key, fault in faults.items() if found[key]}
+    found |= summarise(table.database, summary, times)
     if problems := list(_problems(table, study, summary, found)):
         raise DataError("\n".join(problems))
     for warning in _warnings(table, found):

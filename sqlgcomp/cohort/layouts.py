@@ -38,6 +38,7 @@ def lay_out(database: Database, source: Source, study: Study) -> Table:
     """Person-periods with the columns that the study reads. Nothing is checked across rows yet."""
     table = _enter(database, source, study)
     found = table.summarise({"rows": count(TRUE), "blank": count(PERSON.is_missing)})
+    table.size = found["rows"]
     if not found["rows"]:
         raise DataError("The data have no rows.")
     if found["blank"]:
@@ -126,6 +127,7 @@ def _long(table: Table, study: Study) -> None:
         )
     table.start = max(int(found["first"]), 0) if study.data.start is None else study.data.start
     _refuse_too_long(max(found["last"], table.start) - min(found["first"], table.start), name)
+    table.span = found["last"] - found["first"] + 1
     _extend(table, {"time": sql("CAST({0} AS INTEGER)", period - (table.start - 1))})
 
 

@@ -1,5 +1,6 @@
 """A table of person-periods that can grow columns, and the names that a study knows them by."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import count as numbers
 from typing import Any
@@ -12,6 +13,7 @@ from sqlgcomp.language import history
 from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.tree import (
+    FALSE,
     NULL,
     PERIOD,
     PERSON,
@@ -19,10 +21,13 @@ from sqlgcomp.language.tree import (
     TRUE,
     Expr,
     Sql,
+    choose,
     column,
     literal,
     sql,
 )
+
+GLANCE = 100_000
 
 
 class Table:
@@ -31,6 +36,14 @@ class Table:
         self.scope = Scope(self._lowest, "zero", [])
         self.added: set[Expr] = set()
         """The columns that were computed here, and not read."""
+        self.size = 0
+        """About how many rows it has, once they have been counted."""
+        self.span: float = math.inf
+        """At most how many periods it covers, history included."""
+        self.small: set[str] = set()
+        """Columns of small whole numbers, which a large table stores in a byte."""
+        self._plain: dict[Expr, Expr] = {}
+        self._complete: dict[Expr, bool] = {}
         self._stored: list[Sql] = []
         self._computed: dict[Expr, Expr] = {}
         self._lowest_levels: dict[Expr, Expr] = {}
@@ -42,10 +55,20 @@ class Table:
 
     def replace(self, query: Step) -> None:
         """Make the rows of `query`, which may read this table, the table."""
-        self.relation = self.database.create(f"periods_{next(self._serial)}", query)
+        self.relation = self.store("periods", query, self.size)
         for old in self._stored:
             self.database.drop(old)
         self._stored = [self.relation]
+
+    def is_large(self, rows: int) -> bool:
+        return self.database.is_large(rows * (len(self.scope.columns) + len(self._computed) + 3))
+
+    def store(self, stem: str, query: Step, rows: int) -> Sql:
+        """Keep about `rows` rows like this table's own, in memory if there is room."""
+        name = self.database.new_name(stem)
+        if self.is_large(rows):
+            return self.database.create_compact(name, query, self.small)
+        return self.database.create(name, query)
 
     def add(self, trees: Sequence[Expr]) -> list[Expr]:
         """Store the values of `trees` as new columns."""
@@ -74,21 +97,22 @@ class Table:
                 missing[node] = None
             return node if history.is_history(node) else None
 
-        for tree in wanted:
+        fresh = [tree for tree in wanted if tree not in self._plain]
+        for tree in fresh:
             tree.rewrite(note)
         if missing:
             self._computed |= zip(missing, self.add(list(missing)), strict=True)
-        return [self.recalled(tree) for tree in wanted]
+        self._plain |= {tree: self.recalled(tree) for tree in fresh}
+        return [self._plain[tree] for tree in wanted]
 
     def recalled(self, tree: Expr) -> Expr:
         """`tree`, using whatever parts of it are stored."""
-        period = sql("CAST({0} AS DOUBLE)", TIME + (self.start - 1))
-        return tree.rewrite(lambda node: period if node == PERIOD else self._computed.get(node))
+        return tree.substitute({PERIOD: TIME + (self.start - 1), **self._computed})
 
     def forget(self) -> None:
         """Drop what was remembered of the rows, once they or their values have changed."""
-        self._computed.clear()
-        self._lowest_levels.clear()
+        for remembered in (self._computed, self._plain, self._complete, self._lowest_levels):
+            remembered.clear()
 
     def summarise(self, aggregates: Mapping[Key, Expr]) -> dict[Key, Any]:
         plain = dict(zip(aggregates, self.plain(aggregates.values()), strict=True))
@@ -96,7 +120,7 @@ class Table:
 
     def find(self, conditions: Mapping[Key, Expr]) -> dict[Key, tuple[int, int]]:
         """For each condition that holds somewhere: in how many rows, and the first such period."""
-        rows = self.summarise({key: count(tree) for key, tree in conditions.items()})
+        rows = self.summarise({key: count(x) for key, x in conditions.items() if x != FALSE})
         times = self.summarise({key: earliest(conditions[key]) for key in rows if rows[key]})
         return {key: (rows[key], self.period(time)) for key, time in times.items()}
 
@@ -107,12 +131,21 @@ class Table:
         if found:
             raise DataError("\n".join(listed[index][1](*found[index]) for index in found))
 
+    def incomplete(self, trees: Iterable[Expr]) -> set[Expr]:
+        """Those of `trees` that are missing or undefined in some row of follow-up."""
+        wanted = list(trees)
+        fresh = [x for x in wanted if x not in self._complete and x not in (TRUE, PERIOD)]
+        last = self.summarise({x: sql("max({0})", choose(x.is_undefined, TIME)) for x in fresh})
+        self._complete |= {tree: (time or 0) < 1 for tree, time in last.items()}
+        return {tree for tree in wanted if not self._complete.get(tree, True)}
+
     def varying(
-        self, trees: Iterable[Expr], rows: Expr = TRUE, blanks: bool = False
+        self, trees: Iterable[Expr], rows: Expr = TRUE, blanks: bool = False, glance: bool = False
     ) -> dict[Expr, int]:
         """Those of `trees` that change within a person, and in how many people.
 
-        With `blanks`, a value that comes and goes is a change.
+        With `blanks`, a value that comes and goes is a change. A `glance` reads the first rows
+        only, which is enough to show that most columns of a large table do change.
         """
         wanted = list(dict.fromkeys(trees))
         if not wanted:
@@ -120,9 +153,8 @@ class Table:
         test = "min({0}) <> max({0})" + (" OR count({0}) NOT IN (0, count(*))" if blanks else "")
         changes = {f"changes_{i}": sql(test, x) for i, x in enumerate(self.plain(wanted))}
         counts = [count(column(name)) for name in changes]
-        query = step(
-            "varying", counts=counts, changes=changes, periods=self.relation, condition=rows
-        )
+        head = step("head", relation=self.relation, rows=GLANCE) if glance else self.relation
+        query = step("varying", counts=counts, changes=changes, periods=head, condition=rows)
         (row,) = self.database.rows(query)
         return {tree: people for tree, people in zip(wanted, row, strict=True) if people}
 

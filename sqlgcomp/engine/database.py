@@ -1,24 +1,26 @@
 """A DuckDB connection that runs and streams named steps."""
 
+import glob
 import itertools
 import shutil
 import tempfile
 import time
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import duckdb
 import pyarrow as pa
 
+from sqlgcomp.engine import instances
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
-from sqlgcomp.engine.steps import Step
+from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.engine.threads import in_order
 from sqlgcomp.errors import DataError, StudyError
-from sqlgcomp.language.tree import Sql
+from sqlgcomp.language.tree import Sql, literal
 
 _DATA_FAULTS = (
     duckdb.ConversionException,
@@ -31,25 +33,17 @@ _DATA_FAULTS = (
 class Database:
     """Tables are named by the caller, and live until the connection closes."""
 
-    def __init__(self, limits: Limits, monitor: Monitor, scratch: Path) -> None:
+    def __init__(
+        self, connection: duckdb.DuckDBPyConnection, limits: Limits, monitor: Monitor, scratch: Path
+    ) -> None:
         self.limits, self.monitor, self.scratch = limits, monitor, scratch
-        self._numbers = itertools.count(1)
-        self._connection = duckdb.connect(
-            config={
-                "threads": limits.threads,
-                "memory_limit": f"{limits.database_memory}B",
-                "temp_directory": str(scratch / "spill"),
-                "autoinstall_known_extensions": False,
-            }
-        )
-        self._connection.execute("SET enable_progress_bar = false")
+        self._connection, self._numbers = connection, itertools.count(1)
+        self._files: dict[str, Path] = {}
+        self._idle: list[duckdb.DuckDBPyConnection] = []
 
     def new_name(self, stem: str) -> str:
         """A name that no earlier call has given."""
         return f"{stem}_{next(self._numbers)}"
-
-    def close(self) -> None:
-        self._connection.close()
 
     def create(self, name: str, query: Step, view: bool = False) -> Sql:
         """Keep a query's rows under a name, in place of any that had it."""
@@ -58,8 +52,28 @@ class Database:
             self._connection.execute(f"CREATE OR REPLACE {kind} {name} AS\n{query.text}")
         return Sql(name)
 
+    def is_large(self, values: int) -> bool:
+        """Whether a table of so many numbers would crowd the memory that queries need."""
+        return values * 8 > self.limits.database_memory // 3
+
+    def create_compact(self, name: str, query: Step, small: Collection[str] = ()) -> Sql:
+        """Like `create`, for a large table. `small` names doubles that a TINYINT holds exactly."""
+        file, names = self.scratch / f"{name}.parquet", list(self.types(query))
+
+        def cast(target: str) -> list[Sql]:
+            return [Sql(f"CAST({x} AS {target}) AS {x}" if x in small else x) for x in names]
+
+        write = step("write_compact", columns=cast("TINYINT"), rows=query, file=literal(str(file)))
+        with _explained(query.name):
+            self._connection.execute(write.text)
+        self._files[name] = file
+        pattern = literal(glob.escape(str(file)))
+        return self.create(name, step("read_compact", columns=cast("DOUBLE"), file=pattern), True)
+
     def drop(self, table: Sql) -> None:
-        self._connection.execute(f"DROP TABLE {table}")
+        self._connection.execute(f"DROP {'VIEW' if table in self._files else 'TABLE'} {table}")
+        if table in self._files:
+            self._files.pop(table).unlink()
 
     def load(self, name: str, rows: Any) -> Sql:
         """Make a table of an Arrow table or reader, or of a data frame."""
@@ -79,16 +93,11 @@ class Database:
         with _explained(query.name):
             return self._connection.execute(query.text).fetchall()
 
-    def record(self, query: Step) -> dict[str, Any]:
-        """A result of one row, by column."""
-        (row,) = self.rows(query)
-        return dict(zip((column[0] for column in self._connection.description), row, strict=True))
-
     def stream(self, query: Step, width: int) -> Iterator[pa.RecordBatch]:
         """A large result, in batches sized for rows of about `width` values."""
         size = min(max(self.limits.batch_values // max(width, 1), 1), 65_536)
         # On its own cursor, since DuckDB 1.5 silently ends a reader when a second query starts.
-        with _explained(query.name), self._connection.cursor() as cursor:
+        with _explained(query.name), self._cursor() as cursor:
             for batch in cursor.sql(query.text).to_arrow_reader(size):
                 if batch.num_rows:
                     yield batch
@@ -98,7 +107,7 @@ class Database:
         cursors: list[duckdb.DuckDBPyConnection] = []
 
         def run(query: Step) -> pa.Table:
-            with _explained(query.name), self._connection.cursor() as cursor:
+            with _explained(query.name), self._cursor() as cursor:
                 cursors.append(cursor)
                 try:
                     return cursor.sql(query.text).to_arrow_table()
@@ -116,6 +125,19 @@ class Database:
                             cursor.interrupt()
                     time.sleep(0.01)
 
+    @contextmanager
+    def _cursor(self) -> Iterator[duckdb.DuckDBPyConnection]:
+        try:
+            cursor = self._idle.pop()
+        except IndexError:
+            cursor = instances.cursor(self._connection)
+        try:
+            yield cursor
+        except BaseException:
+            cursor.close()
+            raise
+        self._idle.append(cursor)
+
     def write_parquet(self, query: Step, file: Path) -> None:
         with _explained(query.name):
             self._connection.sql(query.text).write_parquet(str(file))
@@ -132,8 +154,8 @@ def connect(limits: Limits, monitor: Monitor) -> Iterator[Database]:
             f"{error.strerror}. Name another with --temp-dir."
         ) from None
     try:
-        with closing(Database(limits, monitor, scratch)) as database:
-            yield database
+        with instances.connection(limits, scratch / "spill") as connection:
+            yield Database(connection, limits, monitor, scratch)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
@@ -149,6 +171,11 @@ def _explained(name: str) -> Iterator[None]:
             "lower --threads, or give a roomier --temp-dir."
         ) from None
     except _DATA_FAULTS as error:
+        if "No space left" in str(error) or "quota exceeded" in str(error):
+            raise StudyError(
+                f"The disk filled up in the step `{name}`. Free some space, or name a roomier "
+                "folder with --temp-dir."
+            ) from None
         raise DataError(f"The step `{name}` failed. {str(error).splitlines()[0]}") from None
     except RuntimeError as error:
         # DuckDB turns Ctrl-C during a query into a RuntimeError.

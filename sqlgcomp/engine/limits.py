@@ -10,6 +10,9 @@ from sqlgcomp.errors import StudyError
 _UNITS = {"KB": 1e3, "MB": 1e6, "GB": 1e9, "TB": 1e12}
 _UNITS |= {"KIB": 2**10, "MIB": 2**20, "GIB": 2**30, "TIB": 2**40}
 _LEAST_MEMORY = 100_000_000
+_LEAST_FOR_QUERIES = 100_000_000
+_LIBRARIES = 300_000_000
+"""What Python and the libraries take before any data."""
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -35,12 +38,17 @@ class Limits:
 
     @property
     def database_memory(self) -> int:
-        return self.memory // 2
+        """DuckDB's limit leaves out its vectors and Arrow's, so it gets well under the whole."""
+        return max(self._working_memory // 2, _LEAST_FOR_QUERIES)
 
     @property
     def spool_memory(self) -> int:
         """What designs and replicate weights may hold before they go to disk."""
-        return self.memory // 5
+        return self._working_memory // 4
+
+    @property
+    def _working_memory(self) -> int:
+        return max(self.memory - _LIBRARIES, self.memory // 4)
 
 
 def _bytes(written: str) -> int:

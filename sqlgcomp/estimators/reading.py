@@ -83,7 +83,7 @@ def _with_next_rows(
     times: set[int] = set()
 
     def renamed(node: Expr) -> Expr | None:
-        if node.op != "column" or node in cohort.constant:
+        if node.op != "column":
             return None
         ahead[f"next_{node.value}"] = node
         return column(f"next_{node.value}", node.kind)

@@ -19,7 +19,7 @@ from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.rows import Replicates, Rows
 from sqlgcomp.fitting.workspace import Flags
 from sqlgcomp.language.design import Design
-from sqlgcomp.language.tree import TIME, ZERO, Expr, any_of
+from sqlgcomp.language.tree import FALSE, TIME, ZERO, Expr
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,22 +103,24 @@ def plan(cohort: Cohort, model: Model, target: Target) -> list[Regression]:
 
 def require_values(cohort: Cohort, needs: Sequence[tuple[Model, Expr]]) -> None:
     """Refuse a missing or undefined value in the rows where a model is fitted or predicts."""
+    incomplete = cohort.table.incomplete(tree for model, _ in needs for tree in model.trees)
     faults: dict[tuple[Model, str, Expr], Expr] = {}
-    for model, rows in needs:
-        faults[model, "when", model.when] = rows & within(model.times) & model.when.is_undefined
+    for model, rows in needs if incomplete else ():
+        everywhere = rows & within(model.times)
+        used = {("when", model.when): everywhere}
         if model.otherwise and not model.place.startswith("variables"):
-            lacking = ~model.when & model.otherwise.is_undefined
-            faults[model, "otherwise", model.otherwise] = rows & within(model.times) & lacking
+            used["otherwise", model.otherwise] = everywhere & ~model.when
         for factor in dict.fromkeys(f for x in model.formulas.values() for f in x.factors):
             times = [time for time, x in model.formulas.items() if factor in x.factors]
-            period = within(model.times) if times == list(model.formulas) else TIME.among(times)
-            undefined = rows & period & model.when & factor.value.is_undefined
-            key = (model, factor.text, factor.value)
-            faults[key] = undefined | faults[key] if key in faults else undefined
-    # One count is cheap to plan, and nearly always says that all is well.
-    if not cohort.table.find({0: any_of(list(dict.fromkeys(faults.values())))}):
-        return
+            period = everywhere if times == list(model.formulas) else rows & TIME.among(times)
+            used[factor.text, factor.value] = period & model.when
+        for (text, value), condition in used.items():
+            if value in incomplete:
+                earlier = faults.get((model, text, value), FALSE)
+                faults[model, text, value] = earlier | (condition & value.is_undefined)
     found = cohort.table.find(faults)
+    if not found:
+        return
     problems = dict(reversed([_explain(cohort, *key, faults[key], *found[key]) for key in found]))
     raise DataError("\n".join(reversed(problems.values())))
 

@@ -89,7 +89,9 @@ def _bind(cohort: Cohort, name: str, rule: Rule) -> BoundRule:
         )
     declared = [known for _, known, _ in modelled_columns(study) if known]
     by_period = find_name(name, [*declared, *(study.data.columns or {})])
-    once = study.estimator.method == "baseline" or (column in cohort.constant and not by_period)
+    once = study.estimator.method == "baseline" or (
+        not by_period and bool(cohort.constant([column]))
+    )
     if once and cohort.horizon > 1 and (isinstance(rule.set, tuple) or rule.grace is not None):
         raise StudyError(
             f"`{name}` is set once, in the first period, so it takes no list and no grace period."

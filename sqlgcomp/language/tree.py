@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from typing import Any, TypeAlias
 
 
@@ -37,10 +38,20 @@ class Expr:
     _hash: int = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_hash", hash((self.op, self.args, self.value, self.kind)))
+        object.__setattr__(self, "_hash", hash((self.op, self.args, self.value)))
 
     def __hash__(self) -> int:
         return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        if self is other or not isinstance(other, Expr) or self._hash != other._hash:
+            return self is other
+        return (self.op, self.value, self.kind, self.args) == (
+            other.op,
+            other.value,
+            other.kind,
+            other.args,
+        )
 
     def __add__(self, other: Operand) -> Expr:
         return sql("({0} + {1})", number(self), number(other))
@@ -133,7 +144,7 @@ class Expr:
             seen.update(fresh)
             waiting.extend(reversed(fresh))
 
-    @property
+    @cached_property
     def columns(self) -> list[Expr]:
         return [node for node in self.walk() if node.op == "column"]
 
@@ -190,6 +201,9 @@ def sql(template: str, *args: Operand, kind: Kind = Kind.NUMBER) -> Expr:
 
 
 def test(template: str, *args: Operand) -> Expr:
+    if args and args[0] is TIME:
+        # Compared as integers, since only then can a scan skip other periods.
+        args = tuple(integer(x) if type(x) is int else x for x in args)
     return sql(template, *args, kind=Kind.CONDITION)
 
 

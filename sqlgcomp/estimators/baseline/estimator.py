@@ -37,6 +37,7 @@ from sqlgcomp.language.tree import ONE, PERIOD, TIME, TRUE, Expr, any_of, number
 class Baseline:
     def __init__(self, cohort: Cohort, interventions: Sequence[Intervention]) -> None:
         self._cohort, self._cox = cohort, cohort.study.estimator.hazard == "cox"
+        self._constant = cohort.constant(cohort.scope.columns.values())
         self._strategies = [self._once(Strategy.of(intervention)) for intervention in interventions]
         binder = ModelBinder(cohort, self._frozen)
         outcome, competing = outcome_model(cohort, binder), competing_model(cohort, binder)
@@ -61,7 +62,7 @@ class Baseline:
         """Only time advances."""
 
         def change(node: Expr) -> Expr | None:
-            varies = node.op == "column" and node != PERIOD and node not in self._cohort.constant
+            varies = node.op == "column" and node != PERIOD and node not in self._constant
             return history.baseline(node) if varies or history.is_history(node) else None
 
         return tree.rewrite(change)

@@ -1,7 +1,7 @@
 """All the models that simulation needs, checked against the data."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import FOLLOWED, Fault
@@ -42,6 +42,8 @@ class Mechanism:
     censoring: Censoring
     competing: Planned | None
     outcome: Planned
+    unchanging: set[Expr] = field(default_factory=set)
+    """The columns that a simulated person keeps from the first period."""
 
     @classmethod
     def of(cls, cohort: Cohort, interventions: list[Intervention]) -> "Mechanism":
@@ -112,9 +114,9 @@ class Mechanism:
                 f"`{cohort.study.outcome.column}` is read only in the last period, so it has no "
                 "history to use. Copy it in [derive], and declare the copy under [variables]."
             )
-        changing = cohort.table.varying(
-            read - simulated - cohort.constant - {PERIOD}, FOLLOWED, True
-        )
+        undeclared = read - simulated - {PERIOD}
+        self.unchanging.update(cohort.constant(undeclared))
+        changing = cohort.table.varying(undeclared - self.unchanging, FOLLOWED, blanks=True)
         problems = [
             f"`{name}` is not constant: it changes over time in {people(changing[tree])}, and "
             f"nothing says how to simulate it.\nDeclare [variables.{name}], or write "

@@ -49,8 +49,7 @@ class Coefficients:
 class Predictors:
     fits: Fits
     coefficients: Coefficients
-    unchanging: frozenset[Expr]
-    """The columns that a simulated person keeps from the first period."""
+    unchanging: set[Expr]
     diagnose: bool
     """Whether to check every term, which is slow, and not only their sum."""
 

@@ -146,9 +146,8 @@ class Simulation:
 
     def _program(self, replicate: int | None, diagnose: bool) -> Program:
         mechanism, cohort = self._mechanism, self._cohort
-        drawn = {variable.column for variable in mechanism.variables}
         coefficients, memory = Coefficients(replicate), Memory(inputs=self._inputs)
-        predictors = Predictors(self._fits, coefficients, cohort.constant - drawn, diagnose)
+        predictors = Predictors(self._fits, coefficients, mechanism.unchanging, diagnose)
         period = Period(mechanism, predictors, self._tracked if replicate == 0 else None)
         rows, values = [], []
         for first in (False, True):

@@ -1,0 +1,2 @@
+-- One row: one of a relation's first rows.
+SELECT * FROM $relation LIMIT $rows

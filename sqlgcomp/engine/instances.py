@@ -1,0 +1,46 @@
+"""DuckDB instances. Starting one costs as much as a small analysis, so an empty one is kept."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+import duckdb
+
+from sqlgcomp.engine.limits import Limits
+from sqlgcomp.language.tree import literal
+
+_spare: dict[int, duckdb.DuckDBPyConnection] = {}
+"""By process, since a forked child must not use its parent's."""
+_CATALOG = "analysis"
+
+
+@contextmanager
+def connection(limits: Limits, spill: Path) -> Iterator[duckdb.DuckDBPyConnection]:
+    """A connection to an empty database, all of whose tables are gone when the block ends."""
+    instance = _spare.pop(os.getpid(), None) or duckdb.connect(
+        config={"autoinstall_known_extensions": False}
+    )
+    reusable = False
+    try:
+        instance.execute(
+            f"SET threads = {limits.threads}; SET memory_limit = '{limits.database_memory}B'; "
+            f"SET temp_directory = {literal(str(spill)).to_sql()}; ATTACH ':memory:' AS {_CATALOG}"
+        )
+        with closing(cursor(instance)) as own:
+            yield own
+        # One that has spilled cannot change its folder, and the idle one must hold no threads.
+        with suppress(duckdb.Error):
+            instance.execute(f"DETACH {_CATALOG}; SET threads = 1; SET temp_directory = ''")
+            attached = instance.execute(
+                "SELECT count(*) FROM duckdb_databases() WHERE NOT internal"
+            )
+            reusable = attached.fetchall() == [(1,)] and not spill.exists()
+    finally:
+        if not reusable or _spare.setdefault(os.getpid(), instance) is not instance:
+            instance.close()
+
+
+def cursor(parent: duckdb.DuckDBPyConnection) -> duckdb.DuckDBPyConnection:
+    """Another connection to the same tables."""
+    return parent.cursor().execute(f"USE {_CATALOG}; SET enable_progress_bar = false")
