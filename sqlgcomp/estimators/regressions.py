@@ -19,7 +19,7 @@ from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.rows import Replicates, Rows
 from sqlgcomp.fitting.workspace import Flags
 from sqlgcomp.language.design import Design
-from sqlgcomp.language.tree import FALSE, TIME, ZERO, Expr
+from sqlgcomp.language.tree import FALSE, TIME, TRUE, ZERO, Expr
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +189,8 @@ class Fitter:
             except SqlgcompError as error:
                 raise type(error)(f"In {self.title(regression)}: {error}") from None
             informed = fit.basis.kept & fitters.varying_columns(rows, self._watched(regression))
+            if model.when == TRUE:
+                self.failed |= fitters.empty_replicates(rows)
             span = _span(rows, target.measured) if target.measured else None
         if not fit.converged[:, 0].all():
             raise FitError(

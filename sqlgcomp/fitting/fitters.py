@@ -32,6 +32,16 @@ def fit(rows: Rows, family: Family, responses: Sequence[Response], fitter: Any) 
     return fit_natively(rows, basis, family, responses, firth)
 
 
+def empty_replicates(rows: Rows) -> Flags:
+    """Those that drew none of the rows. The first tile nearly always settles it."""
+    empty = np.ones(rows.replicates.count, bool)
+    for tile in (tile for batch in rows for tile in rows.replicates.tiles(batch, len(empty))):
+        empty &= ~tile.weights(np.arange(len(empty))).any(axis=0)
+        if not empty.any():
+            break
+    return empty
+
+
 def varying_columns(rows: Rows, asked: Flags) -> Flags:
     """By replicate and column: whether it varies in the replicate's rows. True unless `asked`."""
     everyone = np.arange(rows.replicates.count)
