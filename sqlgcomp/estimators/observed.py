@@ -162,14 +162,16 @@ def _advance(
 
 def _slopes(totals: Floats, curves: Callable[[Floats], Floats]) -> Floats:
     """By cell, count and estimate. The curves are smooth and cheap, so differences serve."""
-    steps = np.abs(totals).max(axis=1) * _NUDGE
+    steps = np.abs(totals) * _NUDGE
+    # The curves are linear in a sum of endings, which may be 0, or far larger than its weights.
+    steps[:, 2:] = steps.max(axis=1, keepdims=True)
     slopes = np.zeros((*totals.shape, curves(totals[None]).size))
-    for count in range(totals.shape[1]):
-        for cells in np.array_split(np.flatnonzero(steps), len(totals) // 128 + 1):
+    for count, step in enumerate(steps.T):
+        for cells in np.array_split(np.flatnonzero(step), len(totals) // 128 + 1):
             nudges = np.zeros((len(cells), *totals.shape))
-            nudges[np.arange(len(cells)), cells, count] = steps[cells] * (totals[cells, count] != 0)
-            change = curves(totals + nudges) - curves(totals - nudges)
+            nudges[np.arange(len(cells)), cells, count] = step[cells]
+            change = np.nan_to_num(curves(totals + nudges) - curves(totals - nudges))
             slopes[cells, count] = change.reshape(len(cells), slopes.shape[2]) / (
-                2 * steps[cells, None]
+                2 * step[cells, None]
             )
     return slopes

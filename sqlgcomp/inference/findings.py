@@ -96,15 +96,15 @@ def _sound_replicates(fitter: Fitter, both: Sequence[Curves]) -> Integers:
 
 def _with_replicates(fitter: Fitter, curves: Curves, kept: Integers) -> Curves:
     study, values = fitter.cohort.study, curves.values[kept]
-    if study.outcome.type != "continuous":
-        values = np.where(np.abs(values) < _NEVER, 0, values)
+    never = (np.abs(values) < _NEVER) & (study.outcome.type != "continuous")
+    values = np.where(never, 0, values)
     if study.inference.method == "sandwich":
         with (
             fitter.cohort.database.monitor.stage("Computing the sandwich"),
             np.errstate(all="ignore"),
         ):
             moves = NUDGE * sandwich.deviations(curves, fitter)
-        values = np.concatenate([values, values + moves * (values != 0)])
+        values = np.concatenate([values, values + moves * ~never])
     return replace(curves, values=values)
 
 
