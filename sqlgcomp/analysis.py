@@ -25,7 +25,7 @@ from sqlgcomp.estimators.reading import draw_replicates
 from sqlgcomp.estimators.regressions import Fitter
 from sqlgcomp.estimators.rules import Intervention, bind_interventions
 from sqlgcomp.estimators.trajectories import observed_trajectories
-from sqlgcomp.estimators.troubles import fit_warnings
+from sqlgcomp.estimators.troubles import fit_warnings, penalty_warnings
 from sqlgcomp.fitting.workspace import Workspace
 from sqlgcomp.inference.findings import infer
 from sqlgcomp.language.tree import ONE, TIME
@@ -63,6 +63,8 @@ class Analysis:
                 finally:
                     for warning in fit_warnings(fitter):
                         self.monitor.warn(warning)
+                for warning in penalty_warnings(fitter):
+                    self.monitor.warn(warning)
                 findings = infer(fitter, observed_curve, curves)
             fitted = dict(cohort.totals([TIME], [ONE], estimator.fitted_rows, sampled=True))
             found = tables.finding_tables(cohort, findings) | {

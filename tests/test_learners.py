@@ -45,6 +45,14 @@ def test_firth_adds_a_half_to_each_cell_of_a_saturated_model():
     assert not any("Separation" in text for text in result.warnings)
 
 
+@pytest.mark.parametrize("events", [4, 30])
+def test_firth_warns_where_its_added_events_are_many(events):
+    frame = cohort(398).query("t == 0").eval("A = id % 2").eval(f"Y = 1 * (id < {events})")
+    result = run(frame, outcome={"model": "A", "fitter": "firth"})
+    assert_close(curves(result, "natural"), (events / 2 + 0.5) / 200)
+    assert ["24% more events" in text for text in result.warnings] == [True] * (events == 4)
+
+
 @pytest.mark.parametrize(
     ("kind", "fitter"),
     [
