@@ -164,6 +164,15 @@ def test_a_replicate_without_a_group_is_counted():
     assert result.run["failed_replicates"] == lacking.sum() > 0
 
 
+def test_replicates_of_a_separated_fit_are_runs_with_their_weights():
+    frame, outcome = cohort(150, leaving=BOTH_WAYS, rate=-2.5), {"model": "A * L + X"}
+    result = run(frame, outcome=outcome, inference=bootstrap(2))
+    assert any("Separation" in text for text in result.warnings)
+    copies = replicate_weights(frame, bootstrap(2))[1]
+    again = run(frame.assign(w=copies), data={"weight": "w"}, outcome=outcome)
+    assert_close(pick(result.replicates, replicate=1), again.estimates["estimate"], REFIT)
+
+
 def test_a_separated_replicate_goes_on_to_its_limit():
     frame = few_treated(60).assign(Y=lambda x: x.index.isin([0, *range(60, 90)]) * 1)
     result = run(frame, outcome={"model": "A"}, inference=bootstrap(30))

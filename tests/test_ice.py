@@ -93,6 +93,27 @@ def test_a_rule_leaves_history_before_the_start_alone():
     assert_same_estimates(lagged, run(frame.query("t > 0"), outcome=outcome))
 
 
+def test_a_lag_filled_with_the_first_value_follows_the_rule():
+    frame, rules = cohort(), {"always": {"A": 1}, "coin": {"A": "random() < 0.3"}}
+    outcome = {"model": "I(A + lag(A)) + L"}
+    filled = run(frame, data={"lag_fill": "first"}, outcome=outcome, interventions=rules)
+    outcome = {"model": ["A + L", outcome["model"], outcome["model"]]}
+    assert_same_estimates(filled, run(frame, outcome=outcome, interventions=rules))
+
+
+def test_a_long_follow_up_without_covariates_is_kaplan_meier():
+    exits = np.arange(200) % 40
+    frame = pd.DataFrame(
+        {"id": person, "t": t, "Y": int(t == last and person % 3 == 0)}
+        for person, last in enumerate(exits)
+        for t in range(last + 1)
+    )
+    sections = {"outcome": {"model": "1"}, "interventions": {}, "estimator": {"times": [7, 40]}}
+    result = run(frame, inference=SANDWICH, **sections)
+    for column in ("estimate", "se"):
+        assert_close(curves(result, "natural", column), curves(result, "observed", column))
+
+
 def test_a_rule_reaches_derived_columns_and_summaries_of_history():
     frame = cohort(leaving=BOTH_WAYS)
     rules = {"always": {"A": 1}, "some": {"A": {"set": 1, "when": "random() < 0.5"}}}

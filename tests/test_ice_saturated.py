@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from enumerated_formula import g_formula, natural, saturated
-from small_studies import STATIC, assert_close, curves, every_course, run
+from small_studies import STATIC, assert_close, assert_same_estimates, curves, every_course, run
 
 FORMS = {
     "classical": {},
@@ -264,6 +264,45 @@ def test_text_states_with_an_initial_column_and_a_terminal_state_that_sorts_firs
     model = ["A * lag(Y)", "A * lag(A) * lag(Y) * lag(Y, 2)"]
     outcome = {"type": "multistate", "terminal": ["dead"], "initial": "start"}
     compare(frame, rules, model, ["dead", *living], form, ["start", "A"], outcome=outcome)
+
+
+@both_variants
+def test_a_state_stays_as_it_was_where_when_is_false(form):
+    frame = every_course(2, [1, 2], [3], leaving=["after"])
+    moves = frame["Y"] != frame.groupby("id")["Y"].shift(fill_value=1)
+    frame = frame[~frame["id"].isin(frame.loc[moves & (frame["L"] == 0), "id"])]
+    outcome = {"type": "multistate", "terminal": [3], "when": "L = 1"}
+    compare(frame, PLAIN, saturated(2, state=True), (1, 2, 3), form, outcome=outcome)
+
+
+def test_nice_agrees_on_a_multistate_outcome_within_monte_carlo_error():
+    frame, simulations = every_course(2, [1, 2], [3, 4], leaving=BOTH_WAYS), 100_000
+    sections = {
+        "data": {"weight": "w"},
+        "outcome": {"type": "multistate", "terminal": [3, 4], "model": saturated(2, state=True)},
+        "interventions": {"some_quit": STOCHASTIC["some_quit"][0], "if_ill": {"A": "lag(Y) = 2"}},
+    }
+    past = "lag(L) * lag(A) * C(lag(Y))"
+    models = {"L": past, "A": f"L * {past}"}
+    nice = run(
+        frame,
+        variables={name: {"family": "binary", "model": model} for name, model in models.items()},
+        estimator={"method": "nice", "simulations": simulations},
+        **sections,
+    )
+    assert_same_estimates(nice, run(frame, **sections), tolerance=4 * 0.5 / np.sqrt(simulations))
+
+
+def test_a_treatment_written_as_text():
+    frame = every_course(2, [0], [1], variables={"L": (0, 1), "A": ("high", "low", "none")})
+    rules = {
+        "low": ({"A": "'low'"}, lambda past, now: {"A": "low"}),
+        "step_down": (
+            {"A": {"set": "'low'", "when": "A = 'high' AND random() < 0.7"}},
+            lambda past, now: lottery(0.7 * (now["A"] == "high"), {"A": "low"}),
+        ),
+    }
+    compare(frame, rules, saturated(2))
 
 
 def test_multistate_without_a_terminal_state():
