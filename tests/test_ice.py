@@ -215,6 +215,31 @@ def test_a_treatment_that_nobody_takes_in_one_period_is_refused():
         run(frame.assign(A=frame["A"] * (frame["t"] != 1)))
 
 
+def test_a_rule_that_reads_the_natural_value_needs_a_term_for_the_current_one():
+    rules = {"floor": {"A": "greatest(A, L)"}}
+    with pytest.raises(sqlgcomp.DataError, match="no model for `Y` in period 1"):
+        run(cohort(200), outcome={"model": ["A", "lag(A)", "lag(A)"]}, interventions=rules)
+    late = run(cohort(200), outcome={"model": ["A", "A + lag(A)", "lag(A)"]}, interventions=rules)
+    assert (curves(late, "floor") != curves(late, "natural")).all()
+
+
+@pytest.mark.parametrize("method", ["ice", "baseline"])
+def test_a_when_that_holds_only_under_a_rule_is_refused(method):
+    frame = cohort(200).query("t == 0 or (t == 1 and A == 0)")
+    frame = frame[frame.groupby("id")["A"].transform("first").eq(0) | frame["t"].eq(0)]
+    outcome = {"model": "A + L", "when": "A = 1", "by_period": True}
+    with pytest.raises(sqlgcomp.DataError, match=r"Under `always`, the `when` .* in period 1"):
+        run(frame, outcome=outcome, estimator={"method": method})
+
+
+@pytest.mark.parametrize("variant", ["classical", "hazard"])
+def test_a_period_in_which_when_never_holds_has_no_fit_and_no_risk(variant):
+    frame = cohort(200).eval("Y = Y * (t != 1)")
+    result = run(frame, outcome={"when": "t <> 1"}, estimator={"variant": variant})
+    assert_close(*curves(result, "always")[0, :2])
+    assert set(result.coefficients["period"]) == {0, 2}
+
+
 def test_a_period_in_which_everyone_is_censored_is_refused():
     frame = cohort(100)
     with pytest.raises(sqlgcomp.DataError, match=r"Nobody is left .* period 2\. Lower"):

@@ -8,15 +8,22 @@ from sqlgcomp.errors import DataError
 from sqlgcomp.estimators.regressions import Fitted, Fitter
 from sqlgcomp.estimators.rules import BoundRule, Intervention
 from sqlgcomp.fitting.workspace import Flags
+from sqlgcomp.language import history
 from sqlgcomp.language.tree import Expr
 
 
-def has_term(fitter: Fitter, fits: Iterable[Fitted], column: Expr) -> Flags:
-    """By replicate: whether any of the fits has a term, or a `when`, that reads the column."""
+def has_term(fitter: Fitter, fits: Iterable[Fitted], column: Expr, lags: bool = True) -> Flags:
+    """By replicate: whether any of the fits has a term, or a `when`, that reads the column.
+
+    Without `lags`, a term must read its current value.
+    """
     found = np.zeros(fitter.replicates.count, bool)
     for fitted in fits:
         regression, model = fitted.regression, fitted.regression.model
-        reading = [column in tree.columns for tree in regression.design.trees]
+        reading = [
+            column in (tree.columns if lags else history.read_now(tree, regression.time == 1))
+            for tree in regression.design.trees
+        ]
         found |= fitted.informed[:, np.array(reading, bool)].any(axis=1)
         found |= any(column in tree.columns for tree in (model.when, model.otherwise) if tree)
     return found

@@ -34,6 +34,8 @@ class Choice:
 class Strategy:
     intervention: Intervention
     choices: tuple[Choice, ...]
+    current: frozenset[Expr]
+    """The columns that it sets in the current period alone."""
 
     @classmethod
     def of(cls, intervention: Intervention) -> "Strategy":
@@ -60,7 +62,9 @@ class Strategy:
             return Choice(chance.substitute(whole), cache(change))
 
         outcomes = _lottery_outcomes(intervention, list(current.values()))
-        return cls(intervention, tuple(choice(*outcome) for outcome in outcomes))
+        return cls(
+            intervention, tuple(choice(*outcome) for outcome in outcomes), frozenset(current)
+        )
 
     def expect(self, quantity: Quantity) -> Quantity:
         """The quantity under the rules, averaged over their choices."""
@@ -131,6 +135,7 @@ def check_predictions(
     cohort: Cohort, strategies: Sequence[Strategy], regressions: Sequence[Regression], rows: Expr
 ) -> None:
     """Refuse a rule that leads where a fit cannot predict, and warn where the data do."""
+    _require_rows(cohort, strategies, [x for x in regressions if x.model.when != TRUE], rows)
     unseen: dict[tuple[str, Factor, Expr, tuple[Level, ...] | None], list[range]] = {}
     for regression in regressions:
         model, levels = regression.model, dict(regression.design.levels)
@@ -170,6 +175,27 @@ def check_predictions(
         cohort.database.monitor.warn(
             f"`{term}` takes a level that the model for `{model_name}` was not fitted on {place}. "
             "Those rows are predicted at the reference level. Group the rare levels."
+        )
+
+
+def _require_rows(
+    cohort: Cohort, strategies: Sequence[Strategy], restricted: Sequence[Regression], rows: Expr
+) -> None:
+    """A fit may be without rows only if its `when` never holds, under the rules too."""
+    filled = cohort.table.find({regression: regression.rows for regression in restricted})
+    needed = {
+        (regression.model.name, strategy.intervention.name, regression.time): rows
+        & within(regression.times)
+        & any_of([(c.chance > 0) & c.change(regression.model.when) for c in strategy.choices])
+        for regression in restricted
+        if regression not in filled
+        for strategy in strategies
+    }
+    for (model, name, _), (count, period) in cohort.table.find(needed).items():
+        raise DataError(
+            f"Under `{name}`, the `when` of the model for `{model}` holds in "
+            f"{counted(count, 'row')}, first in period {period}, where nobody is left to fit it. "
+            "Widen `when`, set `by_period = false`, or lower `estimator.horizon`."
         )
 
 

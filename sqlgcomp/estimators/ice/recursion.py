@@ -133,7 +133,11 @@ class Recursion:
         cohort = self._cohort
         for strategy in self._stratum.strategies if fits and self.model.place == "outcome" else ():
             for rule in strategy.intervention.rules:
-                found = np.all([has_term(fitter, [fitted], rule.column) for fitted in fits], axis=0)
+                # A rule for the current period reaches later ones through this term alone.
+                lags = rule.column not in strategy.current
+                found = np.all(
+                    [has_term(fitter, [x], rule.column, lags or x.reported) for x in fits], axis=0
+                )
                 if found.all():
                     continue
                 if not cohort.table.find(
