@@ -74,7 +74,8 @@ class Analysis:
                 "trajectories": tables.trajectories(cohort, observed_trajectories(cohort), curves),
             }
             failed = fitter.replicates.count - 1 - len(findings.replicate_numbers)
-            return Result(found, record_of(cohort, fingerprint(cohort.database, source), failed))
+            digest = fingerprint(cohort.database, source, *cohort.table.ledger.sources)
+            return Result(found, record_of(cohort, digest, failed))
 
     def check(self) -> str:
         """All the checks of a run, without any fit. Returns a line that describes the cohort."""

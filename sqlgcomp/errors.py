@@ -34,6 +34,25 @@ def located(place: str) -> Iterator[None]:
         raise type(error)(f"In {place}: {error}") from None
 
 
+class Problems:
+    """Errors that are gathered, to be told in one go."""
+
+    def __init__(self) -> None:
+        self.found: list[SqlgcompError] = []
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        """Note an error of the block, and go on after it."""
+        try:
+            yield
+        except SqlgcompError as error:
+            self.found.append(error)
+
+    def refuse(self) -> None:
+        if self.found:
+            raise type(self.found[0])("\n".join(dict.fromkeys(map(str, self.found))))
+
+
 def suggestion(wrong: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     names = {name.casefold(): name for name in known}

@@ -9,14 +9,17 @@ from sqlgcomp.cohort.endings import (
     terminal_states,
 )
 from sqlgcomp.cohort.follow_up import FollowUp, follow_up
+from sqlgcomp.cohort.gaps import fill_gaps
 from sqlgcomp.cohort.layouts import lay_out
+from sqlgcomp.cohort.missing import MissingValues
+from sqlgcomp.cohort.names import modelled_columns
 from sqlgcomp.cohort.sources import Source
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.cohort.values import settle_values
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people
-from sqlgcomp.language.binding import is_random
+from sqlgcomp.language.binding import find_name, is_random
 from sqlgcomp.language.functions import call, convert
 from sqlgcomp.language.tree import (
     FALSE,
@@ -40,9 +43,13 @@ MOST_STATES, MOST_GROUPS = 50, 200
 
 def build_cohort(database: Database, source: Source, study: Study) -> Cohort:
     table = lay_out(database, source, study)
-    raw = settle_values(table, study)
+    fill_gaps(table, study)
+    missing = MissingValues(table, study)
+    missing.carry_recorded()
+    raw = missing.finish(settle_values(table, study))
     endings = read_endings(table, study)
     followed = follow_up(table, study, endings, raw)
+    table.ledger.refuse_faults(followed.people)
     horizon = study.estimator.horizon or followed.longest
     if horizon > followed.longest:
         raise StudyError(
@@ -50,6 +57,7 @@ def build_cohort(database: Database, source: Source, study: Study) -> Cohort:
             f"{counted(followed.longest, 'period')}. Lower it."
         )
     _keep_risk_sets(table, study, endings, followed, horizon)
+    table.ledger.report_changes(table.relation, followed.people)
     cohort = Cohort(
         study, table, followed.people, followed.read, followed.eligible, horizon, followed.longest
     )
@@ -200,6 +208,11 @@ def person_periods(cohort: Cohort) -> Step:
     trees = {name: tree for name, tree in scope.columns.items() if tree != PERIOD}
     trees |= {name: scope.column(name) for name in scope.derived}
     trees = {name: tree for name, tree in trees.items() if not is_random(tree)}
+    study = cohort.study
+    last = [name for rules in study.interventions.values() for name in rules]
+    last += [name for _, name, _ in modelled_columns(study) if name and name not in study.variables]
+    for name in filter(None, (find_name(name, trees) for name in last)):
+        trees[name] = trees.pop(name)
     trees = {data.time: sql("CAST({0} AS BIGINT)", PERIOD)} | trees
     values = {data.id: column("id")} | dict(
         zip(trees, cohort.table.plain(trees.values()), strict=True)

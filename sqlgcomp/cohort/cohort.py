@@ -105,7 +105,7 @@ class Cohort:
     @cached_property
     def units(self) -> int:
         """How many people, or clusters, are resampled."""
-        if not self.study.inference.cluster:
+        if not self.study.cluster:
             return self.size
         return int(self.table.summarise({"last": sql("max({0})", UNIT)})["last"]) + 1
 
@@ -148,6 +148,10 @@ class Cohort:
         self, name: str, tree: Expr, rows: Expr, part: Expr = ZERO, sampled: bool = False
     ) -> dict[int, list[Level]]:
         """The sorted values of `tree` in some rows, for each value of `part`."""
+        if (self.scope.label(tree) or "").casefold() == self.study.data.id.casefold():
+            raise DataError(
+                f"`{name}` has a level for each person, since it is the id. Leave it out."
+            )
         value, condition = self.table.plain([tree, rows])
         query = step(
             "levels",

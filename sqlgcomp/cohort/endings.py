@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from sqlgcomp.cohort.layouts import CLOSING, PARTIAL
+from sqlgcomp.cohort.persons import CLOSING, CUT, OVERTAKEN, PARTIAL, UNSEEN
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.errors import DataError, StudyError, counted, located
 from sqlgcomp.language.functions import convert
@@ -54,7 +54,10 @@ def read_endings(table: Table, study: Study) -> Endings:
     outcome, competing = written["outcome"], written.get("competing", ZERO)
     censoring = written.get("censoring", ZERO)
     lost = censoring.equals(1).is_true if "censoring" in written else TRUE
-    if study.data.layout == "persons":
+    if study.data.observed_until and "censoring" in written:
+        lost &= ~UNSEEN
+    if study.data.is_expanded:
+        outcome, competing, censoring = _as_seen(study, outcome, competing, censoring)
         outcome, competing, censoring = _in_last_period(table, study, outcome, competing, censoring)
         placed = {"outcome": outcome, "competing": competing, "censoring": censoring}
         stored = dict(zip(names, table.add([placed[role] for role in names]), strict=True))
@@ -92,17 +95,40 @@ def _happens(study: Study, outcome: Expr) -> Expr:
     return outcome.among(terminal_states(study, outcome)).is_true
 
 
+def _as_seen(
+    study: Study, outcome: Expr, competing: Expr, censoring: Expr
+) -> tuple[Expr, Expr, Expr]:
+    """Set aside what the event columns say, where follow-up ended before that."""
+    unseen = UNSEEN if study.data.observed_until else FALSE
+    earlier = unseen | (OVERTAKEN if study.dated_events else FALSE)
+    if study.outcome.type != "multistate":
+        nothing = NULL if study.outcome.at_the_end else ZERO
+        outcome = choose(unseen if study.outcome.date else earlier, nothing, outcome)
+    if study.competing:
+        competing = choose(unseen if study.competing.date else earlier, ZERO, competing)
+    if not study.dated_events:
+        return outcome, competing, choose(unseen, ZERO, censoring)
+    competes = competing.equals(1).is_true if study.competing else FALSE
+    happens = outcome.equals(1).is_true if study.outcome.type == "survival" else FALSE
+    if study.competing and study.competing.ties == "competing":
+        outcome = choose(happens & competes, ZERO, outcome)
+    else:
+        competing = choose(happens, ZERO, competing)
+    return outcome, competing, choose(unseen | happens | competes, ZERO, censoring)
+
+
 def _in_last_period(
     table: Table, study: Study, outcome: Expr, competing: Expr, censoring: Expr
 ) -> tuple[Expr, Expr, Expr]:
-    """In the persons layout, the event columns say how follow-up ended."""
-    cut_short = CLOSING & PARTIAL & ~competing.equals(1).is_true
+    """With one row a person or a spell, the event columns say how follow-up ended."""
+    cut = CLOSING & CUT if study.data.observed_until else FALSE
+    cut_short = cut | (CLOSING & PARTIAL & ~competing.equals(1).is_true)
     if study.outcome.type == "survival":
         outcome = first_of([(~CLOSING, ZERO), (cut_short & outcome.equals(0), NULL)], outcome)
     elif study.outcome.at_the_end:
         outcome = choose(CLOSING, outcome)
     elif outcome in table.added:
-        outcome = choose(~cut_short | _happens(study, outcome), outcome)
+        outcome = choose(~cut_short | (_happens(study, outcome) & ~cut), outcome)
     else:
         raise StudyError(
             "In the persons layout, a multistate outcome is an expression of time in [derive], "

@@ -4,8 +4,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from sqlgcomp.cohort.endings import Endings
-from sqlgcomp.cohort.layouts import CLUSTER, PARTIAL
+from sqlgcomp.cohort.layouts import CLUSTER
+from sqlgcomp.cohort.ledger import EXPECTED
 from sqlgcomp.cohort.names import modelled_columns
+from sqlgcomp.cohort.persons import PARTIAL
 from sqlgcomp.cohort.queries import count, earliest, summarise
 from sqlgcomp.cohort.table import GLANCE, Table
 from sqlgcomp.engine.steps import Step, step
@@ -70,7 +72,7 @@ def follow_up(table: Table, study: Study, endings: Endings, raw: dict[Expr, Expr
         "people",
         follow_up=summary,
         exit_time=exit_time,
-        unit=Sql(clusters if study.inference.cluster else "number"),
+        unit=Sql(clusters if study.cluster else "number"),
         # For whole numbers from 0 up, the two orders are one, and this is the quicker.
         order=Sql("id" if found["plain ids"] else "length(id_text), id_text"),
     )
@@ -85,7 +87,9 @@ def _blank(table: Table, study: Study, raw: dict[Expr, Expr]) -> tuple[Expr, boo
     # A derived column has values even on empty padding, and a censoring column may stay at 1.
     ending = [table.scope.column(name) for place, name, _ in _events(study) if place != "censoring"]
     others = [tree for tree in table.scope.columns.values() if tree not in {*events, PERIOD}]
-    others = [] if _persons(study) else [x for x in others if raw.get(x, x) not in table.added]
+    others = (
+        [] if study.data.is_expanded else [x for x in others if raw.get(x, x) not in table.added]
+    )
 
     def lacks(varying: Iterable[Expr]) -> Expr:
         return ~any_of([~raw.get(tree, tree).is_missing for tree in (*varying, *ending)])
@@ -113,12 +117,12 @@ def _summary(table: Table, study: Study, endings: Endings, blank: Expr) -> Step:
     per_person = {"weight": ONE, "weight_varies": FALSE, "cluster": NULL, "cluster_varies": FALSE}
     for name, tree, given in (
         ("weight", weight, data.weight),
-        ("cluster", CLUSTER, study.inference.cluster),
+        ("cluster", CLUSTER, study.cluster),
     ):
         if given:
             per_person[name] = sql("min({0})", tree)
             per_person[f"{name}_varies"] = test("min({0}) <> max({0})", tree)
-    cut_short = test("bool_or({0})", PARTIAL & endings.censored) if _persons(study) else FALSE
+    cut_short = test("bool_or({0})", PARTIAL & endings.censored) if data.is_expanded else FALSE
     return step(
         "follow_up",
         periods=table.relation,
@@ -141,10 +145,6 @@ def _distinct_periods(table: Table, study: Study) -> str:
     return bits if table.span <= 64 else "count(DISTINCT time)"
 
 
-def _persons(study: Study) -> bool:
-    return study.data.layout == "persons"
-
-
 def _check(table: Table, study: Study, summary: Sql, exit_time: Expr) -> dict[str, int]:
     eligible = _ELIGIBILITY.equals(_ELIGIBLE)
     faults = {key: eligible & condition for key, condition in _conditions(study).items()}
@@ -165,6 +165,7 @@ def _check(table: Table, study: Study, summary: Sql, exit_time: Expr) -> dict[st
     found = summarise(table.database, summary, aggregates)
     times = {f"{key} time": earliest(fault, _END) for key, fault in faults.items() if found[key]}
     found |= summarise(table.database, summary, times)
+    found["read"] += sum(table.ledger.left_out.values())
     if problems := list(_problems(table, study, summary, found)):
         raise DataError("\n".join(problems))
     for warning in _warnings(table, found):
@@ -186,7 +187,7 @@ def _conditions(study: Study) -> dict[str, Expr]:
         "late": _FIRST > 1,
         "ended early": (_END < 1) & ~goes_on.is_true,
         "weight": _WEIGHT.is_undefined | (_WEIGHT < 0) | test("weight_varies"),
-        "cluster": no_cluster if study.inference.cluster else FALSE,
+        "cluster": no_cluster if study.cluster else FALSE,
         **after,
     }
 
@@ -206,8 +207,8 @@ def _problems(table: Table, study: Study, summary: Sql, found: dict[str, int]) -
     if found["gap"]:
         yield (
             f"`{data.time}` has a gap for {people(found['gap'])}; the first period skipped is "
-            f"{table.period(skip)}. Add the missing rows, or end their follow-up before the gap. "
-            "Periods are numbered in steps of 1."
+            f"{table.period(skip)}. Add the missing rows, or set `data.max_gap` to carry values "
+            "over gaps and censor at longer ones. Periods are numbered in steps of 1."
         )
     if found["late"]:
         yield (
@@ -218,7 +219,7 @@ def _problems(table: Table, study: Study, summary: Sql, found: dict[str, int]) -
     yield from _rows_after_the_end(table, study, found)
     for key, name, rule in (
         ("weight", data.weight, "one number, 0 or more,"),
-        ("cluster", study.inference.cluster, "one value"),
+        ("cluster", study.cluster, "one value"),
     ):
         if found[key]:
             yield (
@@ -262,6 +263,8 @@ def _warnings(table: Table, found: dict[str, int]) -> Iterator[str]:
         "unknown": "have a missing value for `data.where`",
         "weightless": "have a weight of 0",
     }
+    found = found | table.ledger.left_out
+    reasons |= {reason: reason for reason in table.ledger.left_out if reason not in EXPECTED}
     for key, reason in reasons.items():
         if found[key]:
             yield f"Left out: {found[key]:,} of {people(found['read'])}, who {reason}."
@@ -270,5 +273,6 @@ def _warnings(table: Table, found: dict[str, int]) -> Iterator[str]:
             "Follow-up ends partway through a period, without an event, for "
             f"{found['cut short']:,} of {people(found['eligible'])}. They leave that period's "
             "risk set while its events are kept, which overstates the risk. A shorter "
-            "`data.period` lessens this."
+            "`data.period` lessens this, and `data.observed_until` removes it for the end of "
+            "the study."
         )

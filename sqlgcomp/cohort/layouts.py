@@ -1,17 +1,19 @@
 """Each layout of the data, as one row a person-period."""
 
-import re
 from collections.abc import Callable
 
+from sqlgcomp.cohort.calendar import MOST_PERIODS
 from sqlgcomp.cohort.columns import identifier, require, type_columns
+from sqlgcomp.cohort.intervals import expand_intervals
 from sqlgcomp.cohort.names import names_used
+from sqlgcomp.cohort.persons import expand_persons
 from sqlgcomp.cohort.queries import count
+from sqlgcomp.cohort.records.reading import OWNER
 from sqlgcomp.cohort.sources import Source
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
-from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people
-from sqlgcomp.language import history
+from sqlgcomp.errors import DataError, StudyError, counted, listed, located
 from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import (
@@ -24,28 +26,26 @@ from sqlgcomp.language.tree import (
     Sql,
     column,
     first_of,
-    integer,
     sql,
 )
 from sqlgcomp.study import Study
 
-MOST_PERIODS = 100_000
 CLUSTER = column("cluster", Kind.TEXT)
-CLOSING, PARTIAL = column("closing", Kind.CONDITION), column("partial", Kind.CONDITION)
 
 
 def lay_out(database: Database, source: Source, study: Study) -> Table:
     """Person-periods with the columns that the study reads. Nothing is checked across rows yet."""
     table = _enter(database, source, study)
-    found = table.summarise({"rows": count(TRUE), "blank": count(PERSON.is_missing)})
-    table.size = found["rows"]
-    if not found["rows"]:
+    ids = {study.data.id: PERSON} | ({study.data.person: OWNER} if study.data.person else {})
+    found = table.summarise({TRUE: count(TRUE)} | {x: count(x.is_missing) for x in ids.values()})
+    table.size = found[TRUE]
+    if not table.size:
         raise DataError("The data have no rows.")
-    if found["blank"]:
-        raise DataError(
-            f"`{study.data.id}` is missing in {counted(found['blank'], 'row')}. Every row needs "
-            "an id."
-        )
+    for name, tree in ids.items():
+        if found[tree]:
+            raise DataError(
+                f"`{name}` is missing in {counted(found[tree], 'row')}. Every row needs an id."
+            )
     _LAYOUTS[study.data.layout](table, study)
     table.scope.columns[find_name(study.data.time, table.scope.columns) or study.data.time] = PERIOD
     table.forget()
@@ -73,8 +73,10 @@ def _enter(database: Database, source: Source, study: Study) -> Table:
     }
     values = {safe[name].value: tree for name, tree in typed.columns.items()}
     values["person"] = identifier(source, require(source, data.id, "data.id"))
-    if study.inference.cluster:
-        cluster = require(source, study.inference.cluster, "inference.cluster")
+    if data.person:
+        values[OWNER.value] = identifier(source, require(source, data.person, "data.person"))
+    if study.cluster:
+        cluster = require(source, study.cluster, "inference.cluster")
         values[CLUSTER.value] = identifier(source, cluster)
     query = step("select", values=values, relation=source.relation, condition=TRUE)
     relation = database.create("entered", query, view=not source.is_text)
@@ -93,7 +95,8 @@ def _wide_entries(study: Study) -> list[str]:
 def _made_names(study: Study) -> list[str]:
     observed = [name for name, variable in study.variables.items() if variable.observed]
     time = [] if study.data.layout == "long" else [study.data.time]
-    return [*study.derive, *observed, *(study.data.columns or {}), *time]
+    dated = [event.column for event in study.dated_events]
+    return [*study.derive, *study.records, *dated, *observed, *(study.data.columns or {}), *time]
 
 
 def _declare(scope: Scope, study: Study) -> None:
@@ -177,73 +180,12 @@ def _wide(table: Table, study: Study) -> None:
 
 def _persons(table: Table, study: Study) -> None:
     _refuse_repeats(table, study)
-    data = study.data
-    with located("[data]"):
-        length = _length_in_periods(table, study)
-    if any(history.is_history(node) for node in length.walk()):
-        raise StudyError("In [data]: the length of follow-up cannot use a history function.")
-    found = table.summarise(
-        {"bad": count(length.is_undefined | (length <= 0)), "longest": sql("max({0})", length)}
-    )
-    name = data.follow_up or f"{data.entry}` to `{data.exit}"
-    if found["bad"]:
-        raise DataError(
-            f"Follow-up (`{name}`) is missing, zero or negative for {people(found['bad'])}. "
-            "Correct it, or remove those people from the data."
-        )
-    horizon = study.estimator.horizon or MOST_PERIODS
-    _refuse_too_long(study.estimator.horizon or found["longest"], name)
-    # The margin keeps 0.3 / 0.1 at three whole periods.
-    periods = call("greatest", call("ceil", length - 1e-9), 1)
-    table.relation = step(
-        "expand_persons",
-        source=table.relation,
-        periods=periods,
-        partial=length < periods - 1e-9,
-        horizon=integer(horizon),
-    ).relation
-
-
-def _length_in_periods(table: Table, study: Study) -> Expr:
-    data = study.data
-    size, unit = _period(data.period)
-    if data.follow_up:
-        length = table.value(data.follow_up)
-        if length.kind is not Kind.NUMBER or unit == "month":
-            raise StudyError("`follow_up` is a number, so `period` is one too, or a count of days.")
-        return length / size
-    entry, exit_ = table.value(data.entry or ""), table.value(data.exit or "")
-    if entry.kind is exit_.kind is Kind.NUMBER and unit != "month":
-        return (exit_ - entry) / size
-    if not (entry.kind is exit_.kind is Kind.DATE and unit):
-        raise StudyError(
-            "`entry` and `exit` must both be numbers, or both be dates (as 2020-01-31) with a "
-            '`period` such as "30 days" or "6 months".'
-        )
-    if unit == "day":
-        return (call("-", exit_, entry) + 1) / size
-    return _months(entry, call("+", exit_, 1)) / size
-
-
-def _months(entry: Expr, end: Expr) -> Expr:
-    """Calendar months from `entry` to `end`. A part of a month counts as a half."""
-    crossed = call("date_diff", "month", entry, end)
-    anniversary = sql("CAST({0} + to_months(CAST({1} AS INTEGER)) AS DATE)", entry, crossed)
-    return crossed + sql("sign({0} - {1})", end, anniversary) * 0.5
-
-
-def _period(written: float | str | None) -> tuple[float, str | None]:
-    if not isinstance(written, str):
-        return written or 1, None
-    match = re.fullmatch(r"\s*([1-9]\d*)\s*(day|week|month|year)s?\s*", written.lower())
-    if not match:
-        raise StudyError(f'cannot read the period `{written}`. Write 1, "30 days" or "6 months".')
-    factor, unit = {"week": (7, "day"), "year": (12, "month")}.get(match[2], (1, match[2]))
-    return int(match[1]) * factor, unit
+    expand_persons(table, study)
 
 
 _LAYOUTS: dict[str, Callable[[Table, Study], None]] = {
     "long": _long,
     "wide": _wide,
     "persons": _persons,
+    "intervals": expand_intervals,
 }

@@ -1,6 +1,6 @@
 """The names that a study reads, so that no other column is touched."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from sqlgcomp.errors import StudyError, located
@@ -25,14 +25,28 @@ def formulas_of(section: Modelled) -> tuple[str, ...]:
     return (section.model,) if isinstance(section.model, str) else section.model or ()
 
 
-def names_used(study: Study) -> list[str]:
-    """Reading them also proves every expression and formula well formed, before any data."""
+def names_used(study: Study, in_periods: bool = False) -> list[str]:
+    """Reading them also proves every expression and formula well formed, before any data.
+
+    With `in_periods`, leave out those that only say when follow-up starts and ends.
+    """
     data = study.data
     names = [column for _, column, _ in modelled_columns(study) if column]
     names += [column for rules in study.interventions.values() for column in rules]
     trees = list(_syntax(study))
-    loose = [data.weight, data.follow_up, data.entry, data.exit, study.outcome.initial]
-    for text in filter(None, [*loose, study.estimator.by]):
+    names += study.missing
+    loose = [data.weight, study.outcome.initial, study.estimator.by]
+    if not in_periods:
+        loose += [data.follow_up, data.entry, data.exit, data.observed_until]
+        loose += [event.date for event in study.dated_events]
+        loose += [records.after for records in study.records.values()]
+    return list(dict.fromkeys([*names, *names_in(loose, trees)]))
+
+
+def names_in(keys: Iterable[str | None], syntax: Iterable[Expr] = ()) -> list[str]:
+    """Those that some keys and trees may read."""
+    names, trees = [], list(syntax)
+    for text in filter(None, keys):
         # Each is a column's name, however odd, or else an expression.
         names.append(text)
         with suppress(StudyError):

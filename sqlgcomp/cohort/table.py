@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import count as numbers
 from typing import Any
 
+from sqlgcomp.cohort.ledger import Ledger
 from sqlgcomp.cohort.queries import Key, count, earliest, summarise
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, step
@@ -34,6 +35,7 @@ class Table:
     def __init__(self, database: Database, relation: Sql, start: int) -> None:
         self.database, self.relation, self.start = database, relation, start
         self.scope = Scope(self._lowest, "zero", [])
+        self.ledger = Ledger(database)
         self.added: set[Expr] = set()
         """The columns that were computed here, and not read."""
         self.size = 0

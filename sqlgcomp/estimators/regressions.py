@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.missing import missing_advice
 from sqlgcomp.errors import DataError, FitError, SqlgcompError, located
 from sqlgcomp.estimators.models import Model
 from sqlgcomp.estimators.quantities import Prediction, Quantity
@@ -137,10 +138,7 @@ def _explain(
     blank = blank or cohort.table.find({tree: tree.is_missing for tree in inputs})
     for name in cohort.scope.labels(blank):
         term = "" if text == name else f"`{text}` is undefined, and "
-        return name, (
-            f"{term}`{name}` is missing {place}.\nFill it in the data, or in [derive]: "
-            f'{name}_known = "coalesce({name}, 0)".'
-        )
+        return name, (f"{term}`{name}` is missing {place}.\n" + missing_advice(cohort.study, name))
     return text, (
         f"`{text}` is undefined or infinite {place}.\nLook for the log of 0 or less, or a division "
         'by 0. A lag is 0 before the first row, unless `lag_fill = "first"`.'

@@ -53,11 +53,7 @@ def infer(fitter: Fitter, observed: Curves, curves: Curves) -> Findings:
         _warn_of_noise(cohort, both[1])
     found = list(contrasts(study, both[1], states, times, intervals))
     _warn_of_gaps(cohort, estimates, found)
-    if (
-        study.inference.cluster
-        and study.inference.method != "none"
-        and cohort.units < _FEW_CLUSTERS
-    ):
+    if study.cluster and study.inference.method != "none" and cohort.units < _FEW_CLUSTERS:
         cohort.database.monitor.warn(
             f"With only {counted(cohort.units, 'cluster')}, the limits are likely to be too narrow."
         )

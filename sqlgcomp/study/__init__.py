@@ -1,10 +1,11 @@
 """The typed, validated, frozen description of an analysis. It touches no data."""
 
+from sqlgcomp.study.data import Data
 from sqlgcomp.study.loading import load_study
+from sqlgcomp.study.records import Records
 from sqlgcomp.study.schema import (
     Censoring,
     Competing,
-    Data,
     Estimator,
     Inference,
     Outcome,
@@ -21,6 +22,7 @@ __all__ = [
     "Estimator",
     "Inference",
     "Outcome",
+    "Records",
     "Rule",
     "Sampling",
     "Study",

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 def disagreements(study: "Study") -> Iterator[str]:
     yield from _names(study)
+    yield from _layout(study)
     yield from _interventions(study)
     yield from _outcome(study)
     if study.inference.method == "sandwich":
@@ -24,6 +25,9 @@ def _names(study: "Study") -> Iterator[str]:
     roles = [study.data.id, study.data.time, *study.variables]
     roles += [event.column for event in events if event and event.column]
     groups = {"columns": roles, "[derive]": list(study.derive), "[terms]": list(study.terms)}
+    made = [*study.records, *(event.column for event in study.dated_events)]
+    made += {name.casefold() for name in study.derive}
+    groups |= {"[records], [derive] and dated events": made, "[missing]": list(study.missing)}
     groups |= {f"[interventions.{k}]": list(rules) for k, rules in study.interventions.items()}
     for place, names in groups.items():
         for name, count in Counter(name.casefold() for name in names).items():
@@ -34,6 +38,37 @@ def _names(study: "Study") -> Iterator[str]:
         map(str.casefold, study.variables)
     ):
         yield f"`estimator.order` must name each variable once: {listed(study.variables, 99)}."
+
+
+def _layout(study: "Study") -> Iterator[str]:
+    data = study.data
+    if study.records and not data.entry:
+        yield (
+            "[records] need the date on which each person enters: "
+            '`layout = "persons"` or `"intervals"`, with `entry` and `exit`.'
+        )
+    elif not data.is_expanded and study.dated_events:
+        yield 'An event\'s `date` needs `layout = "persons"` or `"intervals"`.'
+    if data.layout == "intervals" and study.outcome.type == "multistate":
+        yield "A multistate outcome needs a state in each period. Use the long layout."
+    for name, variable in study.variables.items():
+        if variable.observed and name.casefold() in map(str.casefold, study.records):
+            yield f"`{name}` has both `observed` and [records.{name}]. Keep one."
+    survival = study.outcome if study.outcome.type == "survival" else None
+    for event in filter(None, [survival, study.competing]):
+        if not event.date and event.column.casefold() in map(str.casefold, study.records):
+            yield (
+                f"[records.{event.column}] cannot be an event's `column`. Give it "
+                f'`summary = "first_date"`, and write date = "{event.column}" for the event.'
+            )
+    events = filter(None, [study.outcome, study.competing, study.censoring])
+    fixed = [data.id, data.time, *(event.column for event in events if event.column)]
+    for name in study.missing:
+        if name.casefold() in map(str.casefold, fixed):
+            yield (
+                f"[missing] cannot apply to `{name}`: it is not for the id, the period or an "
+                "event. A missing outcome already means censoring."
+            )
 
 
 def _interventions(study: "Study") -> Iterator[str]:

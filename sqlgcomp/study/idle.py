@@ -25,6 +25,9 @@ def idle_keys(study: Study) -> Iterator[str]:
         )
     if study.competing and study.competing.eliminate:
         note("`competing.eliminate = false`", "competing", study.competing.given("model", "when"))
+    for name, records in study.records.items():
+        if not records.reads_values:
+            note("a `summary` that reads values", f"records.{name}", records.given("value"))
     for reason, keys in idle.items():
         if keys:
             yield f"Not used without {reason}: {', '.join(keys)}."

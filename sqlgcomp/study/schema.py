@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, StrictBool, field_serializer, model_validator
 
 from sqlgcomp.errors import suggestion
+from sqlgcomp.study.data import Data, LagFill, Missing
+from sqlgcomp.study.records import Records
 from sqlgcomp.study.section import Section
-from sqlgcomp.study.source import Sourced
 
 NATURAL = "natural"
 OBSERVED = "observed"
@@ -14,41 +15,8 @@ FITTERS = ("native", "statsmodels", "firth")
 
 Value = StrictBool | float | str
 Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
-Positive = Annotated[float, Field(gt=0)]
+Simulations = Annotated[int, Field(ge=1, le=100_000_000)]
 Ratio = Annotated[float, Field(ge=1)]
-LagFill = Literal["zero", "first"]
-
-
-class Data(Sourced):
-    layout: Literal["long", "wide", "persons"] = "long"
-    id: str
-    time: str = "time"
-    start: int | None = None
-    where: str | None = None
-    weight: str | None = None
-    lag_fill: LagFill = "zero"
-    columns: dict[str, tuple[str, ...]] | None = None
-    follow_up: str | None = None
-    entry: str | None = None
-    exit: str | None = None
-    period: Positive | str | None = None
-
-    @model_validator(mode="after")
-    def _keys_suit_the_layout(self) -> Self:
-        owners = {"persons": ("follow_up", "entry", "exit", "period"), "wide": ("columns",)}
-        for layout, keys in owners.items():
-            if layout != self.layout and (stray := self.given(*keys)):
-                raise ValueError(f'`{stray[0]}` needs `layout = "{layout}"`.')
-        span = self.given("follow_up", "entry", "exit")
-        if self.layout == "persons" and span not in (["follow_up"], ["entry", "exit"]):
-            raise ValueError("the persons layout needs `follow_up`, or else `entry` and `exit`.")
-        lengths = {len(names) for names in (self.columns or {}).values()}
-        if self.layout == "wide" and (len(lengths) != 1 or 0 in lengths):
-            raise ValueError(
-                "the wide layout needs [data.columns], with lists of one length, an entry a "
-                'period, such as A = ["A0", "A1"].'
-            )
-        return self
 
 
 class Modelled(Section):
@@ -110,8 +78,20 @@ class Variable(Modelled):
         return self
 
 
-class Outcome(Modelled):
+class Event(Modelled):
+    """The outcome or the competing event. With a `date`, `column` is the name to give it."""
+
     column: str
+    date: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_a_dated_event(cls, keys: Any) -> Any:
+        dated = isinstance(keys, dict) and keys.get("date")
+        return {"column": cls.__name__.lower(), **keys} if dated else keys
+
+
+class Outcome(Event):
     type: Literal["survival", "binary", "continuous", "multistate"] = "survival"
     terminal: tuple[Value, ...] = ()
     initial: str | None = None
@@ -122,6 +102,8 @@ class Outcome(Modelled):
             raise ValueError("`model` is missing. Add the outcome's formula.")
         if self.type != "multistate" and (stray := self.given("terminal", "initial")):
             raise ValueError(f'`{stray[0]}` needs `type = "multistate"`.')
+        if self.date and self.type != "survival":
+            raise ValueError('`date` defines an event, so it needs `type = "survival"`.')
         if self.given("link") and self.type in ("continuous", "multistate"):
             raise ValueError("`link` is for a binary response. Remove it.")
         return self
@@ -132,8 +114,7 @@ class Outcome(Modelled):
         return self.type in ("binary", "continuous")
 
 
-class Competing(Modelled):
-    column: str
+class Competing(Event):
     eliminate: StrictBool = False
     ties: Literal["outcome", "competing"] | None = None
 
@@ -179,7 +160,7 @@ class Estimator(Section):
     by: str | None = None
     hazard_ratio: StrictBool | tuple[Count, ...] = False
     time_in_state: StrictBool = False
-    simulations: Count = 100_000
+    simulations: Simulations = 100_000
     timing: Literal["end", "immediate"] = "end"
     order: tuple[str, ...] | None = None
     variant: Literal["classical", "hazard"] = "classical"
@@ -212,7 +193,7 @@ class Inference(Section):
     resampling: Literal["poisson", "multinomial"] = "poisson"
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
     cluster: str | None = None
-    simulations: Count | None = None
+    simulations: Simulations | None = None
     bands: StrictBool = False
 
     @model_validator(mode="after")
@@ -228,6 +209,8 @@ class Study(Section):
     """An analysis. Its fields are the study file's sections, each as a dict or as its class."""
 
     data: Data
+    records: dict[str, Records] = Field(default_factory=dict)
+    missing: dict[str, Missing] = Field(default_factory=dict)
     derive: dict[str, Value] = Field(default_factory=dict)
     terms: dict[str, str] = Field(default_factory=dict)
     variables: dict[str, Variable] = Field(default_factory=dict)
@@ -255,6 +238,15 @@ class Study(Section):
         names = {name.casefold(): name for name in self.variables}
         order = [names[name.casefold()] for name in self.estimator.order or self.variables]
         return {name: self.variables[name] for name in order}
+
+    @property
+    def cluster(self) -> str | None:
+        """The column whose values are resampled, unless the ids are."""
+        return self.inference.cluster or self.data.person
+
+    @property
+    def dated_events(self) -> list[Event]:
+        return [event for event in (self.outcome, self.competing) if event and event.date]
 
     @property
     def replicate_simulations(self) -> int:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import FOLLOWED, Fault
+from sqlgcomp.cohort.missing import missing_advice
 from sqlgcomp.errors import DataError, StudyError, counted, people
 from sqlgcomp.estimators import events
 from sqlgcomp.estimators.events import Censoring, Planned
@@ -170,7 +171,7 @@ def _faults(distribution: Distribution) -> Iterator[Fault]:
         FOLLOWED & x.is_missing & model.when & ~distribution.settled,
         lambda rows, period: (
             f"`{model.name}` is missing in {counted(rows, 'row')} that its model needs, first in "
-            f"period {period}.\nFill it in the data, or say with `when` in which rows it is "
-            "measured."
+            f"period {period}.\n{missing_advice(distribution.cohort.study, model.name)} "
+            "If it is not measured in every period, say in which with `when`."
         ),
     )

@@ -1,0 +1,98 @@
+"""Periods on the calendar, each person's counted from their own entry."""
+
+import re
+from dataclasses import dataclass
+
+from sqlgcomp.errors import DataError, StudyError
+from sqlgcomp.language.binding import Scope, find_name
+from sqlgcomp.language.functions import call
+from sqlgcomp.language.parsing import parse
+from sqlgcomp.language.tree import Expr, Kind, literal, number, sql, test
+from sqlgcomp.study.durations import Duration
+
+MOST_PERIODS, MOST_ROWS = 100_000, 2_000_000_000
+NO_DATE = sql("CAST(NULL AS DATE)", kind=Kind.DATE)
+# The margin keeps 0.3 / 0.1 at three whole periods.
+ROUNDING = 1e-9
+
+
+def refuse_too_many_rows(rows: float, advice: str) -> None:
+    if rows > MOST_ROWS:
+        raise DataError(
+            f"The cohort would have {rows:,.0f} person-periods, and the limit is {MOST_ROWS:,}. "
+            + advice
+        )
+
+
+def moment_syntax(scope: Scope, text: str) -> Expr:
+    """A key that holds a column's name, a date or an expression. 2020-01-31 is no subtraction."""
+    if find_name(text, [*scope.columns, *scope.derived]):
+        return Expr("name", value=text)
+    if constant := re.fullmatch(r"\s*'?(\d{4}-\d\d-\d\d)'?\s*", text):
+        return Expr("call", (literal(constant[1]), literal("DATE")), "cast")
+    return parse(text)
+
+
+def moment(scope: Scope, syntax: Expr) -> Expr:
+    """A person's one date or number."""
+    tree = number(scope.resolve(syntax))
+    if any(node.op not in ("sql", "column", "literal") for node in tree.walk()):
+        raise StudyError("it cannot use a history function or random().")
+    return tree
+
+
+def moved(day: Expr, duration: Duration, times: Expr | int = 1) -> Expr:
+    """A month after 31 January is the last day of February."""
+    steps = sql("CAST({0} AS INTEGER)", literal(times) * duration.count)
+    template = "CAST({0} + to_months({1}) AS DATE)" if duration.in_months else "({0} + {1})"
+    return sql(template, day, steps, kind=Kind.DATE)
+
+
+def outlived(day: Expr, window: Duration) -> Expr:
+    """The earliest date on which a window can end and no longer hold `day`."""
+    later = moved(day, window)
+    if not window.in_months:
+        return later
+    shortened = test("(day({0}) < day({1}))", later, day)
+    return sql("({0} + CAST({1} AS INTEGER))", later, shortened, kind=Kind.DATE)
+
+
+def day_number(day: Expr) -> Expr:
+    return sql("({0} - DATE '1970-01-01')", day)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    step: Duration | float
+    entry: Expr
+
+    def __post_init__(self) -> None:
+        dated = self.entry.kind is Kind.DATE and isinstance(self.step, Duration)
+        in_months = isinstance(self.step, Duration) and self.step.in_months
+        if not dated and (self.entry.kind is not Kind.NUMBER or in_months):
+            raise StudyError(
+                'Follow-up is either in dates (as 2020-01-31), with a `period` such as "30 days" '
+                'or "6 months", or in numbers, with a `period` that is a number or a count of days.'
+            )
+
+    def before(self, point: Expr) -> Expr:
+        """The periods from entry up to a point. A part of a month counts as half a month."""
+        if not isinstance(self.step, Duration):
+            return (point - self.entry) / self.step
+        if not self.step.in_months:
+            return call("-", point, self.entry) / self.step.count
+        crossed = call("date_diff", "month", self.entry, point)
+        anniversary = moved(self.entry, Duration(1, in_months=True), crossed)
+        return (crossed + sql("sign({0} - {1})", point, anniversary) * 0.5) / self.step.count
+
+    def through(self, end: Expr) -> Expr:
+        """The periods of a follow-up to `end`. Dates count both ends."""
+        return self.before(call("+", end, 1) if self.entry.kind is Kind.DATE else end)
+
+    def first_from(self, point: Expr) -> Expr:
+        """The `time` of the first period that starts at or after a point."""
+        return call("ceil", self.before(point) - ROUNDING) + 1
+
+    def first_day(self, time: Expr) -> Expr:
+        assert isinstance(self.step, Duration)
+        return moved(self.entry, self.step, time - 1)

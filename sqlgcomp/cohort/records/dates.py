@@ -1,0 +1,43 @@
+"""`first_date` and `last_date`: one date a person, from which time zero and events can come."""
+
+from graphlib import CycleError, TopologicalSorter
+
+from sqlgcomp.cohort.queries import count
+from sqlgcomp.cohort.records.reading import DAY, LAST_DAY, Chosen, warn_of_no_match
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.steps import step
+from sqlgcomp.errors import StudyError, listed
+from sqlgcomp.language.tree import PERSON, Kind, column, sql
+from sqlgcomp.study import Study
+
+_DATES = {"first_date": sql("min({0})", DAY), "last_date": sql("max({0})", LAST_DAY)}
+
+
+def add_dates(table: Table, study: Study, records: list[Chosen]) -> None:
+    """Give a table of one row a person a column for each date, in the order that `after` needs."""
+    scope = table.scope
+    dates = {column(f"date_{i}", Kind.DATE): x for i, x in enumerate(records) if x.section.is_date}
+    scope.columns |= {chosen.name: date for date, chosen in dates.items()}
+    afters = {date: chosen.after(scope, study) for date, chosen in dates.items()}
+    needs = {date: after.columns if after else [] for date, after in afters.items()}
+    try:
+        order = [date for date in TopologicalSorter(needs).static_order() if date in dates]
+    except CycleError as error:
+        circle = listed(dates[date].name for date in error.args[1][1:])
+        raise StudyError(
+            f"The `after` of {circle} in [records] depends on its own result. A date that defines "
+            "entry cannot look only from entry on."
+        ) from None
+    for date in order:
+        chosen = dates[date]
+        table.replace(
+            step(
+                "record_dates",
+                people=table.relation,
+                records=chosen.of(table.relation, {"person": PERSON}, afters[date]),
+                summary={date.value: _DATES[chosen.section.summary]},
+            )
+        )
+    for date, found in table.summarise({date: count(~date.is_missing) for date in dates}).items():
+        if not found:
+            warn_of_no_match(table, dates[date])

@@ -1,0 +1,67 @@
+"""Match ids and codes across files, which may store them as numbers or as text."""
+
+from collections.abc import Sequence
+
+from sqlgcomp.cohort.columns import identifier, require
+from sqlgcomp.cohort.sources import Source, open_source
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.steps import step
+from sqlgcomp.errors import DataError, listed, located
+from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.tree import TRUE, Expr, Kind, Sql, choose, literal, sql, test
+from sqlgcomp.study.records import Codes
+from sqlgcomp.study.source import Sourced
+
+
+def comparable(database: Database, sides: Sequence[tuple[Sql, Expr]]) -> list[Expr]:
+    """A value of each relation, in one type. A file of numbers has lost any leading zeros."""
+    types = [
+        database.types(step("select", values={"x": tree}, relation=relation, condition=TRUE))["x"]
+        for relation, tree in sides
+    ]
+    trees = [tree for _, tree in sides]
+    whole = [stored.endswith(("INT", "INTEGER")) for stored in types]
+    if len(set(types)) == 1 or all(whole):
+        return trees
+    texts = [sql("CAST({0} AS VARCHAR)", tree, kind=Kind.TEXT) for tree in trees]
+    if {"DOUBLE", "FLOAT"} & set(types):
+        return [sql("try_cast({0} AS DOUBLE)", text) for text in texts]
+    if any(whole):
+        return [
+            tree if is_whole else _whole_number(text)
+            for tree, text, is_whole in zip(trees, texts, whole, strict=True)
+        ]
+    if any(stored.startswith("DECIMAL") for stored in types):
+        return [sql("try_cast({0} AS DECIMAL(38, 8))", tree) for tree in trees]
+    return texts
+
+
+def _whole_number(text: Expr) -> Expr:
+    # A plain cast would round 250.4 to 250.
+    digits = test("regexp_full_match({0}, '[-+]?[0-9]+([.]0*)?')", text)
+    return choose(digits, sql("try_cast({0} AS HUGEINT)", text))
+
+
+def has_code(table: Table, records: Source, codes: Codes) -> Expr:
+    """Whether a record's code is in the list."""
+    database = table.database
+    own = identifier(records, require(records, codes.column, "codes.column"))
+    with located("`codes.file`"):
+        file = open_source(database, Sourced(source=codes.file))
+        name = find_name(codes.column, file.types) or find_name("code", file.types)
+        if name is None and len(file.types) > 1:
+            raise DataError(
+                f"it has the columns {listed(file.types)}. Name the one with the codes "
+                f"`{codes.column}` or `code`."
+            )
+    table.ledger.sources.append(file)
+    only = name or next(iter(file.types))
+    code = identifier(file, only)
+    listing = step("select", values={"code": code}, relation=file.relation, condition=TRUE)
+    if name is None and file.is_text:
+        # A list may have no header, and then its first line is a code.
+        listing = step("code_list", codes=listing, first_line=literal(only.strip()))
+    kept = database.create(database.new_name("codes"), listing)
+    own, code = comparable(database, [(records.relation, own), (kept, sql("code"))])
+    return test(f"({{0}} IN (SELECT {{1}} FROM {kept}))", own, code)

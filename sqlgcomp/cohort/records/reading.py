@@ -1,0 +1,196 @@
+"""Open each table of records, choose its rows, and match them to people."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from sqlgcomp.cohort.calendar import NO_DATE, moment, moment_syntax, moved
+from sqlgcomp.cohort.columns import Typed, identifier, require, type_columns
+from sqlgcomp.cohort.names import names_in
+from sqlgcomp.cohort.queries import count, summarise
+from sqlgcomp.cohort.records.matching import comparable, has_code
+from sqlgcomp.cohort.sources import Source, open_source
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.steps import step
+from sqlgcomp.errors import DataError, Problems, counted, located, people
+from sqlgcomp.language.binding import Scope, find_name
+from sqlgcomp.language.functions import convert
+from sqlgcomp.language.parsing import parse
+from sqlgcomp.language.tree import (
+    FALSE,
+    NULL,
+    PERSON,
+    TRUE,
+    Expr,
+    Kind,
+    Sql,
+    any_of,
+    column,
+    sql,
+    test,
+)
+from sqlgcomp.study import Records, Study
+from sqlgcomp.study.source import Sourced
+
+OWNER = column("owner", Kind.TEXT)
+"""The column of `data.person`."""
+DAY, LAST_DAY = column("day", Kind.DATE), column("last_day", Kind.DATE)
+_KEY, _END = column("key"), column("end_day", Kind.DATE)
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """A section's records, as rows of `key, day, last_day, value`."""
+
+    name: str
+    section: Records
+    relation: Sql
+    owner: Expr
+    """The value of a person's row that `key` matches."""
+    value: Expr
+
+    def of(self, persons: Sql, values: dict[str, Expr], after: Expr | None = None) -> Sql:
+        """Each record beside `values` of its person."""
+        return step(
+            "own_records",
+            records=self.relation,
+            people=persons,
+            values=values | {"key": self.owner, "earliest": after or NO_DATE},
+            condition=test("last_day >= earliest") if after else TRUE,
+        ).relation
+
+    def after(self, scope: Scope, study: Study) -> Expr | None:
+        """The date from which a person's records count. In it, `entry` is time zero."""
+        if self.section.after is None:
+            return None
+
+        def change(node: Expr) -> Expr | None:
+            is_entry = node.op == "name" and node.value.casefold() == "entry"
+            return moment_syntax(scope, str(study.data.entry)) if is_entry else None
+
+        with located(f"`records.{self.name}.after`"):
+            syntax = moment_syntax(scope, self.section.after).rewrite(change)
+            return convert(moment(scope, syntax), Kind.DATE)
+
+
+def read_records(table: Table, study: Study) -> list[Chosen]:
+    files: dict[Sourced, dict[str, Records]] = {}
+    for name, section in study.records.items():
+        reading = {key: getattr(section, key) for key in Sourced.model_fields}
+        reading["id"] = section.id or study.data.person or study.data.id
+        files.setdefault(Sourced(**reading), {})[name] = section
+    chosen, problems = {}, Problems()
+    for file, sections in files.items():
+        with problems.noting():
+            with located(f"[records.{next(iter(sections))}]"):
+                source = open_source(table.database, file)
+                key = identifier(source, require(source, str(file.id), "id"))
+                texts = [text for x in sections.values() for text in (x.date, x.end, x.where)]
+                typed = _typed(table.database, source, texts)
+            table.ledger.sources.append(source)
+            owner = OWNER if study.data.person else PERSON
+            keys = comparable(table.database, [(source.relation, key), (table.relation, owner)])
+            for name, section in sections.items():
+                with problems.noting(), located(f"[records.{name}]"):
+                    chosen[name] = _choose(table, name, section, source, typed, keys)
+    problems.refuse()
+    return [chosen[name] for name in study.records]
+
+
+def _typed(database: Database, source: Source, texts: list[str | None]) -> Typed:
+    names = (find_name(name, source.types) for name in names_in(texts))
+    return type_columns(database, source, dict.fromkeys(filter(None, names)))
+
+
+def _scope(source: Source, typed: Typed) -> Scope:
+    stray = {typed.columns[name]: error for name, error in typed.stray_text.items()}
+    return Scope(lambda tree: NULL, "zero", list(source.types), typed.columns, stray_text=stray)
+
+
+def _choose(
+    table: Table, name: str, section: Records, source: Source, typed: Typed, keys: list[Expr]
+) -> Chosen:
+    database, scope, wanted = table.database, _scope(source, typed), TRUE
+    if section.where:
+        with located("`where`"):
+            wanted = convert(moment(scope, parse(section.where)), Kind.CONDITION)
+    if section.codes:
+        wanted &= has_code(table, source, section.codes)
+    rows = step("select", values=Sql("*"), relation=source.relation, condition=wanted).relation
+    day = _date(database, scope, rows, "date", section.date)
+    end = _date(database, scope, rows, "end", section.end) if section.end else day
+    value = NULL
+    if section.reads_values:
+        # One column may hold numbers for one test and words for another.
+        own = _scope(source, _typed(database, replace(source, relation=rows), [section.value]))
+        with located("`value`"):
+            value = moment(own, moment_syntax(own, str(section.value)))
+            value = value if section.summary == "last" else convert(value, Kind.NUMBER)
+    last_day = sql("least({0}, DATE '9999-12-31')", end, kind=Kind.DATE) if section.end else day
+    values = {
+        "key": keys[0],
+        "day": day,
+        "end_day": end,
+        "last_day": moved(last_day, section.extension) if section.extension else last_day,
+        "value": value,
+    }
+    relation = step("select", values=values, relation=rows, condition=TRUE).relation
+    return _usable(table, Chosen(name, section, relation, keys[1], column("value", value.kind)))
+
+
+def _date(database: Database, scope: Scope, rows: Sql, key: str, text: str) -> Expr:
+    with located(f"`{key}`"):
+        tree = moment(scope, moment_syntax(scope, text))
+        if tree.kind is Kind.DATE:
+            return tree
+        # A column that is blank in every row has no kind of its own.
+        if summarise(database, rows, {0: count(~tree.is_missing)})[0]:
+            raise DataError(
+                f"`{text}` is {tree.kind.value}, not a date. Write its dates as 2020-01-31, give a "
+                "`date_format`, or turn a count of days into one: \"DATE '1960-01-01' + days\"."
+            )
+        return NO_DATE
+
+
+def _usable(table: Table, chosen: Chosen) -> Chosen:
+    """Count and leave out the records that cannot be placed or have nothing to summarise."""
+    section = chosen.section
+    blanks = {"an id": _KEY.is_missing, "a date": ~test("isfinite({0})", DAY).is_true}
+    if section.reads_values:
+        blanks["a value"] = chosen.value.is_undefined
+    blank = any_of(list(blanks.values()))
+    broken = ~blank & ~(_END >= DAY).is_true if section.end else FALSE
+    counts = {tree: count(tree) for tree in (TRUE, broken, *blanks.values())}
+    found = summarise(table.database, chosen.relation, counts)
+    if lacking := [
+        f"{found[tree]:,} without {what}" for what, tree in blanks.items() if found[tree]
+    ]:
+        table.database.monitor.warn(
+            f"Left out of the {counted(found[TRUE], 'record')} of [records.{chosen.name}]: "
+            f"{', '.join(lacking)}."
+        )
+
+    def where(condition: Expr) -> Chosen:
+        query = step("select", values=Sql("*"), relation=chosen.relation, condition=condition)
+        return replace(chosen, relation=query.relation)
+
+    if found[broken]:
+        owned = where(broken).of(table.relation, {"person": PERSON})
+        table.ledger.fault(owned, TRUE, partial(_ends_badly, chosen))
+    return where(~blank & ~broken) if lacking or found[broken] else chosen
+
+
+def _ends_badly(chosen: Chosen, found: int) -> str:
+    date, end = chosen.section.date, chosen.section.end
+    return (
+        f"In [records.{chosen.name}]: `{end}` is missing, or comes before `{date}`, in records of "
+        f'{people(found)}. Say how long those last, as in end = "greatest({end}, {date})" for one '
+        "day, or leave them out with `where`."
+    )
+
+
+def warn_of_no_match(table: Table, chosen: Chosen) -> None:
+    table.database.monitor.warn(
+        f"[records.{chosen.name}] finds no record for anyone. Check its `id`, `where`, `codes` "
+        "and dates."
+    )

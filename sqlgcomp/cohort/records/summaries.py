@@ -1,0 +1,184 @@
+"""A summary of each person's records in the window that ends on each period's first day.
+
+No step pairs all of a person's records with all of their periods. Records that lie in the same
+windows are merged first, and the merged cells are then read in order of time.
+"""
+
+from dataclasses import dataclass
+
+from sqlgcomp.cohort.calendar import Calendar, day_number, moved, outlived
+from sqlgcomp.cohort.queries import count, summarise
+from sqlgcomp.cohort.records.reading import DAY, LAST_DAY, Chosen, warn_of_no_match
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.errors import located
+from sqlgcomp.language.functions import call, convert
+from sqlgcomp.language.tree import (
+    NULL,
+    TIME,
+    TRUE,
+    Expr,
+    Kind,
+    Sql,
+    column,
+    literal,
+    number,
+    sql,
+)
+from sqlgcomp.study import Study
+
+_PERSONAL = {name: column(name) for name in ("number", "entry", "last_time")}
+_ZERO_IF_EMPTY = ("count", "sum", "any", "ever", "covered")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """SQL aggregates over cells, each of which has a latest `day`, its `records` and a `value`."""
+
+    merged: str
+    """The `value` of cells that become one."""
+    result: str
+    """The summary of a window's cells. `{over}` marks where a window clause goes."""
+    records: str = "sum(records)"
+
+
+_SUMMARIES = {
+    "mean": Summary("sum(value)", "sum(value) {over} / sum(records) {over}"),
+    "last": Summary(
+        "arg_max(value, day)", "arg_max(value / records, day) {over}", "arg_max(records, day)"
+    ),
+    "count": Summary("NULL", "sum(records) {over}"),
+    **dict.fromkeys(("any", "ever"), Summary("NULL", "sign(max(records) {over})")),
+    **{x: Summary(f"{x}(value)", f"{x}(value) {{over}}") for x in ("sum", "min", "max")},
+    "days_since": Summary("max(value)", "max(value) {over}"),
+}
+_LAST_LABEL = Summary("arg_max(value, day)", "arg_max(value, day) {over}")
+
+
+def add_summaries(
+    table: Table, study: Study, records: list[Chosen], calendar: Calendar, size: int
+) -> None:
+    """Expand a table of one row a person to `size` periods, with a column for each summary."""
+    database, first_time = table.database, 1 - study.data.history
+    chosen = [x for x in records if not x.section.is_date]
+    afters = [x.after(table.scope, study) for x in chosen]
+    fills = [_fill(x) for x in chosen]
+    numbered = Sql("*, CAST(row_number() OVER () AS INTEGER) AS number")
+    table.replace(step("select", values=numbered, relation=table.relation, condition=TRUE))
+    periods = step("expand_persons", people=table.relation, first_time=first_time)
+    grid, found = periods.relation, []
+    for index, (one, after, fill) in enumerate(zip(chosen, afters, fills, strict=True)):
+        windows = _Windows(one, calendar, first_time, grid)
+        rows = windows.summary(one.of(table.relation, _PERSONAL, after))
+        found.append(table.store("summary", rows, size))
+        if not summarise(database, found[-1], {0: count(TRUE)})[0]:
+            warn_of_no_match(table, one)
+        value = windows.finished(fill)
+        result = column(f"record_{index}", value.kind)
+        periods = step(
+            "with_summary", periods=periods, summary=found[-1], value={result.value: value}
+        )
+        table.scope.columns[one.name] = result
+        table.added.add(result)
+    table.size = size
+    table.replace(periods)
+    for summary in found:
+        database.drop(summary)
+
+
+def _kind(chosen: Chosen) -> Kind:
+    return chosen.value.kind if chosen.section.reads_values else Kind.NUMBER
+
+
+def _fill(chosen: Chosen) -> Expr:
+    section = chosen.section
+    if section.fill is None:
+        return literal(0) if section.summary in _ZERO_IF_EMPTY else NULL
+    with located(f"`records.{chosen.name}.fill`"):
+        return convert(number(section.fill), _kind(chosen))
+
+
+@dataclass(frozen=True)
+class _Windows:
+    chosen: Chosen
+    calendar: Calendar
+    first_time: int
+    periods: Sql
+
+    def summary(self, records: Sql) -> Step:
+        """Rows of `number, time, value`, where the window is not empty."""
+        section, window = self.chosen.section, self.chosen.section.look_back
+        first_day = self.calendar.first_day(TIME)
+        days = {"closes": day_number(first_day)}
+        if window:
+            days["opens"] = day_number(moved(first_day, window, -1))
+        windows = step("record_windows", periods=self.periods, days=days)
+        if section.summary == "covered":
+            day, last_day = (day_number(self._known(x)) for x in (DAY, LAST_DAY))
+            eras = step("record_eras", records=records, day=day, last_day=last_day)
+            return step("covered_share", eras=eras, windows=windows)
+        cells, result = self._cells(records), self._summary.result
+        if window and (section.end or section.extend):
+            touched = step("touched_periods", cells=cells)
+            return step(
+                "summarise_spells",
+                cells=self._by_day(touched, Sql("time")),
+                summary=sql(result.format(over="")),
+            )
+        return step(
+            "summarise_windows",
+            cells=cells,
+            windows=windows,
+            summary=sql(result.format(over="OVER recent")),
+            reach=Sql("closes - opens - 1") if window else Sql("NULL"),
+            frame=Sql("reach" if window else "UNBOUNDED"),
+        )
+
+    def finished(self, fill: Expr) -> Expr:
+        """The value on a period's row, from that of `summary`."""
+        section, value = self.chosen.section, column("summary.value", _kind(self.chosen))
+        if section.summary == "days_since":
+            days = day_number(self.calendar.first_day(TIME)) - value
+            least = int(not section.include_first_day)
+            value = sql("(CASE WHEN {0} < {1} THEN {1} ELSE {0} END)", days, least)
+        if value.kind is Kind.NUMBER:
+            value = sql("CAST({0} AS DOUBLE)", value)
+        return call("coalesce", value, fill)
+
+    @property
+    def _summary(self) -> Summary:
+        is_number = _kind(self.chosen) is Kind.NUMBER
+        return _SUMMARIES[self.chosen.section.summary] if is_number else _LAST_LABEL
+
+    def _known(self, day: Expr) -> Expr:
+        """The earliest first day of a period that may see what happened on `day`."""
+        return day if self.chosen.section.include_first_day else call("+", day, 1)
+
+    def _cells(self, records: Sql) -> Step:
+        section, window = self.chosen.section, self.chosen.section.look_back
+        day, last_day, calendar = self._known(DAY), self._known(LAST_DAY), self.calendar
+        placed = step(
+            "place_records",
+            records=records,
+            first_time=self.first_time,
+            enters=calendar.first_from(day),
+            leaves=calendar.first_from(outlived(last_day, window)) if window else NULL,
+            day=day_number(day),
+            value=day_number(LAST_DAY) if section.summary == "days_since" else self.chosen.value,
+        )
+        keys, summary = Sql("enters, leaves"), self._summary
+        return _merged(self._by_day(placed, keys), keys, summary.records, summary.merged)
+
+    def _by_day(self, cells: Step, keys: Sql) -> Step:
+        """`last` averages the numbers of one day. Of labels, it takes the last in the alphabet."""
+        if self.chosen.section.summary != "last":
+            return cells
+        merged = "sum(value)" if _kind(self.chosen) is Kind.NUMBER else "max(value)"
+        return _merged(cells, Sql(f"{keys}, day"), "sum(records)", merged)
+
+
+def _merged(cells: Step, keys: Sql, records: str, value: str) -> Step:
+    kept = Sql(keys.removesuffix(", day"))
+    return step(
+        "merge_records", cells=cells, kept=kept, keys=keys, records=sql(records), value=sql(value)
+    )

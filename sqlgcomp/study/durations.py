@@ -1,0 +1,24 @@
+"""Lengths of calendar time, as a study writes them."""
+
+import re
+from dataclasses import dataclass
+
+_UNITS = {"day": (1, False), "week": (7, False), "month": (1, True), "year": (12, True)}
+
+
+@dataclass(frozen=True)
+class Duration:
+    count: int
+    in_months: bool = False
+    """Whether it counts calendar months, and not days."""
+
+    @classmethod
+    def read(cls, written: str, key: str, least: int = 1) -> "Duration":
+        match = re.fullmatch(r"\s*([0-9]{1,5})\s*(day|week|month|year)s?\s*", written.lower())
+        if not match or int(match[1]) < least:
+            raise ValueError(
+                f'cannot read the {key} `{written}`. Write it as "30 days", "2 weeks", "6 months" '
+                f'or "1 year", with a whole number from {least} to 99,999.'
+            )
+        factor, in_months = _UNITS[match[2]]
+        return cls(int(match[1]) * factor, in_months)

@@ -1,0 +1,74 @@
+"""A [records.NAME] section. docs/records.md says what each key means."""
+
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import StrictBool, model_validator
+
+from sqlgcomp.study.durations import Duration
+from sqlgcomp.study.section import Section
+from sqlgcomp.study.source import Sourced
+
+
+class Codes(Section):
+    column: str
+    file: Path
+
+
+class Records(Sourced):
+    source: Path
+    date: str
+    end: str | None = None
+    where: str | None = None
+    value: str | None = None
+    codes: Codes | None = None
+    summary: Literal[
+        "last",
+        "mean",
+        "min",
+        "max",
+        "sum",
+        "count",
+        "any",
+        "ever",
+        "covered",
+        "days_since",
+        "first_date",
+        "last_date",
+    ] = "last"
+    window: str | None = None
+    include_first_day: StrictBool = True
+    extend: str | None = None
+    after: str | None = None
+    fill: StrictBool | float | str | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_the_summary(self) -> Self:
+        summary = f'`summary = "{self.summary}"`'
+        if self.reads_values and self.value is None:
+            raise ValueError(f"{summary} needs a `value`. Name one, or choose another summary.")
+        if self.is_date and (stray := self.given("window", "include_first_day", "fill")):
+            raise ValueError(f"{summary} gives one date a person, so it takes no `{stray[0]}`.")
+        if self.summary == "ever" and self.window:
+            raise ValueError(f'{summary} takes no `window`. Remove it, or write "any".')
+        if self.summary == "covered" and not self.window:
+            raise ValueError(f"{summary} is a share of a window's days. Add a `window`.")
+        _ = self.look_back, self.extension
+        return self
+
+    @property
+    def is_date(self) -> bool:
+        """Whether it gives one date a person, and not a value in each period."""
+        return self.summary in ("first_date", "last_date")
+
+    @property
+    def reads_values(self) -> bool:
+        return self.summary in ("last", "mean", "min", "max", "sum")
+
+    @property
+    def look_back(self) -> Duration | None:
+        return None if self.window is None else Duration.read(self.window, "window")
+
+    @property
+    def extension(self) -> Duration | None:
+        return None if self.extend is None else Duration.read(self.extend, "extension", least=0)
