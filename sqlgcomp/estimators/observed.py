@@ -3,16 +3,17 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
 from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, FOLLOWED, STAYS
+from sqlgcomp.engine.threads import Result
 from sqlgcomp.estimators.curves import Curves, aalen_johansen, share
 from sqlgcomp.estimators.equations import Equations, Gradient, Terms
 from sqlgcomp.estimators.events import Censoring
 from sqlgcomp.estimators.quantities import POINT, Quantity, known
-from sqlgcomp.estimators.reading import read
 from sqlgcomp.estimators.regressions import Fitter, require_values
 from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable
@@ -48,15 +49,13 @@ class Observed:
     def estimate(self, fitter: Fitter) -> Curves:
         totals = np.zeros((fitter.replicates.count, np.prod(self._shape), len(self._counts)))
         staying = self._chances_of_staying(fitter)
-        if staying or fitter.replicates.copies:
-            for cells, _, counts in self._rows(fitter, staying, np.arange(len(totals))):
-                order = np.argsort(cells, kind="stable")
-                distinct, starts = np.unique(cells[order], return_index=True)
-                for cell, rows in zip(distinct, np.split(order, starts[1:]), strict=True):
-                    totals[:, cell] += counts.total(rows)
+        if staying or self._cohort.study.inference.method != "none":
+            for parts in self._each_tile(fitter, staying, np.arange(len(totals)), _Counts.by_cell):
+                for cells, sums in parts:
+                    totals[:, cells] += sums
         else:
-            sums = [WEIGHT * tree for tree in self._counts]
-            for index, *found in self._cohort.totals([self._cell], sums, FOLLOWED):
+            weighted = [WEIGHT * tree for tree in self._counts]
+            for index, *found in self._cohort.totals([self._cell], weighted, FOLLOWED):
                 totals[0, int(index)] = found
         times = (
             self._cohort.times[-1:] if self._cohort.study.outcome.at_the_end else self._cohort.times
@@ -80,23 +79,34 @@ class Observed:
             ways.append(chances)
         return {time: (ways[0][time], ways[1][time]) for time in times}
 
-    def _rows(
-        self, fitter: Fitter, staying: dict[int, tuple[Quantity, Quantity]], replicates: Integers
-    ) -> Iterator[tuple[Integers, Integers, "_Counts"]]:
-        """Each row's cell, unit and counts, weighted by one over its chance of getting so far."""
-        cohort, wanted = self._cohort, [self._cell, *self._counts]
-        chances = None
-        if staying:
-            chances = UnitTable(fitter.replicates.workspace, (cohort.size, len(replicates)), float)
+    def _each_tile(
+        self,
+        fitter: Fitter,
+        staying: dict[int, tuple[Quantity, Quantity]],
+        replicates: Integers,
+        work: Callable[["_Counts"], Result],
+    ) -> Iterator[list[Result]]:
+        """Each row is weighted by one over its chance of getting so far."""
+        cohort, workspace = self._cohort, fitter.replicates.workspace
+        chances = UnitTable(workspace, (cohort.size, len(replicates)), float) if staying else None
+
+        def of_tile(time: int, tile: Batch) -> Result:
+            start = weights = tile.weights(replicates)
+            if chances:
+                weights = start / _advance(chances, tile, staying[time], time, replicates)
+            cells = tile.take([self._cell])[:, 0].astype(np.intp)
+            return work(_Counts(cells, tile.unit, tile.take(self._counts), start, weights))
+
+        def of_batch(time: int, batch: Batch) -> list[Result]:
+            cells = batch.take([self._cell])[:, 0]
+            in_order = batch[np.argsort(cells)] if (np.diff(cells) < 0).any() else batch
+            return [of_tile(time, x) for x in fitter.replicates.tiles(in_order, len(replicates))]
+
         for time in staying or [0]:
             trees = [PERSON, *(x for way in staying[time] for x in way.trees)] if time else []
-            for batch in read(cohort, [*wanted, *trees], TIME.equals(time) if time else FOLLOWED):
-                for tile in fitter.replicates.tiles(batch, len(replicates) // 8 + 1):
-                    start = weights = tile.weights(replicates)
-                    if chances:
-                        weights = start * _advance(chances, tile, staying[time], time, replicates)
-                    cells = tile.take([self._cell])[:, 0].astype(np.intp)
-                    yield cells, tile.unit, _Counts(tile.take(self._counts), start, weights)
+            rows = TIME.equals(time) if time else FOLLOWED
+            batches = fitter.read([self._cell, *self._counts, *trees], rows)
+            yield from workspace.map(partial(of_batch, time), batches)
 
     def _curves(self, totals: Floats) -> Floats:
         cells = totals.reshape(len(totals), *self._shape, -1)
@@ -125,24 +135,32 @@ class Observed:
         """The delta method on the cells' sums. Taking censoring weights as known is cautious."""
         slopes = _slopes(totals, self._curves)
         estimates = np.arange(slopes.shape[2])
-        for cells, units, counts in self._rows(fitter, staying, POINT):
-            yield Terms(units, estimates, np.einsum("nk,nko->no", counts.of_rows(), slopes[cells]))
+        for tiles in self._each_tile(fitter, staying, POINT, lambda counts: counts):
+            for counts in tiles:
+                terms = np.einsum("nk,nko->no", counts.of_rows(), slopes[counts.cells])
+                yield Terms(counts.units, estimates, terms)
 
 
 @dataclass(frozen=True)
 class _Counts:
-    """The first count is weighted as the period starts, and the rest for staying through it."""
+    """Rows in the order of their cells. The first count has the weight that its period starts
+    with, and the rest have that for staying through it."""
 
+    cells: Integers
+    units: Integers
     values: Floats
     start: Floats
     weights: Floats
 
-    def total(self, rows: Integers) -> Floats:
-        values = self.values[rows]
-        totals = self.weights[rows].T @ values
-        if self.start is not self.weights:
-            totals[:, 0] = self.start[rows].T @ values[:, 0]
-        return totals
+    def by_cell(self) -> tuple[Integers, Floats]:
+        """The cells, and their sums by replicate, cell and count."""
+        cells, starts = np.unique(self.cells, return_index=True)
+        sums = np.empty((self.weights.shape[1], len(cells), self.values.shape[1]))
+        for index, rows in enumerate(starmap(slice, pairwise([*starts, None]))):
+            sums[:, index] = self.weights[rows].T @ self.values[rows]
+            if self.start is not self.weights and self.values[rows.start, 0]:
+                sums[:, index, 0] = self.start[rows].sum(axis=0)
+        return cells, sums
 
     def of_rows(self) -> Floats:
         return np.column_stack([self.values[:, :1] * self.start, self.values[:, 1:] * self.weights])
@@ -151,13 +169,14 @@ class _Counts:
 def _advance(
     table: UnitTable, tile: Batch, ways: Sequence[Quantity], time: int, replicates: Integers
 ) -> Floats:
-    """One over each person's chance of staying through this period. `table` remembers it."""
+    """Each person's chance of staying through this period. `table` remembers it for the next."""
     people = tile.take([PERSON])[:, 0].astype(np.intp)
     with table.open() as chances, np.errstate(over="ignore"):
         during, after = (way(tile, replicates)[0] for way in ways)
-        through = during * chances[people] if time > 1 else during * np.ones(table.width)
-        chances[people] = through * after
-    return 1 / np.maximum(through, 1e-300)
+        through = chances[people] if time > 1 else np.ones((len(tile), table.width))
+        through *= during
+        chances[people] = through * after if (after != 1).any() else through
+    return np.maximum(through, 1e-300, out=through)
 
 
 def _slopes(totals: Floats, curves: Callable[[Floats], Floats]) -> Floats:

@@ -109,9 +109,13 @@ class Affine(Quantity):
     offset: Floats
 
     def __call__(self, batch: Batch, replicates: Integers) -> Floats:
-        return (
-            np.tensordot(self.matrix, self.inner(batch, replicates), 1) + self.offset[:, None, None]
-        )
+        inner = self.inner(batch, replicates)
+        if self.matrix.size == 1:
+            product = inner * self.matrix[0, 0]
+        else:
+            product = np.tensordot(self.matrix, inner, 1)
+        product += self.offset[:, None, None]
+        return product
 
     @property
     def trees(self) -> tuple[Expr, ...]:

@@ -1,6 +1,6 @@
 """A model's regressions: their rows and designs, and fitting them."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 
@@ -17,10 +17,12 @@ from sqlgcomp.fitting.basis import find_basis
 from sqlgcomp.fitting.cox import Spells, fit_cox
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit
-from sqlgcomp.fitting.rows import Replicates, Rows
+from sqlgcomp.fitting.rows import Batch, Replicates, Rows
 from sqlgcomp.fitting.workspace import Flags
 from sqlgcomp.language.design import Design
 from sqlgcomp.language.tree import FALSE, TIME, TRUE, ZERO, Expr
+
+_SMALL_COHORT = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,13 +158,27 @@ class Fitter:
     fitted: list[Fitted] = field(default_factory=list)
     failed: Flags = field(init=False)
     """By replicate."""
+    _read: dict[object, list[Batch]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.failed = np.zeros(self.replicates.count, bool)
 
-    def rows(self, regression: Regression, values: Sequence[Expr]) -> closing[Rows]:
-        design = regression.design.trees
-        batches = read(self.cohort, values, regression.rows, design, sampled=True)
+    def read(
+        self, values: Iterable[Expr], rows: Expr, design: Sequence[Expr] = (), sampled: bool = False
+    ) -> Iterable[Batch]:
+        """The sandwich reads everything again. A small cohort's queries cost more than its rows."""
+        key, cohort = (tuple(dict.fromkeys(values)), rows, tuple(design), sampled), self.cohort
+        if cohort.study.inference.method != "sandwich" or cohort.table.size > _SMALL_COHORT:
+            return read(cohort, *key)
+        if key not in self._read:
+            self._read[key] = list(read(cohort, *key))
+        return self._read[key]
+
+    def rows(
+        self, regression: Regression, responses: Sequence[Quantity], others: Sequence[Expr] = ()
+    ) -> closing[Rows]:
+        design, values = regression.design.trees, [x for y in responses for x in y.trees]
+        batches = self.read([*values, *others], regression.rows, design, sampled=True)
         return closing(Rows(self.replicates, batches, len(design)))
 
     def fit(
@@ -176,7 +192,7 @@ class Fitter:
         """None if the regression has no rows."""
         target, model = regression.target, regression.model
         extra = [spells.first, spells.last] if spells else list(filter(None, [target.measured]))
-        with self.rows(regression, [*(x for y in responses for x in y.trees), *extra]) as rows:
+        with self.rows(regression, responses, extra) as rows:
             if not rows.count:
                 return None
             try:

@@ -28,7 +28,8 @@ class Fit:
     """By replicate: the maximum-likelihood scale of the first response's normal error."""
 
     def predictors(self, design: Floats, response: int, replicates: Integers) -> Floats:
-        beta = self.coefficients[response, replicates].transpose(1, 2, 0)
+        # Contiguous, or numpy multiplies without BLAS.
+        beta = np.ascontiguousarray(self.coefficients[response, replicates].transpose(1, 2, 0))
         eta = design @ beta[:, 1:]
         eta += beta[:, :1]
         return eta

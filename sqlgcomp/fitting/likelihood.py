@@ -6,7 +6,8 @@ from typing import TypeAlias
 import numpy as np
 
 from sqlgcomp.fitting.basis import Basis
-from sqlgcomp.fitting.families import Family
+from sqlgcomp.fitting.families import Family, Logistic
+from sqlgcomp.fitting.logistic import expected_sums
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.solver import invert
 from sqlgcomp.fitting.workspace import Floats, Integers
@@ -18,10 +19,18 @@ Response: TypeAlias = Callable[[Batch, Integers], Floats]
 def weighted_products(design: Floats, weights: Floats) -> Floats:
     """X' diag(w) X for each column w of `weights`."""
     rows, width = design.shape
-    if weights.shape[1] < 8 or width > 64:
-        return np.stack([design.T @ (design * w[:, None]) for w in weights.T])
+    if weights.shape[1] < 2 * width or width > 64:
+        return np.stack([_weighted_product(design, w) for w in np.ascontiguousarray(weights.T)])
     outer = (design[:, :, None] * design[:, None, :]).reshape(rows, -1)
     return (weights.T @ outer).reshape(-1, width, width)
+
+
+def _weighted_product(design: Floats, weights: Floats) -> Floats:
+    if weights.min() < 0:
+        return design.T @ (design * weights[:, None])
+    # numpy sees that this product is symmetric, and computes half of it.
+    scaled = design * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
 
 
 def block_products(design: Floats, weights: Floats) -> Floats:
@@ -104,18 +113,33 @@ class Likelihood:
             return self._in_theta(score)
         # X'W(y − mean) splits in two, and the response's half never changes. Under ICE the
         # response is itself a prediction, so this halves the work.
-        fresh = int(problems[0]) not in self._moments
+        if int(problems[0]) not in self._moments:
+            self._moments = dict(zip(problems.tolist(), self._observed(problems), strict=True))
+        observed = np.array([self._moments[problem] for problem in problems.tolist()])
+        if isinstance(family, Logistic):
+            beta = self.coefficients(theta, centred=True)[:, 0]
+            replicates = problems % self.rows.replicates.count
+            return observed - self._in_theta(expected_sums(self.rows, beta, replicates).T)
+        (expected,) = self.total(
+            theta, problems, lambda b, eta, _, w: [b.design.T @ (family.mean(eta) * w)], False
+        )
+        return observed - self._in_theta(expected)
 
-        def sums(batch: Batch, eta: Floats, y: Floats, weights: Floats) -> list[Floats]:
-            mean = family.mean(eta)
-            mean *= weights
-            return [batch.design.T @ part for part in ([mean, y * weights] if fresh else [mean])]
+    def _observed(self, problems: Integers) -> Floats:
+        """X'Wy, a response at a time."""
+        targets, replicates = np.divmod(problems, self.rows.replicates.count)
+        runs = [(self._responses[t], replicates[targets == t]) for t in np.unique(targets)]
 
-        expected, *observed = map(self._in_theta, self.total(theta, problems, sums, fresh))
-        if fresh:
-            moments = np.broadcast_to(observed[0], expected.shape)
-            self._moments = dict(zip(problems.tolist(), moments, strict=True))
-        return np.array([self._moments[problem] for problem in problems.tolist()]) - expected
+        def sums(batch: Batch) -> list[Floats]:
+            weights = {own.tobytes(): own for _, own in runs}
+            shared = {key: batch.weights(own) for key, own in weights.items()}
+            parts = [batch.design.T @ (y(batch, own) * shared[own.tobytes()]) for y, own in runs]
+            return [np.concatenate(parts, axis=2)]
+
+        (moments,) = self.rows.total(
+            sums, max(len(own) for _, own in runs) * self.family.predictors
+        )
+        return self._in_theta(moments)
 
     def evaluate(self, theta: Floats, problems: Integers) -> tuple[Floats, Floats, Floats]:
         family = self.family

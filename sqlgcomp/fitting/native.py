@@ -15,6 +15,7 @@ from sqlgcomp.fitting.workspace import Flags, Floats, Integers
 # A replicate stops within about 1e-4 standard errors, and its last step then gains another digit.
 _REPLICATE_TOLERANCE = 1e-8
 _MATRIX_VALUES = 2_000_000
+_PILOT_ROWS = 60_000
 _POINT = np.zeros(1, np.intp)
 
 
@@ -24,12 +25,16 @@ def fit_natively(
     average, variance = _moments(rows, basis, responses)
     spread = np.sqrt(variance.max()) or np.abs(average).max() or 1
     kind = FirthLikelihood if firth else Likelihood
-    likelihood = kind(rows, basis, family, responses, 1.0 if family.separates else float(spread))
+    unit = 1.0 if family.separates else float(spread)
+    likelihood = kind(rows, basis, family, responses, unit)
     if firth:
         half = 0.5 / basis.total_weight
         average = (average + half) / (1 + half * (family.predictors + 1))
     start = np.zeros((len(responses), likelihood.size))
     start[:, likelihood.intercepts] = family.start(average, variance).T / likelihood.units
+    if rows.count > 4 * _PILOT_ROWS:
+        pilot = Likelihood(rows.thinned(rows.count // _PILOT_ROWS), basis, family, responses, unit)
+        start = _warm_start(pilot, start, rows.replicates.count)
     point, theta, converged = solve(likelihood, rows, start)
 
     points = np.arange(len(responses)) * rows.replicates.count
@@ -50,6 +55,16 @@ def fit_natively(
     return Fit(family, basis, converged, coefficients, np.sqrt(variances), separated, scale)
 
 
+def _warm_start(pilot: Likelihood, start: Floats, replicates: int) -> Floats:
+    """A fit to a few of the rows saves passes over all of them, unless it runs off."""
+    start = start.copy()
+    for chunk in _chunks(np.arange(len(start)), pilot.size):
+        found = newton(pilot, start[chunk], chunk * replicates)
+        settled = found.converged & (np.abs(found.last_step).max(axis=1) < 1e-3)
+        start[chunk[settled]] = found.theta[settled]
+    return start
+
+
 def solve(objective: Objective, rows: Rows, start: Floats) -> tuple[Solution, Floats, Flags]:
     """The point estimates in full; then parameters and convergence by response and replicate."""
     (responses, size), replicates = start.shape, rows.replicates.count
@@ -63,7 +78,7 @@ def solve(objective: Objective, rows: Rows, start: Floats) -> tuple[Solution, Fl
     )
     theta = np.repeat(point.theta, replicates, axis=0)
     converged = np.repeat(point.converged, replicates)
-    for chunk in _chunks(everything[converged & (everything % replicates > 0)], size):
+    for chunk in _chunks(everything[converged & (everything % replicates > 0)], size, 4096):
         theta[chunk], converged[chunk] = from_nearby(
             objective,
             theta[chunk],
@@ -81,9 +96,9 @@ def still_moving(rows: Rows, drift: Floats) -> Flags:
     return moves * (rows.highest - rows.lowest) > 0.05
 
 
-def _chunks(problems: Integers, size: int) -> Iterator[Integers]:
+def _chunks(problems: Integers, size: int, most: int = 256) -> Iterator[Integers]:
     """Each problem holds a matrix, so only so many go together."""
-    most = min(max(_MATRIX_VALUES // max(size, 1) ** 2, 1), 256)
+    most = min(max(_MATRIX_VALUES // max(size, 1) ** 2, 1), most)
     yield from np.array_split(problems, -(-len(problems) // most)) if len(problems) else ()
 
 

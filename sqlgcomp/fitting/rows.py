@@ -1,14 +1,15 @@
 """A fit's rows: read once from the database, and then as often as the solver needs."""
 
-import tempfile
+import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable, Workspace, writing
+from sqlgcomp.fitting.spool import Spool
+from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable, Workspace
 
 # An array of rows by problems stays in a core's cache at about this many numbers.
 _TILE_VALUES = 2**16
@@ -42,7 +43,15 @@ class Batch:
         """Rows by problems, or one column where all problems share it."""
         if self.copies is None or not replicates.any():
             return self.weight[:, None]
-        return np.multiply(self.copies.take(replicates, axis=1), self.weight[:, None])
+        first, last = replicates[0], replicates[-1]
+        in_a_run = last - first + 1 == len(replicates) and (np.diff(replicates) == 1).all()
+        copies = (
+            self.copies[:, first : last + 1] if in_a_run else self.copies.take(replicates, axis=1)
+        )
+        weights = copies.astype(float)
+        if (self.weight != 1).any():
+            weights *= self.weight[:, None]
+        return weights
 
 
 @dataclass(frozen=True)
@@ -84,7 +93,7 @@ class Replicates:
             with np.errstate(all="ignore"):
                 return add(map(sums, self.tiles(batch, problems)))
 
-        size = max(8 * _TILE_VALUES // problems, 1024)
+        size = min(max(16 * _TILE_VALUES // problems, 1024), 16_384)
         shares = (batch[i : i + size] for batch in batches for i in range(0, len(batch), size))
         run = self.workspace.map if threaded and self.workspace.threads > 1 else map
         return add(run(of_batch, shares))
@@ -100,8 +109,7 @@ class Rows:
         self.lowest, self.highest = np.full(width, np.inf), np.full(width, -np.inf)
         self._kept: list[Batch] = []
         self._reserved = 0
-        self._file: IO[bytes] | None = None
-        self._offsets: list[int] = []
+        self._spool: Spool | None = None
         self._places: Mapping[Any, int] = {}
         for batch in batches:
             self._append(batch)
@@ -112,29 +120,34 @@ class Rows:
         self.count += len(batch)
         self.lowest = np.minimum(self.lowest, batch.design.min(axis=0))
         self.highest = np.maximum(self.highest, batch.design.max(axis=0))
-        design = np.ones((len(batch), len(self.centre) + 1))
-        np.subtract(batch.design, self.centre, out=design[:, 1:])
-        arrays = (design, batch.values, batch.weight, batch.unit)
-        size = sum(array.nbytes for array in arrays)
+        size = 8 * len(batch) * (len(self.centre) + batch.values.shape[1] + 3)
         workspace = self.replicates.workspace
         if workspace.reserve(size):
             self._reserved += size
-            self._kept.append(replace(batch, design=design))
+            self._kept.append(self._centred(batch))
             return
-        with writing(workspace.folder):
-            self._file = self._file or tempfile.TemporaryFile(dir=workspace.folder)  # noqa: SIM115
-            self._offsets.append(self._file.tell())
-            for array in arrays:
-                np.save(self._file, array)
-            self._file.flush()
+        self._spool = self._spool or Spool(workspace.folder)
+        self._spool.append([batch.design, batch.values, np.stack([batch.weight, batch.unit]).T])
+
+    def _centred(self, batch: Batch) -> Batch:
+        design = np.empty((len(self.centre) + 1, len(batch))).T
+        design[:, 0] = 1
+        np.subtract(batch.design, self.centre, out=design[:, 1:])
+        return replace(batch, design=design)
 
     def __iter__(self) -> Iterator[Batch]:
         yield from self._kept
-        for offset in self._offsets:
-            assert self._file
-            self._file.seek(offset)
-            design, values, weight, unit = (np.load(self._file) for _ in range(4))
-            yield Batch(design, values, self._places, weight, unit)
+        for design, values, rest in self._spool or ():
+            weight, unit = rest[:, 0], rest[:, 1].astype(np.intp)
+            yield self._centred(Batch(design, values, self._places, weight, unit))
+
+    def thinned(self, step: int) -> "Rows":
+        """Every `step`th row, weighted to stand for all."""
+        thin = copy.copy(self)
+        picked = (batch[np.arange(0, len(batch), step)] for batch in self)
+        thin._kept = [replace(batch, weight=batch.weight * step) for batch in picked]
+        thin._spool, thin.count = None, self.count // step
+        return thin
 
     def total(self, sums: Callable[[Batch], Sequence[Floats]], problems: int) -> list[Floats]:
         threaded = self.count * (problems + len(self.centre)) > _WORTH_THREADS
@@ -142,6 +155,6 @@ class Rows:
 
     def close(self) -> None:
         self.replicates.workspace.release(self._reserved)
-        self._kept, self._offsets, self._reserved = [], [], 0
-        if self._file:
-            self._file.close()
+        self._kept, self._reserved = [], 0
+        if self._spool:
+            self._spool.close()

@@ -70,8 +70,7 @@ def _regression_terms(fitter: Fitter, fitted: Fitted, gradients: _Gradients) -> 
     fit, wanted = fitted.fit, gradients.pop(fitted.fit)
     if not wanted:
         return
-    trees = [tree for response in wanted for tree in fitted.responses[response].trees]
-    with fitter.rows(fitted.regression, trees) as rows:
+    with fitter.rows(fitted.regression, fitted.responses) as rows:
         directions = {}
         for response, information in zip(
             wanted, _informations(rows, fitted, list(wanted)), strict=True

@@ -1,6 +1,6 @@
 """The ICE estimator: a recursion for each outcome, and then the mean over everyone's first row."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,6 @@ from sqlgcomp.estimators.ice.recursion import Key, Recursion, Stratum, nobody_le
 from sqlgcomp.estimators.means import group_means, memberships
 from sqlgcomp.estimators.models import ModelBinder
 from sqlgcomp.estimators.quantities import POINT, Affine, Quantity
-from sqlgcomp.estimators.reading import read
 from sqlgcomp.estimators.regressions import Fitted, Fitter, require_values
 from sqlgcomp.estimators.rules import Intervention
 from sqlgcomp.estimators.strategies import Strategy, check_predictions
@@ -66,7 +65,7 @@ class Ice:
             means, weights = group_means(
                 cohort,
                 fitter.replicates,
-                self._first_rows(quantities),
+                self._first_rows(fitter, quantities),
                 lambda batch, replicates: (quantity(batch, replicates) for quantity in quantities),
             )
         values = means.reshape(*means.shape[:2], len(names), len(horizons), -1).swapaxes(3, 4)
@@ -120,9 +119,9 @@ class Ice:
             quantity, np.vstack([-np.ones(others), np.eye(others)]), np.eye(others + 1)[0]
         )
 
-    def _first_rows(self, quantities: Sequence[Quantity]) -> Iterator[Batch]:
+    def _first_rows(self, fitter: Fitter, quantities: Sequence[Quantity]) -> Iterable[Batch]:
         trees = [self._cohort.group, *(tree for quantity in quantities for tree in quantity.trees)]
-        return read(self._cohort, trees, TIME.equals(1))
+        return fitter.read(trees, TIME.equals(1))
 
     def _influence(
         self,
@@ -135,7 +134,7 @@ class Ice:
         """Each mean solves Σ w·(Q − mean) = 0."""
         numbers = np.arange(curves.size).reshape(curves.shape).swapaxes(2, 3)
         places = numbers.reshape(len(curves), len(quantities), -1)
-        for batch in self._first_rows(quantities):
+        for batch in self._first_rows(fitter, quantities):
             for tile in fitter.replicates.tiles(batch, len(curves) * places.shape[2] ** 2):
                 shares = memberships(self._cohort, tile) * tile.weight / group_weights[:, None]
                 weights = np.einsum("gn,st->gstn", shares, np.eye(places.shape[2]))
