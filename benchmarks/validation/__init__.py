@@ -1,0 +1,1 @@
+"""Bias, standard errors and coverage, on cohorts whose truth is known."""

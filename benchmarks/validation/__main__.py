@@ -1,0 +1,78 @@
+"""Run the validation suite, and write its table into docs/validation.md."""
+
+import json
+import multiprocessing
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import click
+from tqdm import tqdm
+
+from benchmarks.measure import machine, markdown, write_figures
+from benchmarks.validation.scenarios import SCENARIOS
+from benchmarks.validation.trials import HEADINGS, Trial, judge, run_trial, table_rows
+
+PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
+QUICK = {
+    "multistate, 500: ICE, sandwich": 120,
+    "multistate, 500: NICE, bootstrap": 30,
+    "ehr, 30,000: ICE, sandwich, 10 controls a case": 30,
+    "point treatment, 2,000: baseline logistic, sandwich": 120,
+}
+
+
+@click.command(help=__doc__)
+@click.option("--quick", is_flag=True, help="Run a slice, fail if it is amiss, and write nothing.")
+@click.option("--keep", type=click.Path(path_type=Path), help="A file from which to resume.")
+@click.option("--processes", type=int, help="Default: every core.")
+def main(quick: bool, keep: Path | None, processes: int | None) -> None:
+    counts = QUICK if quick else {name: scenario.cohorts for name, scenario in SCENARIOS.items()}
+    done = _run(counts, keep, processes)
+    trials = {name: [done[name, seed] for seed in range(count)] for name, count in counts.items()}
+    table = markdown(
+        HEADINGS, [x for name in counts for x in table_rows(SCENARIOS[name], trials[name])]
+    )
+    click.echo(table)
+    if not quick:
+        write_figures(PAGE, f"{table}\n\nMeasured on {machine()}.")
+    elif faults := list(_faults(trials)):
+        sys.exit("\n".join(faults))
+
+
+def _run(
+    counts: dict[str, int], keep: Path | None, processes: int | None
+) -> dict[tuple[str, int], Trial]:
+    lines = keep.read_text().splitlines() if keep and keep.exists() else []
+    done = {(name, seed): trial for name, seed, trial in map(json.loads, lines)}
+    jobs = [(name, seed) for name, count in counts.items() for seed in range(count)]
+    # Every scenario advances at the same pace, so that a slow spell affects all their times alike.
+    jobs = sorted(set(jobs) - done.keys(), key=lambda job: (job[1] / counts[job[0]], job[0]))
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
+        results = pool.map(run_trial, [name for name, _ in jobs], [seed for _, seed in jobs])
+        for job, trial in zip(tqdm(jobs, disable=None), results, strict=True):
+            done[job] = trial
+            if keep:
+                with keep.open("a") as file:
+                    print(json.dumps([*job, trial]), file=file)
+    return done
+
+
+def _faults(trials: dict[str, list[Trial]]) -> Iterator[str]:
+    """Anything more than three and a half Monte Carlo errors from what it should be."""
+    for name, runs in trials.items():
+        if not all(runs):
+            yield f"{name}: some runs were refused"
+        for state in SCENARIOS[name].states:
+            figures = judge(SCENARIOS[name], state, runs)
+            coverage_error = (0.95 * 0.05 / len(runs)) ** 0.5
+            wanted = {"bias": 0, "empirical SE": figures["average SE"][0]}
+            for figure, (value, error) in figures.items():
+                target = 0.95 if "coverage" in figure else wanted.get(figure, value)
+                if abs(value - target) > 3.5 * (coverage_error if "coverage" in figure else error):
+                    yield f"{name}, state {state}: {figure} is {value:.4f}, not {target:.4f}"
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""One analysis of one generated cohort, and the summary of many."""
+
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+import sqlgcomp
+from benchmarks.validation.scenarios import SCENARIOS, Scenario
+
+Trial = dict[str, Any]
+HEADINGS = (
+    "design, people",
+    "analysis",
+    "state",
+    "cohorts",
+    "truth",
+    "bias",
+    "empirical SE",
+    "average SE",
+    "coverage",
+    "band coverage",
+    "seconds",
+)
+
+
+def run_trial(name: str, seed: int) -> Trial:
+    """By state, the difference's columns at every time. Nothing, if the run was refused."""
+    scenario = SCENARIOS[name]
+    keys = scenario.study | {"estimator": scenario.study["estimator"] | {"seed": seed}}
+    study, cohort = sqlgcomp.Study(**keys), scenario.cohort(seed)
+    started = time.process_time()
+    try:
+        with warnings.catch_warnings(action="ignore", category=sqlgcomp.SqlgcompWarning):
+            result = sqlgcomp.run(study, cohort, threads=1, quiet=True)
+    except sqlgcomp.SqlgcompError:
+        return {}
+    seconds = time.process_time() - started
+    found = result.contrasts.query("intervention == 'always' and measure == 'difference'")
+    numbers = found.select_dtypes("number")
+    states = {state: numbers[found.state == state].to_dict("list") for state in scenario.states}
+    return {"seconds": seconds, "states": states}
+
+
+@cache
+def true_differences(name: str, state: str, times: tuple[int, ...]) -> np.ndarray:
+    truth = SCENARIOS[name].truth()
+    return np.array([truth["always", state, t] - truth["never", state, t] for t in times])
+
+
+def judge(
+    scenario: Scenario, state: str, trials: Sequence[Trial]
+) -> dict[str, tuple[float, float]]:
+    """At the last time: each figure and its Monte Carlo error (Morris et al. 2019, Stat Med)."""
+    runs = [trial["states"][state] for trial in trials if trial]
+    found = {column: np.array([run[column] for run in runs]) for column in runs[0]}
+    truth = true_differences(scenario.name, scenario.states[state], tuple(runs[0]["time"]))
+    count, errors = len(runs), found["estimate"][:, -1] - truth[-1]
+
+    def mean(values: np.ndarray) -> tuple[float, float]:
+        return values.mean(), values.std(ddof=1) / np.sqrt(count)
+
+    figures = {
+        "truth": (truth[-1], 0.0),
+        "bias": mean(errors),
+        "empirical SE": (errors.std(ddof=1), errors.std(ddof=1) / np.sqrt(2 * (count - 1))),
+        "average SE": mean(found["se"][:, -1]),
+        "coverage": mean(((found["lower"] <= truth) & (truth <= found["upper"]))[:, -1]),
+    }
+    if "band_lower" in found:
+        held = (found["band_lower"] <= truth) & (truth <= found["band_upper"])
+        figures["band coverage"] = mean(held.all(axis=1))
+    return figures
+
+
+def table_rows(scenario: Scenario, trials: Sequence[Trial]) -> Iterator[list[str]]:
+    done = [trial for trial in trials if trial]
+    refused = f" ({len(trials) - len(done)} more refused)" if len(done) < len(trials) else ""
+    for state, true_state in scenario.states.items():
+        figures = judge(scenario, state, done)
+        places = 5 if figures["average SE"][0] < 0.005 else 4
+        cells = [scenario.design, scenario.analysis, true_state, f"{len(done):,}{refused}"]
+        cells.append(f"{figures['truth'][0]:.{places}f}")
+        for name in HEADINGS[5:-1]:
+            digits = 3 if "coverage" in name else places
+            shown = name in figures
+            cells.append("{0:z.{2}f} ({1:.{2}f})".format(*figures[name], digits) if shown else "")
+        yield [*cells, f"{np.median([trial['seconds'] for trial in done]):.2f}"]
