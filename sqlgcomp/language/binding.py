@@ -1,16 +1,19 @@
 """From what a user wrote to typed trees over internal columns."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from itertools import count
 
 from sqlgcomp.errors import DataError, StudyError, listed, located, suggestion
-from sqlgcomp.language import functions, history
+from sqlgcomp.language import functions, history, limits
 from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import ZERO, Expr, Kind, literal, number
 
 Written = str | float | bool
 LONGEST_LAG = 1000
+_NAMES_SHOWN = 6
+"""Of a chain of definitions, in an error."""
 
 
 def find_name(name: str, known: Iterable[str]) -> str | None:
@@ -46,6 +49,7 @@ class Scope:
     _draws: Iterator[int] = field(default_factory=count)
     _random: dict[str, Expr] = field(default_factory=dict)
     _open: list[str] = field(default_factory=list)
+    _descent: limits.Descent = field(default_factory=limits.Descent)
 
     def bind(self, written: Written, kind: Kind | None = None, random: bool = False) -> Expr:
         """The tree for an expression. With no `kind`, a condition comes back as a number."""
@@ -65,6 +69,10 @@ class Scope:
         return sorted(name for tree in trees if (name := self.label(tree)))
 
     def resolve(self, node: Expr, as_text: bool = False) -> Expr:
+        with self._descent as descent:
+            return descent.checked(self._resolve(node, as_text))
+
+    def _resolve(self, node: Expr, as_text: bool) -> Expr:
         if node.op == "literal":
             return node
         if node.op == "name":
@@ -80,16 +88,14 @@ class Scope:
             return Expr("random", value=next(self._draws))
         if node.value in ("lag", "baseline", *history.SUMMARIES, *history.ROLLING):
             return self._history(node)
-        compares_text = node.value in (*functions.COMPARISONS, "in") and any(
-            arg.kind is Kind.TEXT for arg in node.args
-        )
-        as_text = compares_text or functions.reads_text(node.value)
+        as_text = functions.reads_text(node.value, node.args)
         return functions.call(node.value, *(self.resolve(arg, as_text) for arg in node.args))
 
     def resolve_categorical(self, node: Expr, reference: Expr | None) -> Expr:
         """The argument of C(): a lag before the first row is the reference level."""
         if node.op == "call" and node.value == "lag":
-            return self._lag(node, reference, categorical=True)
+            with self._descent as descent:
+                return descent.checked(self._lag(node, reference, categorical=True))
         return number(self.resolve(node))
 
     def _named(self, written: str) -> Expr:
@@ -101,16 +107,25 @@ class Scope:
             return self.columns[name]
         if name in self._open:
             raise StudyError(f"`{name}` is defined in terms of itself. Break the circle.")
-        if name not in self._random:
-            self._open.append(name)
-            with located(f"the definition of `{name}`"):
+        tree = self._random.get(name) or self._descent.definitions.get(name) or self._define(name)
+        self._descent.definitions[name] = tree
+        return tree
+
+    def _define(self, name: str) -> Expr:
+        self._open.append(name)
+        try:
+            with (
+                located(f"the definition of `{name}`")
+                if len(self._open) <= _NAMES_SHOWN
+                else nullcontext()
+            ):
                 tree = self.bind(self.derived[name], random=True)
+        finally:
             self._open.pop()
-            if not is_random(tree):
-                return tree
+        if is_random(tree):
             # Every use of the name must see the same draw.
             self._random[name] = tree
-        return self._random[name]
+        return tree
 
     def _history(self, node: Expr) -> Expr:
         name = node.value

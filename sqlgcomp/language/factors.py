@@ -17,6 +17,8 @@ Columns = list[tuple[str, Expr]]
 # The outer knots' quantile, by the number of knots; the rest are evenly spaced between. From
 # Harrell, Regression Modeling Strategies, section 2.4.6.
 _OUTER_QUANTILE = {3: 0.10, 4: 0.05, 5: 0.05, 6: 0.05, 7: 0.025}
+# A knot's cube must be finite.
+_FARTHEST = 1e100
 
 
 @dataclass(frozen=True)
@@ -120,16 +122,18 @@ def _points(factor: Factor, function: str, option: Expr, quantiles: Quantiles) -
     fewest = {"cut": 1, "rqs": 2, "rcs": 3}[function]
     points = [arg.value for arg in option.args if arg.op == "literal" and arg.kind is Kind.NUMBER]
     complete = option.op == "list" and fewest <= len(points) == len(option.args)
-    if not complete or any(a >= b for a, b in pairwise(points)):
+    if not complete or any(a >= b for a, b in pairwise([-_FARTHEST, *points, _FARTHEST])):
         raise StudyError(f"`{factor.text}` needs a list of {fewest} or more increasing numbers.")
     return tuple(points)
 
 
 def _intervals(x: Expr, cuts: Sequence[float]) -> Columns:
+    digits = next((n for n in range(6, 17) if len({f"{c:.{n}g}" for c in cuts}) == len(cuts)), 17)
+    names = {cut: f"{cut:.{digits}g}" for cut in cuts}
     return [
-        (f"under {cuts[0]:g}", x < cuts[0]),
-        *((f"{low:g} to {high:g}", (x >= low) & (x < high)) for low, high in pairwise(cuts)),
-        (f"{cuts[-1]:g} and over", x >= cuts[-1]),
+        (f"under {names[cuts[0]]}", x < cuts[0]),
+        *((f"{names[a]} to {names[b]}", (x >= a) & (x < b)) for a, b in pairwise(cuts)),
+        (f"{names[cuts[-1]]} and over", x >= cuts[-1]),
     ]
 
 

@@ -9,6 +9,8 @@ from sqlgcomp.language.parsing import parse, pieces
 from sqlgcomp.language.tree import Expr
 
 MOST_TERMS = 5000
+MOST_FACTORS = 20
+"""In one interaction."""
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,10 @@ def read_formula(
     `groups` is the study's [terms], and `is_earlier` says which factors earlier() keeps.
     """
     try:
-        return sorted((term for term in _Reader(text, groups, is_earlier).read() if term), key=len)
+        terms = _Reader(text, groups, is_earlier, {}).read()
     except RecursionError:
         raise StudyError("the formula is nested too deeply. Simplify it.") from None
+    return sorted(filter(None, terms), key=len)
 
 
 class _Reader:
@@ -43,9 +46,10 @@ class _Reader:
         text: str,
         groups: Mapping[str, str],
         is_earlier: Callable[[WrittenFactor], bool],
-        inside: tuple[str, ...] = (),
+        known: dict[str, list[Term] | None],
     ) -> None:
-        self._text, self._groups, self._is_earlier, self._inside = text, groups, is_earlier, inside
+        """`known` holds each group that was read, and None for one that is still being read."""
+        self._text, self._groups, self._is_earlier, self._known = text, groups, is_earlier, known
         self._pieces = pieces(text)
         self._at = 0
 
@@ -76,16 +80,18 @@ class _Reader:
         )
 
     def _sum(self) -> list[Term]:
-        terms = self._product()
-        while self._next in ("+", "-"):
-            if self._take("+"):
-                terms = _distinct(terms + self._product())
-            elif self._take("-"):
-                removed = {frozenset(term) for term in self._product()}
-                if frozenset() in removed:
+        terms = {frozenset(term): term for term in self._product()}
+        while (sign := self._next) in ("+", "-"):
+            self._take(sign)
+            for term in self._product():
+                if sign == "+":
+                    terms.setdefault(frozenset(term), term)
+                elif term:
+                    terms.pop(frozenset(term), None)
+                else:
                     raise _no_intercept()
-                terms = [term for term in terms if frozenset(term) not in removed]
-        return terms
+            _limit_terms(len(terms))
+        return list(terms.values())
 
     def _product(self) -> list[Term]:
         terms = self._interaction()
@@ -138,19 +144,28 @@ class _Reader:
         return " ".join(self._text[start : self._pieces[self._at - 1].end].splitlines())
 
     def _group(self, name: str) -> list[Term]:
-        if name in self._inside:
+        if name not in self._known:
+            text, self._known[name] = self._groups[name], None
+            with located(f"the group `{name}` of [terms]"):
+                reader = _Reader(text, self._groups, self._is_earlier, self._known)
+                self._known[name] = reader.read() if text.strip() else []
+        terms = self._known[name]
+        if terms is None:
             raise StudyError(f"the group `{name}` in [terms] contains itself.")
-        if not self._groups[name].strip():
-            return []
-        with located(f"the group `{name}` of [terms]"):
-            inside = (*self._inside, name)
-            return _Reader(self._groups[name], self._groups, self._is_earlier, inside).read()
+        return terms
+
+
+def _limit_terms(count: int) -> None:
+    if count > MOST_TERMS:
+        raise StudyError(f"the formula has more than {MOST_TERMS:,} terms. Use fewer interactions.")
 
 
 def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
-    if len(left) * len(right) > MOST_TERMS:
-        raise StudyError(f"the formula has more than {MOST_TERMS:,} terms. Use fewer interactions.")
-    return _distinct([tuple(dict.fromkeys(a + b)) for a in left for b in right])
+    _limit_terms(len(left) * len(right))
+    terms = _distinct([tuple(dict.fromkeys(a + b)) for a in left for b in right])
+    if any(len(term) > MOST_FACTORS for term in terms):
+        raise StudyError(f"an interaction has more than {MOST_FACTORS} factors. Use fewer.")
+    return terms
 
 
 def _distinct(terms: list[Term]) -> list[Term]:

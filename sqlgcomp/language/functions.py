@@ -10,6 +10,7 @@ from sqlgcomp.errors import StudyError, suggestion
 from sqlgcomp.language.tree import Expr, Kind, Operand, first_of, literal, number, sql, test
 
 N, C, T, D = Kind.NUMBER, Kind.CONDITION, Kind.TEXT, Kind.DATE
+_TYPES = {N: "DOUBLE", C: "BOOLEAN", T: "VARCHAR", D: "DATE", Kind.INTERVAL: "INTERVAL"}
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ _SIGNATURES: dict[str, list[Signature]] = {
     **_plain("lower upper trim ltrim rtrim", (T,), T),
     **_plain("replace regexp_replace", (T, T, T), T),
     **_plain("contains starts_with ends_with regexp_matches", (T, T), C),
-    **_plain("date_trunc", (T, D), D),
+    "date_trunc": [Signature("CAST(date_trunc({0}, {1}) AS DATE)", (T, D), D)],
     **{
         name: [Signature(f"CAST({name}({{0}}) AS DOUBLE)", (D,), N)]
         for name in ("year", "quarter", "month", "week", "day", "dayofweek", "dayofyear")
@@ -90,6 +91,11 @@ _SIGNATURES: dict[str, list[Signature]] = {
     "date_part": [Signature("CAST(date_part({0}, {1}) AS DOUBLE)", (T, D), N)],
     "make_date": [Signature(f"make_date({_WHOLE % 0}, {_WHOLE % 1}, {_WHOLE % 2})", (N, N, N), D)],
 }
+_SPANS = ("second", "minute", "hour", "day", "week", "month", "quarter", "year", "decade")
+_UNITS = {
+    **dict.fromkeys(("date_trunc", "date_diff", "datediff", "date_sub"), _SPANS),
+    "date_part": (*_SPANS, "dow", "dayofweek", "isodow", "doy", "dayofyear", "isoyear", "epoch"),
+}
 COMPARISONS = ("=", "<>", "<", "<=", ">", ">=", "is distinct from", "is not distinct from")
 
 
@@ -108,10 +114,13 @@ def call(name: str, *operands: Operand) -> Expr:
     if name not in _SIGNATURES:
         known = [word for word in (*_SIGNATURES, *_SPECIAL) if word.isidentifier()]
         raise StudyError(f"the function `{name}` is not allowed. {suggestion(name, known)}")
+    if name in _UNITS and args and args[0].kind is not Kind.UNKNOWN:
+        _check_unit(name, args[0])
     for signature in _SIGNATURES[name]:
         fitted = [_as(arg, kind) for arg, kind in zip(args, signature.takes, strict=False)]
         if len(args) == len(signature.takes) and all(fitted):
-            return sql(signature.template, *fitted, kind=signature.gives)
+            typed = map(_typed, filter(None, fitted), signature.takes)
+            return sql(signature.template, *typed, kind=signature.gives)
     takes = " or ".join(_kinds(signature.takes) for signature in _SIGNATURES[name])
     raise StudyError(f"`{name}` takes {takes}, not {_kinds([arg.kind for arg in args])}.")
 
@@ -141,6 +150,22 @@ def _as(tree: Expr, kind: Kind) -> Expr | None:
     return None
 
 
+def _check_unit(name: str, unit: Expr) -> None:
+    written = str(unit.value).lower().removesuffix("s") if unit.op == "literal" else ""
+    if written not in _UNITS[name]:
+        hint = suggestion(written, _UNITS[name])
+        raise StudyError(f"`{name}` begins with a unit in quotes, such as 'month'. {hint}")
+
+
+def _typed(tree: Expr, kind: Kind) -> Expr:
+    """DuckDB cannot choose among a function's forms for a bare NULL."""
+    return (
+        sql(f"CAST({{0}} AS {_TYPES[kind]})", tree, kind=kind)
+        if tree.kind is Kind.UNKNOWN
+        else tree
+    )
+
+
 def _kinds(kinds: Sequence[Kind]) -> str:
     return "(" + ", ".join(kind.value for kind in kinds) + ")"
 
@@ -157,6 +182,16 @@ def _alike(name: str, args: Sequence[Expr]) -> tuple[list[Expr], Kind]:
 
 def _compare(name: str, args: list[Expr]) -> Expr:
     return test(f"({{0}} {name.upper()} {{1}})", *_alike(name, args)[0])
+
+
+def _is(name: str, args: list[Expr]) -> Expr:
+    value, wanted = args
+    # Any number but 0 is true.
+    return call("is not distinct from", convert(value, C) if wanted.kind is C else value, wanted)
+
+
+def _between(name: str, args: list[Expr]) -> Expr:
+    return call(">=", args[0], args[1]) & call("<=", args[0], args[2])
 
 
 def _among(name: str, args: list[Expr]) -> Expr:
@@ -176,6 +211,12 @@ def _case(name: str, args: list[Expr]) -> Expr:
     values = _alike(name, [*args[1::2], args[-1]])[0]
     conditions = [convert(condition, C) for condition in args[:-1:2]]
     return first_of(list(zip(conditions, values, strict=False)), values[-1])
+
+
+def _case_of(name: str, args: list[Expr]) -> Expr:
+    value, *parts = args
+    parts[:-1:2] = [call("=", value, option) for option in parts[:-1:2]]
+    return _case("case", parts)
 
 
 def _cast(name: str, args: list[Expr]) -> Expr:
@@ -200,12 +241,18 @@ _SPECIAL: dict[str, tuple[int, int, Callable[[str, list[Expr]], Expr]]] = {
     **dict.fromkeys(("ifnull", "nullif"), (2, 2, _pick)),
     **dict.fromkeys(("cast", "try_cast"), (2, 2, _cast)),
     "in": (2, _MANY, _among),
+    "is": (2, 2, _is),
+    "between": (3, 3, _between),
+    "case of": (4, _MANY, _case_of),
     "case": (3, _MANY, _case),
     "if": (3, 3, _case),
 }
 
 
-def reads_text(name: str) -> bool:
-    """Whether a function takes a column's text as it is written."""
+def reads_text(name: str, written: Sequence[Expr]) -> bool:
+    """Whether a function, on these unbound arguments, takes a column's text as it is written."""
+    if name in (*COMPARISONS, "in", "between", "case of"):
+        compared = written[1:-1:2] if name == "case of" else written
+        return any(arg.kind is T for arg in compared)
     takes_text = any(T in signature.takes for signature in _SIGNATURES.get(name, ()))
     return takes_text or name in ("cast", "try_cast")

@@ -77,6 +77,8 @@ class Definition:
     """SQL over a person's rows in time order. {0} is x, {1} the fill, and {n} the periods."""
     later: Callable[[Expr, Expr], Expr]
     """The value on any row but the first, from the node and its x."""
+    copies: int = 1
+    """How often the recurrence writes x out."""
 
 
 def _over(aggregate: str, preceding: str) -> str:
@@ -102,22 +104,32 @@ _DEFINITIONS = {
         f"max(CASE WHEN time = 1 THEN {{0}} END) OVER ({_ORDER} "
         "ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)",
         lambda node, x: choose(TIME.equals(1), x, previous(node)),
+        copies=2,
     ),
     "last_known": Definition(
         f"last_value({{0}} IGNORE NULLS) OVER ({_ORDER} ROWS UNBOUNDED PRECEDING)",
         lambda node, x: choose(x.is_missing, previous(node), x),
+        copies=3,
     ),
-    "cumsum": Definition(_over("sum", "UNBOUNDED"), lambda node, x: previous(node) + x),
-    "cummax": Definition(_over("max", "UNBOUNDED"), lambda node, x: _larger(previous(node), x)),
+    "cumsum": Definition(_over("sum", "UNBOUNDED"), lambda node, x: previous(node) + x, copies=2),
+    "cummax": Definition(
+        _over("max", "UNBOUNDED"), lambda node, x: _larger(previous(node), x), copies=4
+    ),
     "rollsum": Definition(
         _over("sum", "({n} - 1)"),
         lambda node, x: total([lag(x, back, ZERO) for back in range(node.value)]),
+        copies=2,
     ),
 }
 
 
 def is_history(node: Expr) -> bool:
     return node.op in _DEFINITIONS
+
+
+def copies(node: Expr) -> int:
+    """How often a history function's SQL may hold its argument."""
+    return _DEFINITIONS[node.op].copies
 
 
 def as_windows(tree: Expr, layers: Layers) -> Expr:

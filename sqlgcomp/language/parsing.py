@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial, reduce
 from typing import Any, ClassVar
 
 from sqlglot import exp
@@ -12,7 +12,8 @@ from sqlglot.parsers.duckdb import DuckDBParser
 from sqlglot.tokenizer_core import Token, TokenType
 
 from sqlgcomp.errors import StudyError
-from sqlgcomp.language.tree import NULL, Expr, Kind, literal
+from sqlgcomp.language import limits
+from sqlgcomp.language.tree import Expr, Kind, literal
 
 
 class _Tokenizer(DuckDB.Tokenizer):
@@ -30,11 +31,16 @@ class _Parser(DuckDBParser):
     NO_PAREN_FUNCTION_PARSERS: ClassVar[Any] = {
         "CASE": DuckDBParser.NO_PAREN_FUNCTION_PARSERS["CASE"]
     }
+    # sqlglot ranks % with + and -. DuckDB, R and Python rank it with * and /.
+    TERM: ClassVar[Any] = {k: v for k, v in DuckDBParser.TERM.items() if k is not TokenType.MOD}
+    FACTOR: ClassVar[Any] = {**DuckDBParser.FACTOR, TokenType.MOD: exp.Mod}
 
 
 _DIALECT = DuckDB()
 _WORD = re.compile(r"[^\W\d]\w*")
+_NO_TEXT = re.compile(r"[\0\ud800-\udfff]")
 _QUOTED = (TokenType.STRING, TokenType.IDENTIFIER)
+_BRACKETS = {TokenType.L_PAREN: 1, TokenType.CASE: 1, TokenType.R_PAREN: -1, TokenType.END: -1}
 _ALWAYS_SYNTAX = {"and", "or", "not", "in", "is", "null", "true", "false", "between", "as"}
 _ALWAYS_SYNTAX |= {"like", "ilike"}
 _OPERATORS = {
@@ -54,12 +60,15 @@ _OPERATORS = {
     exp.GTE: ">=",
     exp.NullSafeEQ: "is not distinct from",
     exp.NullSafeNEQ: "is distinct from",
-    exp.Is: "is not distinct from",
+    exp.Is: "is",
     exp.And: "and",
     exp.Or: "or",
     exp.Like: "like",
     exp.ILike: "ilike",
 }
+_COMPARISONS = (exp.EQ, exp.NEQ, exp.LT, exp.LTE, exp.GT, exp.GTE)
+_DISTINCTIONS = (exp.NullSafeEQ, exp.NullSafeNEQ)
+_ASSOCIATIVE, _LONG_CHAIN = (exp.Add, exp.And, exp.Or), 16
 
 
 @dataclass(frozen=True)
@@ -81,21 +90,24 @@ def parse(text: str) -> Expr:
     tokens = _tokens(text)
     _refuse_subqueries(text, tokens)
     _free_keywords(tokens)
+    limits.check_brackets(_BRACKETS.get(token.token_type, 0) for token in tokens)
     try:
         statements = _Parser(dialect=_DIALECT).parse(tokens, text)
         if len(statements) != 1 or statements[0] is None:
             raise StudyError(f"`{text}` must be one expression.")
         return _convert(statements[0])
-    except SqlglotError:
+    except (SqlglotError, ValueError):
         raise StudyError(
             f"cannot read `{text}` as an expression. Check its brackets and operators, and put a "
             "name with spaces or signs in backticks."
         ) from None
     except RecursionError:
-        raise StudyError("an expression is nested too deeply. Simplify it.") from None
+        raise limits.too_deep() from None
 
 
 def _tokens(text: str) -> list[Token]:
+    if _NO_TEXT.search(text):
+        raise StudyError(f"{text!a} holds a character that is not text. Type it again.")
     try:
         return _Tokenizer(dialect=_DIALECT).tokenize(text)
     except SqlglotError:
@@ -135,10 +147,9 @@ def _call(name: str, *args: Expr) -> Expr:
 
 
 def _convert(node: Any) -> Expr:
+    _refuse_ambiguity(node)
     if type(node) in _OPERATORS:
-        if isinstance(node, exp.Pow) and isinstance(node.this, exp.Neg):
-            raise StudyError("-x^2 is (-x)^2 in SQL and -(x^2) in R. Add the brackets.")
-        tree = _call(_OPERATORS[type(node)], _convert(node.this), _convert(node.expression))
+        tree = _joined(_OPERATORS[type(node)], list(map(_convert, _operands(node))))
         return _call("not", tree) if node.args.get("negate") else tree
     match node:
         case exp.Paren():
@@ -162,23 +173,51 @@ def _convert(node: Any) -> Expr:
     return _convert_clause(node)
 
 
+def _refuse_ambiguity(node: Any) -> None:
+    if isinstance(node, exp.Pow) and isinstance(node.this, exp.Neg):
+        raise StudyError("-x^2 is (-x)^2 in SQL and -(x^2) in R. Add the brackets.")
+    if isinstance(node, exp.Pow) and isinstance(node.this, exp.Pow):
+        raise StudyError("x^y^z is (x^y)^z in SQL and x^(y^z) in R. Add the brackets.")
+    # sqlglot ranks these tests among themselves otherwise than DuckDB does.
+    ranked = (exp.Predicate, exp.Not) if isinstance(node, _COMPARISONS) else _DISTINCTIONS
+    if isinstance(node, exp.Predicate) and any(
+        isinstance(side, ranked) for side in (node.this, node.expression)
+    ):
+        raise StudyError(
+            f"`{node.sql(dialect=_DIALECT)}` chains two tests. Join them with AND, as in "
+            "18 <= age AND age < 65, or add the brackets."
+        )
+
+
+def _operands(node: Any) -> list[Any]:
+    """All those of a + b + c + ..., so that a long sum or list of tests need not be a deep one."""
+    operands, chain = [], type(node) if isinstance(node, _ASSOCIATIVE) else None
+    while type(node.this) is chain:
+        operands.append(node.expression)
+        node = node.this
+    return [node.this, node.expression, *reversed(operands)]
+
+
+def _joined(operator: str, operands: list[Expr]) -> Expr:
+    if len(operands) <= _LONG_CHAIN:
+        return reduce(partial(_call, operator), operands)
+    half = len(operands) // 2
+    return _call(operator, _joined(operator, operands[:half]), _joined(operator, operands[half:]))
+
+
 def _convert_clause(node: Any) -> Expr:
     """Syntax that SQL spells with keywords."""
     match node:
         case exp.In() if node.expressions:
             return _call("in", _convert(node.this), *map(_convert, node.expressions))
         case exp.Between() if not node.args.get("symmetric"):
-            value, low, high = (_convert(node.args[key]) for key in ("this", "low", "high"))
-            return _call("and", _call(">=", value, low), _call("<=", value, high))
+            return _call("between", *(_convert(node.args[key]) for key in ("this", "low", "high")))
         case exp.Case():
-            parts = []
-            for branch in node.args["ifs"]:
-                condition = _convert(branch.this)
-                if node.this:
-                    condition = _call("=", _convert(node.this), condition)
-                parts += [condition, _convert(branch.args["true"])]
-            default = node.args.get("default")
-            return _call("case", *parts, _convert(default) if default else NULL)
+            parts = [_convert(x.args[key]) for x in node.args["ifs"] for key in ("this", "true")]
+            parts.append(_convert(node.args.get("default") or exp.Null()))
+            if node.this:
+                return _call("case of", _convert(node.this), *parts)
+            return _call("case", *parts)
         case exp.Cast():
             name = "try_cast" if isinstance(node, exp.TryCast) else "cast"
             return _call(name, _convert(node.this), literal(node.to.this.name))

@@ -1,0 +1,82 @@
+"""How large an expression may be. Past a limit it is refused before any query is written."""
+
+import re
+from collections.abc import Iterable
+from itertools import accumulate
+from typing import Self
+
+from sqlgcomp.errors import StudyError
+from sqlgcomp.language import history
+from sqlgcomp.language.tree import Expr
+
+MOST_BRACKETS = 25
+MOST_DEPTH = 100
+MOST_PARTS = 30_000
+_SLOT = re.compile(r"\{(\d+)\}")
+
+
+def too_deep() -> StudyError:
+    return StudyError(
+        f"an expression is nested more than {MOST_DEPTH} deep, counting the [derive] names that it "
+        "uses. Simplify it, or compute part of it in the data."
+    )
+
+
+def check_brackets(changes: Iterable[int]) -> None:
+    """`changes` has 1 for each token that opens a bracket, and -1 for each that closes one."""
+    if max(accumulate(changes), default=0) > MOST_BRACKETS:
+        raise StudyError(
+            f"an expression has brackets nested more than {MOST_BRACKETS} deep. Name part of it in "
+            "[derive], or write one CASE with many branches."
+        )
+
+
+class Descent:
+    """The binding of one expression, entered once for each level of it.
+
+    A name that is used twice in each of a chain of definitions doubles the SQL at every link. So
+    each name is bound and measured once, and it is the SQL's size that is limited.
+    """
+
+    def __init__(self) -> None:
+        self.definitions: dict[str, Expr] = {}
+        """The derived names that this expression has used."""
+        self._depth = 0
+        self._extents: dict[Expr, tuple[int, int]] = {}
+
+    def __enter__(self) -> Self:
+        if self._depth > MOST_DEPTH:
+            raise too_deep()
+        self._depth += 1
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self.definitions.clear()
+            self._extents.clear()
+
+    def checked(self, tree: Expr) -> Expr:
+        depth, parts = self._extent(tree)
+        if depth > MOST_DEPTH:
+            raise too_deep()
+        if parts > MOST_PARTS:
+            raise StudyError(
+                f"an expression has more than {MOST_PARTS:,} parts once it is written out as SQL, "
+                "with the [derive] names that it uses. Simplify it, or compute part of it in the "
+                "data."
+            )
+        return tree
+
+    def _extent(self, tree: Expr) -> tuple[int, int]:
+        """Its depth, and its parts as they are printed."""
+        if not tree.args:
+            return 0, 1
+        if tree not in self._extents:
+            depths, sizes = zip(*map(self._extent, tree.args), strict=True)
+            if tree.op == "sql":
+                parts = sum(sizes[int(slot)] for slot in _SLOT.findall(tree.value))
+            else:
+                parts = history.copies(tree) * sum(sizes)
+            self._extents[tree] = 1 + max(depths), 1 + parts
+        return self._extents[tree]
