@@ -67,17 +67,17 @@ def _enter(database: Database, source: Source, study: Study) -> Table:
             f"The study defines {listed(clashes)}, but the data have a column of that name. "
             "Give the new one another name."
         )
-    typed = type_columns(database, source, dict.fromkeys(read))
-    safe = {
-        name: column(f"c{i}", tree.kind) for i, (name, tree) in enumerate(typed.columns.items())
-    }
-    values = {safe[name].value: tree for name, tree in typed.columns.items()}
-    values["person"] = identifier(source, require(source, data.id, "data.id"))
+    values = {"person": identifier(source, require(source, data.id, "data.id"))}
     if data.person:
         values[OWNER.value] = identifier(source, require(source, data.person, "data.person"))
     if study.cluster:
         cluster = require(source, study.cluster, "inference.cluster")
         values[CLUSTER.value] = identifier(source, cluster)
+    typed = type_columns(database, source, dict.fromkeys(read))
+    safe = {
+        name: column(f"c{i}", tree.kind) for i, (name, tree) in enumerate(typed.columns.items())
+    }
+    values |= {safe[name].value: tree for name, tree in typed.columns.items()}
     query = step("select", values=values, relation=source.relation, condition=TRUE)
     relation = database.create("entered", query, view=not source.is_text)
     table = Table(database, relation, data.start or 0)

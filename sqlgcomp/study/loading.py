@@ -2,13 +2,18 @@
 
 import codecs
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from sqlgcomp.errors import StudyError
 from sqlgcomp.study.schema import Study
+
+_PATH = re.compile(r"""\b(source|file)[ \t]*=[ \t]*"[^"\n]*"(?=[ \t]*([,}#]|$))""", re.MULTILINE)
 
 
 def load_study(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Study:
@@ -18,7 +23,7 @@ def load_study(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> S
     for override in overrides:
         _merge(keys, _parse_override(override))
     _resolve_paths(keys, file.absolute().parent)
-    return Study(**keys)
+    return Study(**_composed(keys))
 
 
 def _resolve_paths(keys: dict[str, Any], folder: Path) -> None:
@@ -41,13 +46,43 @@ def _read(file: Path) -> dict[str, Any]:
         content = file.read_bytes()
     except OSError as error:
         raise StudyError(f"Cannot read the study file {file}: {error.strerror}.") from None
-    utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = _PATH.sub(
+        _with_slashes, _decode(content, file).replace("\r\n", "\n").replace("\r", "\n")
+    )
     try:
-        return tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig"))
-    except UnicodeDecodeError:
-        raise StudyError(f"{file} is not UTF-8 text. Save it as UTF-8.") from None
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise StudyError(f"{file} is not valid TOML: {error}.") from None
+        typeset = re.search("= *[“”„‘\u00a0]|\u00a0 *=", text)
+        hint = " Retype its curly quotes and no-break spaces as plain ones." if typeset else ""
+        raise StudyError(f"{file} is not valid TOML: {error}.{hint}") from None
+
+
+def _decode(content: bytes, file: Path) -> str:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    else:
+        # Western words never have four accented letters in a row. Those of other scripts do.
+        western = not re.search(rb"[\x80-\xff]{4}", content)
+        encodings = ["utf-8-sig", "windows-1252"] if western else ["utf-8-sig"]
+    for encoding in encodings:
+        with suppress(UnicodeDecodeError):
+            return content.decode(encoding)
+    raise StudyError(f"{file} is not UTF-8 text. Save it as UTF-8.")
+
+
+def _with_slashes(path: re.Match[str]) -> str:
+    r"""TOML would refuse "data\visits.csv", and put a line break in "data\new.csv"."""
+    is_escaped = "\\" not in re.sub(r"\\\\|\\u[0-9a-fA-F]{4}", "", path[0])
+    return path[0] if is_escaped else path[0].replace("\\", "/")
+
+
+def _composed(value: Any) -> Any:
+    """Accents in one form, as the data's are. Paths are not text by now, and stay as they are."""
+    if isinstance(value, dict):
+        return {_composed(key): _composed(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return [_composed(inner) for inner in value]
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
 
 
 def _parse_override(override: str) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sqlgcomp.cohort.columns import identifier, require
+from sqlgcomp.cohort.columns import as_code, require
 from sqlgcomp.cohort.sources import Source, open_source
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.database import Database
@@ -46,7 +46,7 @@ def _whole_number(text: Expr) -> Expr:
 def has_code(table: Table, records: Source, codes: Codes) -> Expr:
     """Whether a record's code is in the list."""
     database = table.database
-    own = identifier(records, require(records, codes.column, "codes.column"))
+    own = as_code(records, require(records, codes.column, "codes.column"))
     with located("`codes.file`"):
         file = open_source(database, Sourced(source=codes.file))
         name = find_name(codes.column, file.types) or find_name("code", file.types)
@@ -57,7 +57,7 @@ def has_code(table: Table, records: Source, codes: Codes) -> Expr:
             )
     table.ledger.sources.append(file)
     only = name or next(iter(file.types))
-    code = identifier(file, only)
+    code = as_code(file, only)
     listing = step("select", values={"code": code}, relation=file.relation, condition=TRUE)
     if name is None and file.is_text:
         # A list may have no header, and then its first line is a code.

@@ -86,6 +86,8 @@ def read_records(table: Table, study: Study) -> list[Chosen]:
                 source = open_source(table.database, file)
                 key = identifier(source, require(source, str(file.id), "id"))
                 texts = [text for x in sections.values() for text in (x.date, x.end, x.where)]
+                source.ask(_columns(source, [x.value for x in sections.values()]))
+                source.ask(_columns(source, [x.codes.column for x in sections.values() if x.codes]))
                 typed = _typed(table.database, source, texts)
             table.ledger.sources.append(source)
             owner = OWNER if study.data.person else PERSON
@@ -98,8 +100,12 @@ def read_records(table: Table, study: Study) -> list[Chosen]:
 
 
 def _typed(database: Database, source: Source, texts: list[str | None]) -> Typed:
+    return type_columns(database, source, _columns(source, texts))
+
+
+def _columns(source: Source, texts: list[str | None]) -> list[str]:
     names = (find_name(name, source.types) for name in names_in(texts))
-    return type_columns(database, source, dict.fromkeys(filter(None, names)))
+    return list(dict.fromkeys(filter(None, names)))
 
 
 def _scope(source: Source, typed: Typed) -> Scope:
@@ -122,7 +128,7 @@ def _choose(
     value = NULL
     if section.reads_values:
         # One column may hold numbers for one test and words for another.
-        own = _scope(source, _typed(database, replace(source, relation=rows), [section.value]))
+        own = _scope(source, _typed(database, source.where(wanted), [section.value]))
         with located("`value`"):
             value = moment(own, moment_syntax(own, str(section.value)))
             value = value if section.summary == "last" else convert(value, Kind.NUMBER)

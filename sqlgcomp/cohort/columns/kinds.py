@@ -1,0 +1,86 @@
+"""Each column that a study reads, as a number, text or a date."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from sqlgcomp.cohort.columns import dates, numbers
+from sqlgcomp.cohort.columns.spellings import read_text
+from sqlgcomp.cohort.queries import count, summarise
+from sqlgcomp.cohort.sources import Source
+from sqlgcomp.engine.database import Database
+from sqlgcomp.errors import DataError, StudyError, counted, suggestion
+from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.tree import Expr, Kind, sql
+
+_NUMERIC = re.compile(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|DECIMAL(\(.*\))?|BOOLEAN|\"?NULL\"?")
+
+
+@dataclass
+class Typed:
+    """A source's columns as trees over its relation."""
+
+    columns: dict[str, Expr] = field(default_factory=dict)
+    stray_text: dict[str, str] = field(default_factory=dict)
+
+
+def require(source: Source, name: str, key: str) -> str:
+    """The source's own spelling of a column that the study must have."""
+    found = find_name(name, source.types)
+    if found is None:
+        hint = suggestion(name, source.types)
+        raise StudyError(f"`{key}` names `{name}`, which is no column of the data. {hint}")
+    source.column(found)
+    return found
+
+
+def type_columns(database: Database, source: Source, names: Iterable[str]) -> Typed:
+    typed = Typed({name: _as_stored(source, name) for name in names})
+    texts = {name: tree for name, tree in typed.columns.items() if tree.kind is Kind.TEXT}
+    for name, reading in read_text(database, source, texts).items():
+        typed.columns[name] = reading.tree
+        if reading.stray:
+            typed.stray_text[name] = reading.stray
+    if source.section.date_format == dates.COMPACT:
+        typed.columns |= _compact_dates(database, source, typed.columns)
+    return typed
+
+
+def _as_stored(source: Source, name: str) -> Expr:
+    raw, stored = source.column(name), source.types[name]
+    if stored == "TIMESTAMP WITH TIME ZONE":
+        # A plain cast would give the date in this machine's time zone.
+        return sql("CAST(make_timestamp(epoch_us({0})) AS DATE)", raw, kind=Kind.DATE)
+    if re.fullmatch(r"DATE|TIMESTAMP\w*", stored):
+        return sql("CAST({0} AS DATE)", raw, kind=Kind.DATE)
+    if re.fullmatch(r"VARCHAR|UUID|ENUM\(.*\)", stored, re.DOTALL):
+        return sql("CAST({0} AS VARCHAR)", raw, kind=Kind.TEXT)
+    if stored in ("DOUBLE", "FLOAT"):
+        return numbers.not_nan(sql("CAST({0} AS DOUBLE)", raw))
+    if _NUMERIC.fullmatch(stored):
+        return sql("CAST({0} AS DOUBLE)", raw)
+    raise DataError(f"`{name}` is of type {stored}. Make it a number, text or a date.")
+
+
+def _compact_dates(database: Database, source: Source, columns: dict[str, Expr]) -> dict[str, Expr]:
+    """The columns of numbers whose every value is a date such as 20200131."""
+    values = {name: tree for name, tree in columns.items() if tree.kind is Kind.NUMBER}
+    aggregates = {}
+    for name, tree in values.items():
+        aggregates[name, "numbers"] = count(~tree.is_missing)
+        aggregates[name, "dates"] = count(~dates.compact(tree).is_missing)
+    found = summarise(database, source.relation, aggregates) if aggregates else {}
+    for name in values:
+        if (wrong := found[name, "numbers"] - found[name, "dates"]) and wrong < found[
+            name, "dates"
+        ]:
+            raise DataError(
+                f"`{name}` holds dates such as 20200131, but "
+                f"{counted(wrong, 'row has', 'rows have')} a number that is no date. Correct it "
+                "in the data, or leave it empty."
+            )
+    return {
+        name: dates.compact(tree)
+        for name, tree in values.items()
+        if found[name, "dates"] == found[name, "numbers"] > 0
+    }

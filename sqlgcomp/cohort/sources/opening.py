@@ -1,0 +1,60 @@
+"""Choose the reader for a source. A file's format is told from its first bytes."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from sqlgcomp.cohort.sources import statistical
+from sqlgcomp.cohort.sources.attached import open_attached
+from sqlgcomp.cohort.sources.delimited import open_delimited
+from sqlgcomp.cohort.sources.frames import open_frame
+from sqlgcomp.cohort.sources.parquet import open_parquet
+from sqlgcomp.cohort.sources.paths import Files, find_files, reading
+from sqlgcomp.cohort.sources.source import Reader, Source
+from sqlgcomp.cohort.sources.workbooks import is_workbook, open_workbook
+from sqlgcomp.engine.database import Database
+from sqlgcomp.errors import DataError, StudyError
+from sqlgcomp.language.binding import find_name
+from sqlgcomp.study.source import Sourced
+
+Opener = Callable[[Database, Files, Sourced], Reader]
+
+
+def open_source(database: Database, section: Sourced, data: Any = None) -> Source:
+    """The section's table, or `data` in its place, under a relation name of its own."""
+    given = section.source if data is None else data
+    if given is None:
+        raise StudyError("The study names no data. Set `data.source`, or pass --data.")
+    if isinstance(given, str | os.PathLike):
+        files = find_files(Path(given).expanduser())
+        opener = _opener(files.paths[0])
+        if section.table and data is None and opener not in (open_attached, open_workbook):
+            raise StudyError(
+                f"`table` names a sheet of a workbook or a table of a DuckDB file, and {given} is "
+                "neither. Remove it."
+            )
+        # A DuckDB file's latest rows may be in its log, and its bytes change when its rows do not.
+        hashed = () if opener is open_attached else files.paths
+        source = Source(opener(database, files, section), section, hashed)
+    else:
+        source = Source(open_frame(database, given), section)
+    if section.id and (name := find_name(section.id, source.types)):
+        source.column(name)
+    return source
+
+
+def _opener(file: Path) -> Opener:
+    with reading(file), file.open("rb") as stream:
+        start = stream.read(64)
+        if not start:
+            raise DataError("the file is empty. Export it again.")
+        if start.startswith(b"PAR1"):
+            return open_parquet
+        if start[8:12] == b"DUCK" and b"\0" in start:
+            return open_attached
+        if is_workbook(file, start):
+            return open_workbook
+        if statistical.format_of(file, start):
+            return statistical.open_statistical
+        return open_delimited

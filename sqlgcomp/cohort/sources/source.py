@@ -1,0 +1,110 @@
+"""An open table, of which only the columns that are asked for are ever read."""
+
+import hashlib
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.steps import step
+from sqlgcomp.errors import DataError
+from sqlgcomp.language.tree import Expr, Kind, Sql, column, quoted
+from sqlgcomp.study.source import Sourced
+
+
+@dataclass(frozen=True)
+class Field:
+    name: str
+    """As the file or table spells it."""
+    stored: str
+    """Its name in the relation. DuckDB cannot tell `a` from `A`, so the two may differ."""
+    type: str
+
+
+@dataclass(frozen=True)
+class Reader:
+    """What each format provides."""
+
+    fields: Sequence[Field]
+    read: Callable[[Sequence[Field]], Sql]
+    """Make a relation that has at least these fields."""
+    is_text: bool = False
+    """Whether the format stores no types, so that each column's must be read from its values."""
+    semicolons: bool = False
+    """Whether semicolons part the fields, as they do where the decimal mark is a comma."""
+
+
+class Source:
+    """`relation` has only the columns asked for, by `ask` or by the functions of `columns`."""
+
+    def __init__(self, reader: Reader, section: Sourced, files: Sequence[Path] = ()) -> None:
+        self.section, self.files = section, tuple(files)
+        self.is_text, self.semicolons = reader.is_text, reader.semicolons
+        self._reader = reader
+        self._counts = Counter(plain_name(field.name) for field in reader.fields)
+        self._fields = {name: field for field in reader.fields if (name := plain_name(field.name))}
+        self.types = {name: field.type for name, field in self._fields.items()}
+        self._asked: set[Field] = set()
+        self._relation: Sql | None = None
+
+    def column(self, name: str) -> Expr:
+        """A column as it is stored. From now on, `relation` has it."""
+        if self._counts[name] > 1:
+            raise DataError(
+                f"The data have {self._counts[name]} columns named `{name}`. Rename all but one."
+            )
+        field = self._fields[name]
+        if field not in self._asked:
+            self._asked.add(field)
+            self._relation = None
+        return column(quoted(field.stored), Kind.TEXT)
+
+    def ask(self, names: Iterable[str]) -> None:
+        """Say which columns will be wanted later, so that the source is read only once."""
+        for name in names:
+            self.column(name)
+
+    @property
+    def relation(self) -> Sql:
+        """The columns asked for so far. Asking for another afterwards reads the source again."""
+        if self._relation is None:
+            asked = [field for field in self._fields.values() if field in self._asked]
+            self._relation = self._reader.read(asked or list(self._fields.values()))
+        return self._relation
+
+    def where(self, condition: Expr) -> "Source":
+        """Some of the rows, so that their columns can be typed without regard to the others."""
+
+        def read(asked: Sequence[Field]) -> Sql:
+            self.ask(plain_name(field.name) for field in asked)
+            rows = step("select", values=Sql("*"), relation=self.relation, condition=condition)
+            return rows.relation
+
+        return Source(replace(self._reader, read=read), self.section, self.files)
+
+
+def numbered(names: Sequence[str], types: Sequence[str]) -> list[Field]:
+    """Fields that are stored under their positions."""
+    return [
+        Field(name, f"field_{position}", type_)
+        for position, (name, type_) in enumerate(zip(names, types, strict=True))
+    ]
+
+
+def plain_name(written: str) -> str:
+    """A column's name without the spaces and the accents' forms that nobody sees."""
+    return unicodedata.normalize("NFC", written.replace("\ufeff", "").strip())
+
+
+def fingerprint(database: Database, *sources: Source) -> str:
+    """A digest of the files' bytes, and of what was read from any table that has no file."""
+    digest = hashlib.sha256()
+    for path in dict.fromkeys(path for source in sources for path in source.files):
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    for source in sources:
+        if not source.files:
+            digest.update(repr(database.rows(step("fingerprint", source=source.relation))).encode())
+    return digest.hexdigest()
