@@ -8,7 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from pyarrow import csv
 
 from sqlgcomp.errors import StudyError
 from sqlgcomp.results.columns import LABELS, table_of
@@ -35,9 +37,7 @@ def save(
             if format == "parquet":
                 table.to_parquet(staging / files[name], index=False)
             else:
-                _relabel(table, _protect).to_csv(
-                    staging / files[name], index=False, lineterminator="\n"
-                )
+                _write_csv(table, staging / files[name])
         record = {"format_version": FORMAT_VERSION, **run, "tables": files}
         (staging / RECORD).write_text(
             json.dumps(record, indent=2, ensure_ascii=False) + "\n", "utf-8"
@@ -74,21 +74,29 @@ def _read_record(folder: Path) -> dict[str, Any]:
 
 def _read_table(file: Path) -> pd.DataFrame:
     try:
-        if file.suffix == ".parquet":
-            table = pd.read_parquet(file)
-        else:
-            text = dict.fromkeys(LABELS, object)
-            table = pd.read_csv(
-                file,
-                dtype=text,
-                keep_default_na=False,
-                na_values=[""],
-                float_precision="round_trip",
-            )
-            table = _relabel(table, _restore)
-        return table_of({str(name): values for name, values in table.items()})
-    except (OSError, ValueError, TypeError):
+        table = pd.read_parquet(file) if file.suffix == ".parquet" else _read_csv(file)
+        # A blank count would become a huge number.
+        with np.errstate(invalid="raise"):
+            return table_of({str(name): values for name, values in table.items()})
+    except (OSError, ValueError, TypeError, FloatingPointError):
         raise StudyError(f"{file} is missing or damaged. Run the study again.") from None
+
+
+def _write_csv(table: pd.DataFrame, file: Path) -> None:
+    labels = (x for name in LABELS if name in table for x in table[name].dropna().unique())
+    # Python quotes a carriage return only if lines end in one.
+    ending = "\r\n" if any("\r" in label for label in labels) else "\n"
+    _relabel(table, _protect).to_csv(file, index=False, lineterminator=ending)
+
+
+def _read_csv(file: Path) -> pd.DataFrame:
+    """Through Arrow, which reads every double back exactly and refuses a row that was cut short."""
+    types = csv.ConvertOptions(
+        column_types=dict.fromkeys(LABELS, "string"), null_values=[""], strings_can_be_null=True
+    )
+    lines = csv.ParseOptions(newlines_in_values=True)
+    table = csv.read_csv(file, parse_options=lines, convert_options=types)
+    return _relabel(table.to_pandas(), _restore)
 
 
 def _relabel(table: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:

@@ -31,7 +31,7 @@ def summary(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> str:
                 parts.append(_curve_table(title, within, state, time))
             parts += _hazard_ratios(run, _where(contrasts, group=group, state=state), state, suffix)
         if "time_in_state" in within:
-            title = f"Mean periods in each state, of {times[-1]}{suffix}"
+            title = f"Mean periods in each state, of {run['cohort']['periods']}{suffix}"
             parts.append(
                 _crossed(title, within["time_in_state"], list(within["time_in_state"]["state"]))
             )
@@ -90,7 +90,7 @@ def _curve_table(title: str, tables: Mapping[str, pd.DataFrame], state: str, tim
             found = _where(contrasts, reference=reference, measure=measure)
             if found["estimate"].notna().any():
                 columns[heading] = _cells(found, with_limits=measure != "nnt")
-        columns["difference"][reference] = "reference"
+        columns.setdefault("difference", {})[reference] = "reference"
         blocks.append(_grid(names, columns))
         columns = {}
     return "\n".join([title, "\n\n".join(blocks or [_grid(names, columns)])])
@@ -119,7 +119,7 @@ def _crossed(title: str, table: pd.DataFrame, headings: Sequence[str]) -> str:
 
 def _cells(table: pd.DataFrame, with_limits: bool = True) -> dict[str, str]:
     """By intervention, to three significant digits of the largest."""
-    largest = table["estimate"].abs().max()
+    largest = max(filter(math.isfinite, table["estimate"].abs()), default=0)
     places = min(max(2 - math.floor(math.log10(largest)), 0), 6) if largest > 0 else 3
 
     def figure(value: float) -> str:
