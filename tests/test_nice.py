@@ -9,6 +9,7 @@ from feedback_cohort import cohort, run, study_with
 from scipy import stats
 
 import sqlgcomp
+from sqlgcomp.estimators.nice import simulation
 from sqlgcomp.synth import write_cohort
 
 BOOTSTRAP = {"method": "bootstrap", "replicates": 4, "simulations": 500}
@@ -135,6 +136,16 @@ def test_threads_and_row_order_change_nothing_and_the_seed_does():
     assert_same(first, run(study, table.sample(frac=1, random_state=1), threads=3), first.tables)
     study["estimator"]["seed"] = 2
     assert (curve(run(study, table), "coin") != curve(first, "coin")).all()
+
+
+def test_cutting_the_simulation_into_many_queries_changes_nothing(monkeypatch):
+    """Large replicates each get a query of their own, where small ones share one."""
+    table = cohort("normal")
+    study = study_with(L={"family": "normal"}, estimator={"by": "V"}, inference=BOOTSTRAP)
+    whole = run(study, table)
+    for name in ("_QUERY_WORK", "_PERIOD_ROWS", "_STARTING_VALUES"):
+        monkeypatch.setattr(simulation, name, 700)
+    assert_same(whole, run(study, table), whole.tables)
 
 
 def test_a_sample_that_keeps_everyone_changes_nothing():
