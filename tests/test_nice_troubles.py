@@ -107,6 +107,7 @@ def test_values_that_the_family_does_not_allow(family, kind, allowed):
     [
         ({"L": {"model": "cumsum(A)"}}, "Write `lag(A)`, or declare `A` before `L`"),
         ({"A": {"model": "cummean(A)"}}, "uses `A` itself"),
+        ({"L": {"first": "model", "lag_fill": "first"}}, 'set `lag_fill = "zero"` for `L`'),
         ({"A": {"when": "Y = 0"}}, "uses `Y`, which comes later"),
         ({"interventions": {"x": {"Y": 0}}}, "a rule cannot set how a period ends"),
         ({"interventions": {"x": {"A": [0, 1]}}}, "2 values for 3 periods"),

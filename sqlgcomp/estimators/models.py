@@ -74,9 +74,13 @@ class ModelBinder:
         pooled = isinstance(section.model, str) and not by_period
         model = Model(name, place, section, times, formulas, pooled, self._view(when), seen)
         for tree in model.trees:
-            refuse_later(
-                cohort, f"The model for `{name}`", name, history.read_now(tree, first) & later
-            )
+            refuse_later(cohort, f"The model for `{name}`", name, history.read_now(tree) & later)
+            for early in scope.labels(history.read_now(tree, first) & later):
+                raise StudyError(
+                    f"The model for `{name}` reads `{early}` in the first period, before it is "
+                    'known, through baseline() or a lag under `lag_fill = "first"`.\nRemove that '
+                    f'term, or set `lag_fill = "zero"` for `{early}`.'
+                )
         return model
 
     def _texts(self, section: Modelled, times: range) -> dict[int, str]:
