@@ -47,9 +47,9 @@ def test_clean_numbers_and_dates_take_no_pass_and_text_takes_one(tmp_path, steps
     for data in (TABLE, parquet(tmp_path / "data.parquet", TABLE)):
         steps.clear()
         read(data, "age", "day")
-        assert "summarise" not in steps and len(steps) <= 3
+        assert "read_spellings" not in steps and len(steps) <= 3
         assert read(data, *NAMES).columns == VALUES
-        assert steps.count("summarise") == 1
+        assert steps.count("read_spellings") == 1
 
 
 def test_a_partitioned_folder(tmp_path):
@@ -129,14 +129,15 @@ WRITERS = {
 }
 
 
-@pytest.mark.parametrize("batch_values", [4, 8, 12, 1000])
+@pytest.mark.parametrize("batch_values", [4, 1000])
 @pytest.mark.parametrize("name", WRITERS)
 def test_statistical_files(tmp_path, name, batch_values):
     frame = pd.DataFrame(VALUES | {"site": ["Genève", "Bern", ""]})
     frame["at"] = pd.to_datetime(["1959-12-31 23:00", None, "2020-03-04 23:59"])
-    WRITERS[name](frame, tmp_path / name)
-    assert read(tmp_path / name, *NAMES, batch_values=batch_values).columns == VALUES
-    assert read(tmp_path / name, "at")["at"] == VALUES["day"]
+    WRITERS[name](pd.concat([frame] * 3, ignore_index=True), tmp_path / name)
+    meant = {name: 3 * values for name, values in VALUES.items()}
+    assert read(tmp_path / name, *NAMES, batch_values=batch_values).columns == meant
+    assert read(tmp_path / name, "at", batch_values=batch_values)["at"] == meant["day"]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 from saved_files import read, saved
 
-from sqlgcomp.errors import DataError
+from sqlgcomp.errors import DataError, StudyError
 
 
 @pytest.fixture
@@ -165,3 +165,24 @@ def test_ids_that_have_lost_digits_are_refused(tmp_path):
     ):
         with pytest.raises(DataError, match="too long to keep all its digits"):
             read(data)
+
+
+@pytest.mark.parametrize(
+    ("date_format", "written"),
+    [
+        ("%d/%m/%Y", "03.04.2020"),
+        ("%d/%m/%Y %H:%M", "3/4/2020 10:30"),
+        ("%d%b%y", "03APR20"),
+        ("%Y-%d-%m", "2020-03-04"),
+        ("%d%m%Y", "03042020"),
+        ("%Y年%m月%d日", "2020年4月3日"),
+    ],
+)
+def test_date_format(columns, date_format, written):
+    assert columns(keys={"date_format": date_format}, x=[written])["x"] == [date(2020, 4, 3)]
+
+
+@pytest.mark.parametrize("date_format", ["dd/mm/yyyy", "%d/%M/%Y", "%d/%m/%Y %Q", "%m/%Y"])
+def test_a_date_format_that_is_not_one_is_refused(columns, date_format):
+    with pytest.raises(StudyError, match="a day, a month and a year"):
+        columns(keys={"date_format": date_format}, x=["1"])

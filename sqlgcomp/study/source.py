@@ -1,12 +1,15 @@
 """The keys that say where a table is and how to read it. docs/data-files.md says what each does."""
 
 import codecs
+import re
 from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import model_validator
 
 from sqlgcomp.study.section import Section
+
+_PARTS = {"y": "Y", "b": "m", "B": "m"}
 
 
 class Sourced(Section):
@@ -30,6 +33,11 @@ class Sourced(Section):
                     f'`{self.encoding}` is no text encoding. Write one such as "windows-1252".'
                 ) from None
         written = self.date_format
-        if written is not None and not ("%d" in written and "%y" in written.lower()):
+        parts = re.findall(r"%-?(.?)", re.sub(r"[ T:]%[HI].*", "", written or ""))
+        if written is not None and sorted(_PARTS.get(x, x) for x in parts) != ["Y", "d", "m"]:
             raise ValueError('`date_format` needs a day, a month and a year, as in "%d/%m/%Y".')
+        if re.fullmatch("(%[ymd]){3}", written or ""):
+            raise ValueError(
+                "dates of six digits cannot be told from numbers. Save their centuries."
+            )
         return self

@@ -1,17 +1,19 @@
 """Dates written as text. A time of day after the date is ignored."""
 
+import re
+
 from sqlgcomp.cohort.columns.text import matches, replaced, trimmed
-from sqlgcomp.language.tree import Expr, Kind, choose, sql
+from sqlgcomp.language.tree import Expr, Kind, choose, sql, test
 
 _TIME = r"(,? +|T|:)\d\d?:\d\d.*"
+_SEPARATORS = r"[-/., ]+"
 _MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-zA-Z]*"
 LIKE_A_DATE = (
     rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{{4}})"
     rf"|\d\d?[-/. ]*{_MONTH}[-/., ]*\d{{2,4}}|{_MONTH}[. ]+\d\d?[, ]+\d{{4}})({_TIME})?"
 )
 _UNAMBIGUOUS = ("%Y/%m/%d", "%d/%b/%Y", "%d%b%Y", "%d/%B/%Y", "%b/%d/%Y", "%B/%d/%Y")
-DAY_FIRST, MONTH_FIRST = "%d/%m/%Y", "%m/%d/%Y"
-COMPACT = "%Y%m%d"
+ORDERS = ["%d/%m/%Y", "%m/%d/%Y"]
 
 
 def iso(raw: Expr) -> Expr:
@@ -20,35 +22,41 @@ def iso(raw: Expr) -> Expr:
     return choose(fits, sql("try_cast(left({0}, 10) AS DATE)", raw, kind=Kind.DATE))
 
 
-def written(raw: Expr, order: str) -> Expr:
-    """Any spelling with a year of four digits. `order` says how to read 03/04/2020."""
-    slashed = replaced(_without_time(raw), r"[-/., ]+", "/")
-    return _first(iso(raw), _parsed(slashed, order, *_UNAMBIGUOUS))
+def written(text: Expr, date_format: str) -> Expr:
+    """A date in this format, whatever its separators, or in any that cannot be mistaken."""
+    slashed = replaced(replaced(text, _TIME, ""), _SEPARATORS, "/")
+    own = re.sub(_SEPARATORS, "/", re.sub(r"[ T:]%[HI].*", "", date_format.replace("%-", "%")))
+    # %Y would take 20 as the year 20.
+    has_century = matches(slashed, r".*\d{4}.*")
+    if "%y" in own:
+        return choose(has_century, _parsed(slashed, *_UNAMBIGUOUS, own), _parsed(slashed, own))
+    return choose(has_century, _parsed(slashed, own, *_UNAMBIGUOUS))
 
 
-def formatted(raw: Expr, date_format: str) -> Expr:
-    """The study's own spelling, or any that cannot be mistaken."""
-    own = _first(_parsed(trimmed(raw), date_format), _parsed(_without_time(raw), date_format))
-    return _first(own, written(raw, _UNAMBIGUOUS[0]))
+def known(raw: Expr, date_format: str, like: str) -> Expr:
+    """`written`, for a column that it is known to read. Most are spelled `like` one of them."""
+    general = written(trimmed(raw), date_format)
+    if re.fullmatch(r"\d\d[a-zA-Z]{3}\d{4}", like):
+        usual = "%d%b%Y"
+    elif date_format in ORDERS and (match := re.fullmatch(r"\d\d?([-/.])\d\d?\1\d{4}", like)):
+        usual = date_format.replace("/", match[1])
+    else:
+        return general
+    return sql("coalesce({0}, {1})", _parsed(raw, usual), general, kind=Kind.DATE)
 
 
-def compact(number: Expr) -> Expr:
-    """20200131."""
-    digits = sql("CAST(CAST({0} AS INTEGER) AS VARCHAR)", number, kind=Kind.TEXT)
-    return choose((number > 1e7) & (number < 1e8), _parsed(digits, COMPACT))
+def is_compact(date_format: str | None) -> bool:
+    return bool(re.fullmatch("(%[Ymd]){3}", date_format or ""))
 
 
-def _without_time(raw: Expr) -> Expr:
-    return replaced(trimmed(raw), _TIME, "")
+def compact(number: Expr, date_format: str) -> Expr:
+    """A date of eight digits, such as 20200131, which may have lost a leading zero."""
+    digits = sql("lpad(CAST(CAST({0} AS INTEGER) AS VARCHAR), 8, '0')", number, kind=Kind.TEXT)
+    whole = test("({0} = floor({0}))", number)
+    date = choose((number > 1e6) & (number < 1e8) & whole, _parsed(digits, date_format))
+    return choose(sql("year({0})", date) >= 1800, date)
 
 
 def _parsed(text: Expr, *formats: str) -> Expr:
-    """%Y takes 20 as the year 20, which is no reading at all."""
-    date = "CAST(try_strptime({0}, {1}) AS DATE)"
-    template = f"(CASE WHEN year({date}) >= 1000 THEN {date} END)"
-    return _first(*(sql(template, text, form, kind=Kind.DATE) for form in formats))
-
-
-def _first(*dates: Expr) -> Expr:
-    slots = ", ".join(f"{{{position}}}" for position in range(len(dates)))
-    return sql(f"coalesce({slots})", *dates, kind=Kind.DATE)
+    slots = ", ".join(f"{{{position}}}" for position in range(1, len(formats) + 1))
+    return sql(f"CAST(try_strptime({{0}}, [{slots}]) AS DATE)", text, *formats, kind=Kind.DATE)

@@ -41,7 +41,7 @@ def type_columns(database: Database, source: Source, names: Iterable[str]) -> Ty
         typed.columns[name] = reading.tree
         if reading.stray:
             typed.stray_text[name] = reading.stray
-    if source.section.date_format == dates.COMPACT:
+    if dates.is_compact(source.section.date_format):
         typed.columns |= _compact_dates(database, source, typed.columns)
     return typed
 
@@ -65,22 +65,24 @@ def _as_stored(source: Source, name: str) -> Expr:
 def _compact_dates(database: Database, source: Source, columns: dict[str, Expr]) -> dict[str, Expr]:
     """The columns of numbers whose every value is a date such as 20200131."""
     values = {name: tree for name, tree in columns.items() if tree.kind is Kind.NUMBER}
+    date_format = str(source.section.date_format)
+    as_dates = {name: dates.compact(tree, date_format) for name, tree in values.items()}
     aggregates = {}
     for name, tree in values.items():
         aggregates[name, "numbers"] = count(~tree.is_missing)
-        aggregates[name, "dates"] = count(~dates.compact(tree).is_missing)
+        aggregates[name, "dates"] = count(~as_dates[name].is_missing)
     found = summarise(database, source.relation, aggregates) if aggregates else {}
     for name in values:
         if (wrong := found[name, "numbers"] - found[name, "dates"]) and wrong < found[
             name, "dates"
         ]:
             raise DataError(
-                f"`{name}` holds dates such as 20200131, but "
+                f"`{name}` holds dates of eight digits, but "
                 f"{counted(wrong, 'row has', 'rows have')} a number that is no date. Correct it "
                 "in the data, or leave it empty."
             )
     return {
-        name: dates.compact(tree)
-        for name, tree in values.items()
+        name: tree
+        for name, tree in as_dates.items()
         if found[name, "dates"] == found[name, "numbers"] > 0
     }

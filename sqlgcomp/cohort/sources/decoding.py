@@ -39,17 +39,19 @@ def lines(file: Path, encoding: str | None, warn: Callable[[str], None]) -> Gene
 
 
 def is_plain(file: Path, encoding: str | None) -> bool:
-    """Whether the file is uncompressed and starts as UTF-8, so that DuckDB may read it itself."""
+    """Whether the file is uncompressed UTF-8. DuckDB 1.5 can crash on a byte that is not."""
     with file.open("rb") as stream:
-        start = stream.read(65_536)
-    if _decompressor(start) or codecs.lookup(
-        _evident_encoding(start) or encoding or "utf-8"
-    ).name not in ("utf-8", "utf-8-sig"):
-        return False
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeError:
-        return False
+        start = stream.peek(10)
+        named = codecs.lookup(_evident_encoding(start) or encoding or "utf-8").name
+        if _decompressor(start) or named not in ("utf-8", "utf-8-sig"):
+            return False
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while block := stream.read(2**20):
+                decoder.decode(block)
+            decoder.decode(b"", final=True)
+        except UnicodeError:
+            return False
     return True
 
 

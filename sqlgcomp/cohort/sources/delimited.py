@@ -72,7 +72,7 @@ def _copy(database: Database, file: TextFile, copies: ExitStack) -> Path:
 def _has_other_rows(database: Database, table: Sql, key: str, layout: Layout) -> bool:
     """Whether any row may be blank, a heading, a total or a note, going by its id."""
     written = column(key, Kind.TEXT)
-    doubtful = rf"(?i)^\s*({grid.TOTAL})?\s*$|\S\s+\S|:\s*$|^\s*[^\pL\pN\s-]|^[\s-]+$"
+    doubtful = rf"(?i)^\s*({grid.TOTAL})?\s*$|\S\s+\S|:\s*$|^\s*[^0-9a-z\s]"
     other = test(
         "CASE WHEN {0} >= '0' AND {0} < ':' AND NOT contains({0}, ' ') THEN false "
         "ELSE {0} IS NULL OR regexp_matches({0}, {1}) OR trim({0}) = {2} END",

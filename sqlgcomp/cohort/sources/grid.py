@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from operator import itemgetter
 
 import pyarrow as pa
 
@@ -105,10 +106,11 @@ def body(
 def text_batches(
     rows: Iterator[list[str]], positions: Sequence[int], size: int
 ) -> Iterator[Columns]:
-    chosen = ([cells[position] for position in positions] for cells in rows)
+    # Given one position, itemgetter would return no tuple.
+    chosen = map(itemgetter(*positions, positions[0]), rows)
     yield [pa.array([], pa.string()) for _ in positions]
     while batch := list(islice(chosen, min(size, 65_536))):
-        yield [pa.array(values, pa.string()) for values in zip(*batch, strict=True)]
+        yield [pa.array(map(itemgetter(i), batch), pa.string()) for i in range(len(positions))]
 
 
 def _whole(row: Row, widths: range) -> list[str]:

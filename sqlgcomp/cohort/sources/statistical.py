@@ -134,7 +134,8 @@ def open_statistical(database: Database, files: Files, section: Sourced) -> Read
     opened = [_File(path, section.encoding) for path in files.paths]
 
     def read(asked: Sequence[Field]) -> Sql:
-        rows = batch_rows(database, asked)
+        # In most of these formats each batch reads past the earlier ones, so batches are large.
+        rows = 3 * batch_rows(database, asked)
         return spool(database, asked, (part for f in opened for part in f.batches(asked, rows)))
 
     types = opened[0].types
