@@ -47,9 +47,9 @@ def test_clean_numbers_and_dates_take_no_pass_and_text_takes_one(tmp_path, steps
     for data in (TABLE, parquet(tmp_path / "data.parquet", TABLE)):
         steps.clear()
         read(data, "age", "day")
-        assert "read_spellings" not in steps and len(steps) <= 3
+        assert "summarise" not in steps and len(steps) <= 3
         assert read(data, *NAMES).columns == VALUES
-        assert steps.count("read_spellings") == 1
+        assert steps.count("summarise") == 1 and "read_spellings" not in steps
 
 
 def test_a_partitioned_folder(tmp_path):

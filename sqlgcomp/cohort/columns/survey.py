@@ -11,6 +11,7 @@ from typing import Any
 
 from sqlgcomp.cohort.columns import dates, numbers
 from sqlgcomp.cohort.columns.text import has_value, matches, trimmed
+from sqlgcomp.cohort.queries import count, summarise
 from sqlgcomp.cohort.sources import Source
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
@@ -67,9 +68,11 @@ class Surveyed:
 
 
 def survey(database: Database, source: Source, texts: Mapping[str, Expr]) -> list[Surveyed]:
-    found = _first_look(database, source, list(texts.values())) if texts else {}
-    columns = [Surveyed(*item, **found.get(i, {})) for i, item in enumerate(texts.items())]
-    section = source.section
+    section, labels = source.section, _only_labels(database, source, texts)
+    others = {name: raw for name, raw in texts.items() if name not in labels}
+    found = _first_look(database, source, list(others.values())) if others else {}
+    columns = [Surveyed(*item, **found.get(i, {})) for i, item in enumerate(others.items())]
+    columns += [Surveyed(name, texts[name], filled=rows) for name, rows in labels.items()]
     commas = source.semicolons or section.decimal == ","
     commas |= any(x.like_numbers and x.may_be_numbers for x in columns)
     if doubtful := [
@@ -81,6 +84,19 @@ def survey(database: Database, source: Source, texts: Mapping[str, Expr]) -> lis
         orders = [section.date_format] if section.date_format else dates.ORDERS
         _try(database, source, doubtful, {order: dates.written(_TEXT, order) for order in orders})
     return columns
+
+
+def _only_labels(database: Database, source: Source, texts: Mapping[str, Expr]) -> dict[str, int]:
+    """In a format with types, text is nearly always labels, which a far smaller query can show."""
+    if source.is_text or source.section.date_format or not texts:
+        return {}
+    value = rf"(?i)\s*({numbers.LIKE_A_NUMBER}|{dates.LIKE_A_DATE}|true|false|-?inf)\s*"
+    aggregates = {}
+    for name, raw in texts.items():
+        aggregates[name, "filled"] = count(raw > "")
+        aggregates[name, "values"] = count(matches(raw, value))
+    found = summarise(database, source.relation, aggregates)
+    return {name: found[name, "filled"] for name in texts if not found[name, "values"]}
 
 
 def _first_look(database: Database, source: Source, raws: list[Expr]) -> dict[int, dict[str, Any]]:

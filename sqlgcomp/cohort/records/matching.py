@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from sqlgcomp.cohort.columns import as_code, require
+from sqlgcomp.cohort.queries import count, summarise
 from sqlgcomp.cohort.sources import Source, open_source
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.database import Database
@@ -35,6 +36,32 @@ def comparable(database: Database, sides: Sequence[tuple[Sql, Expr]]) -> list[Ex
     if any(stored.startswith("DECIMAL") for stored in types):
         return [sql("try_cast({0} AS DECIMAL(38, 8))", tree) for tree in trees]
     return texts
+
+
+def comparable_ids(database: Database, sides: Sequence[tuple[Sql, Expr]]) -> list[Expr]:
+    """The same for ids. A text file that went through a spreadsheet has lost its zeros too."""
+    trees = comparable(database, sides)
+    relations = [relation for relation, _ in sides]
+    query = step("select", values={"x": trees[0]}, relation=relations[0], condition=TRUE)
+    if database.types(query)["x"] != "VARCHAR":
+        return trees
+    found = [
+        summarise(
+            database,
+            relation,
+            {
+                "padded": count(test("regexp_full_match({0}, '0[0-9]+')", tree)),
+                "one width": test("min(strlen({0})) = max(strlen({0}))", tree),
+            },
+        )
+        for relation, tree in zip(relations, trees, strict=True)
+    ]
+    padded = [position for position, side in enumerate(found) if side["padded"]]
+    # Ids of one width stay distinct without their zeros.
+    if len(padded) == 1 and found[padded[0]]["one width"]:
+        stripped = r"regexp_replace({0}, '^0+([0-9]+)$', '\1')"
+        trees[padded[0]] = sql(stripped, trees[padded[0]], kind=Kind.TEXT)
+    return trees
 
 
 def _whole_number(text: Expr) -> Expr:

@@ -7,7 +7,7 @@ from sqlgcomp.cohort.calendar import NO_DATE, moment, moment_syntax, moved
 from sqlgcomp.cohort.columns import Typed, identifier, require, type_columns
 from sqlgcomp.cohort.names import names_in
 from sqlgcomp.cohort.queries import count, summarise
-from sqlgcomp.cohort.records.matching import comparable, has_code
+from sqlgcomp.cohort.records.matching import comparable_ids, has_code
 from sqlgcomp.cohort.sources import Source, open_source
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.database import Database
@@ -91,7 +91,7 @@ def read_records(table: Table, study: Study) -> list[Chosen]:
                 typed = _typed(table.database, source, texts)
             table.ledger.sources.append(source)
             owner = OWNER if study.data.person else PERSON
-            keys = comparable(table.database, [(source.relation, key), (table.relation, owner)])
+            keys = comparable_ids(table.database, [(source.relation, key), (table.relation, owner)])
             for name, section in sections.items():
                 with problems.noting(), located(f"[records.{name}]"):
                     chosen[name] = _choose(table, name, section, source, typed, keys)
