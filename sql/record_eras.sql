@@ -1,7 +1,7 @@
 -- Join each person's spells that overlap or adjoin into eras.
 -- One row: an era, with the number of days that the person's earlier eras cover.
 WITH spells AS (
-  SELECT number, $day AS starts, $last_day AS ends FROM $records
+  SELECT number, $day AS starts, $last_day AS ends FROM $records WHERE $in_reach
 ), opened AS (
   SELECT
     *,

@@ -27,7 +27,7 @@ from sqlgcomp.language.tree import (
 )
 from sqlgcomp.study import Study
 
-_PERSONAL = {name: column(name) for name in ("number", "entry", "last_time")}
+_OPENS, _CLOSES = column("first_opens", Kind.DATE), column("last_closes", Kind.DATE)
 _ZERO_IF_EMPTY = ("count", "sum", "any", "ever", "covered")
 
 
@@ -64,26 +64,26 @@ def add_summaries(
     afters = [x.after(table.scope, study) for x in chosen]
     fills = [_fill(x) for x in chosen]
     numbered = Sql("*, CAST(row_number() OVER () AS INTEGER) AS number")
-    table.replace(step("select", values=numbered, relation=table.relation, condition=TRUE))
-    periods = step("expand_persons", people=table.relation, first_time=first_time)
-    grid, found = periods.relation, []
+    entrants = step("select", values=numbered, relation=table.relation, condition=TRUE)
+    people = table.store("entrants", entrants, table.size)
+    grid = step("expand_persons", people=people, first_time=first_time).relation
+    table.relation, table.size = grid, size
     for index, (one, after, fill) in enumerate(zip(chosen, afters, fills, strict=True)):
         windows = _Windows(one, calendar, first_time, grid)
-        rows = windows.summary(one.of(table.relation, _PERSONAL, after))
-        found.append(table.store("summary", rows, size))
-        if not summarise(database, found[-1], {0: count(TRUE)})[0]:
+        rows = windows.summary(one.of(people, windows.personal, after))
+        found = table.store("summary", rows, size)
+        if not summarise(database, found, {0: count(TRUE)})[0]:
             warn_of_no_match(table, one)
         value = windows.finished(fill)
         result = column(f"record_{index}", value.kind)
-        periods = step(
-            "with_summary", periods=periods, summary=found[-1], value={result.value: value}
-        )
         table.scope.columns[one.name] = result
         table.added.add(result)
-    table.size = size
-    table.replace(periods)
-    for summary in found:
-        database.drop(summary)
+        # One join at a time, since each needs memory of its own until the query ends.
+        table.replace(
+            step("with_summary", periods=table.relation, summary=found, value={result.value: value})
+        )
+        database.drop(found)
+    database.drop(people)
 
 
 def _kind(chosen: Chosen) -> Kind:
@@ -105,6 +105,21 @@ class _Windows:
     first_time: int
     periods: Sql
 
+    @property
+    def personal(self) -> dict[str, Expr]:
+        """What a record needs of its person."""
+        values = {name: column(name) for name in ("number", "entry", "last_time")}
+        values[_CLOSES.value] = self.calendar.first_day(column("last_time"))
+        if window := self.chosen.section.look_back:
+            first_day = self.calendar.first_day(literal(self.first_time))
+            values[_OPENS.value] = moved(first_day, window, -1)
+        return values
+
+    @property
+    def _in_reach(self) -> Expr:
+        recent = self._known(LAST_DAY) > _OPENS if self.chosen.section.window else TRUE
+        return (self._known(DAY) <= _CLOSES) & recent
+
     def summary(self, records: Sql) -> Step:
         """Rows of `number, time, value`, where the window is not empty."""
         section, window = self.chosen.section, self.chosen.section.look_back
@@ -115,7 +130,9 @@ class _Windows:
         windows = step("record_windows", periods=self.periods, days=days)
         if section.summary == "covered":
             day, last_day = (day_number(self._known(x)) for x in (DAY, LAST_DAY))
-            eras = step("record_eras", records=records, day=day, last_day=last_day)
+            eras = step(
+                "record_eras", records=records, day=day, last_day=last_day, in_reach=self._in_reach
+            )
             return step("covered_share", eras=eras, windows=windows)
         cells, result = self._cells(records), self._summary.result
         if window and (section.end or section.extend):
@@ -160,6 +177,7 @@ class _Windows:
         placed = step(
             "place_records",
             records=records,
+            in_reach=self._in_reach,
             first_time=self.first_time,
             enters=calendar.first_from(day),
             leaves=calendar.first_from(outlived(last_day, window)) if window else NULL,
