@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sqlgcomp.errors import StudyError
 from sqlgcomp.examples import GENERATED
+from sqlgcomp.examples.omop_tables import write_tables
 from sqlgcomp.results.staging import staged
 from sqlgcomp.synth import write_cohort
 
@@ -19,6 +20,8 @@ def write_example(name: str, folder: Path) -> Path:
     with staged(folder) as staging:
         for file in (Path(__file__).parent / name).iterdir():
             shutil.copyfile(file, staging / file.name)
+        if name == "omop":
+            write_tables(staging)
         _spare_own_work(staging, folder)
     return folder / STUDY
 

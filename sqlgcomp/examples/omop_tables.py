@@ -1,0 +1,150 @@
+"""Generated OMOP CDM tables: a monthly mechanism, written out as the dated records it would leave.
+
+Only the columns that identify, date and value a record are there. The effects are made up.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sqlgcomp.synth.equations import Array, bernoulli, expit
+
+PERSONS, MONTHS = 10_000, 30
+DATA_CUT = np.datetime64("2023-12-31")
+LISINOPRIL, OTHER_DRUG = (1308216, 19080128), 1127433
+SBP, OTHER_MEASUREMENT, STROKE, ANGIOEDEMA = 3004249, 3006322, 443454, 432791
+MALE, FEMALE = 8507, 8532
+_COLUMNS = {
+    "drug_exposure": ("drug_concept_id", "drug_exposure_start_date", "drug_exposure_end_date"),
+    "measurement": ("measurement_concept_id", "measurement_date", "value_as_number"),
+    "condition_occurrence": ("condition_concept_id", "condition_start_date"),
+    "death": ("death_date",),
+    "observation_period": ("observation_period_start_date", "observation_period_end_date"),
+    "person": ("gender_concept_id", "year_of_birth"),
+}
+Rule = Callable[[int, Array, Array], Array]
+"""Treatment, from the month, angioedema and the treatment that would be taken anyway."""
+
+
+@dataclass(frozen=True)
+class Month:
+    """Each array has an entry a person. An event is that of someone at risk."""
+
+    at_risk: Array
+    visit: Array
+    sbp: Array
+    angioedema: Array
+    treated: Array
+    death: Array
+    stroke: Array
+
+
+def follow(
+    age: Array, female: Array, random: np.random.Generator, rule: Rule | None = None
+) -> Iterator[Month]:
+    """New users, month by month. High pressure keeps people on the drug, and the drug lowers it."""
+    size = len(age)
+    at_risk = visit = treated = np.ones(size, bool)
+    angioedema, sbp = ~at_risk, random.normal(152 + 0.2 * (age - 65), 12).round()
+    for month in range(MONTHS):
+        if month:
+            visit = bernoulli(expit(-0.8 + 0.5 * treated), size, random)
+            measured = random.normal(62 + 0.6 * sbp - 7 * treated + 0.1 * (age - 65), 8)
+            sbp = np.where(visit, measured.round(), sbp)
+            angioedema = angioedema | bernoulli(expit(-7 + 1.5 * treated), size, random)
+            takes = expit(-3 + 5.5 * treated + 0.04 * (sbp - 145) - 5 * angioedema)
+            treated = bernoulli(takes, size, random)
+            treated = rule(month, angioedema, treated) if rule else treated
+        frailty = 0.05 * (age - 65) - 0.2 * female
+        death = at_risk & bernoulli(expit(-6.2 + 1.5 * frailty), size, random)
+        hazard = expit(-5.6 + frailty + 0.025 * (sbp - 145) - 0.2 * treated)
+        stroke = at_risk & ~death & bernoulli(hazard, size, random)
+        yield Month(at_risk, visit, sbp, angioedema, treated, death, stroke)
+        at_risk = at_risk & ~death & ~stroke
+
+
+@dataclass(frozen=True)
+class Population:
+    """What the tables are written from. A person's id is their place, counted from 1."""
+
+    age: Array
+    female: Array
+    entry: Array
+    user: Array
+    earlier_stroke: Array
+    days_observed: Array
+    """Before entry."""
+    months: list[Month]
+
+    @classmethod
+    def draw(cls, size: int, random: np.random.Generator) -> "Population":
+        age, female = random.integers(30, 90, size), bernoulli(0.5, size, random)
+        return cls(
+            age,
+            female,
+            entry=np.datetime64("2016-01-01") + random.integers(0, 2800, size),
+            user=bernoulli(0.85, size, random),
+            earlier_stroke=bernoulli(0.04, size, random),
+            days_observed=random.integers(100, 3000, size),
+            months=list(follow(age, female, random)),
+        )
+
+    def first_day(self, month: int) -> Array:
+        start = self.entry.astype("datetime64[M]")
+        same_day = (start + month).astype("datetime64[D]") + (self.entry - start)
+        return np.minimum(same_day, (start + month + 1).astype("datetime64[D]") - 1)
+
+
+class _Tables:
+    def __init__(self) -> None:
+        self._parts: dict[str, list[pa.Table]] = {name: [] for name in _COLUMNS}
+
+    def add(self, name: str, who: Array, *values: Array | int) -> None:
+        columns = [np.broadcast_to(value, who.shape)[who] for value in values]
+        names = ["person_id", *_COLUMNS[name]]
+        self._parts[name].append(pa.table([np.flatnonzero(who) + 1, *columns], names=names))
+
+    def write(self, folder: Path) -> None:
+        for name, parts in self._parts.items():
+            pq.write_table(pa.concat_tables(parts), folder / f"{name}.parquet")
+
+
+def write_tables(folder: Path, persons: int = PERSONS, seed: int = 1) -> Population:
+    random = np.random.default_rng(seed)
+    people, tables = Population.draw(persons, random), _Tables()
+    everyone, entry = np.ones(persons, bool), people.entry
+
+    def days(least: int, most: int) -> Array:
+        return random.integers(least, most + 1, persons)
+
+    # A few move away, and the rest are followed until the data end.
+    end = np.minimum(entry + random.geometric(1 / 20_000, persons), people.first_day(MONTHS) - 1)
+    end, swollen = np.minimum(end, DATA_CUT), ~everyone
+    for number, month in enumerate(people.months):
+        day = people.first_day(number)
+        seen = month.at_risk & (day <= end)
+        tables.add("measurement", seen & month.visit, SBP, day - days(0, 27), month.sbp)
+        onset = seen & month.angioedema & ~swollen
+        tables.add("condition_occurrence", onset, ANGIOEDEMA, day - days(0, 27))
+        swollen = month.angioedema
+        filled, product = day - days(8, 12) if number else day, random.choice(LISINOPRIL, persons)
+        last_dose = filled + (27 if number else 20)
+        tables.add("drug_exposure", seen & month.treated & people.user, product, filled, last_dose)
+        happens = day + random.integers((people.first_day(number + 1) - day).astype(int))
+        tables.add("condition_occurrence", month.stroke & (happens <= end), STROKE, happens)
+        dies = month.death & (happens <= end)
+        tables.add("death", dies, happens)
+        end = np.where(dies, happens, end)
+    before = entry - days(1, 100)
+    tables.add("condition_occurrence", people.earlier_stroke, STROKE, before)
+    tables.add("drug_exposure", bernoulli(0.3, persons, random), OTHER_DRUG, before, before + 13)
+    tables.add("measurement", everyone, OTHER_MEASUREMENT, before, days(365, 375) / 10)
+    tables.add("observation_period", everyone, entry - people.days_observed, end)
+    born = entry.astype("datetime64[Y]").astype(int) + 1970 - people.age
+    tables.add("person", everyone, np.where(people.female, FEMALE, MALE), born)
+    tables.write(folder)
+    return people
