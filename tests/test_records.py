@@ -211,6 +211,16 @@ def test_ids_and_codes_match_across_text_and_numbers(tmp_path, stored):
     assert built.by_id("n") == {"007": [1]}
 
 
+def test_monthly_windows_meet_at_the_end_of_a_month(records):
+    rows = "id day\n 1 2021-01-30\n 1 2021-02-28\n 1 2021-03-01\n 1 2021-03-31"
+    built = build(
+        "id first last Y\n 1 2021-01-31 2021-04-30 1",
+        SPAN | {"period": "1 month"},
+        records={"n": records(rows, summary="count", window="1 month")},
+    )
+    assert built.by_id("n") == {"1": [1, 1, 2, 0]}
+
+
 def test_a_spell_may_last_for_ever(records):
     rows = "id day stop\n 1 2020-01-07 9999-12-31"
     keys = {"end": "stop", "window": "1 month", "extend": "1 year"}
@@ -277,6 +287,12 @@ def test_a_wrong_section_is_refused(records, keys, error, words):
     section = records("id day kind x\n 1 2020-01-01 a 1") | keys
     with pytest.raises(error, match=words):
         build(ONE_PERSON, SPAN, records={"r": section})
+
+
+def test_records_need_a_dated_entry(records):
+    section = records("id day\n 1 2020-01-01", summary="any")
+    with pytest.raises(StudyError, match="must be a date"):
+        build("id first last Y\n 1 0 20 0", SPAN, records={"r": section})
 
 
 def test_the_fingerprint_covers_the_records(records, tmp_path):

@@ -30,9 +30,13 @@ def days(first, last):
     return {first + n * DAY for n in range((last - first).days + 1)}
 
 
-def reference(keys, records, entry, first_day):
+def reference(keys, records, entry, step, period):
+    first_day = moved(entry, step, period)
     summary, today = keys["summary"], keys["include_first_day"]
     opens = moved(first_day, keys["window"], -1) if keys["window"] else date(2019, 1, 1)
+    if "months" in step and "months" in (keys["window"] or ""):
+        months = period * int(step.split()[0]) - int(keys["window"].split()[0])
+        opens = moved(entry, "1 months", months)
     window = days(opens + DAY, first_day) if today else days(opens, first_day - DAY)
     seen = []
     for start, end, value in records:
@@ -127,8 +131,11 @@ def test_summaries_equal_the_reference(study):
     expected = []
     for person, (entry, exit_) in enumerate(people):
         own, period = [record[1:] for record in records if record[0] == person], -data["history"]
-        while (first_day := moved(entry, data["period"], period)) <= exit_:
-            row = {name: reference(keys, own, entry, first_day) for name, keys in sections.items()}
+        while moved(entry, data["period"], period) <= exit_:
+            row = {
+                name: reference(keys, own, entry, data["period"], period)
+                for name, keys in sections.items()
+            }
             expected.append({"id": person, "t": period, **row})
             period += 1
     found = periods_of(*study)

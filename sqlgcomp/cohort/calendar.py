@@ -1,6 +1,7 @@
 """Periods on the calendar, each person's counted from their own entry."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sqlgcomp.errors import DataError, StudyError
@@ -14,6 +15,7 @@ MOST_PERIODS, MOST_ROWS = 100_000, 2_000_000_000
 NO_DATE = sql("CAST(NULL AS DATE)", kind=Kind.DATE)
 # The margin keeps 0.3 / 0.1 at three whole periods.
 ROUNDING = 1e-9
+_MONTH = Duration(1, in_months=True)
 
 
 def refuse_too_many_rows(rows: float, advice: str) -> None:
@@ -24,17 +26,19 @@ def refuse_too_many_rows(rows: float, advice: str) -> None:
         )
 
 
-def moment_syntax(scope: Scope, text: str) -> Expr:
+def moment_syntax(known: Iterable[str], text: str) -> Expr:
     """A key that holds a column's name, a date or an expression. 2020-01-31 is no subtraction."""
-    if find_name(text, [*scope.columns, *scope.derived]):
+    if find_name(text, known):
         return Expr("name", value=text)
     if constant := re.fullmatch(r"\s*'?(\d{4}-\d\d-\d\d)'?\s*", text):
         return Expr("call", (literal(constant[1]), literal("DATE")), "cast")
     return parse(text)
 
 
-def moment(scope: Scope, syntax: Expr) -> Expr:
-    """A person's one date or number."""
+def moment(scope: Scope, written: Expr | str) -> Expr:
+    """A value that one row settles, such as a person's date of entry."""
+    known = [*scope.columns, *scope.derived]
+    syntax = moment_syntax(known, written) if isinstance(written, str) else written
     tree = number(scope.resolve(syntax))
     if any(node.op not in ("sql", "column", "literal") for node in tree.walk()):
         raise StudyError("it cannot use a history function or random().")
@@ -46,15 +50,6 @@ def moved(day: Expr, duration: Duration, times: Expr | int = 1) -> Expr:
     steps = sql("CAST({0} AS INTEGER)", literal(times) * duration.count)
     template = "CAST({0} + to_months({1}) AS DATE)" if duration.in_months else "({0} + {1})"
     return sql(template, day, steps, kind=Kind.DATE)
-
-
-def outlived(day: Expr, window: Duration) -> Expr:
-    """The earliest date on which a window can end and no longer hold `day`."""
-    later = moved(day, window)
-    if not window.in_months:
-        return later
-    shortened = test("(day({0}) < day({1}))", later, day)
-    return sql("({0} + CAST({1} AS INTEGER))", later, shortened, kind=Kind.DATE)
 
 
 def day_number(day: Expr) -> Expr:
@@ -82,7 +77,7 @@ class Calendar:
         if not self.step.in_months:
             return call("-", point, self.entry) / self.step.count
         crossed = call("date_diff", "month", self.entry, point)
-        anniversary = moved(self.entry, Duration(1, in_months=True), crossed)
+        anniversary = moved(self.entry, _MONTH, crossed)
         return (crossed + sql("sign({0} - {1})", point, anniversary) * 0.5) / self.step.count
 
     def through(self, end: Expr) -> Expr:
@@ -96,3 +91,24 @@ class Calendar:
     def first_day(self, time: Expr) -> Expr:
         assert isinstance(self.step, Duration)
         return moved(self.entry, self.step, time - 1)
+
+    def before_window(self, time: Expr, window: Duration) -> Expr:
+        """The day before the window that ends on a period's first day.
+
+        Months are counted from entry, so that monthly windows meet as monthly periods do.
+        """
+        assert isinstance(self.step, Duration)
+        if self.step.in_months and window.in_months:
+            return moved(self.entry, _MONTH, (time - 1) * self.step.count - window.count)
+        return moved(self.first_day(time), window, -1)
+
+    def first_without(self, day: Expr, window: Duration) -> Expr:
+        """The `time` of the first period whose window opens after `day`."""
+        assert isinstance(self.step, Duration)
+        if self.step.in_months and window.in_months:
+            return call("ceil", self.before(day) + window.count / self.step.count - ROUNDING) + 1
+        later = moved(day, window)
+        if window.in_months:
+            # A month before 28 February is 28 January, so 31 January drops out only on 1 March.
+            later = call("+", later, test("(day({0}) < day({1}))", later, day))
+        return self.first_from(later)

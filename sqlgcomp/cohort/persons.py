@@ -10,7 +10,6 @@ from sqlgcomp.cohort.calendar import (
     ROUNDING,
     Calendar,
     moment,
-    moment_syntax,
     refuse_too_many_rows,
 )
 from sqlgcomp.cohort.ledger import INELIGIBLE, NO_RECORD
@@ -58,6 +57,11 @@ def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> Non
     values, faults = _ending(table, study, calendar, exit_)
     rows = _keep_entrants(table, study, calendar, values, faults)
     if periodic := [name for name, section in study.records.items() if not section.is_date]:
+        if calendar.entry.kind is not Kind.DATE:
+            raise StudyError(
+                f"[records.{periodic[0]}] is placed by date, so `data.entry` must be a date. Turn "
+                "a count of days into one: \"DATE '1960-01-01' + days\"."
+            )
         calendar = replace(calendar, entry=column("entry", Kind.DATE))
         add_summaries(table, study, records, calendar, rows)
         for warning in sibling_warnings(study):
@@ -78,7 +82,7 @@ def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> Non
 def calendar_of(table: Table, study: Study) -> Calendar:
     data = study.data
     with located("`data.entry`"):
-        entry = moment(table.scope, moment_syntax(table.scope, data.entry)) if data.entry else ZERO
+        entry = moment(table.scope, data.entry) if data.entry else ZERO
     with located("[data]"):
         return Calendar(data.step, entry)
 
@@ -86,7 +90,7 @@ def calendar_of(table: Table, study: Study) -> Calendar:
 def bound_moment(table: Table, key: str, text: str | None, entry: Expr) -> Expr:
     """A date or a number, whichever the entry is."""
     with located(f"`{key}`"):
-        tree = moment(table.scope, moment_syntax(table.scope, str(text)))
+        tree = moment(table.scope, str(text))
         if tree.kind is entry.kind:
             return tree
         # A column that is blank for everyone has no kind of its own.

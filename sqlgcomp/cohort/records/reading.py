@@ -63,13 +63,14 @@ class Chosen:
         """The date from which a person's records count. In it, `entry` is time zero."""
         if self.section.after is None:
             return None
+        known = [*scope.columns, *scope.derived]
 
         def change(node: Expr) -> Expr | None:
             is_entry = node.op == "name" and node.value.casefold() == "entry"
-            return moment_syntax(scope, str(study.data.entry)) if is_entry else None
+            return moment_syntax(known, str(study.data.entry)) if is_entry else None
 
         with located(f"`records.{self.name}.after`"):
-            syntax = moment_syntax(scope, self.section.after).rewrite(change)
+            syntax = moment_syntax(known, self.section.after).rewrite(change)
             return convert(moment(scope, syntax), Kind.DATE)
 
 
@@ -130,7 +131,7 @@ def _choose(
         # One column may hold numbers for one test and words for another.
         own = _scope(source, _typed(database, source.where(wanted), [section.value]))
         with located("`value`"):
-            value = moment(own, moment_syntax(own, str(section.value)))
+            value = moment(own, str(section.value))
             value = value if section.summary == "last" else convert(value, Kind.NUMBER)
     last_day = sql("least({0}, DATE '9999-12-31')", end, kind=Kind.DATE) if section.end else day
     values = {
@@ -146,7 +147,7 @@ def _choose(
 
 def _date(database: Database, scope: Scope, rows: Sql, key: str, text: str) -> Expr:
     with located(f"`{key}`"):
-        tree = moment(scope, moment_syntax(scope, text))
+        tree = moment(scope, text)
         if tree.kind is Kind.DATE:
             return tree
         # A column that is blank in every row has no kind of its own.

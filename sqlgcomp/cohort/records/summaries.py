@@ -6,7 +6,7 @@ windows are merged first, and the merged cells are then read in order of time.
 
 from dataclasses import dataclass
 
-from sqlgcomp.cohort.calendar import Calendar, day_number, moved, outlived
+from sqlgcomp.cohort.calendar import Calendar, day_number
 from sqlgcomp.cohort.queries import count, summarise
 from sqlgcomp.cohort.records.reading import DAY, LAST_DAY, Chosen, warn_of_no_match
 from sqlgcomp.cohort.table import Table
@@ -111,8 +111,7 @@ class _Windows:
         values = {name: column(name) for name in ("number", "entry", "last_time")}
         values[_CLOSES.value] = self.calendar.first_day(column("last_time"))
         if window := self.chosen.section.look_back:
-            first_day = self.calendar.first_day(literal(self.first_time))
-            values[_OPENS.value] = moved(first_day, window, -1)
+            values[_OPENS.value] = self.calendar.before_window(literal(self.first_time), window)
         return values
 
     @property
@@ -123,10 +122,9 @@ class _Windows:
     def summary(self, records: Sql) -> Step:
         """Rows of `number, time, value`, where the window is not empty."""
         section, window = self.chosen.section, self.chosen.section.look_back
-        first_day = self.calendar.first_day(TIME)
-        days = {"closes": day_number(first_day)}
+        days = {"closes": day_number(self.calendar.first_day(TIME))}
         if window:
-            days["opens"] = day_number(moved(first_day, window, -1))
+            days["opens"] = day_number(self.calendar.before_window(TIME, window))
         windows = step("record_windows", periods=self.periods, days=days)
         if section.summary == "covered":
             day, last_day = (day_number(self._known(x)) for x in (DAY, LAST_DAY))
@@ -180,7 +178,7 @@ class _Windows:
             in_reach=self._in_reach,
             first_time=self.first_time,
             enters=calendar.first_from(day),
-            leaves=calendar.first_from(outlived(last_day, window)) if window else NULL,
+            leaves=calendar.first_without(last_day, window) if window else NULL,
             day=day_number(day),
             value=day_number(LAST_DAY) if section.summary == "days_since" else self.chosen.value,
         )
