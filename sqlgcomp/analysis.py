@@ -9,6 +9,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from sqlgcomp.checking import bindable_part, gathering, readable_part
 from sqlgcomp.cohort.building import build_cohort, person_periods
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.sampling import draw_sample
@@ -30,6 +31,7 @@ from sqlgcomp.fitting.workspace import Workspace
 from sqlgcomp.inference.findings import infer
 from sqlgcomp.language.tree import ONE, TIME
 from sqlgcomp.results import tables
+from sqlgcomp.results.flow import flow
 from sqlgcomp.results.record import cohort_counts, record_of
 from sqlgcomp.results.result import Result
 from sqlgcomp.results.staging import staged
@@ -78,10 +80,15 @@ class Analysis:
             return Result(found, record_of(cohort, digest, failed))
 
     def check(self) -> str:
-        """All the checks of a run, without any fit. Returns a line that describes the cohort."""
-        with self._cohort() as (_, cohort):
+        """All the checks of a run, without any fit. Returns the cohort's flow."""
+        with gathering(self.monitor) as problems, connect(self.limits, self.monitor) as database:
+            with self.monitor.stage("Reading the data"):
+                source = open_source(database, self.study.data, self.data)
+                study = readable_part(self.study, source.types, problems)
+                cohort = build_cohort(database, source, study)
+            cohort.study = bindable_part(cohort, problems)
             self._plan(cohort)
-            return cohort_line(cohort_counts(cohort))
+            return flow(cohort)
 
     def write_periods(self, file: Path) -> str:
         with self._cohort() as (_, cohort), staged(file.parent) as staging:

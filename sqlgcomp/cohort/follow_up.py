@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from sqlgcomp.cohort.endings import Endings
 from sqlgcomp.cohort.layouts import CLUSTER
-from sqlgcomp.cohort.ledger import EXPECTED
+from sqlgcomp.cohort.ledger import EXPECTED, INELIGIBLE
 from sqlgcomp.cohort.names import modelled_columns
 from sqlgcomp.cohort.persons import PARTIAL
 from sqlgcomp.cohort.queries import count, earliest, summarise
@@ -166,8 +166,14 @@ def _check(table: Table, study: Study, summary: Sql, exit_time: Expr) -> dict[st
     times = {f"{key} time": earliest(fault, _END) for key, fault in faults.items() if found[key]}
     found |= summarise(table.database, summary, times)
     found["read"] += sum(table.ledger.left_out.values())
-    if problems := list(_problems(table, study, summary, found)):
-        raise DataError("\n".join(problems))
+    table.database.monitor.refuse(_problems(table, study, summary, found))
+    _count_left_out(table, found)
+    if not found["eligible"]:
+        raise DataError(
+            f"Nobody is left of the {people(found['read'])} in the data: "
+            + ", ".join(f"{n:,} {reason}" for reason, n in table.ledger.left_out.items() if n)
+            + f". Check that, and that follow-up starts in period {table.start} (`data.start`)."
+        )
     for warning in _warnings(table, found):
         table.database.monitor.warn(warning)
     return found
@@ -226,11 +232,6 @@ def _problems(table: Table, study: Study, summary: Sql, found: dict[str, int]) -
                 f"The {key} `{name}` must be {rule} for each person. It is missing, changes or is "
                 f"out of range for {people(found[key])}."
             )
-    if not found["eligible"]:
-        yield (
-            f"Nobody is left of the {people(found['read'])} in the data. Check `data.where`, and "
-            f"that follow-up starts in period {table.start} (`data.start`)."
-        )
 
 
 def _rows_after_the_end(table: Table, study: Study, found: dict[str, int]) -> Iterator[str]:
@@ -257,17 +258,21 @@ def _rows_after_the_end(table: Table, study: Study, found: dict[str, int]) -> It
         )
 
 
-def _warnings(table: Table, found: dict[str, int]) -> Iterator[str]:
-    reasons = {
-        "history only": f"have no row from period {table.start} on",
-        "unknown": "have a missing value for `data.where`",
-        "weightless": "have a weight of 0",
+def _count_left_out(table: Table, found: dict[str, int]) -> None:
+    left_out = table.ledger.left_out
+    left_out |= {
+        f"have no row from period {table.start} on": found["history only"],
+        "have a missing value for `data.where`": found["unknown"],
+        "have a weight of 0": found["weightless"],
+        INELIGIBLE: 0,
     }
-    found = found | table.ledger.left_out
-    reasons |= {reason: reason for reason in table.ledger.left_out if reason not in EXPECTED}
-    for key, reason in reasons.items():
-        if found[key]:
-            yield f"Left out: {found[key]:,} of {people(found['read'])}, who {reason}."
+    left_out[INELIGIBLE] = found["read"] - found["eligible"] - sum(left_out.values())
+
+
+def _warnings(table: Table, found: dict[str, int]) -> Iterator[str]:
+    for reason, number in table.ledger.left_out.items():
+        if number and reason not in EXPECTED:
+            yield f"Left out: {number:,} of {people(found['read'])}, who {reason}."
     if found["cut short"] > 0.05 * found["eligible"]:
         yield (
             "Follow-up ends partway through a period, without an event, for "

@@ -58,7 +58,7 @@ def _enter(database: Database, source: Source, study: Study) -> Table:
     for name, entries in (data.columns or {}).items():
         read += [require(source, entry, f"data.columns.{name}") for entry in entries]
     used = names_used(study)
-    made = _made_names(study)
+    made = made_names(study)
     read += [found for name in used if (found := find_name(name, source.types))]
     if clashes := [name for name in made if find_name(name, source.types)]:
         clashes = [name for name in clashes if not find_name(name, _wide_entries(study))]
@@ -92,7 +92,7 @@ def _wide_entries(study: Study) -> list[str]:
     return [entry for entries in (study.data.columns or {}).values() for entry in entries]
 
 
-def _made_names(study: Study) -> list[str]:
+def made_names(study: Study) -> list[str]:
     observed = [name for name, variable in study.variables.items() if variable.observed]
     time = [] if study.data.layout == "long" else [study.data.time]
     dated = [event.column for event in study.dated_events]

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from sqlgcomp.cohort.sources import Source
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
-from sqlgcomp.errors import DataError
 from sqlgcomp.language.tree import PERSON, TIME, TRUE, Expr, Kind, Sql, column
 
 NO_RECORD, INELIGIBLE = "have no record that gives an entry date", "do not meet `data.where`"
@@ -18,7 +17,7 @@ EXPECTED = (NO_RECORD, INELIGIBLE)
 class Ledger:
     database: Database
     left_out: dict[str, int] = field(default_factory=dict)
-    """People who have no rows in the table, by a reason that can follow "who"."""
+    """People who are not in the cohort, by a reason that can follow "who"."""
     sources: list[Source] = field(default_factory=list)
     """Those of records and code lists."""
     _faults: list[tuple[Sql, Callable[[int], str]]] = field(default_factory=list)
@@ -42,8 +41,7 @@ class Ledger:
         for marks, wording in self._faults:
             ((found,),) = self.database.rows(step("marked_people", marks=marks, people=people))
             problems += [wording(found)] if found else []
-        if problems:
-            raise DataError("\n".join(problems))
+        self.database.monitor.refuse(problems)
 
     def report_changes(self, periods: Sql, people: Sql) -> None:
         for marks, kept, wording in self._changes:

@@ -56,7 +56,7 @@ def names_in(keys: Iterable[str | None], syntax: Iterable[Expr] = ()) -> list[st
 
 
 def _syntax(study: Study) -> Iterator[Expr]:
-    for place, text in _expressions(study):
+    for place, text in expressions_of(study):
         if isinstance(text, str):
             with located(place):
                 yield parse(text)
@@ -67,7 +67,7 @@ def _syntax(study: Study) -> Iterator[Expr]:
             yield from (factor.syntax for term in terms for factor in term)
 
 
-def _expressions(study: Study) -> Iterator[tuple[str, object]]:
+def expressions_of(study: Study) -> Iterator[tuple[str, object]]:
     yield "`data.where`", study.data.where
     for name, text in study.derive.items():
         yield f"`derive.{name}`", text

@@ -9,7 +9,6 @@ from sqlgcomp.cohort.ledger import Ledger
 from sqlgcomp.cohort.queries import Key, count, earliest, summarise
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, step
-from sqlgcomp.errors import DataError
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.layers import Layers
@@ -130,8 +129,7 @@ class Table:
         """Raise an error for every fault that occurs, worded from its rows and first period."""
         listed = list(faults)
         found = self.find({index: condition for index, (condition, _) in enumerate(listed)})
-        if found:
-            raise DataError("\n".join(listed[index][1](*found[index]) for index in found))
+        self.database.monitor.refuse(listed[index][1](*found[index]) for index in found)
 
     def incomplete(self, trees: Iterable[Expr]) -> set[Expr]:
         """Those of `trees` that are missing or undefined in some row of follow-up."""

@@ -2,10 +2,12 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from tqdm import tqdm
+
+from sqlgcomp.errors import DataError, Problems
 
 _BAR = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left"
 
@@ -14,6 +16,8 @@ class Monitor:
     def __init__(self, on_warning: Callable[[str], None], show_progress: bool) -> None:
         self.warnings: list[str] = []
         self.timings: dict[str, float] = {}
+        self.problems: Problems | None = None
+        """Where `check` gathers the faults after which other checks can still run."""
         self._on_warning = on_warning
         self._show_progress = show_progress
 
@@ -21,6 +25,13 @@ class Monitor:
         if message not in self.warnings:
             self.warnings.append(message)
             self._on_warning(message)
+
+    def refuse(self, faults: Iterable[str]) -> None:
+        """Stop at any faults in the data, unless they are being gathered."""
+        problems = self.problems or Problems()
+        problems.found += map(DataError, faults)
+        if problems is not self.problems:
+            problems.refuse()
 
     @contextmanager
     def stage(self, name: str, work: float = 1) -> Iterator[Callable[[float], object]]:

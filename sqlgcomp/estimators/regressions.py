@@ -8,7 +8,7 @@ import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.missing import missing_advice
-from sqlgcomp.errors import DataError, FitError, SqlgcompError, located
+from sqlgcomp.errors import FitError, SqlgcompError, located
 from sqlgcomp.estimators.models import Model
 from sqlgcomp.estimators.quantities import Prediction, Quantity
 from sqlgcomp.estimators.reading import read
@@ -125,7 +125,7 @@ def require_values(cohort: Cohort, needs: Sequence[tuple[Model, Expr]]) -> None:
     if not found:
         return
     problems = dict(reversed([_explain(cohort, *key, faults[key], *found[key]) for key in found]))
-    raise DataError("\n".join(reversed(problems.values())))
+    cohort.database.monitor.refuse(reversed(problems.values()))
 
 
 def _explain(

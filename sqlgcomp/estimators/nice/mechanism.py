@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import FOLLOWED, Fault
 from sqlgcomp.cohort.missing import missing_advice
-from sqlgcomp.errors import DataError, StudyError, counted, people
+from sqlgcomp.errors import StudyError, counted, people
 from sqlgcomp.estimators import events
 from sqlgcomp.estimators.events import Censoring, Planned
 from sqlgcomp.estimators.models import Model, ModelBinder, not_yet_known, refuse_later
@@ -125,8 +125,7 @@ class Mechanism:
             for tree in changing
             for name in cohort.scope.labels([tree])
         ]
-        if problems:
-            raise DataError("\n".join(sorted(problems)))
+        cohort.database.monitor.refuse(sorted(problems))
 
     def _warn_of_ignored_values(self) -> None:
         differing = {}

@@ -1,0 +1,147 @@
+"""Find all of a study's problems in one go: set each faulty part aside, and check the rest."""
+
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from textwrap import indent
+from typing import Any
+
+from sqlgcomp.cohort.calendar import moment_syntax
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.layouts import made_names
+from sqlgcomp.cohort.names import expressions_of, formulas_of, modelled_columns
+from sqlgcomp.engine.monitor import Monitor
+from sqlgcomp.errors import DataError, Problems, StudyError, located, suggestion
+from sqlgcomp.estimators.models import ModelBinder
+from sqlgcomp.estimators.rules import bind_interventions
+from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.factors import operand
+from sqlgcomp.language.formulas import read_formula
+from sqlgcomp.language.parsing import parse
+from sqlgcomp.language.tree import Expr
+from sqlgcomp.study import Study
+
+
+class _CannotGoOn(StudyError):
+    """The problems found so far leave nothing more to check."""
+
+
+@contextmanager
+def gathering(monitor: Monitor) -> Iterator[Problems]:
+    """When the block ends, raise one error that lists every problem it met."""
+    problems = monitor.problems = Problems()
+    try:
+        with problems.noting():
+            yield problems
+    except Exception:
+        # Later steps are written for sound data, so faulty data may stop them in any way.
+        if not any(isinstance(error, DataError) for error in problems.found):
+            raise
+    finally:
+        monitor.problems = None
+    found = [error for error in problems.found if not isinstance(error, _CannotGoOn)]
+    messages = list(dict.fromkeys(map(str, found)))
+    if len(messages) > 1:
+        items = [f"{n:>2}. {indent(text, '    ')[4:]}" for n, text in enumerate(messages, 1)]
+        messages = [f"There are {len(items)} problems.", *items]
+    if found:
+        raise type(found[0])("\n".join(messages))
+
+
+def readable_part(study: Study, columns: Collection[str], problems: Problems) -> Study:
+    """Note every unknown name and every slip of syntax, and drop the models and rules with one."""
+    known = [*columns, *made_names(study)]
+    before = len(problems.found)
+    for place, text, is_expression in _keys(study):
+        with problems.noting():
+            with located(place):
+                tree = moment_syntax(known, text) if is_expression else Expr("name", value=text)
+            _note_unknown(place, [tree], known, problems)
+    sound, places, interventions = len(problems.found) == before, [], []
+    for place, _, section in modelled_columns(study):
+        before = len(problems.found)
+        for formula in formulas_of(section):
+            with problems.noting(), located(f"`{place}.model`"):
+                terms = read_formula(formula, study.terms, lambda factor: True)
+                trees = [operand(factor) for term in terms for factor in term]
+                if _is_fitted(study, place):
+                    _note_unknown(f"`{place}.model`", trees, known, problems)
+        places += [place] if len(problems.found) > before else []
+    for name, rules in study.interventions.items():
+        before = len(problems.found)
+        alone = study.model_copy(update={"interventions": {name: rules}})
+        for place, part in expressions_of(alone):
+            if place.startswith("the rule") and isinstance(part, str):
+                with problems.noting(), located(place):
+                    parse(part)
+        targets = [Expr("name", value=column) for column in rules]
+        _note_unknown(f"[interventions.{name}]", targets, known, problems)
+        interventions += [name] if len(problems.found) > before else []
+    if not sound:
+        raise _CannotGoOn
+    return _without(study, places, interventions)
+
+
+def bindable_part(cohort: Cohort, problems: Problems) -> Study:
+    """Note what is wrong with each model and each intervention, and drop those."""
+    study, binder, places, interventions = cohort.study, ModelBinder(cohort), [], []
+    for place, name, section in modelled_columns(study):
+        if section.model is not None and _is_fitted(study, place):
+            before, first = len(problems.found), getattr(section, "first", None) == "data"
+            with problems.noting():
+                binder.bind(name or place, place, section, cohort.times[first:])
+            places += [place] if len(problems.found) > before else []
+    for name, rules in study.interventions.items():
+        before = len(problems.found)
+        alone = study.model_copy(update={"interventions": {name: rules}})
+        with problems.noting():
+            bind_interventions(replace(cohort, study=alone))
+        interventions += [name] if len(problems.found) > before else []
+    return _without(study, places, interventions)
+
+
+def _keys(study: Study) -> Iterator[tuple[str, str, bool]]:
+    """What the cohort cannot be built without: a place, its text, and if it is an expression."""
+    data = study.data
+    names = {"id": data.id, "time": data.time, "person": data.person}
+    columns = [(f"`data.{key}`", name) for key, name in names.items()]
+    columns += [("`inference.cluster`", study.inference.cluster)]
+    columns += [(f"[{place}]", name) for place, name, _ in modelled_columns(study)]
+    columns += [("[missing]", name) for name in study.missing]
+    columns += [(f"`data.columns.{x}`", y) for x, own in (data.columns or {}).items() for y in own]
+    yield from ((place, name, False) for place, name in columns if name)
+    texts = [(x, text) for x, text in expressions_of(study) if not x.startswith("the rule")]
+    for key in ("weight", "follow_up", "entry", "exit", "observed_until"):
+        texts.append((f"`data.{key}`", getattr(data, key)))
+    texts += [(f"`{type(x).__name__.lower()}.date`", x.date) for x in study.dated_events]
+    texts += [("`outcome.initial`", study.outcome.initial), ("`estimator.by`", study.estimator.by)]
+    yield from ((place, text, True) for place, text in texts if isinstance(text, str))
+
+
+def _note_unknown(place: str, trees: Iterable[Expr], known: list[str], problems: Problems) -> None:
+    for name in (node.value for tree in trees for node in tree.walk() if node.op == "name"):
+        with problems.noting(), located(place):
+            if not find_name(name, known):
+                raise StudyError(f"there is no column `{name}`. {suggestion(name, known)}")
+
+
+def _is_fitted(study: Study, place: str) -> bool:
+    if place.startswith("variables"):
+        return study.estimator.method == "nice"
+    return place != "competing" or study.competing_risk is not None
+
+
+def _without(study: Study, places: Collection[str], interventions: Collection[str]) -> Study:
+    """The study with no terms in some models, and without some interventions."""
+
+    def cleared(place: str, section: Any) -> Any:
+        return section.model_copy(update={"model": "1"}) if place in places else section
+
+    changes = {
+        key: cleared(key, getattr(study, key)) for key in ("outcome", "competing", "censoring")
+    }
+    changes["variables"] = {x: cleared(f"variables.{x}", y) for x, y in study.variables.items()}
+    changes["interventions"] = {
+        name: rules for name, rules in study.interventions.items() if name not in interventions
+    }
+    return study.model_copy(update=changes)
