@@ -50,7 +50,7 @@ def gathering(monitor: Monitor) -> Iterator[Problems]:
 
 def readable_part(study: Study, columns: Collection[str], problems: Problems) -> Study:
     """Note every unknown name and every slip of syntax, and drop the models and rules with one."""
-    known = [*columns, *made_names(study)]
+    known = list(dict.fromkeys([*columns, *made_names(study)]))
     before = len(problems.found)
     for place, text, is_expression in _keys(study):
         with problems.noting():
