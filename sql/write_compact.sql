@@ -1,3 +1,3 @@
 -- A table too large for memory, as a compressed file. Small whole numbers take a byte each.
 -- One row: a row of the table.
-COPY (SELECT $columns FROM $rows) TO $file (FORMAT parquet, PARQUET_VERSION v2)
+COPY (SELECT $columns FROM $rows) TO $file (FORMAT parquet, WRITE_BLOOM_FILTER false)

@@ -33,6 +33,8 @@ def read(
     condition, *plain = cohort.table.plain([rows, *trees])
     relation, plain = _with_next_rows(cohort, condition, plain, sampled)
     query = _select(cohort, plain, relation, condition, sampled)
+    if design and cohort.study.inference.method == "bootstrap":
+        query = step("in_order", rows=Sql(query.text))
     for batch in cohort.database.stream(query, len(design) + len(keys)):
         columns = dict(zip(trees, batch.columns[2:], strict=True))
         yield Batch(

@@ -50,6 +50,8 @@ class Predictors:
     fits: Fits
     coefficients: Coefficients
     unchanging: set[Expr]
+    crowd: float
+    """A fit with more weight than this serves a good share of all rows."""
     diagnose: bool
     """Whether to check every term, which is slow, and not only their sum."""
 
@@ -76,6 +78,8 @@ class Predictors:
         etas = []
         for index in range(planned.target.family.modelled):
             eta = by_time([self._linear(row, fitted, index) for fitted in used])
+            # CASE skips rows, but is slow for those it keeps, so it pays only if it skips most.
+            eta = row.let(eta) if len(used) == 1 and self._mostly_applies(*used) else eta
             etas.append(row.let(choose(applies, eta, ZERO)))
             row.check(
                 etas[-1],
@@ -90,6 +94,9 @@ class Predictors:
         return Predicted(
             etas, by_time(scales), partial(variates.clip, lowest=lowest, highest=highest)
         )
+
+    def _mostly_applies(self, fitted: Fitted) -> bool:
+        return fitted.regression.model.when == TRUE and fitted.fit.basis.total_weight > self.crowd
 
     def _linear(self, row: Row, fitted: Fitted, index: int) -> Expr:
         design, beta = fitted.regression.design, fitted.fit.coefficients[0, :, index]

@@ -147,7 +147,9 @@ class Simulation:
     def _program(self, replicate: int | None, diagnose: bool) -> Program:
         mechanism, cohort = self._mechanism, self._cohort
         coefficients, memory = Coefficients(replicate), Memory(inputs=self._inputs)
-        predictors = Predictors(self._fits, coefficients, mechanism.unchanging, diagnose)
+        weights = (x.fit.basis.total_weight for fits in self._fits.values() for x in fits.values())
+        crowd = max(weights, default=0) / 2
+        predictors = Predictors(self._fits, coefficients, mechanism.unchanging, crowd, diagnose)
         period = Period(mechanism, predictors, self._tracked if replicate == 0 else None)
         rows, values = [], []
         for first in (False, True):
