@@ -166,6 +166,7 @@ def chain(link, length, start="x"):
         ("{0} ^ 3", 45, "more than 30,000 parts"),
         ("cummax({0})", 45, "more than 30,000 parts"),
         ("{0} BETWEEN 0 AND 1", 45, "more than 30,000 parts"),
+        ("lag({0})", 17, "nested more than 16 deep"),
         ("{0}", 5000, "more than 100 deep"),
         ("{0} - 1", 5000, "more than 100 deep"),
     ],
@@ -203,7 +204,7 @@ def test_long_sums_and_lists_are_within_the_limits():
 def test_expressions_at_the_limits_run_in_a_study():
     table, depth = cohort(people=200), limits.MOST_DEPTH - 4
     derive = {"deep": "L" + " - 0" * depth, "nested": "abs(" * 25 + "A" + ")" * 25}
-    derive |= chain("lag({0})", 45, "L")
+    derive |= chain("lag({0})", limits.MOST_WINDOWS, "L")
     study = study_with(derive=derive, outcome={"model": "nested + cummax(deep) + top"})
     expected = run(study_with(outcome={"model": "A + cummax(L)"}), table).estimates["estimate"]
     assert list(run(study, table).estimates["estimate"]) == pytest.approx(list(expected))

@@ -12,6 +12,8 @@ from sqlgcomp.language.tree import Expr
 MOST_BRACKETS = 25
 MOST_DEPTH = 100
 MOST_PARTS = 30_000
+# Each nested window doubles the time that DuckDB 1.5 takes to plan a query.
+MOST_WINDOWS = 16
 _SLOT = re.compile(r"\{(\d+)\}")
 
 
@@ -42,7 +44,7 @@ class Descent:
         self.definitions: dict[str, Expr] = {}
         """The derived names that this expression has used."""
         self._depth = 0
-        self._extents: dict[Expr, tuple[int, int]] = {}
+        self._extents: dict[Expr, tuple[int, int, int]] = {}
 
     def __enter__(self) -> Self:
         if self._depth > MOST_DEPTH:
@@ -57,9 +59,14 @@ class Descent:
             self._extents.clear()
 
     def checked(self, tree: Expr) -> Expr:
-        depth, parts = self._extent(tree)
+        depth, windows, parts = self._extent(tree)
         if depth > MOST_DEPTH:
             raise too_deep()
+        if windows > MOST_WINDOWS:
+            raise StudyError(
+                f"history functions are nested more than {MOST_WINDOWS} deep. For a distant "
+                "period, write lag(x, 20) and not a lag of lags."
+            )
         if parts > MOST_PARTS:
             raise StudyError(
                 f"an expression has more than {MOST_PARTS:,} parts once it is written out as SQL, "
@@ -68,15 +75,19 @@ class Descent:
             )
         return tree
 
-    def _extent(self, tree: Expr) -> tuple[int, int]:
-        """Its depth, and its parts as they are printed."""
+    def _extent(self, tree: Expr) -> tuple[int, int, int]:
+        """Its depth, that of its history functions alone, and its parts as they are printed."""
         if not tree.args:
-            return 0, 1
+            return 0, 0, 1
         if tree not in self._extents:
-            depths, sizes = zip(*map(self._extent, tree.args), strict=True)
+            depths, windows, sizes = zip(*map(self._extent, tree.args), strict=True)
             if tree.op == "sql":
                 parts = sum(sizes[int(slot)] for slot in _SLOT.findall(tree.value))
             else:
                 parts = history.copies(tree) * sum(sizes)
-            self._extents[tree] = 1 + max(depths), 1 + parts
+            self._extents[tree] = (
+                1 + max(depths),
+                history.is_history(tree) + max(windows),
+                1 + parts,
+            )
         return self._extents[tree]
