@@ -293,3 +293,11 @@ def test_a_study_file_saved_on_windows(tmp_path, encoding, path):
 def test_curly_quotes_in_a_study_file_are_named(tmp_path):
     with pytest.raises(StudyError, match="curly quotes"):
         load_study(saved(tmp_path, STUDY.format("“data.csv”"), "study.toml"))
+
+
+def test_a_damaged_parquet_file_is_refused(tmp_path):
+    whole = parquet(tmp_path / "data.parquet", TABLE).read_bytes()
+    footer = int.from_bytes(whole[-8:-4], "little")
+    for damaged in (whole[:-20], whole[: -8 - footer] + b"\x1d" * footer + whole[-8:]):
+        with pytest.raises(DataError):
+            read(saved(tmp_path, damaged, "damaged.parquet"), "age")

@@ -64,3 +64,11 @@ def test_two_tables_of_one_duckdb_file(tmp_path):
         for name, text in {"people": PEOPLE, "labs": LABS}.items():
             connection.read_csv(saved(tmp_path, text.format(1, 2))).create(name)
     assert results(file, file, {"table": "people"}, table="labs") == [[1.5, 9], [3]]
+
+
+def test_a_spreadsheets_serial_dates_are_pointed_out_and_can_be_converted():
+    people = "id first last Y\n 1 43831 43841 1"
+    assert build(people, SPAN).warned("If they are dates")
+    assert not build("id first last Y\n 1 0 10 1", SPAN).warned("If they are dates")
+    dated = {key: f"DATE '1899-12-30' + \"{SPAN[key]}\"" for key in ("entry", "exit")}
+    assert build(people, SPAN | dated).by_id("Y") == {"1": [0, 1]}

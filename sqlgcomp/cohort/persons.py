@@ -84,7 +84,21 @@ def calendar_of(table: Table, study: Study) -> Calendar:
     with located("`data.entry`"):
         entry = moment(table.scope, data.entry) if data.entry else ZERO
     with located("[data]"):
-        return Calendar(data.step, entry)
+        calendar = Calendar(data.step, entry)
+    if data.entry and entry.kind is Kind.NUMBER and isinstance(data.period, str):
+        _warn_of_dates_as_numbers(table, data.entry, entry)
+    return calendar
+
+
+def _warn_of_dates_as_numbers(table: Table, name: str, entry: Expr) -> None:
+    """A count of days in which nobody enters for ten years is likely to be a program's dates."""
+    if not table.summarise({"early": count(entry < 3650)})["early"]:
+        table.database.monitor.warn(
+            f"`{name}` is read as numbers, so follow-up does not count its first day. If they are "
+            f"dates, convert entry and exit: \"DATE '1899-12-30' + {name}\" for Excel's, "
+            "1960-01-01 "
+            'for those of SAS and Stata, or `date_format = "%Y%m%d"` for 20200131.'
+        )
 
 
 def bound_moment(table: Table, key: str, text: str | None, entry: Expr) -> Expr:

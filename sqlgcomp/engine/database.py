@@ -183,5 +183,8 @@ def _explained(name: str) -> Iterator[None]:
             raise KeyboardInterrupt from None
         raise
     except duckdb.Error as error:
+        # The library that decodes Parquet's metadata has errors of its own, which get no class.
+        if str(error).startswith(("TProtocolException", "don't know what type")):
+            raise DataError("A Parquet file is damaged. Copy or export it again.") from None
         error.add_note(f"In the step `{name}`.")
         raise

@@ -98,11 +98,12 @@ def _as_numbers(column: Surveyed, source: Source, shown: set[str]) -> Reading:
         # So that the conversion which the message offers does not lose 43,4.
         text = sql("coalesce(CAST({0} AS VARCHAR), {1})", value, text, kind=Kind.TEXT)
     name = column.name
+    written = name if name.isidentifier() else f"`{name}`"
     return Reading(
         text,
         f"`{name}` holds numbers, but {counted(unread, 'row has', 'rows have')} text, such as "
-        f"`{trial.example[:40]}`. Correct it in the data, or convert it in [derive]: "
-        f'{name}_number = "coalesce(try_cast({name} AS DOUBLE), 90)".',
+        f"`{trial.example[:40]}`. Correct it in the data, or convert it, under [derive] or as a "
+        f'record\'s `value`: "coalesce(try_cast({written} AS DOUBLE), 90)".',
     )
 
 
