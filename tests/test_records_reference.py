@@ -9,7 +9,7 @@ from statistics import mean
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from tiny_cohorts import build
 
@@ -120,7 +120,11 @@ def studies(draw):
 
 def examples(count):
     return settings(
-        max_examples=count, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
+        max_examples=count,
+        derandomize=True,
+        deadline=None,
+        suppress_health_check=list(HealthCheck),
+        phases=[Phase.generate],
     )
 
 
