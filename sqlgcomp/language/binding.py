@@ -86,7 +86,7 @@ class Scope:
             )
         if node.value == "random" and not node.args:
             return Expr("random", value=next(self._draws))
-        if node.value in ("lag", "baseline", *history.SUMMARIES, *history.ROLLING):
+        if node.value in history.NAMES:
             return self._history(node)
         as_text = functions.reads_text(node.value, node.args)
         return functions.call(node.value, *(self.resolve(arg, as_text) for arg in node.args))

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from sqlgcomp.errors import StudyError, suggestion
+from sqlgcomp.language import history
 from sqlgcomp.language.tree import Expr, Kind, Operand, first_of, literal, number, sql, test
 
 N, C, T, D = Kind.NUMBER, Kind.CONDITION, Kind.TEXT, Kind.DATE
@@ -96,6 +97,16 @@ _UNITS = {
     **dict.fromkeys(("date_trunc", "date_diff", "datediff", "date_sub"), _SPANS),
     "date_part": (*_SPANS, "dow", "dayofweek", "isodow", "doy", "dayofyear", "isoyear", "epoch"),
 }
+# What users of R and of SQL's aggregates are likely to write.
+_INSTEAD = {
+    "factor": "C(x), as a term of the formula",
+    "ifelse": "if(condition, a, b)",
+    "sum": "cumsum(x) for the sum so far",
+    **dict.fromkeys(("ns", "bs"), "rcs(x, 4), as a term of the formula"),
+    **dict.fromkeys(("mean", "avg", "cumavg"), "cummean(x) for the mean so far"),
+    **dict.fromkeys(("max", "pmax"), "greatest(a, b), or cummax(x) for the largest so far"),
+    **dict.fromkeys(("min", "pmin"), "least(a, b), or cummin(x) for the smallest so far"),
+}
 COMPARISONS = ("=", "<>", "<", "<=", ">", ">=", "is distinct from", "is not distinct from")
 
 
@@ -112,8 +123,9 @@ def call(name: str, *operands: Operand) -> Expr:
             raise StudyError(f"`{name}` cannot take {len(args)} arguments.")
         return build(name, args)
     if name not in _SIGNATURES:
-        known = [word for word in (*_SIGNATURES, *_SPECIAL) if word.isidentifier()]
-        raise StudyError(f"the function `{name}` is not allowed. {suggestion(name, known)}")
+        known = filter(str.isidentifier, (*history.NAMES, *_SIGNATURES, *_SPECIAL))
+        hint = f"Write {_INSTEAD[name]}." if name in _INSTEAD else suggestion(name, known)
+        raise StudyError(f"the function `{name}` is not allowed. {hint}")
     if name in _UNITS and args and args[0].kind is not Kind.UNKNOWN:
         _check_unit(name, args[0])
     for signature in _SIGNATURES[name]:

@@ -69,6 +69,7 @@ ROLLING: dict[str, Callable[[Expr, int], Expr]] = {
     "rollsum": rollsum,
     "rollmean": lambda x, n: rollsum(x, n) / sql("least({0}, {1})", ROWS_SO_FAR, n),
 }
+NAMES = ("lag", "baseline", *SUMMARIES, *ROLLING)
 
 
 @dataclass(frozen=True)
