@@ -198,6 +198,10 @@ def test_coefficients_are_those_of_the_observed_outcome_alone():
             r"rule of \[interventions.x\] is undefined",
         ),
         ({"interventions": {"x": {"A": [1, 1]}}}, "lists 2 values for 3 periods"),
+        (
+            {"interventions": {"x": {"A": [1, 0.5, 0]}}, "variables": {"a": {"family": "binary"}}},
+            "`A` is binary, so it cannot be set to 0.5",
+        ),
         ({"interventions": {"x": {"Y": 0}}}, "cannot set how a period ends"),
         ({"outcome": {"model": "A + I(nullif(L, 1))"}}, "is undefined"),
         ({"censoring": {"model": "L", "eliminate": False}}, "simulates censoring"),

@@ -87,6 +87,7 @@ def _bind(cohort: Cohort, name: str, rule: Rule) -> BoundRule:
             "a rule cannot set how a period ends. To remove censoring or a competing event, set "
             "`eliminate = true` in its section."
         )
+    _require_zero_or_one(cohort, name, rule)
     declared = [known for _, known, _ in modelled_columns(study) if known]
     by_period = find_name(name, [*declared, *(study.data.columns or {})])
     once = study.estimator.method == "baseline" or (
@@ -125,6 +126,19 @@ def _bind(cohort: Cohort, name: str, rule: Rule) -> BoundRule:
     )
     uniform = rule.grace_type == "uniform"
     return BoundRule(name, column, value, when, otherwise, unless, rule.grace, uniform, once)
+
+
+def _require_zero_or_one(cohort: Cohort, name: str, rule: Rule) -> None:
+    """A model would extrapolate to any other number, and give a risk that nobody can have."""
+    variable = cohort.study.variables.get(find_name(name, cohort.study.variables) or "")
+    if variable is None or variable.family not in ("binary", "absorbing"):
+        return
+    for value in (*(rule.set if isinstance(rule.set, tuple) else [rule.set]), rule.otherwise):
+        if isinstance(value, float) and value not in (0, 1):
+            raise StudyError(
+                f"`{name}` is {variable.family}, so it cannot be set to {value:g}. Write 0 or 1, "
+                'or for a share of people "random() < 0.5".'
+            )
 
 
 def _renumbered(rules: list[BoundRule]) -> Iterator[BoundRule]:
