@@ -50,7 +50,10 @@ def find_files(path: Path) -> Files:
         else:
             found = _visible(root, str(path.relative_to(root)), (".", "~$", "_temporary", "_SUCC"))
     if not found:
-        raise DataError(f"No data file matches {path}. Paths are relative to the study file.")
+        raise DataError(
+            f"No data file matches {path}. A path in a study file starts from that file's folder, "
+            "and any other from the current one."
+        )
     return Files(root, tuple(found))
 
 
