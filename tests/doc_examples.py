@@ -8,7 +8,8 @@
 - Other blocks, such as `sh` and `text`, are not run.
 
 Two comments may stand on the lines before a block. `<!-- slow -->` leaves it to `pytest -m slow`.
-`<!-- exact -->` says that what a `console` block shows is what is printed, with `...` for any text.
+`<!-- exact -->` says that what a `console` block shows is what is printed, warnings first, with
+`...` for any text.
 """
 
 import re
@@ -79,7 +80,7 @@ def _run_command(command, shown, exact):
     if arguments[-2:-1] == [">"]:
         *arguments, _, file = arguments
     ran = CliRunner().invoke(cli.sqlgcomp, arguments)
-    printed, refused = ran.output, isinstance(ran.exception, SqlgcompError)
+    printed, refused = ran.stderr + ran.stdout, isinstance(ran.exception, SqlgcompError)
     if refused:
         printed += f"Error: {ran.exception}"
     elif ran.exception and not isinstance(ran.exception, SystemExit):

@@ -1,10 +1,17 @@
-"""The manual's examples run. doc_examples.py says how to write one."""
+"""The manual's examples run, and it leaves nothing out. doc_examples.py has the conventions."""
 
+import re
 import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from doc_examples import blocks_of, run_blocks
+from small_studies import MULTISTATE, cohort, pick, run
+
+import sqlgcomp
+from sqlgcomp import cli
+from sqlgcomp.language import functions, history
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -48,3 +55,65 @@ def test_the_examples_run(name, blocks, empty_folder):
 def test_a_wrong_example_fails(page, error, empty_folder):
     with pytest.raises(error):
         run_blocks(blocks_of(page), "page.md")
+
+
+def undocumented(names, *pages):
+    """Those that no page has as code. A word in prose or in an example does not count."""
+    prose = re.sub(r"(?s)```.*?```", "", "\n".join(PAGES[name] for name in pages or PAGES))
+    code = " ".join(re.findall(r"`([^`]+)`", prose))
+    return set(names) - set(re.findall(r"[\w-]+", code + code.lower()))
+
+
+def keys_and_choices(schema):
+    if isinstance(schema, dict):
+        yield from (*schema.get("properties", ()), *schema.get("enum", ()))
+        schema = list(schema.values())
+    for part in schema if isinstance(schema, list) else ():
+        yield from keys_and_choices(part)
+
+
+def test_every_key_of_a_study_and_its_choices_are_documented():
+    schema = sqlgcomp.Study.model_json_schema()
+    names = set(filter(str.isidentifier, keys_and_choices(schema)))
+    assert {"grace_type", "zero_inflated"} <= names
+    assert undocumented({*names, "no_such_key"}) == {"no_such_key"}
+
+
+def test_every_function_is_documented():
+    names = filter(str.isidentifier, (*functions._SIGNATURES, *functions._SPECIAL, *history.NAMES))
+    # `negative` is how a minus sign is held.
+    assert undocumented(names, "docs/study-file.md") == {"negative"}
+
+
+def test_every_command_option_and_public_name_is_documented():
+    commands = cli.sqlgcomp.commands
+    options = [name for x in commands.values() for option in x.params for name in option.opts]
+    flags = [name for name in options if name.startswith("--")]
+    assert not undocumented([*commands, *flags, *sqlgcomp.__all__])
+
+
+def test_every_part_of_a_result_is_documented():
+    result = run(
+        cohort(600, "multistate"),
+        outcome=MULTISTATE,
+        estimator={"by": "V", "time_in_state": True, "hazard_ratio": True, "horizon": 1},
+        inference={"method": "bootstrap", "replicates": 2, "bands": True},
+    )
+    names = [*result.tables, *(column for table in result.tables.values() for column in table)]
+    names += [*result.run, *result.run["cohort"], *result.contrasts["measure"]]
+    page = PAGES["docs/results.md"]
+    assert undocumented(names, "docs/results.md") <= set(re.findall(r"(?m)^## (\w+)$", page))
+
+
+def test_the_table_of_history_functions_is_right():
+    rows = re.findall(r"(?m)^\| `(.+?)`.*\| (\d), (\d), (\d) \|$", PAGES["docs/study-file.md"])
+    assert {text.partition("(")[0] for text, *_ in rows} == set(history.NAMES)
+    result = run(
+        pd.DataFrame({"id": 1, "t": [0, 1, 2], "x": [2, 0, 4], "Y": 0}),
+        variables={f"v{index}": {"observed": row[0]} for index, row in enumerate(rows)},
+        outcome={"model": "1"},
+        interventions={},
+    )
+    for index, (text, *values) in enumerate(rows):
+        found = pick(result.trajectories, "mean", variable=f"v{index}")
+        assert list(found) == list(map(float, values)), text
