@@ -4,3 +4,4 @@ SELECT replicate, CAST(least(floor($uniform * $units), $units - 1) AS BIGINT) AS
   CAST(count(*) AS UTINYINT) AS copies
 FROM $draws
 GROUP BY 1, 2
+ORDER BY 2

@@ -1,4 +1,4 @@
 -- One row: a unit in a replicate.
 SELECT unit, replicate
-FROM range($units) AS units(unit)
+FROM range($first_unit, $units) AS units(unit)
 CROSS JOIN range($first, $stop) AS replicates(replicate)

@@ -22,8 +22,8 @@ from sqlgcomp.estimators.curves import Estimator
 from sqlgcomp.estimators.ice import Ice
 from sqlgcomp.estimators.nice import Nice
 from sqlgcomp.estimators.observed import Observed
-from sqlgcomp.estimators.reading import draw_replicates
 from sqlgcomp.estimators.regressions import Fitter
+from sqlgcomp.estimators.resampling import draw_replicates
 from sqlgcomp.estimators.rules import Intervention, bind_interventions
 from sqlgcomp.estimators.trajectories import observed_trajectories
 from sqlgcomp.estimators.troubles import fit_warnings, penalty_warnings

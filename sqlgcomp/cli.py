@@ -117,13 +117,11 @@ def _analysis(
 ) -> "Analysis":
     loaded = load_study(study, overrides)
 
-    from tqdm import tqdm
-
     from sqlgcomp.analysis import Analysis
     from sqlgcomp.engine.limits import Limits
     from sqlgcomp.engine.monitor import Monitor
 
-    monitor = Monitor(lambda message: tqdm.write(f"Warning: {message}", sys.stderr), not quiet)
+    monitor = Monitor(_warn, not quiet)
     return Analysis(loaded, data, Limits.of(**limits), monitor)
 
 
@@ -136,6 +134,11 @@ def _run(analysis: "Analysis", out: Path | None, format: Any) -> None:
     if out:
         result.save(out, format)
     click.echo(result)
+
+
+def _warn(message: str) -> None:
+    # On a terminal, take the progress bar's line. The bar draws itself again below.
+    click.echo(("\r\033[K" if sys.stderr.isatty() else "") + f"Warning: {message}", err=True)
 
 
 def _terminate(number: int, frame: object) -> NoReturn:

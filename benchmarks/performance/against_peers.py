@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from benchmarks.performance.bench import Bench, Figure, bootstrap
+from benchmarks.performance.bench import Bench, Figure, bootstrap, within_memory
 
 
 def _versus(work: str, ours: float, peer: str, theirs: float) -> Figure:
@@ -35,17 +35,13 @@ def ice(bench: Bench) -> Iterator[Figure]:
 def taubman(bench: Bench) -> Iterator[Figure]:
     study = bench.generated("lifestyle", 78_746)
     work = "Taubman's analysis: `lifestyle`, 78,746 people, 18 interventions, 10,000 simulated"
-    run = bench.run(study)
-    yield Figure(work, f"{run.seconds:.0f} s, {run.peak_gb:.2f} GB", "2 GB", run.peak_gb < 2)
+    yield within_memory(work, bench.run(study))
     run = bench.run(study, *bootstrap(bench.scaled(200)))
     truth = pd.read_csv(study.with_name("truth.csv"))
     found = bench.last_estimates().merge(truth)
     farthest = ((found.estimate - found.value).abs() / found.se).max()
-    figures = (
-        f"{run.seconds / 60:.0f} min ({run.cpu_seconds / 60:.0f} of CPU), {run.peak_gb:.2f} GB; "
-        f"all {len(found)} risks within {farthest:.1f} standard errors of the truth"
-    )
-    yield Figure(f"The same with {bench.scaled(200)} replicates", figures, "2 GB", run.peak_gb < 2)
+    accuracy = f"; all {len(found)} risks within {farthest:.1f} standard errors of the truth"
+    yield within_memory(f"The same with {bench.scaled(200)} replicates", run, accuracy)
 
 
 def taubman_peer(bench: Bench) -> Iterator[Figure]:

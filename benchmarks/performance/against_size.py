@@ -11,7 +11,7 @@ import duckdb
 
 import sqlgcomp as library
 from benchmarks.measure import Measured, measure, sqlgcomp
-from benchmarks.performance.bench import Bench, Figure, bootstrap
+from benchmarks.performance.bench import Bench, Figure, bootstrap, within_memory
 from benchmarks.validation.scenarios import SCENARIOS
 
 SAMPLED = "sampling.controls_per_case=10"
@@ -23,10 +23,6 @@ db = duckdb.connect(config={"memory_limit": "1GB", "threads": threads, "temp_dir
 lags = "lag(COLUMNS(* EXCLUDE (id, period))) OVER (PARTITION BY id ORDER BY period)"
 db.execute(f"SELECT sum(COLUMNS(*)) FROM (SELECT {lags} FROM read_parquet(?))", [file]).fetchall()
 """
-
-
-def _within_memory(work: str, run: Measured) -> Figure:
-    return Figure(work, f"{run.seconds:.0f} s, **{run.peak_gb:.2f} GB**", "2 GB", run.peak_gb < 2)
 
 
 def _tenfold(work: str, small: Measured, large: Measured) -> Figure:
@@ -52,7 +48,7 @@ def large_sampled(bench: Bench) -> Iterator[Figure]:
     people = bench.scaled(10_000_000)
     study = bench.generated("ehr", people)
     run = bench.run(study, SAMPLED)
-    yield _within_memory(f"`ehr`, {people:,} people: sampled ICE", run)
+    yield within_memory(f"`ehr`, {people:,} people: sampled ICE", run)
     arguments = (study.with_name("cohort.parquet"), bench.threads, bench.folder / "spill")
     window = measure(sys.executable, "-c", _WINDOW_PASS, *arguments).seconds
     figures = f"the pass takes {window:.0f} s: **{run.seconds / window:.1f} times**"
@@ -68,7 +64,7 @@ def large(bench: Bench) -> Iterator[Figure]:
     study = bench.generated("ehr", people)
     for name, method in (("ICE on all the data", "ice"), ("NICE on all the data", "nice")):
         run = bench.run(study, f"estimator.method={method}")
-        yield _within_memory(f"`ehr`, {people:,} people: {name}", run)
+        yield within_memory(f"`ehr`, {people:,} people: {name}", run)
 
 
 def growth(bench: Bench) -> Iterator[Figure]:
@@ -105,7 +101,7 @@ def expansion(bench: Bench) -> Iterator[Figure]:
     run = sqlgcomp("periods", folder / "study.toml", "--out", table, *limits)
     rows = len(duckdb.read_parquet(str(table)))
     table.unlink()
-    yield _within_memory(f"`periods` on the persons layout: {rows:,} rows", run)
+    yield within_memory(f"`periods` on the persons layout: {rows:,} rows", run)
 
 
 def small(bench: Bench) -> Iterator[Figure]:

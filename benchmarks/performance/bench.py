@@ -1,6 +1,7 @@
 """The folder that the benchmarks work in: their cohorts, their peers, and their runs."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -31,17 +32,21 @@ class Bench:
     scale: float
     """Of the large sizes. Below 1, the figures only show that the benchmarks work."""
 
+    @property
+    def _result(self) -> Path:
+        return self.folder / f"result-{os.getpid()}"
+
     def scaled(self, size: int) -> int:
         return max(round(size * self.scale), 2)
 
     def run(self, study: Path, *overrides: str, threads: int | None = None) -> Measured:
         settings = [part for override in overrides for part in ("--set", override)]
         limits = ["--memory", "2GB", "--threads", threads or self.threads]
-        return sqlgcomp("run", study, "--out", self.folder / "result", *limits, *settings)
+        return sqlgcomp("run", study, "--out", self._result, *limits, *settings)
 
     def last_estimates(self) -> pd.DataFrame:
         """Of the last run, at its horizon, without the observed curve."""
-        estimates = pd.read_csv(self.folder / "result" / "estimates.csv")
+        estimates = pd.read_csv(self._result / "estimates.csv")
         return estimates.query("time == time.max() and intervention != 'observed'")
 
     def generated(self, design: str, people: int) -> Path:
@@ -96,3 +101,8 @@ class Bench:
 
 def bootstrap(replicates: int) -> list[str]:
     return ["inference.method=bootstrap", f"inference.replicates={replicates}"]
+
+
+def within_memory(work: str, run: Measured, more: str = "") -> Figure:
+    figures = f"{run.cpu_seconds / 60:.1f} min of CPU, **{run.peak_gb:.2f} GB**{more}"
+    return Figure(work, figures, "2 GB", run.peak_gb < 2)

@@ -7,18 +7,28 @@ from sqlgcomp.cohort.cohort import UNIT, Cohort
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
-from sqlgcomp.language.tree import column, first_of, integer
+from sqlgcomp.language.tree import column, first_of, integer, number, total
 
 REPLICATE = column("replicate")
 # P(Poisson(1) > 12) is below the generator's resolution of 2^-31.
 _POISSON = list(accumulate(math.exp(-1) / math.factorial(copies) for copies in range(12)))
 
 
-def replicate_weights(cohort: Cohort, replicates: range) -> Step:
-    """Rows of `replicate, unit, copies`. A unit without a row has none; replicate 0 has 1s."""
+def replicate_weights(cohort: Cohort, replicates: range, units: range | None = None) -> Step:
+    """Rows of `replicate, unit, copies`. A unit without a row has none; replicate 0 has 1s.
+
+    Poisson weights are independent, so they can be drawn for some `units` alone.
+    """
+    units = units or range(cohort.units)
     layers = Layers("draw_")
     key = Key.of(layers, cohort.study.estimator.seed, "bootstrap", UNIT, REPLICATE)
-    grid = step("replicate_grid", units=cohort.units, first=replicates.start, stop=replicates.stop)
+    grid = step(
+        "replicate_grid",
+        first_unit=units.start,
+        units=units.stop,
+        first=replicates.start,
+        stop=replicates.stop,
+    )
     if replicates == range(1):
         return step("poisson_weights", copies=integer(1), draws=grid)
     uniform = key.uniform("copies")
@@ -27,6 +37,8 @@ def replicate_weights(cohort: Cohort, replicates: range) -> Step:
         fine = uniform + (key.uniform("fraction") - 0.5) * 2.0**-31
         draws = layers.over(grid.relation)
         return step("multinomial_weights", uniform=fine, units=cohort.units, draws=draws)
-    branches = [(uniform < bound, integer(copies)) for copies, bound in enumerate(_POISSON)]
-    copies = first_of(branches, integer(len(_POISSON)))
+    # Sums are quicker than CASE, which is kept for the rare tail.
+    tail = [(uniform < bound, copies) for copies, bound in enumerate(_POISSON[3:])]
+    common = [number(uniform >= bound) for bound in _POISSON[:3]]
+    copies = total([*common, first_of(tail, len(tail))])
     return step("poisson_weights", copies=copies, draws=layers.over(grid.relation))

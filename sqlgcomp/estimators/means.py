@@ -31,7 +31,13 @@ def group_means(
     def sums(batch: Batch) -> list[Floats]:
         members = memberships(cohort, batch)
         weights = np.broadcast_to(batch.weights(everyone), (len(batch), len(everyone)))
-        totals = [members @ (part * weights) for part in values(batch, everyone)]
+
+        def total(part: Floats) -> Floats:
+            if len(members) > 1 or part.shape[2] == 1:
+                return members @ (part * weights)
+            return np.einsum("vnr,nr->vr", part, weights)[:, None]
+
+        totals = [total(part) for part in values(batch, everyone)]
         return [np.concatenate(totals).T, (members @ weights).T]
 
     totals, weights = replicates.total(batches, sums, len(everyone) * width)

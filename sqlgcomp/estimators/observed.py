@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise, starmap
+from itertools import pairwise, product, starmap
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from sqlgcomp.estimators.events import Censoring
 from sqlgcomp.estimators.quantities import POINT, Quantity, known
 from sqlgcomp.estimators.regressions import Fitter, require_values
 from sqlgcomp.fitting.rows import Batch
-from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable
-from sqlgcomp.language.tree import ONE, PERSON, TIME, ZERO, choose, first_of, number
+from sqlgcomp.fitting.workspace import Floats, Integers
+from sqlgcomp.language.tree import ONE, PERSON, TIME, ZERO, choose, first_of, integer, number
 from sqlgcomp.study.schema import OBSERVED
 
 _NUDGE = 1e-6
@@ -88,11 +88,14 @@ class Observed:
     ) -> Iterator[list[Result]]:
         """Each row is weighted by one over its chance of getting so far."""
         cohort, workspace = self._cohort, fitter.replicates.workspace
-        chances = UnitTable(workspace, (cohort.size, len(replicates)), float) if staying else None
+        # Each person's chance so far is remembered, so only so many people go together.
+        room = max(cohort.database.limits.spool_memory // (16 * len(replicates)), 1024)
+        together = min(room, cohort.size) if staying else cohort.size
+        chances = np.empty((together if staying else 0, len(replicates)))
 
         def of_tile(time: int, tile: Batch) -> Result:
             start = weights = tile.weights(replicates)
-            if chances:
+            if staying:
                 weights = start / _advance(chances, tile, staying[time], time, replicates)
             cells = tile.take([self._cell])[:, 0].astype(np.intp)
             return work(_Counts(cells, tile.unit, tile.take(self._counts), start, weights))
@@ -102,9 +105,11 @@ class Observed:
             in_order = batch[np.argsort(cells)] if (np.diff(cells) < 0).any() else batch
             return [of_tile(time, x) for x in fitter.replicates.tiles(in_order, len(replicates))]
 
-        for time in staying or [0]:
+        for first, time in product(range(0, cohort.size, together), staying or [0]):
             trees = [PERSON, *(x for way in staying[time] for x in way.trees)] if time else []
             rows = TIME.equals(time) if time else FOLLOWED
+            if together < cohort.size:
+                rows &= (integer(first) <= PERSON) & (integer(first + together) > PERSON)
             batches = fitter.read([self._cell, *self._counts, *trees], rows)
             yield from workspace.map(partial(of_batch, time), batches)
 
@@ -167,15 +172,15 @@ class _Counts:
 
 
 def _advance(
-    table: UnitTable, tile: Batch, ways: Sequence[Quantity], time: int, replicates: Integers
+    chances: Floats, tile: Batch, ways: Sequence[Quantity], time: int, replicates: Integers
 ) -> Floats:
-    """Each person's chance of staying through this period. `table` remembers it for the next."""
-    people = tile.take([PERSON])[:, 0].astype(np.intp)
-    with table.open() as chances, np.errstate(over="ignore"):
+    """Each person's chance of staying through this period. `chances` keeps it for the next."""
+    people = tile.take([PERSON])[:, 0].astype(np.intp) % len(chances)
+    with np.errstate(over="ignore"):
         during, after = (way(tile, replicates)[0] for way in ways)
-        through = chances[people] if time > 1 else np.ones((len(tile), table.width))
-        through *= during
-        chances[people] = through * after if (after != 1).any() else through
+    through = chances[people] if time > 1 else np.ones((len(tile), len(replicates)))
+    through *= during
+    chances[people] = through * after if (after != 1).any() else through
     return np.maximum(through, 1e-300, out=through)
 
 

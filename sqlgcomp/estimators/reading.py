@@ -1,4 +1,4 @@
-"""From the database to the fitter: rows as batches of numbers, and the replicates' weights."""
+"""From the database to the fitter: rows as batches of numbers."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -6,13 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from sqlgcomp.cohort.cohort import UNIT, Cohort
-from sqlgcomp.cohort.replicates import replicate_weights
 from sqlgcomp.engine.steps import Step, step
-from sqlgcomp.fitting.rows import Batch, Replicates
-from sqlgcomp.fitting.workspace import Floats, UnitTable, Workspace
+from sqlgcomp.fitting.rows import Batch
+from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.language.tree import TRUE, ZERO, Expr, Sql, column, sql
-
-_WEIGHTS_AT_ONCE = 4_000_000
 
 
 def following(time: int, tree: Expr) -> Expr:
@@ -108,23 +105,3 @@ def _with_next_rows(
         time=times.pop(),
     )
     return query.relation, trees
-
-
-def draw_replicates(cohort: Cohort, workspace: Workspace) -> Replicates:
-    inference = cohort.study.inference
-    if inference.method != "bootstrap":
-        return Replicates(workspace)
-    count = inference.replicates + 1
-    table = UnitTable(workspace, (cohort.units, count), np.uint8)
-    with table.open() as copies:
-        copies[:, 0] = 1
-    together = max(_WEIGHTS_AT_ONCE // cohort.units, 1)
-    with cohort.database.monitor.stage("Resampling", count) as advance:
-        for first in range(1, count, together):
-            query = replicate_weights(cohort, range(first, min(first + together, count)))
-            with table.open() as copies:
-                for batch in cohort.database.stream(query, 3):
-                    replicate, unit, times = (array.to_numpy() for array in batch.columns)
-                    copies[unit, replicate] = times
-            advance(together)
-    return Replicates(workspace, table)

@@ -21,6 +21,7 @@ class Basis:
     kept: Flags
     """By column, without the intercept."""
     total_weight: float
+    centre: Floats
 
     @property
     def rank(self) -> int:
@@ -51,4 +52,4 @@ def find_basis(rows: Rows) -> Basis:
     centred = vectors[:, kept]
     raw = centred.copy()
     raw[0] -= rows.centre @ centred[1:]
-    return Basis(centred, raw, kept[1:], total_weight)
+    return Basis(centred, raw, kept[1:], total_weight, rows.centre)

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sqlgcomp.fitting.basis import Basis
-from sqlgcomp.fitting.families import Family, Gaussian
+from sqlgcomp.fitting.families import Family, Gaussian, Logistic
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.likelihood import FirthLikelihood, Likelihood, Response
+from sqlgcomp.fitting.logistic import WORTH_SINGLE, LargeLogisticFit
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.solver import Objective, Solution, from_nearby, invert, newton
 from sqlgcomp.fitting.workspace import Flags, Floats, Integers
@@ -52,7 +53,12 @@ def fit_natively(
         scale = np.exp(coefficients[0, :, -1, 0])
     drift = likelihood.coefficients(point.last_step)[:, :, 1:] * (variance.T > 1e-20)[:, :, None]
     separated = still_moving(rows, drift) & family.separates
-    return Fit(family, basis, converged, coefficients, np.sqrt(variances), separated, scale)
+    copies = rows.replicates.copies
+    large = (
+        isinstance(family, Logistic) and copies and max(rows.count, copies.units) >= WORTH_SINGLE
+    )
+    result = LargeLogisticFit if large else Fit
+    return result(family, basis, converged, coefficients, np.sqrt(variances), separated, scale)
 
 
 def _warm_start(pilot: Likelihood, start: Floats, replicates: int) -> Floats:

@@ -1,12 +1,13 @@
 """Where fits keep their arrays, and the threads that work on them."""
 
 import mmap
+import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -53,6 +54,16 @@ def writing(folder: Path) -> Iterator[None]:
         ) from None
 
 
+def _claim(file: IO[bytes], size: int) -> None:
+    """Take the space now, since a full disk under a sparse map would kill the process."""
+    if hasattr(os, "posix_fallocate"):
+        os.posix_fallocate(file.fileno(), 0, size)
+        return
+    for written in range(0, size, 2**22):
+        file.write(bytes(min(2**22, size - written)))
+    file.flush()
+
+
 class UnitTable:
     """A row of numbers for each person or cluster, which starts as zeros."""
 
@@ -64,12 +75,16 @@ class UnitTable:
             self._array: NDArray[Any] = np.zeros(shape, dtype)
             return
         with writing(workspace.folder), tempfile.TemporaryFile(dir=workspace.folder) as file:
-            # Written out, since a full disk under a sparse map would kill the process.
-            for written in range(0, size, 2**22):
-                file.write(bytes(min(2**22, size - written)))
-            file.flush()
+            _claim(file, size)
             self._map = mmap.mmap(file.fileno(), size)
         self._array = np.frombuffer(self._map, dtype).reshape(shape)
+
+    def parts(self) -> Iterator[NDArray[Any]]:
+        """Its rows in order, a few at a time."""
+        size = 2**20 // self.width + 1
+        for start in range(0, self.units, size):
+            with self.open() as array:
+                yield array[start : start + size]
 
     @contextmanager
     def open(self) -> Iterator[NDArray[Any]]:

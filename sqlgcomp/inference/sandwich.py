@@ -130,10 +130,8 @@ def _root(table: UnitTable) -> Floats:
         with table.open() as influence:
             return np.array(influence)
     covariance = np.zeros((table.width, table.width))
-    size = 2**20 // table.width + 1
-    for start in range(0, table.units, size):
-        with table.open() as influence:
-            covariance += influence[start : start + size].T @ influence[start : start + size]
+    for influence in table.parts():
+        covariance += influence.T @ influence
     # The symmetric root, since the others jump with rounding and would move the bands.
     values, vectors = np.linalg.eigh(covariance)
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
