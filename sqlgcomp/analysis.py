@@ -26,7 +26,7 @@ from sqlgcomp.estimators.regressions import Fitter
 from sqlgcomp.estimators.resampling import draw_replicates
 from sqlgcomp.estimators.rules import Intervention, bind_interventions
 from sqlgcomp.estimators.trajectories import observed_trajectories
-from sqlgcomp.estimators.troubles import fit_warnings, penalty_warnings
+from sqlgcomp.estimators.troubles import fit_warnings, penalty_warnings, sampling_warnings
 from sqlgcomp.fitting.workspace import Workspace
 from sqlgcomp.inference.findings import infer
 from sqlgcomp.language.tree import ONE, TIME
@@ -65,7 +65,7 @@ class Analysis:
                 finally:
                     for warning in fit_warnings(fitter):
                         self.monitor.warn(warning)
-                for warning in penalty_warnings(fitter):
+                for warning in (*sampling_warnings(fitter), *penalty_warnings(fitter)):
                     self.monitor.warn(warning)
                 findings = infer(fitter, observed_curve, curves)
             fitted = dict(cohort.totals([TIME], [ONE], estimator.fitted_rows, sampled=True))
@@ -77,7 +77,7 @@ class Analysis:
             }
             failed = fitter.replicates.count - 1 - len(findings.replicate_numbers)
             digest = fingerprint(cohort.database, source, *cohort.table.ledger.sources)
-            return Result(found, record_of(cohort, digest, failed))
+            return Result(found, record_of(cohort, digest, failed, self.data))
 
     def check(self) -> str:
         """All the checks of a run, without any fit. Returns the cohort's flow."""
@@ -93,7 +93,7 @@ class Analysis:
     def write_periods(self, file: Path) -> str:
         with self._cohort() as (_, cohort), staged(file.parent) as staging:
             cohort.database.write_parquet(person_periods(cohort), staging / file.name)
-            return cohort_line(cohort_counts(cohort))
+            return cohort_line(cohort_counts(cohort), self.study.outcome.type)
 
     @contextmanager
     def _cohort(self) -> Iterator[tuple[Source, Cohort]]:

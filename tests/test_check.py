@@ -122,3 +122,10 @@ def test_too_many_person_periods_are_refused_before_any_is_made():
 def test_a_setting_past_its_limit_is_refused(sections):
     with pytest.raises(StudyError, match="less than or equal to"):
         check(SOUND, **sections)
+
+
+@pytest.mark.parametrize("method", ["ice", "baseline"])
+def test_a_rule_that_no_model_reads_is_refused_before_any_fit(method):
+    sections = {"interventions": {"never": {"A": 0}}, "estimator": {"method": method}}
+    with pytest.raises(DataError, match="changes `A`, but no model has a term for it"):
+        check(SOUND, outcome={"model": "L"}, **sections)

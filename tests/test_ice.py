@@ -188,7 +188,10 @@ def test_coefficients_are_those_of_the_observed_outcome_alone():
             {"interventions": {"x": {"A": 2}}, "estimator": {"stratify": True}},
             r"Nobody who followed \[interventions.x\] is left",
         ),
-        ({"outcome": {"model": "L"}}, "changes `A`, but no model for `Y` in period 2"),
+        (
+            {"outcome": {"model": ["A + L", "A + L", "L"]}},
+            "changes `A`, but no model for `Y` in period 2",
+        ),
         ({"outcome": {"model": ["A", "L", "A"]}}, "changes `A`, but no model for `Y` in period 1"),
         ({"outcome": {"model": ["A", "A"]}}, "lists 2 formulas for 3 periods"),
         ({"outcome": {"model": "A + Y"}}, r"Write `lag\(Y\)`"),

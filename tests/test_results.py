@@ -187,3 +187,10 @@ def test_tables_are_attributes_and_a_result_can_be_pickled(plain):
     with pytest.raises(AttributeError, match=r"no `replicates`\. Its tables are estimates"):
         _ = plain.replicates
     assert pickle.loads(pickle.dumps(plain)).estimates.equals(plain.estimates)
+
+
+def test_the_record_names_the_data_that_were_read(plain, tmp_path):
+    assert plain.run["study"]["data"]["source"] is None
+    cohort(people=300).to_parquet(tmp_path / "other.parquet")
+    result = run(study_with(), tmp_path / "other.parquet")
+    assert result.run["study"]["data"]["source"] == str(tmp_path / "other.parquet")

@@ -139,3 +139,9 @@ def test_the_censoring_model_is_fitted_on_a_sample_that_stands_for_the_cohort():
 def test_refusals(kind, ratio, message):
     with pytest.raises(sqlgcomp.StudyError, match=message):
         run(cohort(50, kind), outcome={"type": kind}, sampling={"controls_per_case": ratio})
+
+
+@pytest.mark.parametrize(("ratio", "warned"), [(1, True), (8, False)])
+def test_a_sample_too_thin_for_its_model_is_a_warning(ratio, warned):
+    result = run(cohort(800, rate=-3.5), sampling={"controls_per_case": ratio})
+    assert any("rows for each coefficient" in text for text in result.warnings) == warned

@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 
 from benchmarks.measure import machine, markdown, write_figures
-from benchmarks.performance import against_peers, against_size
+from benchmarks.performance import against_peers, against_size, records
 from benchmarks.performance.bench import Bench
 
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
@@ -26,6 +26,7 @@ BENCHMARKS = {
         against_size.growth,
         against_size.threads,
         against_size.expansion,
+        records.records,
         against_peers.taubman,
         against_peers.taubman_peer,
         against_size.small,

@@ -10,8 +10,8 @@ from pathlib import Path
 import duckdb
 
 import sqlgcomp as library
-from benchmarks.measure import Measured, measure, sqlgcomp
-from benchmarks.performance.bench import Bench, Figure, bootstrap, within_memory
+from benchmarks.measure import measure, sqlgcomp
+from benchmarks.performance.bench import Bench, Figure, bootstrap, tenfold, within_memory
 from benchmarks.validation.scenarios import SCENARIOS
 
 SAMPLED = "sampling.controls_per_case=10"
@@ -23,13 +23,6 @@ db = duckdb.connect(config={"memory_limit": "1GB", "threads": threads, "temp_dir
 lags = "lag(COLUMNS(* EXCLUDE (id, period))) OVER (PARTITION BY id ORDER BY period)"
 db.execute(f"SELECT sum(COLUMNS(*)) FROM (SELECT {lags} FROM read_parquet(?))", [file]).fetchall()
 """
-
-
-def _tenfold(work: str, small: Measured, large: Measured) -> Figure:
-    ratio = large.seconds / small.seconds
-    figures = f"{small.seconds:.1f} s, then {large.seconds:.0f} s and {large.peak_gb:.2f} GB"
-    met = ratio <= 12 and large.peak_gb < 2
-    return Figure(f"Ten times the {work}", f"{figures}: **{ratio:.1f} times**", "12 at most", met)
 
 
 def sampling(bench: Bench) -> Iterator[Figure]:
@@ -56,7 +49,7 @@ def large_sampled(bench: Bench) -> Iterator[Figure]:
         "That run, against one DuckDB window pass", figures, "4 at most", run.seconds <= 4 * window
     )
     smaller = bench.run(bench.generated("ehr", people // 10), SAMPLED)
-    yield _tenfold("people, up to that run", smaller, run)
+    yield tenfold("people, up to that run", smaller, run)
 
 
 def large(bench: Bench) -> Iterator[Figure]:
@@ -69,10 +62,10 @@ def large(bench: Bench) -> Iterator[Figure]:
 
 def growth(bench: Bench) -> Iterator[Figure]:
     many = f"estimator.simulations={bench.scaled(300_000)}"
-    yield _tenfold("periods: NICE, from 7", *(bench.run(bench.survival(n), many) for n in (7, 70)))
+    yield tenfold("periods: NICE, from 7", *(bench.run(bench.survival(n), many) for n in (7, 70)))
     study = bench.generated("ehr", 30_000)
     runs = (bench.run(study, *bootstrap(bench.scaled(count))) for count in (100, 1000))
-    yield _tenfold("replicates: ICE, from 100", *runs)
+    yield tenfold("replicates: ICE, from 100", *runs)
 
 
 def threads(bench: Bench) -> Iterator[Figure]:

@@ -106,3 +106,10 @@ def bootstrap(replicates: int) -> list[str]:
 def within_memory(work: str, run: Measured, more: str = "") -> Figure:
     figures = f"{run.cpu_seconds / 60:.1f} min of CPU, **{run.peak_gb:.2f} GB**{more}"
     return Figure(work, figures, "2 GB", run.peak_gb < 2)
+
+
+def tenfold(work: str, small: Measured, large: Measured) -> Figure:
+    ratio = large.seconds / small.seconds
+    figures = f"{small.seconds:.1f} s, then {large.seconds:.0f} s and {large.peak_gb:.2f} GB"
+    met = ratio <= 12 and large.peak_gb < 2
+    return Figure(f"Ten times the {work}", f"{figures}: **{ratio:.1f} times**", "12 at most", met)

@@ -1,15 +1,32 @@
 """A rule can act only through a term that some fit has kept."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import DataError
+from sqlgcomp.estimators.models import Model
 from sqlgcomp.estimators.regressions import Fitted, Fitter
 from sqlgcomp.estimators.rules import BoundRule, Intervention
 from sqlgcomp.fitting.workspace import Flags
 from sqlgcomp.language import history
 from sqlgcomp.language.tree import Expr
+
+
+def require_mention(
+    cohort: Cohort, interventions: Iterable[Intervention], models: Sequence[Model]
+) -> None:
+    """What can be told before any fit. A column's own model gives it no effect."""
+    problems = cohort.database.monitor.problems
+    if problems and problems.found:
+        # `check` has emptied the faulty models.
+        return
+    for intervention in interventions:
+        for rule in intervention.rules:
+            others = [model for model in models if model.name.casefold() != rule.name.casefold()]
+            if not any(rule.column in tree.columns for model in others for tree in model.trees):
+                raise no_term(intervention, rule, "no model")
 
 
 def has_term(fitter: Fitter, fits: Iterable[Fitted], column: Expr, lags: bool = True) -> Flags:

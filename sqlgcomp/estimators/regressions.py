@@ -61,6 +61,7 @@ class Fitted:
     fit: Fit
     informed: Flags
     """By replicate and column: whether the column is kept, and varies in the replicate's rows."""
+    rows: int
     span: tuple[float, float] | None
     reported: bool
     """Whether the response is an observed one, whose coefficients users see."""
@@ -214,7 +215,7 @@ class Fitter:
             )
         self.failed |= ~fit.converged.all(axis=0)
         self.fitted.append(
-            Fitted(regression, responses, fit, informed, span, reported, intervention)
+            Fitted(regression, responses, fit, informed, rows.count, span, reported, intervention)
         )
         return self.fitted[-1]
 

@@ -15,6 +15,7 @@ from sqlgcomp.language import history
 from sqlgcomp.language.tree import PERIOD, Expr
 
 _MATERIAL_EXCESS = 0.05
+_FEWEST_SAMPLED = 30
 
 
 def fit_warnings(fitter: Fitter) -> Iterator[str]:
@@ -40,6 +41,23 @@ def fit_warnings(fitter: Fitter) -> Iterator[str]:
             f"Separation in the model for `{model}`{_periods(fitter.cohort, times)}: the "
             f"coefficients of {listed(names)} have no finite value, so some fitted probabilities "
             'are 0 or 1. Unless that is so by design, group the levels or set `fitter = "firth"`.'
+        )
+
+
+def sampling_warnings(fitter: Fitter) -> Iterator[str]:
+    """A few controls at large weights are overfitted, and the risks then come out too high."""
+    thin: dict[str, float] = {}
+    for fitted in fitter.fitted if fitter.cohort.sample else ():
+        model, basis = fitted.regression.model, fitted.fit.basis
+        each = fitted.rows / basis.rank
+        at_risk = sum(fitter.cohort.risk_sets[time - 1].at_risk for time in fitted.regression.times)
+        if model.place == "outcome" and each < _FEWEST_SAMPLED and 2 * fitted.rows < at_risk:
+            thin[model.name] = min(thin.get(model.name, each), each)
+    for name, each in thin.items():
+        yield (
+            f"Sampling leaves as few as {each:.0f} rows for each coefficient of the model for "
+            f"`{name}`. Below about {_FEWEST_SAMPLED}, risks tend to be overstated. Raise "
+            "`sampling.controls_per_case`, or use fewer terms."
         )
 
 

@@ -19,7 +19,7 @@ Response: TypeAlias = Callable[[Batch, Integers], Floats]
 def weighted_products(design: Floats, weights: Floats) -> Floats:
     """X' diag(w) X for each column w of `weights`."""
     rows, width = design.shape
-    if weights.shape[1] < 2 * width or width > 64:
+    if weights.shape[1] < 2 * width or not 0 < width <= 64:
         return np.stack([_weighted_product(design, w) for w in np.ascontiguousarray(weights.T)])
     outer = (design[:, :, None] * design[:, None, :]).reshape(rows, -1)
     return (weights.T @ outer).reshape(-1, width, width)

@@ -1,17 +1,25 @@
 """The record of a run, which is saved as run.json. It holds counts, never patient rows."""
 
+import os
 import platform
 from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from sqlgcomp.cohort.cohort import Cohort
 
 
-def record_of(cohort: Cohort, fingerprint: str, failed_replicates: int) -> dict[str, Any]:
-    monitor = cohort.database.monitor
+def record_of(
+    cohort: Cohort, fingerprint: str, failed_replicates: int, data: Any
+) -> dict[str, Any]:
+    """`data` is what replaced the study's source, if anything did."""
+    monitor, study = cohort.database.monitor, cohort.study.model_dump(mode="json")
+    if data is not None:
+        on_disk = isinstance(data, str | os.PathLike)
+        study["data"]["source"] = str(Path(data).absolute()) if on_disk else None
     return {
-        "study": cohort.study.model_dump(mode="json"),
+        "study": study,
         "input_fingerprint": fingerprint,
         "versions": dict(_versions()),
         "seed": cohort.study.estimator.seed,

@@ -21,10 +21,10 @@ def summary(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> str:
     )
     times = sorted(set(estimates["time"]))
     times = times if estimator["times"] and len(times) <= _MOST_TIMES else times[-1:]
-    parts = [cohort_line(run["cohort"]) + "\n" + _method_line(run)]
+    parts = [cohort_line(run["cohort"], run["study"]["outcome"]["type"]) + "\n" + _method_line(run)]
     for group in estimates["group"].unique() if "group" in estimates else [None]:
         within = {name: _where(table, group=group) for name, table in tables.items()}
-        suffix = "" if group is None else f", where {estimator['by']} = {group}"
+        suffix = "" if group is None else f", where `{estimator['by']}` is {group}"
         for state in estimates["state"].unique():
             for time in times:
                 title = f"{_quantity(run, state)} after {counted(time, 'period')}{suffix}"
@@ -38,12 +38,13 @@ def summary(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> str:
     return "\n\n".join(parts)
 
 
-def cohort_line(cohort: Mapping[str, int]) -> str:
+def cohort_line(cohort: Mapping[str, int], outcome_type: str) -> str:
+    event = ("change of state", "changes of state") if outcome_type == "multistate" else ("event",)
     excluded = cohort["read"] - cohort["people"]
     parts = [
         people(cohort["people"]) + (f" ({excluded:,} more excluded)" if excluded else ""),
         counted(cohort["person_periods"], "person-period"),
-        *([counted(cohort["events"], "event")] if cohort["events"] else []),
+        *([counted(cohort["events"], *event)] if cohort["events"] else []),
         *([counted(cohort["competing"], "competing event")] if cohort["competing"] else []),
         f"{cohort['censored']:,} censored",
     ]

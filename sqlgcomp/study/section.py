@@ -7,6 +7,15 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from sqlgcomp.errors import StudyError, suggestion
 
+_PLAIN_WORDS = {
+    "valid tuple": "list",
+    "valid dictionary": "table of keys",
+    "a valid string": "text in quotes",
+    "valid integer": "whole number",
+    "valid number": "number",
+    "a valid boolean": "true or false",
+}
+
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
@@ -40,8 +49,10 @@ def _problems(root: type[Section], error: ValidationError) -> Iterator[str]:
         else:
             wanted.setdefault(key, []).append(problem["msg"].removeprefix("Input should be "))
     for key, forms in wanted.items():
-        advice = ", or ".join(dict.fromkeys(forms)).replace("valid tuple", "list")
-        yield f"`{key}` has the wrong form. Expected: {advice}."
+        advice = ", or ".join(dict.fromkeys(forms))
+        for theirs, ours in _PLAIN_WORDS.items():
+            advice = advice.replace(theirs, ours)
+        yield f"`{key}` has the wrong form. It should be {advice}."
 
 
 def _follow(root: type[Section], location: Sequence[int | str]) -> tuple[list[str], type[Section]]:

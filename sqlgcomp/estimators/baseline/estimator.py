@@ -21,7 +21,7 @@ from sqlgcomp.estimators.events import (
 )
 from sqlgcomp.estimators.means import group_means, memberships
 from sqlgcomp.estimators.models import ModelBinder
-from sqlgcomp.estimators.positivity import has_term, no_term
+from sqlgcomp.estimators.positivity import has_term, no_term, require_mention
 from sqlgcomp.estimators.quantities import POINT, known
 from sqlgcomp.estimators.reading import read_over_time
 from sqlgcomp.estimators.regressions import Fitted, Fitter, require_values
@@ -56,6 +56,7 @@ class Baseline:
                     'Remove it, or set `hazard = "logistic"`.'
                 )
         check_predictions(cohort, self._strategies, regressions, FOLLOWED)
+        require_mention(cohort, interventions, [planned.model for planned in self._plans])
         self.fitted_rows = any_of([regression.rows for regression in self._plans[0].regressions])
 
     def _frozen(self, tree: Expr) -> Expr:

@@ -14,6 +14,7 @@ from sqlgcomp.estimators.events import competing_model, outcome_model
 from sqlgcomp.estimators.ice.recursion import Key, Recursion, Stratum, nobody_left, transition
 from sqlgcomp.estimators.means import group_means, memberships
 from sqlgcomp.estimators.models import ModelBinder
+from sqlgcomp.estimators.positivity import require_mention
 from sqlgcomp.estimators.quantities import POINT, Affine, Quantity
 from sqlgcomp.estimators.regressions import Fitted, Fitter, require_values
 from sqlgcomp.estimators.rules import Intervention
@@ -37,6 +38,8 @@ class Ice:
         strata = [Stratum(self._strategies)]
         if estimator.stratify:
             strata = [_followers(strategy) for strategy in self._strategies]
+        else:
+            require_mention(cohort, interventions, models)
         self._recursions = [
             (stratum, [Recursion(cohort, model, stratum) for model in models]) for stratum in strata
         ]

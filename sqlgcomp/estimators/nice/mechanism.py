@@ -11,6 +11,7 @@ from sqlgcomp.estimators import events
 from sqlgcomp.estimators.events import Censoring, Planned
 from sqlgcomp.estimators.models import Model, ModelBinder, not_yet_known, refuse_later
 from sqlgcomp.estimators.nice.distributions import FAMILIES, Distribution
+from sqlgcomp.estimators.positivity import require_mention
 from sqlgcomp.estimators.regressions import require_values, within
 from sqlgcomp.estimators.rules import Intervention
 from sqlgcomp.language import history
@@ -80,6 +81,7 @@ class Mechanism:
         cohort.table.refuse(fault for x in self.variables for fault in _faults(x.distribution))
         require_values(cohort, needs)
         self._refuse_undeclared()
+        require_mention(cohort, self.interventions, [planned.model for planned in self.plans])
         self._warn_of_ignored_values()
 
     def _check_rules(self) -> None:

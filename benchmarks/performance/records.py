@@ -1,17 +1,17 @@
-"""Dated records to person-periods: time and peak memory at two sizes.
-
-    python benchmarks/records.py [--records 5000000 50000000] [--memory 2GB] [--write]
+"""Dated records to person-periods, at two sizes.
 
 There are 50 records a person: 25 blood pressures, 15 other tests and 10 fills, in no order, from
 a year before entry to two years after. Follow-up is up to two years, in months.
 """
 
-import argparse
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import duckdb
-from measure import machine, markdown, sqlgcomp, write_figures
+
+from benchmarks.measure import Measured, sqlgcomp
+from benchmarks.performance.bench import Bench, Figure, tenfold, within_memory
 
 RECORDS_A_PERSON = 50
 STUDY = """
@@ -92,32 +92,16 @@ def generate(folder: Path, people: int) -> Path:
     return folder / "study.toml"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--records", type=int, nargs=2, default=[5_000_000, 50_000_000])
-    parser.add_argument("--memory", default="2GB")
-    parser.add_argument("--write", action="store_true", help="put the figures in docs/records.md")
-    options = parser.parse_args()
-    rows, seconds = [], []
-    for records in options.records:
-        with tempfile.TemporaryDirectory() as name:
-            people, out = records // RECORDS_A_PERSON, Path(name) / "periods.parquet"
-            study = generate(Path(name), people)
-            run = sqlgcomp("periods", study, "--out", out, "--memory", options.memory, "--quiet")
-            periods = len(duckdb.read_parquet(str(out)))
-        seconds.append(run.seconds)
-        sizes = [f"{size:,}" for size in (records, people, periods)]
-        rows.append([*sizes, f"{run.seconds:.1f}", f"{run.cpu_seconds:.1f}", f"{run.peak_gb:.2f}"])
-    headings = ["records", "people", "person-periods", "seconds", "CPU seconds", "peak GB"]
-    figures = (
-        f"{markdown(headings, rows)}\n\n{options.records[1] / options.records[0]:g} times the "
-        f"records take {seconds[1] / seconds[0]:.1f} times as long. Measured with "
-        f"`--memory {options.memory}` on {machine()}."
-    )
-    print(figures)
-    if options.write:
-        write_figures(Path(__file__).parent.parent / "docs" / "records.md", figures)
+def _expand(bench: Bench, records: int) -> tuple[Measured, str]:
+    with tempfile.TemporaryDirectory(dir=bench.folder) as name:
+        people, out = records // RECORDS_A_PERSON, Path(name) / "periods.parquet"
+        limits = ("--memory", "2GB", "--threads", bench.threads)
+        run = sqlgcomp("periods", generate(Path(name), people), "--out", out, *limits)
+        periods = len(duckdb.read_parquet(str(out)))
+    return run, f"{records:,} records of {people:,} people, to {periods:,} person-periods"
 
 
-if __name__ == "__main__":
-    main()
+def records(bench: Bench) -> Iterator[Figure]:
+    (small, _), (large, work) = (_expand(bench, bench.scaled(n)) for n in (5_000_000, 50_000_000))
+    yield within_memory(work, large)
+    yield tenfold("records, up to that run", small, large)
