@@ -62,3 +62,12 @@ def test_no_two_people_share_a_course():
 def test_the_largest_keys_do_not_overflow():
     numbers = draws(seed=2**70, person=2**31 - 1, replicate=100_000, time=INDEX, count=1000)
     assert stats.kstest(numbers, "uniform").pvalue > 1e-3
+
+
+def test_neighbouring_seeds_are_unrelated():
+    """Of 190 correlations, the chance that any passes 5 standard errors is 1 in 9,000."""
+    count = 10_000
+    numbers = np.array([draws(seed=seed, count=count) for seed in range(20)])
+    assert np.abs(np.corrcoef(numbers) - np.eye(20)).max() < 5 / count**0.5
+    # Nor does one seed give another's numbers to other people. About 9 repeat by chance.
+    assert numbers.size - len(np.unique(numbers)) < 30

@@ -1,6 +1,6 @@
 """Named intermediate values in a query, as nested SELECTs."""
 
-from sqlgcomp.language.tree import Expr, Sql, column
+from sqlgcomp.language.tree import Expr, Sql, column, comment
 
 
 class Layers:
@@ -10,12 +10,13 @@ class Layers:
         self._prefix = prefix
         self._columns: dict[Expr, Expr] = {}
         self._depths: dict[Expr, int] = {}
+        self._notes: dict[Expr, str] = {}
 
     @property
     def names(self) -> list[str]:
         return [named.value for named in self._columns.values()]
 
-    def let(self, tree: Expr) -> Expr:
+    def let(self, tree: Expr, note: str = "") -> Expr:
         """A column that holds `tree`, computed once however often it is asked for."""
         if tree.op in ("column", "literal"):
             return tree
@@ -24,6 +25,8 @@ class Layers:
             inputs = (self._depths.get(source, 0) for source in tree.columns)
             self._depths[named] = 1 + max(inputs, default=0)
             self._columns[tree] = named
+        if note:
+            self._notes.setdefault(tree, note)
         return self._columns[tree]
 
     def over(self, relation: Sql) -> Sql:
@@ -34,3 +37,20 @@ class Layers:
         for depth in sorted(layers):
             relation = Sql("(SELECT *,\n  " + ",\n  ".join(layers[depth]) + f"\nFROM {relation})")
         return relation
+
+    def listed(self, relation: Sql) -> Sql:
+        """Like `over`, for people to read: from the top down, in order, and with the notes."""
+        layers: list[list[str]] = []
+        newest: set[Expr] = set()
+        for tree, named in self._columns.items():
+            if not layers or tree in self._notes or newest.intersection(tree.columns):
+                layers.append([])
+                newest.clear()
+            note = f"{comment(self._notes[tree])}\n  " if tree in self._notes else ""
+            layers[-1].append(f"{note}{tree.to_sql()} AS {named.value}")
+            newest.add(named)
+        names = [f"{self._prefix}layer_{index}" for index in range(len(layers) + 1)]
+        parts = [f"{names[0]} AS (FROM {relation})"]
+        for before, name, values in zip(names, names[1:], layers, strict=False):
+            parts.append(f"{name} AS (FROM {before} SELECT *,\n  " + ",\n  ".join(values) + ")")
+        return Sql("(WITH\n" + ",\n".join(parts) + f"\nFROM {names[-1]})") if layers else relation

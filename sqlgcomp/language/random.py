@@ -13,11 +13,23 @@ from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.tree import Expr, integer, sql
 
 _MASK = 2**31 - 1
+_SPREAD = {"high": (1_343_714_438, 2**31 - 1), "low": (950_706_376, 2**31 - 19)}
 
 
 def _constant(*labels: object) -> Expr:
     digest = blake2b(repr(labels).encode(), digest_size=4).digest()
     return integer(int.from_bytes(digest) & _MASK)
+
+
+def _salt(seed: int | Expr, purpose: str, half: str) -> Expr:
+    """A seed enters by arithmetic alone, since a macro learns its seed only in SQL."""
+    multiplier, prime = _SPREAD[half]
+    # The default seed, 1, adds nothing. The two primes tell apart all seeds below about 2^62.
+    if isinstance(seed, int):
+        spread = integer((seed ^ 1) % prime * multiplier % prime)
+    else:
+        spread = sql(f"(xor({{0}}, 1) % {prime} * {multiplier} % {prime})", _wide(seed))
+    return _xor(_constant(1, purpose, half), spread)
 
 
 def _xor(a: Expr, b: Expr) -> Expr:
@@ -46,10 +58,12 @@ class Key:
     layers: Layers
 
     @classmethod
-    def of(cls, layers: Layers, seed: int, purpose: str, person: Expr, replicate: Expr) -> "Key":
+    def of(
+        cls, layers: Layers, seed: int | Expr, purpose: str, person: Expr, replicate: Expr
+    ) -> "Key":
         """A Feistel network, so that no two people or replicates share a key."""
-        high = _mix(_xor(_wide(person), _constant(seed, purpose, "high")), layers)
-        low = _mix(_xor(_xor(_wide(replicate), _constant(seed, purpose, "low")), high), layers)
+        high = _mix(_xor(_wide(person), _salt(seed, purpose, "high")), layers)
+        low = _mix(_xor(_xor(_wide(replicate), _salt(seed, purpose, "low")), high), layers)
         return cls(_mix(_xor(high, low), layers), low, layers)
 
     def at(self, time: Expr) -> "Key":
@@ -61,4 +75,4 @@ class Key:
         start = self.layers.let(_xor(self.high, _constant(stream)))
         middle = self.layers.let(_xor(_scramble(start, 0x6EED0E9D), self.low))
         bits = _scramble(self.layers.let(_scramble(middle, 0x2C1B3C6D)), 0x297A2D39)
-        return self.layers.let((bits + 0.5) * 2.0**-31)
+        return self.layers.let((bits + 0.5) * 2.0**-31, f"A random number, for {stream}.")

@@ -252,6 +252,17 @@ def _balanced(parts: Sequence[Expr], join: Callable[[Expr, Expr], Expr]) -> Expr
     return join(_balanced(parts[:half], join), _balanced(parts[half:], join)) if half else parts[0]
 
 
+def comment(text: str) -> Sql:
+    """A comment to the end of the line, which no text can break out of."""
+    return Sql(("-- " + "".join(x if x.isprintable() else " " for x in text)).rstrip())
+
+
+def noted(tree: Expr, note: str) -> Expr:
+    """The same value, with a comment for whoever reads its SQL."""
+    text = comment(note).replace("{", "{{").replace("}", "}}")
+    return sql(f"{{0}} {text}\n", tree, kind=tree.kind)
+
+
 def quoted(name: str) -> Sql:
     return Sql('"' + name.replace('"', '""') + '"')
 
@@ -268,6 +279,9 @@ def _constant(value: float | str | bool | None) -> str:
         return "NULL"
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, str) and "\r" in value:
+        # The DuckDB CLI drops a carriage return that ends a line, even inside quotes.
+        return "(" + " || chr(13) || ".join(map(_constant, value.split("\r"))) + ")"
     if isinstance(value, str):
         return "'" + value.replace("'", "''") + "'"
     if not math.isfinite(value):
