@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -36,7 +36,8 @@ from sqlgcomp.results.record import cohort_counts, record_of
 from sqlgcomp.results.result import Result
 from sqlgcomp.results.staging import staged
 from sqlgcomp.results.summary import cohort_line
-from sqlgcomp.study import Study
+from sqlgcomp.scripts import fitted as scripts
+from sqlgcomp.study import Inference, Study
 from sqlgcomp.study.idle import idle_keys
 
 ESTIMATORS: dict[str, Callable[[Cohort, Sequence[Intervention]], Estimator]] = {
@@ -58,15 +59,10 @@ class Analysis:
         with self._cohort() as (source, cohort):
             interventions, estimator, observed = self._plan(cohort)
             with self._fitter(cohort, interventions) as fitter:
-                try:
+                with self._warning_of_fits(fitter):
                     curves = estimator.estimate(fitter)
                     with self.monitor.stage("Computing the observed curve"):
                         observed_curve = observed.estimate(fitter)
-                finally:
-                    for warning in fit_warnings(fitter):
-                        self.monitor.warn(warning)
-                for warning in (*sampling_warnings(fitter), *penalty_warnings(fitter)):
-                    self.monitor.warn(warning)
                 findings = infer(fitter, observed_curve, curves)
             fitted = dict(cohort.totals([TIME], [ONE], estimator.fitted_rows, sampled=True))
             found = tables.finding_tables(cohort, findings) | {
@@ -95,6 +91,18 @@ class Analysis:
             cohort.database.write_parquet(person_periods(cohort), staging / file.name)
             return cohort_line(cohort_counts(cohort), self.study.outcome.type)
 
+    def script(self) -> str:
+        """The fitted analysis as SQL. It holds the point estimate, so no replicate is fitted."""
+        scripts.refuse_learners(self.study)
+        point = replace(self, study=self.study.model_copy(update={"inference": Inference()}))
+        with point._cohort() as (source, cohort):
+            scripts.refuse_python_sources(cohort, source)
+            with cohort.table.borrowed():
+                interventions, estimator, observed = self._plan(cohort)
+                with self._fitter(cohort, interventions) as fitter, self._warning_of_fits(fitter):
+                    writers = scripts.fit_writers(estimator, observed, fitter)
+            return scripts.write_script(cohort, source, writers)
+
     @contextmanager
     def _cohort(self) -> Iterator[tuple[Source, Cohort]]:
         with connect(self.limits, self.monitor) as database:
@@ -113,6 +121,16 @@ class Analysis:
             interventions = bind_interventions(cohort)
             estimator = ESTIMATORS[self.study.estimator.method](cohort, interventions)
             return interventions, estimator, Observed(cohort)
+
+    @contextmanager
+    def _warning_of_fits(self, fitter: Fitter) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            for warning in fit_warnings(fitter):
+                self.monitor.warn(warning)
+        for warning in (*sampling_warnings(fitter), *penalty_warnings(fitter)):
+            self.monitor.warn(warning)
 
     @contextmanager
     def _fitter(self, cohort: Cohort, interventions: Sequence[Intervention]) -> Iterator[Fitter]:

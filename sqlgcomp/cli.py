@@ -101,6 +101,24 @@ def periods(study: Path, out: Path, **settings: Any) -> None:
 
 
 @sqlgcomp.command()
+@_study
+@_data
+@_settings
+def sql(study: Path, **settings: Any) -> None:
+    """Print the fitted analysis as a script for the DuckDB CLI."""
+    # As bytes, since DuckDB reads UTF-8 whatever the terminal's encoding is.
+    click.echo(_analysis(study, **settings).script().encode())
+
+
+@sqlgcomp.command()
+def macros() -> None:
+    """Print the data steps as DuckDB macros, for any table."""
+    from sqlgcomp.scripts.macros import write_macros
+
+    click.echo(write_macros().encode())
+
+
+@sqlgcomp.command()
 @click.argument("design", type=click.Choice(list(GENERATED)))
 @click.option("--persons", type=click.IntRange(1, 2**31 - 1), required=True)
 @click.option("--out", type=_PATH, required=True, help="The folder to write.")

@@ -11,7 +11,17 @@ import sqlgcomp
 PACKAGE = Path(sqlgcomp.__file__).parent
 LAYERS = [
     *("errors", "study", "language", "engine", "cohort", "fitting", "estimators", "inference"),
-    *("results", "checking", "analysis", "synth", "examples", "__init__", "cli", "__main__"),
+    *(
+        "results",
+        "checking",
+        "scripts",
+        "analysis",
+        "synth",
+        "examples",
+        "__init__",
+        "cli",
+        "__main__",
+    ),
 ]
 
 

@@ -61,7 +61,7 @@ def follow_up(table: Table, study: Study, endings: Endings, raw: dict[Expr, Expr
     """Check each person's rows, and number the people. `raw` has each filled column unfilled."""
     database = table.database
     blank, padded = _blank(table, study, raw)
-    summary = table.store("follow_up", _summary(table, study, endings, blank), table.size // 8)
+    summary = table.store("follow_up", summary_of(table, study, endings, blank), table.size // 8)
     exit_time = sql("least({0}, {1})", _END, sql("greatest({0}, 1)", _FILLED) if padded else _LAST)
     found = _check(table, study, summary, exit_time)
     table.size = found["rows"]
@@ -106,7 +106,7 @@ def _events(study: Study) -> list[tuple[str, str, object]]:
     return [(p, name, s) for p, name, s in sections if name and not p.startswith("variables")]
 
 
-def _summary(table: Table, study: Study, endings: Endings, blank: Expr) -> Step:
+def summary_of(table: Table, study: Study, endings: Endings, blank: Expr) -> Step:
     data = study.data
     with located("`data.where`"):
         where = table.scope.bind(data.where, Kind.CONDITION) if data.where else TRUE
@@ -147,7 +147,7 @@ def _distinct_periods(table: Table, study: Study) -> str:
 
 def _check(table: Table, study: Study, summary: Sql, exit_time: Expr) -> dict[str, int]:
     eligible = _ELIGIBILITY.equals(_ELIGIBLE)
-    faults = {key: eligible & condition for key, condition in _conditions(study).items()}
+    faults = {key: eligible & condition for key, condition in person_faults(study).items()}
     aggregates = {key: count(condition) for key, condition in faults.items()}
     aggregates |= {
         "read": count(TRUE),
@@ -179,7 +179,7 @@ def _check(table: Table, study: Study, summary: Sql, exit_time: Expr) -> dict[st
     return found
 
 
-def _conditions(study: Study) -> dict[str, Expr]:
+def person_faults(study: Study) -> dict[str, Expr]:
     # A wide table has a cell for every period, so what follows a person's end is not a row.
     goes_on = FALSE if study.data.layout == "wide" else _FILLED > _END
     after = {

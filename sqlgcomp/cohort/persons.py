@@ -54,7 +54,7 @@ def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> Non
     calendar = calendar_of(table, study)
     key, text = ("follow_up", data.follow_up) if data.follow_up else ("exit", data.exit)
     exit_ = exit_ or bound_moment(table, f"data.{key}", text, calendar.entry)
-    values, faults = _ending(table, study, calendar, exit_)
+    values, faults = person_ending(table, study, calendar, exit_)
     rows = _keep_entrants(table, study, calendar, values, faults)
     if periodic := [name for name, section in study.records.items() if not section.is_date]:
         if calendar.entry.kind is not Kind.DATE:
@@ -116,7 +116,7 @@ def bound_moment(table: Table, key: str, text: str | None, entry: Expr) -> Expr:
         )
 
 
-def _ending(
+def person_ending(
     table: Table, study: Study, calendar: Calendar, exit_: Expr
 ) -> tuple[dict[str, Expr], Faults]:
     """A person's columns in sql/expand_persons.sql. Dated events get their columns too."""

@@ -7,7 +7,7 @@ from sqlgcomp.cohort.cohort import UNIT, Cohort
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
-from sqlgcomp.language.tree import column, first_of, integer, number, total
+from sqlgcomp.language.tree import Expr, column, first_of, integer, number, total
 
 REPLICATE = column("replicate")
 # P(Poisson(1) > 12) is below the generator's resolution of 2^-31.
@@ -20,8 +20,6 @@ def replicate_weights(cohort: Cohort, replicates: range, units: range | None = N
     Poisson weights are independent, so they can be drawn for some `units` alone.
     """
     units = units or range(cohort.units)
-    layers = Layers("draw_")
-    key = Key.of(layers, cohort.study.estimator.seed, "bootstrap", UNIT, REPLICATE)
     grid = step(
         "replicate_grid",
         first_unit=units.start,
@@ -31,12 +29,20 @@ def replicate_weights(cohort: Cohort, replicates: range, units: range | None = N
     )
     if replicates == range(1):
         return step("poisson_weights", copies=integer(1), draws=grid)
+    study = cohort.study
+    return resample(grid, cohort.units, study.estimator.seed, study.inference.resampling)
+
+
+def resample(grid: Step, units: int | Expr, seed: int | Expr, resampling: str) -> Step:
+    """The weights for the rows of sql/replicate_grid.sql."""
+    layers = Layers("draw_")
+    key = Key.of(layers, seed, "bootstrap", UNIT, REPLICATE)
     uniform = key.uniform("copies")
-    if cohort.study.inference.resampling == "multinomial":
+    if resampling == "multinomial":
         # A second number fills the gaps between the first's 2^31 values.
         fine = uniform + (key.uniform("fraction") - 0.5) * 2.0**-31
         draws = layers.over(grid.relation)
-        return step("multinomial_weights", uniform=fine, units=cohort.units, draws=draws)
+        return step("multinomial_weights", uniform=fine, units=units, draws=draws)
     # Sums are quicker than CASE, which is kept for the rare tail.
     tail = [(uniform < bound, copies) for copies, bound in enumerate(_POISSON[3:])]
     common = [number(uniform >= bound) for bound in _POISSON[:3]]

@@ -2,7 +2,7 @@
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import COMPETES
-from sqlgcomp.engine.steps import step
+from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import StudyError, counted
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
@@ -19,23 +19,25 @@ def draw_sample(cohort: Cohort, sampling: Sampling) -> Sql:
     quotas = database.create(
         "quotas", step("case_control_quotas", periods=periods, case=case, ratio=ratio)
     )
+    query = sample_of(periods, quotas, case, cohort.study.estimator.seed, sampling.replace)
+    return database.create("sample", query)
+
+
+def sample_of(periods: Sql, quotas: Sql, case: Expr, seed: int | Expr, replace: bool) -> Step:
     layers = Layers("lottery_")
-    holder = column("ticket") if sampling.replace else PERSON
-    key = Key.of(layers, cohort.study.estimator.seed, "controls", holder, TIME)
+    holder = column("ticket") if replace else PERSON
+    key = Key.of(layers, seed, "controls", holder, TIME)
     uniform = key.uniform("control")
-    entrants = step("control_tickets", quotas=quotas).relation if sampling.replace else periods
+    entrants = step("control_tickets", quotas=quotas).relation if replace else periods
     controls = step(
-        "controls_with_replacement" if sampling.replace else "controls_without_replacement",
+        "controls_with_replacement" if replace else "controls_without_replacement",
         lottery=layers.over(entrants),
         uniform=uniform,
         periods=periods,
         quotas=quotas,
         case=case,
     )
-    query = step(
-        "case_control_sample", periods=periods, quotas=quotas, case=case, controls=controls
-    )
-    return database.create("sample", query)
+    return step("case_control_sample", periods=periods, quotas=quotas, case=case, controls=controls)
 
 
 def controls_per_case(cohort: Cohort, sampling: Sampling) -> Expr:

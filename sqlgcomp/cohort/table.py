@@ -1,7 +1,8 @@
 """A table of person-periods that can grow columns, and the names that a study knows them by."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import count as numbers
 from typing import Any
 
@@ -60,6 +61,14 @@ class Table:
         for old in self._stored:
             self.database.drop(old)
         self._stored = [self.relation]
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """After the block, the table is without the columns that were added inside it."""
+        relation, stored, self._stored = self.relation, self._stored, []
+        yield
+        self.relation, self._stored = relation, self._stored + stored
+        self.forget()
 
     def is_large(self, rows: int) -> bool:
         return self.database.is_large(rows * (len(self.scope.columns) + len(self._computed) + 3))

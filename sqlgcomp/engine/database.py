@@ -8,8 +8,9 @@ import time
 from collections.abc import Collection, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import duckdb
 import pyarrow as pa
@@ -30,6 +31,16 @@ _DATA_FAULTS = (
 )
 
 
+@dataclass(frozen=True)
+class Made:
+    """A named thing in the database, and how to make it again."""
+
+    name: str
+    query: Step | None
+    """None if its rows came from Python."""
+    kind: Literal["TABLE", "VIEW", "DATABASE"] = "TABLE"
+
+
 class Database:
     """Tables are named by the caller, and live until the connection closes."""
 
@@ -38,6 +49,8 @@ class Database:
     ) -> None:
         self.limits, self.monitor, self.scratch = limits, monitor, scratch
         self._connection, self._numbers = connection, itertools.count(1)
+        self.journal: list[Made] = []
+        """All that was made, in order, whether or not it is still there."""
         self._files: dict[str, Path] = {}
         self._idle: list[duckdb.DuckDBPyConnection] = []
 
@@ -47,10 +60,16 @@ class Database:
 
     def create(self, name: str, query: Step, view: bool = False) -> Sql:
         """Keep a query's rows under a name, in place of any that had it."""
+        made = Made(name, query, "VIEW" if view else "TABLE")
         with _explained(query.name):
-            kind = "VIEW" if view else "TABLE"
-            self._connection.execute(f"CREATE OR REPLACE {kind} {name} AS\n{query.text}")
+            self._connection.execute(f"CREATE OR REPLACE {made.kind} {name} AS\n{query.text}")
+        self.journal.append(made)
         return Sql(name)
+
+    def attach(self, name: str, statement: Step) -> None:
+        """Run a statement that makes another database readable under `name`."""
+        self.rows(statement)
+        self.journal.append(Made(name, statement, "DATABASE"))
 
     def is_large(self, values: int) -> bool:
         """Whether a table of so many numbers would crowd the memory that queries need."""
@@ -68,7 +87,9 @@ class Database:
             self._connection.execute(write.text)
         self._files[name] = file
         pattern = literal(glob.escape(str(file)))
-        return self.create(name, step("read_compact", columns=cast("DOUBLE"), file=pattern), True)
+        self.create(name, step("read_compact", columns=cast("DOUBLE"), file=pattern), True)
+        self.journal[-1] = Made(name, query)
+        return Sql(name)
 
     def drop(self, table: Sql) -> None:
         self._connection.execute(f"DROP {'VIEW' if table in self._files else 'TABLE'} {table}")
@@ -81,6 +102,7 @@ class Database:
             self._connection.register("incoming", rows)
             self._connection.execute(f"CREATE OR REPLACE TABLE {name} AS FROM incoming")
             self._connection.unregister("incoming")
+        self.journal.append(Made(name, None))
         return Sql(name)
 
     def types(self, query: Step) -> dict[str, str]:

@@ -41,6 +41,8 @@ class Observed:
             ends = [choose(TIME.equals(cohort.horizon) & ~CENSORED, outcome, ZERO)]
         else:
             ends = [EVENT, COMPETES] if study.competing_risk else [EVENT]
+        self.origin, self.ends = origin, ends
+        """The place of the state that a row began in, and how far it ended in each state."""
         self._shape = (max(len(cohort.groups), 1), cohort.horizon, max(len(cohort.states), 1))
         self._cell = (cohort.group * self._shape[1] + TIME - 1) * self._shape[2] + origin
         # Those at risk in the first period, those who are not censored, and how they ended.
@@ -48,7 +50,7 @@ class Observed:
 
     def estimate(self, fitter: Fitter) -> Curves:
         totals = np.zeros((fitter.replicates.count, np.prod(self._shape), len(self._counts)))
-        staying = self._chances_of_staying(fitter)
+        staying = self.chances_of_staying(fitter)
         if staying or self._cohort.study.inference.method != "none":
             for parts in self._each_tile(fitter, staying, np.arange(len(totals)), _Counts.by_cell):
                 for cells, sums in parts:
@@ -63,7 +65,7 @@ class Observed:
         means = partial(self._influence, fitter, staying, totals[0])
         return Curves(self._curves(totals), (OBSERVED,), tuple(times), Equations(means))
 
-    def _chances_of_staying(self, fitter: Fitter) -> dict[int, tuple[Quantity, Quantity]]:
+    def chances_of_staying(self, fitter: Fitter) -> dict[int, tuple[Quantity, Quantity]]:
         """By time: of not leaving during the period, and of not leaving after it."""
         if not self._censoring.plans:
             return {}

@@ -15,10 +15,11 @@ import numpy as np
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.fitting.workspace import Floats, Integers
-from sqlgcomp.language.tree import ONE, Expr, number
+from sqlgcomp.language.tree import ONE, Expr, literal, number, total
 
 POINT = np.zeros(1, np.intp)
 Change: TypeAlias = Callable[[Expr], Expr]
+Predict: TypeAlias = Callable[["Prediction"], list[Expr]]
 Derivatives: TypeAlias = Iterator[tuple[Fit, int, Floats]]
 
 
@@ -35,6 +36,10 @@ class Quantity(ABC):
     @abstractmethod
     def map(self, change: Change) -> Quantity:
         """The same quantity of other values, such as those under a rule."""
+
+    @abstractmethod
+    def as_trees(self, predict: Predict) -> list[Expr]:
+        """Each component at the point estimate, given those of a prediction."""
 
     @abstractmethod
     def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
@@ -68,6 +73,9 @@ class Known(Quantity):
     def map(self, change: Change) -> Quantity:
         return Known(tuple(map(change, self.values)))
 
+    def as_trees(self, predict: Predict) -> list[Expr]:
+        return list(self.values)
+
     def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
         return iter(())
 
@@ -91,6 +99,9 @@ class Prediction(Quantity):
 
     def map(self, change: Change) -> Quantity:
         return replace(self, design=tuple(map(change, self.design)))
+
+    def as_trees(self, predict: Predict) -> list[Expr]:
+        return predict(self)
 
     def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
         design = batch.take(self.design)
@@ -124,6 +135,13 @@ class Affine(Quantity):
     def map(self, change: Change) -> Quantity:
         return replace(self, inner=self.inner.map(change))
 
+    def as_trees(self, predict: Predict) -> list[Expr]:
+        inner = self.inner.as_trees(predict)
+        return [
+            total([literal(c) * x for c, x in zip([offset, *row], [ONE, *inner], strict=True) if c])
+            for offset, row in zip(self.offset, self.matrix, strict=True)
+        ]
+
     def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
         return self.inner.derivatives(batch, self.matrix.T @ weights)
 
@@ -145,6 +163,10 @@ class _Sum(_Pair):
     def __call__(self, batch: Batch, replicates: Integers) -> Floats:
         return self.left(batch, replicates) + self.right(batch, replicates)
 
+    def as_trees(self, predict: Predict) -> list[Expr]:
+        pairs = zip(self.left.as_trees(predict), self.right.as_trees(predict), strict=True)
+        return [left + right for left, right in pairs]
+
     def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
         yield from self.left.derivatives(batch, weights)
         yield from self.right.derivatives(batch, weights)
@@ -153,6 +175,10 @@ class _Sum(_Pair):
 class _Product(_Pair):
     def __call__(self, batch: Batch, replicates: Integers) -> Floats:
         return self.left(batch, replicates) * self.right(batch, replicates)
+
+    def as_trees(self, predict: Predict) -> list[Expr]:
+        (scale,) = self.left.as_trees(predict)
+        return [scale * tree for tree in self.right.as_trees(predict)]
 
     def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
         if not isinstance(self.left, Known):

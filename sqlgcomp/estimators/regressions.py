@@ -68,6 +68,12 @@ class Fitted:
     intervention: str | None = None
     """The rule that its rows followed, under `stratify`."""
 
+    def intercept(self, predictor: int) -> str:
+        """The name of a linear predictor's first coefficient, which says whose it is."""
+        model, level = self.regression.model, self.regression.target.labels[predictor]
+        parts = [f"Intercept for `{model.name}`", level and f"level `{level}`"]
+        return ", ".join(filter(None, parts))
+
     def prediction(self, response: int = 0) -> Quantity:
         return Prediction(self.fit, response, tuple(self.regression.design.trees))
 

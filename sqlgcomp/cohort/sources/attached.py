@@ -21,7 +21,8 @@ def open_attached(database: Database, files: Files, section: Sourced) -> Reader:
     catalog = f"file_{hashlib.sha256(bytes(file)).hexdigest()[:16]}"
     with reading(file):
         try:
-            database.rows(step("read_database", file=literal(str(file)), catalog=Sql(catalog)))
+            statement = step("read_database", file=literal(str(file)), catalog=Sql(catalog))
+            database.attach(catalog, statement)
         except (DataError, duckdb.Error) as error:
             raise DataError(
                 f"cannot open it. If a program has it open for writing, close it there. "

@@ -61,6 +61,10 @@ class Source:
             self._relation = None
         return column(quoted(field.stored), Kind.TEXT)
 
+    @property
+    def asked(self) -> list[Field]:
+        return [field for field in self._fields.values() if field in self._asked]
+
     def ask(self, names: Iterable[str]) -> None:
         """Say which columns will be wanted later, so that the source is read only once."""
         for name in names:
@@ -70,8 +74,7 @@ class Source:
     def relation(self) -> Sql:
         """The columns asked for so far. Asking for another afterwards reads the source again."""
         if self._relation is None:
-            asked = [field for field in self._fields.values() if field in self._asked]
-            self._relation = self._reader.read(asked or list(self._fields.values()))
+            self._relation = self._reader.read(self.asked or list(self._fields.values()))
         return self._relation
 
     def where(self, condition: Expr) -> "Source":

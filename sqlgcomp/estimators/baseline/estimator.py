@@ -38,7 +38,7 @@ class Baseline:
     def __init__(self, cohort: Cohort, interventions: Sequence[Intervention]) -> None:
         self._cohort, self._cox = cohort, cohort.study.estimator.hazard == "cox"
         self._constant = cohort.constant(cohort.scope.columns.values())
-        self._strategies = [self._once(Strategy.of(intervention)) for intervention in interventions]
+        self.strategies = [self._once(Strategy.of(intervention)) for intervention in interventions]
         binder = ModelBinder(cohort, self._frozen)
         outcome, competing = outcome_model(cohort, binder), competing_model(cohort, binder)
         require_values(cohort, [(model, TRUE) for model in (outcome, competing) if model])
@@ -55,7 +55,7 @@ class Baseline:
                     f"`{column.term}`. "
                     'Remove it, or set `hazard = "logistic"`.'
                 )
-        check_predictions(cohort, self._strategies, regressions, FOLLOWED)
+        check_predictions(cohort, self.strategies, regressions, FOLLOWED)
         require_mention(cohort, interventions, [planned.model for planned in self._plans])
         self.fitted_rows = any_of([regression.rows for regression in self._plans[0].regressions])
 
@@ -86,27 +86,32 @@ class Baseline:
 
         return replace(strategy, choices=tuple(map(at_first, strategy.choices)))
 
+    def fit(self, fitter: Fitter) -> list[list[Course]]:
+        """By strategy and choice."""
+        before = len(fitter.fitted)
+        with self._cohort.database.monitor.stage("Fitting"):
+            fits = [self._fit(fitter, planned) for planned in self._plans]
+        self._require_terms(fitter, fitter.fitted[before:])
+        return [self._courses(strategy, fits) for strategy in self.strategies]
+
     def estimate(self, fitter: Fitter) -> Curves:
         cohort, monitor, before = self._cohort, self._cohort.database.monitor, len(fitter.fitted)
-        with monitor.stage("Fitting"):
-            fits = [self._fit(fitter, planned) for planned in self._plans]
-        arms = [self._courses(strategy, fits) for strategy in self._strategies]
+        arms = self.fit(fitter)
         with monitor.stage("Averaging"):
             means, weights = group_means(
                 cohort,
                 fitter.replicates,
                 self._first_rows(arms),
                 lambda batch, replicates: (summaries(arm, batch, replicates) for arm in arms),
-                cohort.horizon * len(fits),
+                cohort.horizon * len(self._plans),
             )
         means = means.reshape(*means.shape[:2], len(arms), -1, cohort.horizon)
         values, at_risk, changed = means[:, :, :, :-2], means[0, :, :, -2], means[0, :, :, -1]
         percents = np.stack([(changed / at_risk).mean(axis=2), changed[:, :, 0]], axis=2)
-        self._require_terms(fitter, fitter.fitted[before:])
         influence = partial(self._influence, fitter, arms, values[0], weights)
         return Curves(
             values,
-            tuple(strategy.intervention.name for strategy in self._strategies),
+            tuple(strategy.intervention.name for strategy in self.strategies),
             tuple(cohort.times),
             Equations(influence, fitter.fitted[before:]),
             changed=percents,
@@ -150,7 +155,7 @@ class Baseline:
         return read_over_time(self._cohort, [self._cohort.group, *trees])
 
     def _require_terms(self, fitter: Fitter, fits: Sequence[Fitted]) -> None:
-        for strategy in self._strategies:
+        for strategy in self.strategies:
             for rule in strategy.intervention.rules:
                 found = has_term(fitter, fits, rule.column)
                 changes = TIME.equals(1) & (strategy.changes(rule.column) > 0)

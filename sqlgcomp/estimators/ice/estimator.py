@@ -28,16 +28,16 @@ from sqlgcomp.language.tree import TIME, TRUE, ZERO, any_of, choose, number
 class Ice:
     def __init__(self, cohort: Cohort, interventions: Sequence[Intervention]) -> None:
         self._cohort, estimator = cohort, cohort.study.estimator
-        self._strategies = [Strategy.of(intervention) for intervention in interventions]
+        self.strategies = [Strategy.of(intervention) for intervention in interventions]
         binder = ModelBinder(cohort)
         models = [outcome_model(cohort, binder), *filter(None, [competing_model(cohort, binder)])]
         inner = [
             (model.by_period(cohort.times[:-1]), TRUE) for model in models if cohort.horizon > 1
         ]
         require_values(cohort, [*inner, *((model, TRUE) for model in models)])
-        strata = [Stratum(self._strategies)]
+        strata = [Stratum(self.strategies)]
         if estimator.stratify:
-            strata = [_followers(strategy) for strategy in self._strategies]
+            strata = [_followers(strategy) for strategy in self.strategies]
         else:
             require_mention(cohort, interventions, models)
         self._recursions = [
@@ -47,14 +47,15 @@ class Ice:
             regressions = [x for recursion in recursions for x in recursion.regressions]
             check_predictions(cohort, stratum.strategies, regressions, FOLLOWED)
             for leavers, by_time in (pair for x in recursions for pair in x.stand_ins.items()):
-                check_predictions(cohort, self._strategies[:1], list(by_time.values()), leavers)
+                check_predictions(cohort, self.strategies[:1], list(by_time.values()), leavers)
         observed = self._recursions[0][1][0].observed
         self.fitted_rows = any_of([regression.rows for regression in observed.regressions])
         whole_curve = estimator.hazard_ratio is not False or estimator.time_in_state
         self._horizons = list(cohort.times) if whole_curve else cohort.reported_times
 
-    def estimate(self, fitter: Fitter) -> Curves:
-        cohort, horizons, before = self._cohort, self._horizons, len(fitter.fitted)
+    def fit(self, fitter: Fitter) -> dict[Key, list[Quantity]]:
+        """Each Q of the first period: the outcome's, and then any competing event's."""
+        cohort, horizons = self._cohort, self._horizons
         first: dict[Key, list[Quantity]] = {}
         work = horizons[-1] * sum(len(recursions) for _, recursions in self._recursions)
         with cohort.database.monitor.stage("Fitting", work) as advance:
@@ -62,7 +63,12 @@ class Ice:
                 for found in self._iterate(fitter, stratum, recursions, advance):
                     for key, quantity in found.items():
                         first.setdefault(key, []).append(self._all_states(quantity))
-        names = tuple(strategy.intervention.name for strategy in self._strategies)
+        return first
+
+    def estimate(self, fitter: Fitter) -> Curves:
+        cohort, horizons, before = self._cohort, self._horizons, len(fitter.fitted)
+        first = self.fit(fitter)
+        names = tuple(strategy.intervention.name for strategy in self.strategies)
         quantities = [q for name in names for horizon in horizons for q in first[name, horizon]]
         with cohort.database.monitor.stage("Averaging"):
             means, weights = group_means(

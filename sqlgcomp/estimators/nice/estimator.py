@@ -21,13 +21,13 @@ _NUDGE = 1e-4
 
 class Nice:
     def __init__(self, cohort: Cohort, interventions: Sequence[Intervention]) -> None:
-        self._cohort, self._mechanism = cohort, Mechanism.of(cohort, list(interventions))
-        self.fitted_rows = any_of([x.rows for x in self._mechanism.outcome.regressions])
+        self._cohort, self.mechanism = cohort, Mechanism.of(cohort, list(interventions))
+        self.fitted_rows = any_of([x.rows for x in self.mechanism.outcome.regressions])
 
     def estimate(self, fitter: Fitter) -> Curves:
         cohort, study, count = self._cohort, self._cohort.study, fitter.replicates.count
         tracked = tracked_values(cohort)
-        simulation = Simulation(self._mechanism, self._fit(fitter), tracked)
+        simulation = Simulation(self.mechanism, self.fit(fitter), tracked)
         each = study.replicate_simulations
         work = study.estimator.simulations + (count - 1) * each
         with cohort.database.monitor.stage("Simulating", work) as advance:
@@ -46,7 +46,7 @@ class Nice:
         shares = [share(changed, at_risk).mean(axis=2), newly.sum(axis=2) / at_risk[:, :, 0]]
         return Curves(
             values,
-            tuple(intervention.name for intervention in self._mechanism.interventions),
+            tuple(intervention.name for intervention in self.mechanism.interventions),
             tuple(cohort.times[-values.shape[-1] :]),
             noise=noise,
             changed=np.stack(shares, axis=2),
@@ -55,14 +55,14 @@ class Nice:
             },
         )
 
-    def _fit(self, fitter: Fitter) -> Fits:
-        fits, plans = {}, self._mechanism.plans
+    def fit(self, fitter: Fitter) -> Fits:
+        fits, plans = {}, self.mechanism.plans
         with self._cohort.database.monitor.stage("Fitting", len(plans)) as advance:
             for planned in plans:
                 fits[planned] = planned.fit(fitter)
                 advance(1)
         every = {fitted for by_time in fits.values() for fitted in by_time.values()}
-        for intervention in self._mechanism.interventions:
+        for intervention in self.mechanism.interventions:
             for rule in intervention.rules:
                 others = [
                     x

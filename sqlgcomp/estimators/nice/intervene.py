@@ -22,7 +22,8 @@ def apply_rules(row: Row, interventions: Sequence[Intervention], column: Expr) -
         own = ARM.among([integer(arm) for arm in numbers])
         value = row.value(rule.tree) if rule.grace is None else _with_grace(row, rule, numbers[0])
         branches.append((own, value))
-    row.current[column] = chosen = row.let(first_of(branches, natural))
+    note = f"RULE for `{next(iter(arms)).name}`, by arm. After ELSE comes its natural value."
+    row.current[column] = chosen = row.let(first_of(branches, natural), note)
     defined = chosen if chosen.kind is Kind.NUMBER else choose(~chosen.is_missing, ZERO)
     row.check(
         choose(

@@ -75,7 +75,8 @@ class Period:
         ]
         chance = Chance(lambda k: row.uniform(f"variable {name.casefold()} {k}"), row.layers)
         drawn = distribution.draw(predicted, chance)
-        return row.let(choose(applies, drawn, choose(settled, ONE, row.value(variable.otherwise))))
+        value = choose(applies, drawn, choose(settled, ONE, row.value(variable.otherwise)))
+        return row.let(value, f"The natural value of `{name}`.")
 
     def _when(self, row: Row, planned: Planned) -> Expr:
         when = row.let(row.value(planned.model.when))
@@ -114,7 +115,8 @@ class Period:
         (eta,) = self.predictors.predict(row, planned, now & when).etas
         linear = planned is self.mechanism.outcome and cohort.study.outcome.type == "continuous"
         mean = eta if linear else variates.inverse_link(model.section.link, eta, row.layers)
-        chance = row.let(choose(now, choose(when, mean, row.value(*planned.elsewhere())), ZERO))
+        value = choose(now, choose(when, mean, row.value(*planned.elsewhere())), ZERO)
+        chance = row.let(value, f"The expected value of `{model.name}`, among those at risk.")
         if model.otherwise:
             row.check(
                 chance, f"`otherwise` of the model for `{model.name}` is undefined. Use coalesce()"
@@ -136,4 +138,4 @@ class Period:
             if not state.terminal
         }
         drawn = variates.pick(list(living), list(living.values()), row.uniform("state"))
-        return shares, total(list(living.values())), row.let(drawn)
+        return shares, total(list(living.values())), row.let(drawn, "The state of a survivor.")

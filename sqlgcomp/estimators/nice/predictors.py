@@ -22,6 +22,7 @@ from sqlgcomp.language.tree import (
     choose,
     first_of,
     literal,
+    noted,
     sql,
     total,
 )
@@ -34,12 +35,15 @@ class Coefficients:
     """One replicate's go in the query as numbers. Those of several are in a joined table."""
 
     replicate: int | None
+    annotated: bool = False
+    """Whether each number has its name beside it."""
     columns: dict[str, Floats] = field(default_factory=dict)
     _names: dict[bytes, str] = field(default_factory=dict)
 
-    def __call__(self, by_replicate: Floats) -> Expr:
+    def __call__(self, by_replicate: Floats, note: str) -> Expr:
         if self.replicate is not None:
-            return literal(by_replicate[self.replicate])
+            value = literal(by_replicate[self.replicate])
+            return noted(value, note) if self.annotated else value
         name = self._names.setdefault(by_replicate.tobytes(), f"coefficient_{len(self._names)}")
         self.columns[name] = np.ascontiguousarray(by_replicate)
         return sql(name)
@@ -86,7 +90,9 @@ class Predictors:
                 f"the model for `{model.name}` is needed where it had no rows to be fitted on. "
                 "Widen its `when`, or fit it over all periods",
             )
-        scales = [ZERO if x.fit.scale is None else self.coefficients(x.fit.scale) for x in used]
+        scales = [
+            ZERO if x.fit.scale is None else self.coefficients(x.fit.scale, "scale") for x in used
+        ]
         spans = [fitted.span for fitted in used if fitted.span]
         if not (clip and spans):
             return Predicted(etas, by_time(scales), lambda value: value)
@@ -101,7 +107,7 @@ class Predictors:
     def _linear(self, row: Row, fitted: Fitted, index: int) -> Expr:
         design, beta = fitted.regression.design, fitted.fit.coefficients[0, :, index]
         parts = [
-            (self.coefficients(beta[:, place]), tree)
+            (self.coefficients(beta[:, place], design.columns[place - 1].name), tree)
             for place, tree in enumerate(design.trees, 1)
             if fitted.fit.basis.kept[place - 1]
         ]
@@ -109,7 +115,7 @@ class Predictors:
         parts += [(literal(1), choose(f.value.among(levels), ZERO)) for f, levels in design.levels]
         fixed = [c * tree for c, tree in parts if self._is_fixed(tree)]
         moving = [c * row.let(row.value(tree)) for c, tree in parts if not self._is_fixed(tree)]
-        intercept = self.coefficients(beta[:, 0])
+        intercept = self.coefficients(beta[:, 0], fitted.intercept(index))
         if fixed and fitted.regression.time is None:
             return total([row.fixed(total([intercept, *fixed])), *moving])
         return total([intercept, *map(row.value, fixed), *moving])

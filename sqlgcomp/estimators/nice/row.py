@@ -49,8 +49,8 @@ class Row:
         self._kept = {"key_high": key.high, "key_low": key.low}
         self._key = key.at(TIME)
 
-    def let(self, tree: Expr) -> Expr:
-        return self.layers.let(tree)
+    def let(self, tree: Expr, note: str = "") -> Expr:
+        return self.layers.let(tree, note)
 
     def uniform(self, stream: str) -> Expr:
         return self._key.uniform(stream)

@@ -16,6 +16,7 @@ from sqlgcomp.estimators.nice.predictors import Coefficients, Fits, Predictors
 from sqlgcomp.estimators.nice.row import REPLICATE, SIMULATED, Memory, Row
 from sqlgcomp.estimators.nice.starts import BATCHES, Starts
 from sqlgcomp.fitting.workspace import Flags, Floats
+from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.tree import Expr, Sql, column, first_of, integer, number, sql
 
 # A query is worth planning for this many person-periods, and a period for this many rows.
@@ -31,6 +32,7 @@ class Program:
     values: tuple[dict[str, Expr], dict[str, Expr]]
     sums: list[str]
     coefficients: Coefficients
+    memory: Memory
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,11 @@ class _Fault(Exception):
 
 
 class Simulation:
-    def __init__(self, mechanism: Mechanism, fits: Fits, tracked: Mapping[str, Expr]) -> None:
+    def __init__(
+        self, mechanism: Mechanism, fits: Fits, tracked: Mapping[str, Expr], annotated: bool = False
+    ) -> None:
+        """An `annotated` one is for people to read, and serves `written_out` alone."""
+        self._annotated = annotated
         self._mechanism, self._fits, self._tracked = mechanism, fits, tracked
         self._cohort, self._inputs = mechanism.cohort, Memory().inputs
         self._estimate = self._program(0, diagnose=False)
@@ -97,6 +103,11 @@ class Simulation:
             starts = self._starts.draw(replicates, simulations)
             self._run(replicates, simulations, starts, program, take, alone)
         return totals[1:]
+
+    def written_out(self, simulations: int) -> tuple[Step, Program]:
+        """What `estimate` runs, as one query."""
+        starts, everyone = self._starts.draw(range(1), simulations), self._people(simulations)
+        return self._query(self._estimate, starts, Piece(range(1), range(everyone))), self._estimate
 
     def _people(self, simulations: int) -> int:
         return sum(self._starts.quotas(simulations))
@@ -146,11 +157,12 @@ class Simulation:
 
     def _program(self, replicate: int | None, diagnose: bool) -> Program:
         mechanism, cohort = self._mechanism, self._cohort
-        coefficients, memory = Coefficients(replicate), Memory(inputs=self._inputs)
+        coefficients, memory = Coefficients(replicate, self._annotated), Memory(inputs=self._inputs)
         weights = (x.fit.basis.total_weight for fits in self._fits.values() for x in fits.values())
         crowd = max(weights, default=0) / 2
         predictors = Predictors(self._fits, coefficients, mechanism.unchanging, crowd, diagnose)
-        period = Period(mechanism, predictors, self._tracked if replicate == 0 else None)
+        tracked = self._tracked if replicate == 0 and not self._annotated else None
+        period = Period(mechanism, predictors, tracked)
         rows, values = [], []
         for first in (False, True):
             row = Row(memory, first, cohort.table.start, cohort.study.estimator.seed)
@@ -163,7 +175,7 @@ class Simulation:
                 row.keep(name, number(tree))
             rows.append(row)
             values.append(row.finish())
-        return Program((rows[1], rows[0]), (values[1], values[0]), list(sums), coefficients)
+        return Program((rows[1], rows[0]), (values[1], values[0]), list(sums), coefficients, memory)
 
     def _query(self, program: Program, starts: Sql, piece: Piece) -> Step:
         first = step(
@@ -174,12 +186,13 @@ class Simulation:
             first, later = (
                 step("with_coefficients", rows=rows).relation for rows in (first, later)
             )
+        over = Layers.listed if self._annotated else Layers.over
         return step(
             "simulate",
             first_values=program.values[0],
-            first_period=program.rows[0].layers.over(first),
+            first_period=over(program.rows[0].layers, first),
             later_values=program.values[1],
-            later_period=program.rows[1].layers.over(later),
+            later_period=over(program.rows[1].layers, later),
             sums={name: sql("sum({0})", column(name)) for name in program.sums},
         )
 

@@ -1,0 +1,6 @@
+CREATE OR REPLACE MACRO $name(
+  $parameters
+) AS TABLE
+WITH
+$parts
+$result;
