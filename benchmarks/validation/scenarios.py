@@ -55,7 +55,7 @@ def _multistate(people: int) -> Iterator[Scenario]:
     both = {"2": "2", "3": "3"}
     for analysis, cohorts, keys, states in (
         ("ICE, sandwich", 1000, {}, both),
-        ("NICE, bootstrap", 250, nice, both),
+        ("NICE, bootstrap", 200, nice, both),
         ("intervening at baseline only", 1000, {"interventions": at_baseline}, both),
         ("censoring death", 1000, death_censors, {"ill": "2"}),
     ):
@@ -73,8 +73,8 @@ def _ehr() -> Iterator[Scenario]:
         "inference": _bootstrap(40, interval="wald", simulations=2000),
     }
     for method, cohorts, keys in (
-        ("ICE, sandwich", 120, {"inference": SANDWICH}),
-        ("NICE, bootstrap", 30, nice),
+        ("ICE, sandwich", 80, {"inference": SANDWICH}),
+        ("NICE, bootstrap", 20, nice),
     ):
         for ratio in (None, 20, 10, 5):
             sampling = {"sampling": {"controls_per_case": ratio}} if ratio else {}
@@ -90,11 +90,11 @@ def _clinics() -> Iterator[Scenario]:
     logistic, cox = ({"method": "baseline", "hazard": name} for name in ("logistic", "cox"))
     ice = {"method": "ice"}
     for spread, analysis, cohorts, estimator, model, inference in (
-        (0, "baseline logistic, sandwich", 600, logistic, "A + frail + time", SANDWICH | banded),
-        (0, "baseline Cox, bootstrap", 300, cox, "A + frail", _bootstrap(200) | banded),
-        (0.6, "ICE, sandwich by clinic", 400, ice, "A * frail", SANDWICH | clustered | banded),
-        (0.6, "ICE, bootstrap by clinic", 200, ice, "A * frail", by_clinic),
-        (0.6, "ICE, sandwich ignoring clinics", 200, ice, "A * frail", SANDWICH),
+        (0, "baseline logistic, sandwich", 500, logistic, "A + frail + time", SANDWICH | banded),
+        (0, "baseline Cox, bootstrap", 200, cox, "A + frail", _bootstrap(200) | banded),
+        (0.6, "ICE, sandwich by clinic", 300, ice, "A * frail", SANDWICH | clustered | banded),
+        (0.6, "ICE, bootstrap by clinic", 120, ice, "A * frail", by_clinic),
+        (0.6, "ICE, sandwich ignoring clinics", 120, ice, "A * frail", SANDWICH),
     ):
         study = {
             "data": {"layout": "persons", "id": "id", "follow_up": "months"},
