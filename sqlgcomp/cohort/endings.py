@@ -150,14 +150,15 @@ def _coding_faults(
                 f"recoding from [derive] instead, such as event = \"{names[role]} = 'yes'\"."
             )
         if kind != "continuous":
-            yield ~tree.among([0, 1]), _miscoded(role, names[role])
+            yield ~tree.among([0, 1]), _miscoded(role, names[role], getattr(study, role).otherwise)
 
 
-def _miscoded(role: str, name: str) -> Callable[[int, int], str]:
+def _miscoded(role: str, name: str, otherwise: object) -> Callable[[int, int], str]:
+    filled = f" A blank takes the value of `{role}.otherwise` where `when` is false: write 0 or 1."
     return lambda rows, period: (
         f"The {role} column `{name}` must be 0, 1 or missing, but has another value in "
         f"{counted(rows, 'row')}, first in period {period}. Name a recoding from [derive] instead, "
-        f'such as event = "{name} = 2".'
+        f'such as event = "{name} = 2".' + ("" if otherwise in (None, 0, 1) else filled)
     )
 
 

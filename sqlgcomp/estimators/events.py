@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, LEAVES, LOST
+from sqlgcomp.errors import StudyError, counted
 from sqlgcomp.estimators.models import Model, ModelBinder
 from sqlgcomp.estimators.quantities import Quantity, known
-from sqlgcomp.estimators.regressions import Fitted, Fitter, Regression, Target, plan
+from sqlgcomp.estimators.regressions import Fitted, Fitter, Regression, Target, plan, within
 from sqlgcomp.fitting.families import LINKS, Gaussian, Multinomial
-from sqlgcomp.language.tree import TRUE, ZERO, Expr, choose, number, spelled
+from sqlgcomp.language.tree import TRUE, ZERO, Expr, any_of, choose, number, spelled
 
 SURVIVES = ~(CENSORED | COMPETES | EVENT)
 
@@ -24,7 +25,34 @@ class Planned:
 
     @classmethod
     def of(cls, cohort: Cohort, model: Model, target: Target) -> "Planned":
-        return cls(model, target, plan(cohort, model, target))
+        planned = cls(model, target, plan(cohort, model, target))
+        if model.when != TRUE and not model.place.startswith("variables"):
+            planned._check_otherwise(cohort)
+        return planned
+
+    def _check_otherwise(self, cohort: Cohort) -> None:
+        """Where an event is not modelled, its value must be possible, and should be the data's."""
+        model, target, states = self.model, self.target, cohort.states
+        if isinstance(target.family, Gaussian):
+            return
+        unmodelled = within(model.times) & ~model.when
+        if model.otherwise:
+            is_state = model.place == "outcome" and states
+            value, allowed = model.otherwise, "one of the states" if is_state else "from 0 to 1"
+            wrong = ~value.among(states) if is_state else (value < 0) | (value > 1)
+            for rows, period in cohort.table.find({0: unmodelled & wrong}).values():
+                raise StudyError(
+                    f"`{model.place}.otherwise` must be {allowed}. It is not in "
+                    f"{counted(rows, 'row')}, first in period {period}."
+                )
+        pairs = zip(self.elsewhere(), target.response, strict=True)
+        differs = any_of([x.among([0, 1]) & ~x.equals(number(seen)) for x, seen in pairs])
+        for rows, period in cohort.table.find({0: unmodelled & target.rows & differs}).values():
+            cohort.database.monitor.warn(
+                f"Where its `when` is false, `{model.name}` is taken to be `otherwise` (by default "
+                f"it does not happen), but the data differ in {counted(rows, 'such row')}, first "
+                f"in period {period}. Widen `{model.place}.when`, unless that is meant."
+            )
 
     def fit(
         self, fitter: Fitter, times: Iterable[int] = (), intervention: str | None = None

@@ -119,7 +119,10 @@ class Period:
         chance = row.let(value, f"The expected value of `{model.name}`, among those at risk.")
         if model.otherwise:
             row.check(
-                chance, f"`otherwise` of the model for `{model.name}` is undefined. Use coalesce()"
+                chance if linear else choose((chance >= 0) & (chance <= 1), chance),
+                f"`otherwise` of the model for `{model.name}` is undefined"
+                + ("" if linear else " or no probability")
+                + ". Use coalesce(), least() or greatest()",
             )
         return chance
 
