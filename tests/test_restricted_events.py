@@ -1,7 +1,7 @@
 """`when` and `otherwise` on the models of how a period ends."""
 
 import pytest
-from small_studies import MULTISTATE, cohort, run
+from small_studies import MULTISTATE, assert_same_estimates, cohort, run
 
 from sqlgcomp import DataError, StudyError
 
@@ -51,3 +51,18 @@ def test_a_probability_cannot_fill_a_blank():
     frame["Y"] = frame["Y"].where(frame["V"] == 1)
     with pytest.raises(DataError, match=r"A blank takes the value of `outcome\.otherwise`"):
         restricted(frame, ESTIMATORS[1], otherwise=0.3)
+
+
+@pytest.mark.parametrize("when", ["t = 1", "lag(Y) = 1"])
+@pytest.mark.parametrize("initial", [None, "start"])
+def test_a_blank_state_stays_as_it_was_where_it_is_not_modelled(when, initial):
+    frame = cohort(200, "multistate").assign(start=lambda x: 1 + x["V"] * bool(initial))
+    asked, state = [], None
+    for row in frame.itertuples():
+        state = row.start if row.t == 0 else state
+        asked.append(row.t == 1 if when == "t = 1" else state == 1)
+        state = frame.loc[row.Index, "Y"] = row.Y if asked[-1] else state
+    alive = frame.groupby("id")["Y"].shift() != 3
+    outcome = MULTISTATE | {"when": when, "initial": initial}
+    blanked = frame.assign(Y=frame["Y"].where(asked))
+    assert_same_estimates(run(blanked[alive], outcome=outcome), run(frame[alive], outcome=outcome))

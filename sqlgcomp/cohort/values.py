@@ -6,7 +6,7 @@ from sqlgcomp.cohort.table import Table
 from sqlgcomp.errors import StudyError, located
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import find_name
-from sqlgcomp.language.functions import call
+from sqlgcomp.language.functions import call, convert
 from sqlgcomp.language.tree import PERIOD, ZERO, Expr, Kind, any_of, choose
 from sqlgcomp.study import Study
 from sqlgcomp.study.schema import Modelled
@@ -35,7 +35,12 @@ def settle_values(table: Table, study: Study) -> dict[Expr, Expr]:
     }
     _store(table, targets | {name: f"[{place}]" for name, (place, _) in events.items()})
     if study.outcome.type == "multistate":
-        return unfilled
+        if not study.outcome.when or study.data.is_expanded:
+            return unfilled
+        with located("`outcome.initial`"):
+            state, initial = scope.column(study.outcome.column), study.outcome.initial
+            start = convert(table.value(initial), state.kind) if initial else scope.lowest(state)
+        scope.before_first_row[state] = start
     return unfilled | _fill(table, events, events=True)
 
 
@@ -68,6 +73,10 @@ def _fill(
 
     def fallback(name: str) -> Expr:
         place, section = asked[name]
+        if section.otherwise is None and raw[name] in scope.before_first_row:
+            return call(
+                "coalesce", history.last_known(raw[name]), scope.before_first_row[raw[name]]
+            )
         if section.otherwise is None:
             return ZERO if events else history.last_known(raw[name])
         with located(f"`{place}.otherwise`"):
@@ -75,6 +84,8 @@ def _fill(
 
     def update(trees: dict[str, Expr]) -> None:
         scope.columns |= zip(trees, table.add(list(trees.values())), strict=True)
+        starts = scope.before_first_row
+        starts |= {scope.columns[name]: starts[raw[name]] for name in trees if raw[name] in starts}
 
     while asked:
         before = {name: scope.columns[name] for name in asked}
