@@ -20,6 +20,8 @@ FAULTS = {
     "both events": ("id t Y D\n 1 0 1 1", COMPETING, "both happen in 1 row.*ties"),
     "blank competing": ("id t Y D\n 1 0 0 _\n 2 0 0 0", COMPETING, "`D` is missing in 1 row"),
     "outcome of 1 and 2": ("id t Y\n 1 0 1\n 2 0 2", {}, "`Y` must be 0, 1 or missing.*1 row"),
+    "1 for no event": ("id t Y\n 1 0 1\n 1 1 2", {}, "`Y` must be 0, 1 or missing.*1 row"),
+    "outcome at the end": ("id t Y\n 1 0 _\n 1 1 1", {}, 'set its `type` to "binary"'),
     "outcome in words": ("id t Y\n 1 0 yes\n 2 0 no", {}, "`Y` is text"),
     "miscoded censoring": ("id t Y C\n 1 0 0 9", CENSORING, "`C` must be 0, 1 or missing"),
     "blank id": ("id t Y\n _ 0 0\n 1 0 0", {}, "`id` is missing in 1 row"),

@@ -42,6 +42,8 @@ class Endings:
     lost: Expr
     """The row says that its person left in a way that a censoring model describes."""
     faults: list[Fault]
+    miscoded: list[Fault]
+    """Those of `faults` in which a column has a value that it cannot take."""
     overruled: Expr
     """The row has an outcome that its censoring column sets aside."""
 
@@ -50,7 +52,8 @@ def read_endings(table: Table, study: Study) -> Endings:
     scope = table.scope
     names = _event_columns(study)
     written = {role: scope.column(name) for role, name in names.items()}
-    faults = list(_coding_faults(study, names, written))
+    miscoded = list(_coding_faults(study, names, written))
+    faults = list(miscoded)
     outcome, competing = written["outcome"], written.get("competing", ZERO)
     censoring = written.get("censoring", ZERO)
     lost = censoring.equals(1).is_true if "censoring" in written else TRUE
@@ -76,7 +79,7 @@ def read_endings(table: Table, study: Study) -> Endings:
         unsure = competing.is_missing & ~outcome.is_missing & ~happens & ~censored & FOLLOWED
         faults.append((unsure, _unknown_competing(names)))
     event = happens & ~competes & ~censored
-    return Endings(event, competes, censored, lost, faults, happens & censored)
+    return Endings(event, competes, censored, lost, faults, miscoded, happens & censored)
 
 
 def terminal_states(study: Study, outcome: Expr) -> list[Expr]:

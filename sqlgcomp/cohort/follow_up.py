@@ -63,7 +63,7 @@ def follow_up(table: Table, study: Study, endings: Endings, raw: dict[Expr, Expr
     blank, padded = _blank(table, study, raw)
     summary = table.store("follow_up", summary_of(table, study, endings, blank), table.size // 8)
     exit_time = sql("least({0}, {1})", _END, sql("greatest({0}, 1)", _FILLED) if padded else _LAST)
-    found = _check(table, study, summary, exit_time)
+    found = _check(table, study, endings, summary, exit_time)
     table.size = found["rows"]
     clusters = (
         "CAST(dense_rank() OVER (ORDER BY length(cluster_text), cluster_text) - 1 AS INTEGER)"
@@ -145,7 +145,9 @@ def _distinct_periods(table: Table, study: Study) -> str:
     return bits if table.span <= 64 else "count(DISTINCT time)"
 
 
-def _check(table: Table, study: Study, summary: Sql, exit_time: Expr) -> dict[str, int]:
+def _check(
+    table: Table, study: Study, endings: Endings, summary: Sql, exit_time: Expr
+) -> dict[str, int]:
     eligible = _ELIGIBILITY.equals(_ELIGIBLE)
     faults = {key: eligible & condition for key, condition in person_faults(study).items()}
     aggregates = {key: count(condition) for key, condition in faults.items()}
@@ -166,6 +168,9 @@ def _check(table: Table, study: Study, summary: Sql, exit_time: Expr) -> dict[st
     times = {f"{key} time": earliest(fault, _END) for key, fault in faults.items() if found[key]}
     found |= summarise(table.database, summary, times)
     found["read"] += sum(table.ledger.left_out.values())
+    if found["outcome"] or found["competing"] or found["censoring"]:
+        # In a column of 1 and 2, every 1 would seem to end follow-up.
+        table.refuse(endings.miscoded)
     table.database.monitor.refuse(_problems(table, study, summary, found))
     _count_left_out(table, found)
     if not found["eligible"]:
@@ -244,12 +249,16 @@ def _rows_after_the_end(table: Table, study: Study, found: dict[str, int]) -> It
         "competing": f"their competing event in `{study.competing and study.competing.column}`",
         "censoring": f"they were censored (`{outcome}` is missing{flag})",
     }
+    at_the_end = (
+        ' If the outcome is read only at the end, set its `type` to "binary" or "continuous".'
+    )
     for key, end in ends.items():
         if found[key]:
             yield (
                 f"There are rows for {people(found[key])} after {end}, first after period "
                 f"{table.period(found[f'{key} time'])}. Follow-up ends there: remove the later "
                 "rows, or correct that one."
+                + (at_the_end if key == "censoring" and study.outcome.type == "survival" else "")
             )
     if found["ended early"]:
         yield (
