@@ -40,6 +40,11 @@ FAULTS = {
         {"inference": {"method": "sandwich", "cluster": "site"}},
         "cluster `site`.*2 people",
     ),
+    "one cluster": (
+        "id t site Y\n 1 0 a 0\n 2 0 a 1",
+        {"inference": {"method": "sandwich", "cluster": "site"}},
+        "`site` has the same value for everyone",
+    ),
     "missing predictor": (
         "id t x Y\n 1 0 1 0\n 1 1 _ 1\n 2 0 2 0",
         {"outcome": {"model": "x"}},

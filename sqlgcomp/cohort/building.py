@@ -62,6 +62,11 @@ def build_cohort(database: Database, source: Source, study: Study) -> Cohort:
         study, table, followed.people, followed.read, followed.eligible, horizon, followed.longest
     )
     _check_times(cohort)
+    if study.cluster and study.inference.method != "none" and cohort.units < 2:
+        raise DataError(
+            f"`{study.cluster}` has the same value for everyone, and one cluster gives no standard "
+            "error. Name another column in `inference.cluster`, or none."
+        )
     if study.outcome.type == "multistate":
         _find_states(cohort)
     if study.estimator.by:
