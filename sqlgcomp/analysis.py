@@ -87,7 +87,7 @@ class Analysis:
             return flow(cohort)
 
     def write_periods(self, file: Path) -> str:
-        with self._cohort() as (_, cohort), staged(file.parent) as staging:
+        with self._cohort(to_fit=False) as (_, cohort), staged(file.parent) as staging:
             cohort.database.write_parquet(person_periods(cohort), staging / file.name)
             return cohort_line(cohort_counts(cohort), self.study.outcome.type)
 
@@ -104,11 +104,11 @@ class Analysis:
             return scripts.write_script(cohort, source, writers)
 
     @contextmanager
-    def _cohort(self) -> Iterator[tuple[Source, Cohort]]:
+    def _cohort(self, to_fit: bool = True) -> Iterator[tuple[Source, Cohort]]:
         with connect(self.limits, self.monitor) as database:
             with self.monitor.stage("Reading the data"):
                 source = open_source(database, self.study.data, self.data)
-                cohort = build_cohort(database, source, self.study)
+                cohort = build_cohort(database, source, self.study, to_fit)
             yield source, cohort
 
     def _plan(self, cohort: Cohort) -> tuple[list[Intervention], Estimator, Observed]:

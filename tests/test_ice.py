@@ -250,7 +250,19 @@ def test_a_period_in_which_when_never_holds_has_no_fit_and_no_risk(variant):
 def test_a_period_in_which_everyone_is_censored_is_refused():
     frame = cohort(100)
     with pytest.raises(sqlgcomp.DataError, match=r"Nobody is left .* period 2\. Lower"):
-        run(frame.assign(Y=frame["Y"].where(frame["t"] < 2)))
+        run(frame.assign(Y=frame["Y"].where(frame["t"] < 2)), estimator={"horizon": 3})
+
+
+def test_the_default_horizon_stops_before_a_period_in_which_everyone_is_censored():
+    frame = cohort(100)
+    blanked = frame.assign(Y=frame["Y"].where(frame["t"] < 2))
+    result = run(blanked)
+    assert result.warnings == [
+        "Everyone at risk in period 2 is censored during it, so the horizon is 2."
+    ]
+    assert_close(curves(result, "always"), curves(run(frame), "always")[:, :2])
+    (warning,) = run(blanked, outcome={"by_period": False}).warnings
+    assert "the data say nothing of time 3" in warning
 
 
 def test_warnings_name_the_model_the_period_and_the_term():

@@ -57,7 +57,7 @@ def analysis_of(folder, table, data=None, outcome=None, **sections):
 def build(table, data=None, outcome=None, **sections):
     with tempfile.TemporaryDirectory() as folder:
         analysis = analysis_of(folder, table, data, outcome, **sections)
-        with analysis._cohort() as (_, cohort):
+        with analysis._cohort(to_fit=False) as (_, cohort):
             cohort.database.write_parquet(person_periods(cohort), Path(folder) / "periods.parquet")
             return Built(
                 pq.read_table(Path(folder) / "periods.parquet").to_pylist(),

@@ -41,7 +41,8 @@ from sqlgcomp.study import Study
 MOST_STATES, MOST_GROUPS = 50, 200
 
 
-def build_cohort(database: Database, source: Source, study: Study) -> Cohort:
+def build_cohort(database: Database, source: Source, study: Study, to_fit: bool = True) -> Cohort:
+    """Unless it is `to_fit`, it keeps a last period in which there is nobody to fit."""
     table = lay_out(database, source, study)
     fill_gaps(table, study)
     missing = MissingValues(table, study)
@@ -50,12 +51,7 @@ def build_cohort(database: Database, source: Source, study: Study) -> Cohort:
     endings = read_endings(table, study)
     followed = follow_up(table, study, endings, raw)
     table.ledger.refuse_faults(followed.people)
-    horizon = study.estimator.horizon or followed.longest
-    if horizon > followed.longest:
-        raise StudyError(
-            f"`estimator.horizon` is {horizon}, but nobody is followed for more than "
-            f"{counted(followed.longest, 'period')}. Lower it."
-        )
+    horizon = _horizon(table, study, followed, to_fit)
     _keep_risk_sets(table, study, endings, followed, horizon)
     table.ledger.report_changes(table.relation, followed.people)
     cohort = Cohort(
@@ -75,6 +71,26 @@ def build_cohort(database: Database, source: Source, study: Study) -> Cohort:
     for name in table.scope.derived:
         table.scope.column(name)
     return cohort
+
+
+def _horizon(table: Table, study: Study, followed: FollowUp, to_fit: bool) -> int:
+    horizon = study.estimator.horizon or followed.longest
+    if horizon > followed.longest:
+        raise StudyError(
+            f"`estimator.horizon` is {horizon}, but nobody is followed for more than "
+            f"{counted(followed.longest, 'period')}. Lower it."
+        )
+    if not to_fit or study.outcome.at_the_end or not 0 < followed.seen < horizon:
+        return horizon
+    unseen = f"Everyone at risk in period {table.period(horizon)} is censored during it"
+    if study.estimator.horizon is None and study.fits_by_period(study.outcome):
+        table.database.monitor.warn(f"{unseen}, so the horizon is {followed.seen}.")
+        return followed.seen
+    table.database.monitor.warn(
+        f"{unseen}, so the data say nothing of time {horizon}. Set `estimator.horizon` to "
+        f"{followed.seen}."
+    )
+    return horizon
 
 
 def _check_times(cohort: Cohort) -> None:

@@ -55,6 +55,8 @@ class FollowUp:
     read: int
     eligible: int
     longest: int
+    seen: int
+    """The last period in which someone is not censored."""
 
 
 def follow_up(table: Table, study: Study, endings: Endings, raw: dict[Expr, Expr]) -> FollowUp:
@@ -78,7 +80,9 @@ def follow_up(table: Table, study: Study, endings: Endings, raw: dict[Expr, Expr
     )
     numbered = table.store("people", query, table.size // 8)
     database.drop(summary)
-    return FollowUp(numbered, found["read"], found["eligible"], found["longest"])
+    return FollowUp(
+        numbered, found["read"], found["eligible"], found["longest"], int(found["seen"])
+    )
 
 
 def _blank(table: Table, study: Study, raw: dict[Expr, Expr]) -> tuple[Expr, bool]:
@@ -150,6 +154,7 @@ def _check(
 ) -> dict[str, int]:
     eligible = _ELIGIBILITY.equals(_ELIGIBLE)
     faults = {key: eligible & condition for key, condition in person_faults(study).items()}
+    censored_last = column("censoring_time").equals(exit_time).is_true
     aggregates = {key: count(condition) for key, condition in faults.items()}
     aggregates |= {
         "read": count(TRUE),
@@ -159,6 +164,7 @@ def _check(
         ),
         "eligible": count(eligible),
         "longest": sql("max({0})", choose(eligible, exit_time)),
+        "seen": sql("max({0})", choose(eligible, exit_time - censored_last)),
         "history only": count(_ELIGIBILITY.is_missing),
         "unknown": count(_ELIGIBILITY.equals(_UNKNOWN)),
         "weightless": count(_ELIGIBILITY.equals(_WEIGHTLESS)),

@@ -69,9 +69,7 @@ class ModelBinder:
             otherwise = None if section.otherwise is None else scope.bind(section.otherwise, kind)
         formulas = {time: bound[text] for time, text in texts.items()}
         seen = otherwise and self._view(otherwise)
-        by_default = cohort.study.estimator.method == "ice" and place != "censoring"
-        by_period = by_default if section.by_period is None else section.by_period
-        pooled = isinstance(section.model, str) and not by_period
+        pooled = not cohort.study.fits_by_period(section)
         model = Model(name, place, section, times, formulas, pooled, self._view(when), seen)
         for tree in model.trees:
             refuse_later(cohort, f"The model for `{name}`", name, history.read_now(tree) & later)

@@ -239,6 +239,11 @@ class Study(Section):
         order = [names[name.casefold()] for name in self.estimator.order or self.variables]
         return {name: self.variables[name] for name in order}
 
+    def fits_by_period(self, section: Modelled) -> bool:
+        by_default = self.estimator.method == "ice" and not isinstance(section, Censoring)
+        asked = by_default if section.by_period is None else section.by_period
+        return asked or not isinstance(section.model, str)
+
     @property
     def cluster(self) -> str | None:
         """The column whose values are resampled, unless the ids are."""
