@@ -88,3 +88,9 @@ def test_an_error_quotes_no_id():
     with pytest.raises(DataError) as raised:
         build("id t Y\n secret 0 1\n secret 2 0")
     assert "secret" not in str(raised.value)
+
+
+def test_a_state_that_ends_all_rows_and_is_not_terminal_is_pointed_out():
+    table, words = "id t Y\n 1 0 1\n 1 1 2\n 2 0 3\n 3 0 1", "after reaching the state `3`,"
+    assert build(table, outcome={"type": "multistate"}).warned(words)
+    assert not build(table, outcome={"type": "multistate", "terminal": [3]}).warnings

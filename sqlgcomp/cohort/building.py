@@ -4,6 +4,8 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import (
     CENSORED,
     FOLLOWED,
+    LEAVES,
+    STAYS,
     Endings,
     read_endings,
     terminal_states,
@@ -32,6 +34,7 @@ from sqlgcomp.language.tree import (
     first_of,
     integer,
     literal,
+    number,
     quoted,
     spelled,
     sql,
@@ -190,6 +193,17 @@ def _find_states(cohort: Cohort) -> None:
         raise DataError(
             f"`{name}` takes {counted(len(cohort.states), 'value')}, and a multistate outcome has "
             f"from 2 to {MOST_STATES} states."
+        )
+    _warn_of_dead_ends(cohort)
+
+
+def _warn_of_dead_ends(cohort: Cohort) -> None:
+    """A terminal state that is not named as one would be taken for people leaving."""
+    ways = cohort.totals([cohort.outcome], [number(STAYS)], FOLLOWED & (STAYS | LEAVES))
+    if ends := sorted(spelled(state) for state, staying in ways if not staying):
+        cohort.database.monitor.warn(
+            f"Nobody has a row after reaching the state {listed(ends)}, so those people count as "
+            "lost, and as free to move on. If nobody can leave it, add it to `outcome.terminal`."
         )
 
 
