@@ -243,3 +243,8 @@ def test_observed_gives_a_variable_its_values():
 def test_a_layout_refuses_what_it_cannot_expand(table, data, error, words):
     with pytest.raises(error, match=words):
         build(table, data)
+
+
+def test_between_dates_a_period_that_is_a_number_counts_days():
+    table = "id first last Y\n 1 2020-01-01 2020-01-04 0\n 2 2020-01-01 2020-01-05 1"
+    assert build(table, SPAN | {"period": 2}).by_id("Y") == {"1": [0, 0], "2": [0, 0, 1]}

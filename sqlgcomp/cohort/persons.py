@@ -39,6 +39,7 @@ from sqlgcomp.language.tree import (
     sql,
 )
 from sqlgcomp.study import Study
+from sqlgcomp.study.durations import Duration
 
 # Columns of sql/expand_persons.sql.
 CLOSING, PARTIAL, CUT, UNSEEN, OVERTAKEN = (
@@ -83,8 +84,11 @@ def calendar_of(table: Table, study: Study) -> Calendar:
     data = study.data
     with located("`data.entry`"):
         entry = moment(table.scope, data.entry) if data.entry else ZERO
+    length = data.step
+    if entry.kind is Kind.DATE and isinstance(days := data.period, float) and days.is_integer():
+        length = Duration(int(days)) if days < 100_000 else length
     with located("[data]"):
-        calendar = Calendar(data.step, entry)
+        calendar = Calendar(length, entry)
     if data.entry and entry.kind is Kind.NUMBER and isinstance(data.period, str):
         _warn_of_dates_as_numbers(table, data.entry, entry)
     return calendar
