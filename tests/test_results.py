@@ -17,7 +17,7 @@ from sqlgcomp.results.result import Result
 SAVED = Path(__file__).parent.parent / "fixtures" / "saved_results"
 FORMATS = ["csv", "parquet"]
 LABELS = ["=1+1", "'=1+1", "+a", "-a", "@a", "\ta", "-1", "007", "1e3", "NA", "nan", "None", "true"]
-LABELS += ['a,"b"', "two\nlines", "back\rto start", " padded ", "治療"]
+LABELS += ['a,"b"', "two\nlines", "back\rto start", " padded ", "治療", "", "'"]
 
 
 @pytest.fixture(scope="module")
@@ -67,8 +67,8 @@ def test_no_label_is_a_formula_to_a_spreadsheet(result, tmp_path):
     result.save(tmp_path)
     with (tmp_path / "estimates.csv").open(newline="", encoding="utf-8") as file:
         written = {row["intervention"] for row in csv.DictReader(file)}
-    changed = {"'=1+1", "''=1+1", "'+a", "'-a", "'@a", "'\ta"}
-    assert written == {"natural", "observed", *changed, *LABELS[6:]}
+    changed = {"'=1+1", "''=1+1", "'+a", "'-a", "'@a", "'\ta", "'", "''"}
+    assert written == {"natural", "observed", *changed, *LABELS[6:-2]}
 
 
 def test_saving_again_removes_stale_tables_and_nothing_else(result, plain, tmp_path):

@@ -19,8 +19,9 @@ from sqlgcomp.results.staging import staged
 FORMAT_VERSION = 1
 RECORD = "run.json"
 FORMATS = ("csv", "parquet")
-# A spreadsheet would run such a label as a formula. A leading apostrophe keeps it text.
-_FORMULA = re.compile(r"'*([=@\t\r]|[+-](?!\d*\.?\d+(e[+-]?\d+)?$))")
+# A spreadsheet would run such a label as a formula. A leading apostrophe keeps it text, and it
+# tells an empty label from a missing one.
+_FORMULA = re.compile(r"'*(\Z|[=@\t\r]|[+-](?!\d*\.?\d+(e[+-]?\d+)?$))")
 
 
 def save(
