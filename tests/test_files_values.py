@@ -86,6 +86,8 @@ def test_numbers_with_units_are_never_silently_categories(columns):
 
 def test_categories_that_differ_in_case_are_pointed_out(columns):
     assert columns(x=["male", "Male", "female"]).warned("lower(x)")
+    assert read(pa.table({"id": [1, 2], "x": ["male", "Male"]}), "x").warned("lower(x)")
+    assert not read(pa.table({"id": [1, 2], "x": ["male", "Female"]}), "x").warnings
 
 
 def test_na_is_a_category_where_the_format_has_its_own_missing_value():

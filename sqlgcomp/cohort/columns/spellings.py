@@ -128,7 +128,7 @@ def _doubt(column: Surveyed, reading: Reading, source: Source) -> str | None:
             f"`{name}` holds numbers with a unit beside them, so it is read as categories. If it "
             "is a quantity, leave only the numbers in the data."
         )
-    if kind is Kind.TEXT and source.is_text and column.labels_in_lower_case < column.labels:
+    if kind is Kind.TEXT and column.labels_in_lower_case < column.labels:
         return (
             f"`{name}` has values that differ only in letter case, and each is a category of its "
             f"own. If they mean the same, use lower({name}) in its place."

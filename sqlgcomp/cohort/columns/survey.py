@@ -72,7 +72,7 @@ def survey(database: Database, source: Source, texts: Mapping[str, Expr]) -> lis
     others = {name: raw for name, raw in texts.items() if name not in labels}
     found = _first_look(database, source, list(others.values())) if others else {}
     columns = [Surveyed(*item, **found.get(i, {})) for i, item in enumerate(others.items())]
-    columns += [Surveyed(name, texts[name], filled=rows) for name, rows in labels.items()]
+    columns += [Surveyed(name, texts[name], **counts) for name, counts in labels.items()]
     commas = source.semicolons or section.decimal == ","
     commas |= any(x.like_numbers and x.may_be_numbers for x in columns)
     if doubtful := [
@@ -86,7 +86,9 @@ def survey(database: Database, source: Source, texts: Mapping[str, Expr]) -> lis
     return columns
 
 
-def _only_labels(database: Database, source: Source, texts: Mapping[str, Expr]) -> dict[str, int]:
+def _only_labels(
+    database: Database, source: Source, texts: Mapping[str, Expr]
+) -> dict[str, dict[str, Any]]:
     """In a format with types, text is nearly always labels, which a far smaller query can show."""
     if source.is_text or source.section.date_format or not texts:
         return {}
@@ -95,8 +97,14 @@ def _only_labels(database: Database, source: Source, texts: Mapping[str, Expr]) 
     for name, raw in texts.items():
         aggregates[name, "filled"] = count(raw > "")
         aggregates[name, "values"] = count(matches(raw, value))
+        aggregates[name, "labels"] = sql("count(DISTINCT {0})", raw)
+        aggregates[name, "labels_in_lower_case"] = sql("count(DISTINCT lower({0}))", raw)
     found = summarise(database, source.relation, aggregates)
-    return {name: found[name, "filled"] for name in texts if not found[name, "values"]}
+    return {
+        name: {key: found[name, key] for key in ("filled", "labels", "labels_in_lower_case")}
+        for name in texts
+        if not found[name, "values"]
+    }
 
 
 def _first_look(database: Database, source: Source, raws: list[Expr]) -> dict[int, dict[str, Any]]:
