@@ -198,6 +198,14 @@ def test_a_sheet_with_titles_totals_and_cells_of_mixed_types(tmp_path):
     assert found.warned("at 8.")
 
 
+def test_error_cells_are_missing_and_counted(tmp_path):
+    rows = [["id", "x"], [1, "#DIV/0!"], [2, 5], [3, "#REF!"]]
+    found = read(workbook(tmp_path / "errors.xlsx", a=rows), "x")
+    assert found["x"] == [None, 5, None]
+    assert found.warned("in 2 cells")
+    assert not read(workbook(tmp_path / "sound.xlsx", a=rows[::2]), "x").warnings
+
+
 def test_several_sheets_need_the_key(tmp_path):
     file = workbook(tmp_path / "data.xlsx", a=[["id"], [1]], b=[["id"], [2]], c=[["id"], [1e17]])
     with pytest.raises(StudyError, match="Set `table` to one of `a`, `b`, `c`"):

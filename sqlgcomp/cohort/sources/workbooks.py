@@ -1,5 +1,6 @@
 """A sheet of an Excel or OpenDocument workbook, through python-calamine."""
 
+import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from datetime import date
@@ -12,11 +13,13 @@ from sqlgcomp.cohort.sources.paths import Files, optional_reader, reading
 from sqlgcomp.cohort.sources.source import Field, Reader, numbered
 from sqlgcomp.cohort.sources.spooling import Columns, batch_rows, spool
 from sqlgcomp.engine.database import Database
-from sqlgcomp.errors import DataError, StudyError, listed, suggestion
+from sqlgcomp.errors import DataError, StudyError, counted, listed, suggestion
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.study.source import Sourced
 
 _PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_SHEET = re.compile(r"xl/worksheets/[^/]*\.xml|content\.xml")
+_ERRORS = (b' t="e"', b':value-type="error"')
 
 
 def is_workbook(file: Path, start: bytes) -> bool:
@@ -34,6 +37,11 @@ def open_workbook(database: Database, files: Files, section: Sourced) -> Reader:
     with reading(file):
         sheet = _choose(_sheets(file, section.table), section)
         header = grid.checked(_header(sheet, section), section.id)
+        if errors := _error_cells(file):
+            database.monitor.warn(
+                f"{file.name} has an error such as #DIV/0! in {counted(errors, 'cell')}. In a "
+                "column that the study reads, it counts as missing."
+            )
 
     def batches(asked: Sequence[Field]) -> Iterator[Columns]:
         below = (row for row in _rows(sheet, section) if row[0] > header.row)
@@ -69,6 +77,15 @@ def _sheets(file: Path, wanted: str | None) -> list[Any]:
             return [sheet for sheet in map(book.get_sheet_by_name, names) if sheet.start]
     except calamine.CalamineError:
         raise DataError("it is damaged, or has a password. Save it again without one.") from None
+
+
+def _error_cells(file: Path) -> int:
+    """The reader gives them as empty cells, so they are counted in the XML, over all sheets."""
+    if not zipfile.is_zipfile(file):
+        return 0
+    with zipfile.ZipFile(file) as archive:
+        sheets = map(archive.read, filter(_SHEET.fullmatch, archive.namelist()))
+        return sum(xml.count(mark) for xml in sheets for mark in _ERRORS)
 
 
 def _choose(sheets: list[Any], section: Sourced) -> Any:
