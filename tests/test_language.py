@@ -34,6 +34,8 @@ def values(text, *derived, **names):
         *("CASE WHEN x > 0 THEN 'a' WHEN y > 3 THEN k ELSE 'c' END", "greatest(x, y, 1)"),
         *("coalesce(x, y)", "nullif(x, 0)", "CAST(x AS INTEGER)", "TRY_CAST(k AS DOUBLE)"),
         *("k = 'it''s'", "k || '{1}$y'", "k NOT LIKE 'a%'", "k ILIKE 'b%'", "substr(k, 2, 1)"),
+        *("substr(k, 2)", "len(k)", "strpos(k, 'b')", "split_part(k, 't', 2)", "sinh(x) + cosh(y)"),
+        *("last_day(d)", "isodow(d)", "datepart('year', d)", "day(date_add(d, INTERVAL 1 MONTH))"),
         *("d > '2020-02-01'", "d - DATE '2020-01-01'", "d + 1 + 2", "extract(year FROM d)"),
         *("date_diff('month', d, DATE '2022-01-01')", "d BETWEEN '2020-01-01' AND '2020-12-31'"),
     ],

@@ -34,7 +34,7 @@ def _guarded(function: str, domain: str) -> list[Signature]:
 
 _WHOLE = "CAST({%d} AS INTEGER)"
 _SIGNATURES: dict[str, list[Signature]] = {
-    **_plain("abs cbrt ceil ceiling floor trunc sign exp sin cos tan atan tanh", (N,), N),
+    **_plain("abs cbrt ceil ceiling floor trunc sign exp sin cos tan atan sinh cosh tanh", (N,), N),
     **_plain("pow power atan2", (N, N), N),
     **_plain("pi", (), N),
     **_plain("isnan isinf isfinite", (N,), C),
@@ -44,7 +44,7 @@ _SIGNATURES: dict[str, list[Signature]] = {
     "date_trunc": [Signature("CAST(date_trunc({0}, {1}) AS DATE)", (T, D), D)],
     **{
         name: [Signature(f"CAST({name}({{0}}) AS DOUBLE)", (D,), N)]
-        for name in ("year", "quarter", "month", "week", "day", "dayofweek", "dayofyear")
+        for name in ("year", "quarter", "month", "week", "day", "dayofweek", "isodow", "dayofyear")
     },
     **{
         name: [Signature(f"CAST({name}({{0}}, {{1}}, {{2}}) AS DOUBLE)", (T, D, D), N)]
@@ -53,9 +53,24 @@ _SIGNATURES: dict[str, list[Signature]] = {
     **{name: [Signature(f"({{0}} {name} {{1}})", (N, N), N)] for name in "*/%"},
     **{name: [Signature(f"{name}({{0}}, {_WHOLE % 1})", (T, N), T)] for name in ("left", "right")},
     **{
-        name: [Signature(f"substr({{0}}, {_WHOLE % 1}, {_WHOLE % 2})", (T, N, N), T)]
+        name: [
+            Signature(f"substr({{0}}, {_WHOLE % 1}, {_WHOLE % 2})", (T, N, N), T),
+            Signature(f"substr({{0}}, {_WHOLE % 1})", (T, N), T),
+        ]
         for name in ("substr", "substring")
     },
+    **{name: [Signature("CAST(length({0}) AS DOUBLE)", (T,), N)] for name in ("length", "len")},
+    **{
+        name: [Signature("CAST(strpos({0}, {1}) AS DOUBLE)", (T, T), N)]
+        for name in ("strpos", "instr")
+    },
+    **{
+        name: [Signature("CAST(date_part({0}, {1}) AS DOUBLE)", (T, D), N)]
+        for name in ("date_part", "datepart")
+    },
+    **_plain("last_day", (D,), D),
+    "split_part": [Signature(f"split_part({{0}}, {{1}}, {_WHOLE % 2})", (T, T, N), T)],
+    "date_add": [Signature("CAST({0} + {1} AS DATE)", (D, Kind.INTERVAL), D)],
     "+": [
         Signature("({0} + {1})", (N, N), N),
         Signature(f"({{0}} + {_WHOLE % 1})", (D, N), D),
@@ -87,19 +102,21 @@ _SIGNATURES: dict[str, list[Signature]] = {
     "||": [Signature("({0} || {1})", (T, T), T)],
     "like": [Signature("({0} LIKE {1})", (T, T), C)],
     "ilike": [Signature("({0} ILIKE {1})", (T, T), C)],
-    "length": [Signature("CAST(length({0}) AS DOUBLE)", (T,), N)],
     "interval": [Signature("CAST({0} AS INTERVAL)", (T,), Kind.INTERVAL)],
-    "date_part": [Signature("CAST(date_part({0}, {1}) AS DOUBLE)", (T, D), N)],
     "make_date": [Signature(f"make_date({_WHOLE % 0}, {_WHOLE % 1}, {_WHOLE % 2})", (N, N, N), D)],
 }
 _SPANS = ("second", "minute", "hour", "day", "week", "month", "quarter", "year", "decade")
 _UNITS = {
     **dict.fromkeys(("date_trunc", "date_diff", "datediff", "date_sub"), _SPANS),
-    "date_part": (*_SPANS, "dow", "dayofweek", "isodow", "doy", "dayofyear", "isoyear", "epoch"),
+    **dict.fromkeys(
+        ("date_part", "datepart"),
+        (*_SPANS, "dow", "dayofweek", "isodow", "doy", "dayofyear", "isoyear", "epoch"),
+    ),
 }
 # What users of R and of SQL's aggregates are likely to write.
 _INSTEAD = {
     "factor": "C(x), as a term of the formula",
+    "concat": "a || b",
     "ifelse": "if(condition, a, b)",
     "sum": "cumsum(x) for the sum so far",
     **dict.fromkeys(("ns", "bs"), "rcs(x, 4), as a term of the formula"),
