@@ -127,3 +127,8 @@ def test_keys_without_effect_are_named():
     assert not list(idle_keys(Study(**STUDY)))
     (warning,) = idle_keys(Study(**study_with(inference={"replicates": 50})))
     assert "`inference.method`: `inference.replicates`" in warning
+
+
+def test_a_list_with_a_wrong_entry_is_not_called_empty():
+    with pytest.raises(StudyError, match=r"should be greater than or equal to 1\.$"):
+        Study(**study_with(estimator={"times": [0]}))

@@ -46,7 +46,8 @@ def _problems(root: type[Section], error: ValidationError) -> Iterator[str]:
             yield f"`{key}` is missing. Add it to the study."
         elif problem["type"] == "value_error":
             yield (f"In [{key}]: " if key else "") + str(problem["ctx"]["error"])
-        else:
+        # A list whose every entry is wrong is also reported as too short.
+        elif problem["type"] != "too_short" or not problem["input"]:
             wanted.setdefault(key, []).append(problem["msg"].removeprefix("Input should be "))
     for key, forms in wanted.items():
         advice = ", or ".join(dict.fromkeys(forms))
