@@ -265,6 +265,16 @@ def test_the_default_horizon_stops_before_a_period_in_which_everyone_is_censored
     assert "the data say nothing of time 3" in warning
 
 
+def test_a_value_missing_after_the_last_reported_time_matters_only_to_a_pooled_fit():
+    frame, early = cohort(100), {"times": [2]}
+    blanked = frame.assign(L=frame["L"].where(frame["t"] < 2))
+    assert_close(
+        curves(run(blanked, estimator=early), "always"), curves(run(frame), "always")[0, 1]
+    )
+    with pytest.raises(sqlgcomp.DataError, match="`L` is missing"):
+        run(blanked, estimator=early, outcome={"by_period": False})
+
+
 def test_warnings_name_the_model_the_period_and_the_term():
     frame = cohort(leaving=["during"])
     frame["Y"] = frame["Y"].mask((frame["t"] == 2) & (frame["V"] == 1) & (frame["C"] == 0), 0)

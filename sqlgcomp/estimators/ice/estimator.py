@@ -29,12 +29,15 @@ class Ice:
     def __init__(self, cohort: Cohort, interventions: Sequence[Intervention]) -> None:
         self._cohort, estimator = cohort, cohort.study.estimator
         self.strategies = [Strategy.of(intervention) for intervention in interventions]
+        whole_curve = estimator.hazard_ratio is not False or estimator.time_in_state
+        self._horizons = list(cohort.times) if whole_curve else cohort.reported_times
+        needed = TRUE if self._horizons[-1] == cohort.horizon else self._horizons[-1] >= TIME
         binder = ModelBinder(cohort)
         models = [outcome_model(cohort, binder), *filter(None, [competing_model(cohort, binder)])]
         inner = [
-            (model.by_period(cohort.times[:-1]), TRUE) for model in models if cohort.horizon > 1
+            (model.by_period(cohort.times[:-1]), needed) for model in models if cohort.horizon > 1
         ]
-        require_values(cohort, [*inner, *((model, TRUE) for model in models)])
+        require_values(cohort, [*inner, *((x, TRUE if x.pooled else needed) for x in models)])
         strata = [Stratum(self.strategies)]
         if estimator.stratify:
             strata = [_followers(strategy) for strategy in self.strategies]
@@ -45,13 +48,11 @@ class Ice:
         ]
         for stratum, recursions in self._recursions:
             regressions = [x for recursion in recursions for x in recursion.regressions]
-            check_predictions(cohort, stratum.strategies, regressions, FOLLOWED)
+            check_predictions(cohort, stratum.strategies, regressions, FOLLOWED & needed)
             for leavers, by_time in (pair for x in recursions for pair in x.stand_ins.items()):
                 check_predictions(cohort, self.strategies[:1], list(by_time.values()), leavers)
         observed = self._recursions[0][1][0].observed
         self.fitted_rows = any_of([regression.rows for regression in observed.regressions])
-        whole_curve = estimator.hazard_ratio is not False or estimator.time_in_state
-        self._horizons = list(cohort.times) if whole_curve else cohort.reported_times
 
     def fit(self, fitter: Fitter) -> dict[Key, list[Quantity]]:
         """Each Q of the first period: the outcome's, and then any competing event's."""
