@@ -40,6 +40,12 @@ FAULTS = {
         {"inference": {"method": "sandwich", "cluster": "site"}},
         "cluster `site`.*2 people",
     ),
+    "no outcome at all": ("id t Y\n 1 0 _\n 2 0 _", {}, "`Y` is never seen"),
+    "no outcome at the horizon": (
+        "id t Y\n 1 0 _\n 1 1 1",
+        {"outcome": {"type": "binary"}, "estimator": {"method": "nice", "horizon": 1}},
+        "`Y` is missing or censored for everyone in period 0",
+    ),
     "one cluster": (
         "id t site Y\n 1 0 a 0\n 2 0 a 1",
         {"inference": {"method": "sandwich", "cluster": "site"}},

@@ -61,6 +61,8 @@ def build_cohort(database: Database, source: Source, study: Study, to_fit: bool 
         study, table, followed.people, followed.read, followed.eligible, horizon, followed.longest
     )
     _check_times(cohort)
+    if to_fit:
+        _require_an_outcome(cohort, followed)
     if study.cluster and study.inference.method != "none" and cohort.units < 2:
         raise DataError(
             f"`{study.cluster}` has the same value for everyone, and one cluster gives no standard "
@@ -94,6 +96,21 @@ def _horizon(table: Table, study: Study, followed: FollowUp, to_fit: bool) -> in
         f"{followed.seen}."
     )
     return horizon
+
+
+def _require_an_outcome(cohort: Cohort, followed: FollowUp) -> None:
+    outcome = cohort.study.outcome
+    if outcome.at_the_end and cohort.risk_sets[-1].left_during == cohort.risk_sets[-1].at_risk:
+        raise DataError(
+            f"`{outcome.column}` is missing or censored for everyone in period "
+            f"{cohort.table.period(cohort.horizon)}, where a {outcome.type} outcome is read. Set "
+            "`estimator.horizon` to the time at which it was measured."
+        )
+    if not followed.seen:
+        raise DataError(
+            f"Everyone is censored in their first period, so `{outcome.column}` is never seen. "
+            "Check that it is 0, and not blank, where there is no event."
+        )
 
 
 def _check_times(cohort: Cohort) -> None:
