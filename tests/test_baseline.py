@@ -196,3 +196,9 @@ def test_the_share_whom_a_rule_changes():
 def test_refusals(sections, message):
     with pytest.raises(sqlgcomp.SqlgcompError, match=message):
         run(cohort(100), **({"estimator": LOGISTIC} | sections))
+
+
+def test_a_cox_hazard_takes_by_period_false():
+    frame, cox = cohort(100), {"method": "baseline", "hazard": "cox"}
+    stated = run(frame, estimator=cox, outcome={"by_period": False})
+    assert_close(curves(stated, "always"), curves(run(frame, estimator=cox), "always"))

@@ -156,7 +156,8 @@ def _baseline(study: "Study") -> Iterator[str]:
         yield f"`baseline` models a hazard. For a {outcome.type} outcome, use `ice` or `nice`."
     if study.estimator.hazard == "cox":
         for place, section in {"outcome": outcome, "competing": study.competing_risk}.items():
-            stray = section.given("when", "fitter", "link", "by_period") if section else []
+            stray = section.given("when", "fitter", "link") if section else []
+            stray += ["by_period"] if section and section.by_period else []
             if section and (stray or isinstance(section.model, tuple)):
                 key = stray[0] if stray else "model = [...]"
                 yield f'A Cox hazard takes no `{key}` in [{place}]. Use `hazard = "logistic"`.'
