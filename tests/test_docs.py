@@ -117,3 +117,14 @@ def test_the_table_of_history_functions_is_right():
     for index, (text, *values) in enumerate(rows):
         found = pick(result.trajectories, "mean", variable=f"v{index}")
         assert list(found) == list(map(float, values)), text
+
+
+def test_every_link_leads_to_a_page():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    links = [
+        page.parent / target
+        for page in pages
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    ]
+    assert len(links) > len(pages)
+    assert [link for link in links if not link.exists()] == []

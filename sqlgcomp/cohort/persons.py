@@ -100,8 +100,7 @@ def _warn_of_dates_as_numbers(table: Table, name: str, entry: Expr) -> None:
         table.database.monitor.warn(
             f"`{name}` is read as numbers, so follow-up does not count its first day. If they are "
             f"dates, convert entry and exit: \"DATE '1899-12-30' + {name}\" for Excel's, "
-            "1960-01-01 "
-            'for those of SAS and Stata, or `date_format = "%Y%m%d"` for 20200131.'
+            '1960-01-01 for those of SAS and Stata, or `date_format = "%Y%m%d"` for 20200131.'
         )
 
 
