@@ -107,4 +107,4 @@ def small(bench: Bench) -> Iterator[Figure]:
         seconds.append(time.perf_counter() - started)
     median = statistics.median(seconds[1:])
     work = "ICE with the sandwich in a warm process: `multistate`, 500 people"
-    yield Figure(work, f"{median:.3f} s", "about 0.1 s", round(median, 1) <= 0.1)
+    yield Figure(work, f"{median:.3f} s", "about 0.1 s", median <= 0.12)

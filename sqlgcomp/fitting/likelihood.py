@@ -1,13 +1,14 @@
 """A regression's log-likelihood and its derivatives, summed over the rows for many problems."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
 from sqlgcomp.fitting.basis import Basis
 from sqlgcomp.fitting.families import Family, Logistic
-from sqlgcomp.fitting.logistic import expected_sums
+from sqlgcomp.fitting.logistic import ExpectedSums
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.solver import invert
 from sqlgcomp.fitting.workspace import Floats, Integers
@@ -119,11 +120,15 @@ class Likelihood:
         if isinstance(family, Logistic):
             beta = self.coefficients(theta, centred=True)[:, 0]
             replicates = problems % self.rows.replicates.count
-            return observed - self._in_theta(expected_sums(self.rows, beta, replicates).T)
+            return observed - self._in_theta(self._expected_sums(beta, replicates).T)
         (expected,) = self.total(
             theta, problems, lambda b, eta, _, w: [b.design.T @ (family.mean(eta) * w)], False
         )
         return observed - self._in_theta(expected)
+
+    @cached_property
+    def _expected_sums(self) -> ExpectedSums:
+        return ExpectedSums(self.rows)
 
     def _observed(self, problems: Integers) -> Floats:
         """X'Wy, a response at a time."""

@@ -65,11 +65,15 @@ class Replicates:
     def count(self) -> int:
         return self.copies.width if self.copies else 1
 
+    def with_copies(self, batch: Batch) -> Batch:
+        if not self.copies:
+            return batch
+        with self.copies.open() as copies:
+            return replace(batch, copies=copies[batch.unit])
+
     def tiles(self, batch: Batch, problems: int) -> Iterator[Batch]:
         """`batch` with its weights, in pieces small enough to work on `problems` at once."""
-        if self.copies:
-            with self.copies.open() as copies:
-                batch = replace(batch, copies=copies[batch.unit])
+        batch = self.with_copies(batch)
         fewest = 1 if batch.values.ndim > 2 else 64
         size = min(max(_TILE_VALUES // problems, fewest), 4096)
         return (batch[start : start + size] for start in range(0, len(batch), size))
@@ -140,6 +144,12 @@ class Rows:
         for design, values, rest in self._spool or ():
             weight, unit = rest[:, 0], rest[:, 1].astype(np.intp)
             yield self._centred(Batch(design, values, self._places, weight, unit))
+
+    def reserve(self, size: int) -> bool:
+        """Ask for more memory until the rows are closed. Spooled rows get none."""
+        granted = not self._spool and self.replicates.workspace.reserve(size)
+        self._reserved += size * granted
+        return granted
 
     def thinned(self, step: int) -> "Rows":
         """Every `step`th row, weighted to stand for all."""

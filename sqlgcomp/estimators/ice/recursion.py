@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -88,7 +88,8 @@ class Recursion:
                 else []
             )
             if ahead:
-                next_values = [q.map(partial(following, time)) for q in ahead.values()]
+                next_row = cache(partial(following, time))
+                next_values = [quantity.map(next_row) for quantity in ahead.values()]
                 fitted = self._regress(fitter, time, next_values)
                 now = {key: fitted.prediction(index) for index, key in enumerate(ahead)}
                 fits = [*fits, fitted]
