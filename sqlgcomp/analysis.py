@@ -14,6 +14,11 @@ from sqlgcomp.cohort.building import build_cohort, person_periods
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.sampling import draw_sample
 from sqlgcomp.cohort.sources import Source, fingerprint, open_source
+from sqlgcomp.diagnostics.drift import drift_warnings
+from sqlgcomp.diagnostics.models import Inspection, penalty_warnings
+from sqlgcomp.diagnostics.natural_course import compare
+from sqlgcomp.diagnostics.observations import observe
+from sqlgcomp.diagnostics.support import count_support, support_warnings
 from sqlgcomp.engine.database import connect
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
@@ -25,8 +30,7 @@ from sqlgcomp.estimators.observed import Observed
 from sqlgcomp.estimators.regressions import Fitter
 from sqlgcomp.estimators.resampling import draw_replicates
 from sqlgcomp.estimators.rules import Intervention, bind_interventions
-from sqlgcomp.estimators.trajectories import observed_trajectories
-from sqlgcomp.estimators.troubles import fit_warnings, penalty_warnings, sampling_warnings
+from sqlgcomp.estimators.troubles import fit_warnings, sampling_warnings
 from sqlgcomp.fitting.workspace import Workspace
 from sqlgcomp.inference.findings import infer
 from sqlgcomp.language.tree import ONE, TIME
@@ -58,18 +62,28 @@ class Analysis:
     def run(self) -> Result:
         with self._cohort() as (source, cohort):
             interventions, estimator, observed = self._plan(cohort)
-            with self._fitter(cohort, interventions) as fitter:
-                with self._warning_of_fits(fitter):
+            inspection = Inspection()
+            with self._fitter(cohort, interventions, inspection) as fitter:
+                with self._warning_of_fits(fitter, inspection):
                     curves = estimator.estimate(fitter)
                     with self.monitor.stage("Computing the observed curve"):
                         observed_curve = observed.estimate(fitter)
                 findings = infer(fitter, observed_curve, curves)
+            with self.monitor.stage("Diagnosing"):
+                observations = observe(cohort, observed)
+                comparisons = compare(cohort, observations, observed_curve, curves)
+                support = count_support(cohort, interventions)
+            self._warn(*drift_warnings(cohort, comparisons), *support_warnings(cohort, support))
             fitted = dict(cohort.totals([TIME], [ONE], estimator.fitted_rows, sampled=True))
             found = tables.finding_tables(cohort, findings) | {
                 "coefficients": tables.coefficients(cohort, fitter.fitted),
                 "intervened": tables.intervened(cohort, curves),
                 "risk_sets": tables.risk_sets(cohort, fitted),
-                "trajectories": tables.trajectories(cohort, observed_trajectories(cohort), curves),
+                "trajectories": tables.trajectories(cohort, observations, curves),
+                "natural_course": tables.natural_course(cohort, comparisons),
+                "support": tables.support(cohort, support),
+                "models": tables.models(cohort, inspection),
+                "calibration": tables.calibration(inspection),
             }
             failed = fitter.replicates.count - 1 - len(findings.replicate_numbers)
             digest = fingerprint(cohort.database, source, *cohort.table.ledger.sources)
@@ -99,7 +113,11 @@ class Analysis:
             scripts.refuse_python_sources(cohort, source)
             with cohort.table.borrowed():
                 interventions, estimator, observed = self._plan(cohort)
-                with self._fitter(cohort, interventions) as fitter, self._warning_of_fits(fitter):
+                inspection = Inspection()
+                with (
+                    self._fitter(cohort, interventions, inspection) as fitter,
+                    self._warning_of_fits(fitter, inspection),
+                ):
                     writers = scripts.fit_writers(estimator, observed, fitter)
             return scripts.write_script(cohort, source, writers)
 
@@ -112,8 +130,7 @@ class Analysis:
             yield source, cohort
 
     def _plan(self, cohort: Cohort) -> tuple[list[Intervention], Estimator, Observed]:
-        for warning in idle_keys(self.study):
-            self.monitor.warn(warning)
+        self._warn(*idle_keys(self.study))
         if self.study.sampling:
             with self.monitor.stage("Sampling"):
                 cohort.sample = draw_sample(cohort, self.study.sampling)
@@ -123,24 +140,28 @@ class Analysis:
             return interventions, estimator, Observed(cohort)
 
     @contextmanager
-    def _warning_of_fits(self, fitter: Fitter) -> Iterator[None]:
+    def _warning_of_fits(self, fitter: Fitter, inspection: Inspection) -> Iterator[None]:
         try:
             yield
         finally:
-            for warning in fit_warnings(fitter):
-                self.monitor.warn(warning)
-        for warning in (*sampling_warnings(fitter), *penalty_warnings(fitter)):
+            self._warn(*fit_warnings(fitter))
+        self._warn(*sampling_warnings(fitter), *penalty_warnings(inspection))
+
+    def _warn(self, *warnings: str) -> None:
+        for warning in warnings:
             self.monitor.warn(warning)
 
     @contextmanager
-    def _fitter(self, cohort: Cohort, interventions: Sequence[Intervention]) -> Iterator[Fitter]:
+    def _fitter(
+        self, cohort: Cohort, interventions: Sequence[Intervention], inspection: Inspection
+    ) -> Iterator[Fitter]:
         watched = {rule.column for intervention in interventions for rule in intervention.rules}
         workspace = Workspace(
             self.limits.spool_memory, cohort.database.scratch, self.limits.threads
         )
         # The workspace's threads share the rows, so BLAS needs none of its own.
         with closing(workspace), _blas().limit(limits=1, user_api="blas"):
-            yield Fitter(cohort, draw_replicates(cohort, workspace), watched)
+            yield Fitter(cohort, draw_replicates(cohort, workspace), watched, inspection)
 
 
 @cache

@@ -12,6 +12,7 @@ PACKAGE = Path(sqlgcomp.__file__).parent
 LAYERS = [
     *("errors", "study", "language", "engine", "cohort", "fitting", "estimators", "inference"),
     *(
+        "diagnostics",
         "results",
         "checking",
         "scripts",

@@ -35,6 +35,8 @@ class Curves:
     """By group and intervention: the average and the cumulative share whom a rule changed."""
     trajectories: Mapping[str, Floats] = field(default_factory=dict)
     """Each variable's mean among those at risk, by group, intervention and time."""
+    trajectory_noise: Mapping[str, Floats] = field(default_factory=dict)
+    """The Monte Carlo variance of each of those means."""
 
 
 class Estimator(Protocol):

@@ -1,6 +1,6 @@
 """A model's regressions: their rows and designs, and fitting them."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 
@@ -162,6 +162,8 @@ class Fitter:
     replicates: Replicates
     watched: Collection[Expr] = ()
     """The columns that rules set. A replicate must vary in these."""
+    inspect: Callable[[Fitted, Rows, Spells[Expr] | None], None] | None = None
+    """Sees each fit before its rows are let go."""
     fitted: list[Fitted] = field(default_factory=list)
     failed: Flags = field(init=False)
     """By replicate."""
@@ -213,17 +215,19 @@ class Fitter:
             if model.when == TRUE:
                 self.failed |= fitters.empty_replicates(rows)
             span = _span(rows, target.measured) if target.measured else None
-        if not fit.converged[:, 0].all():
-            raise FitError(
-                f"The fit of {self.title(regression)} did not converge. Remove its sparsest or "
-                "most "
-                'collinear terms, group rare levels, or try `fitter = "firth"`.'
+            if not fit.converged[:, 0].all():
+                raise FitError(
+                    f"The fit of {self.title(regression)} did not converge. Remove its sparsest or "
+                    'most collinear terms, group rare levels, or try `fitter = "firth"`.'
+                )
+            fitted = Fitted(
+                regression, responses, fit, informed, rows.count, span, reported, intervention
             )
+            if self.inspect:
+                self.inspect(fitted, rows, spells)
         self.failed |= ~fit.converged.all(axis=0)
-        self.fitted.append(
-            Fitted(regression, responses, fit, informed, rows.count, span, reported, intervention)
-        )
-        return self.fitted[-1]
+        self.fitted.append(fitted)
+        return fitted
 
     def title(self, regression: Regression) -> str:
         period = regression.time and f" in period {self.cohort.table.period(regression.time)}"

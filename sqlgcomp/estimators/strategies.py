@@ -61,7 +61,16 @@ class Strategy:
 
             return Choice(chance.substitute(whole), cache(change))
 
-        outcomes = _lottery_outcomes(intervention, list(current.values()))
+        trees = list(current.values())
+        if _remembers_chance([rule.tree for rule in intervention.rules]) or not are_lotteries(
+            trees
+        ):
+            raise StudyError(
+                f"[interventions.{intervention.name}] uses random() in a way that only simulation "
+                f"can follow. Without it, a rule may make up to {MOST_LOTTERIES} comparisons such "
+                'as `random() < 0.1`, outside any history function. Use `method = "nice"`.'
+            )
+        outcomes = lottery_outcomes(trees)
         return cls(
             intervention, tuple(choice(*outcome) for outcome in outcomes), frozenset(current)
         )
@@ -90,22 +99,24 @@ def _sets_history(
     return not (is_random(rule.tree) or read_earlier or unsettled.intersection(rule.tree.columns))
 
 
-def _lottery_outcomes(
-    intervention: Intervention, trees: Sequence[Expr]
-) -> Iterator[tuple[Expr, dict[Expr, Expr]]]:
+def are_lotteries(trees: Sequence[Expr]) -> bool:
+    """Whether random() is only in a few comparisons, whose outcomes can be listed."""
+    settled = dict.fromkeys(_tests(trees), TRUE)
+    left = any(is_random(tree.substitute(settled)) for tree in trees)
+    return not (left or _remembers_chance(trees) or len(settled) > MOST_LOTTERIES)
+
+
+def _remembers_chance(trees: Sequence[Expr]) -> bool:
+    return any(history.is_history(x) and is_random(x) for tree in trees for x in tree.walk())
+
+
+def _tests(trees: Sequence[Expr]) -> dict[Expr, tuple[Expr, Expr, bool]]:
+    return {node: lottery for tree in trees for node in tree.walk() if (lottery := _lottery(node))}
+
+
+def lottery_outcomes(trees: Sequence[Expr]) -> Iterator[tuple[Expr, dict[Expr, Expr]]]:
     """Each way that the comparisons of random() can come out, with its chance."""
-    tests = {node: lottery for tree in trees for node in tree.walk() if (lottery := _lottery(node))}
-    settled = dict.fromkeys(tests, TRUE)
-    remembered = [
-        node for rule in intervention.rules for node in rule.tree.walk() if history.is_history(node)
-    ]
-    left = [*remembered, *(tree.substitute(settled) for tree in trees)]
-    if any(map(is_random, left)) or len(tests) > MOST_LOTTERIES:
-        raise StudyError(
-            f"[interventions.{intervention.name}] uses random() in a way that only simulation can "
-            f"follow. Without it, a rule may make up to {MOST_LOTTERIES} comparisons such as "
-            '`random() < 0.1`, outside any history function. Use `method = "nice"`.'
-        )
+    tests = _tests(trees)
     lotteries = list(dict.fromkeys((draw, bound) for draw, bound, _ in tests.values()))
     for falls in product((True, False), repeat=len(lotteries)):
         below = dict(zip(lotteries, falls, strict=True))

@@ -2,19 +2,12 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import listed
-from sqlgcomp.estimators.curves import share
-from sqlgcomp.estimators.quantities import POINT
-from sqlgcomp.estimators.reading import read
 from sqlgcomp.estimators.regressions import Fitted, Fitter
-from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.language import history
 from sqlgcomp.language.tree import PERIOD, Expr
 
-_MATERIAL_EXCESS = 0.05
 _FEWEST_SAMPLED = 30
 
 
@@ -59,31 +52,6 @@ def sampling_warnings(fitter: Fitter) -> Iterator[str]:
             f"`{name}`. Below about {_FEWEST_SAMPLED}, risks tend to be overstated. Raise "
             "`sampling.controls_per_case`, or use fewer terms."
         )
-
-
-def penalty_warnings(fitter: Fitter) -> Iterator[str]:
-    """Firth's penalty adds about half an event for each coefficient, and risks rise with them."""
-    totals: dict[tuple[str, str | None], Floats] = {}
-    for fitted in fitter.fitted:
-        model = fitted.regression.model
-        if fitted.reported and model.section.fitter == "firth" and fitted.fit.family.separates:
-            key, both = (model.name, fitted.intervention), [fitted.prediction(), *fitted.responses]
-            trees = [tree for quantity in both for tree in quantity.trees]
-            for batch in read(fitter.cohort, trees, fitted.regression.rows, sampled=True):
-                sums = np.array(
-                    [quantity(batch, POINT)[..., 0] @ batch.weight for quantity in both]
-                )
-                totals[key] = totals.get(key, 0) + sums
-    worst: dict[str, float] = {}
-    for (name, _), (predicted, seen) in totals.items():
-        worst[name] = max(worst.get(name, 0), share(predicted - seen, seen).max())
-    for name, excess in worst.items():
-        if excess > _MATERIAL_EXCESS:
-            yield (
-                f"Under Firth's penalty, the model for `{name}` predicts up to {excess:.0%} more "
-                "events than there were, so its risks are too high. Use fewer terms, or "
-                '`fitter = "native"`.'
-            )
 
 
 def _explained(fitter: Fitter, fitted: Fitted, tree: Expr) -> bool:

@@ -17,22 +17,34 @@ LABELS = (
     "variable",
     "response_level",
 )
-_COUNTS = ("time", "from_time", "replicate", "at_risk", "events", "competing", "censored", "fitted")
+_COUNTS = (
+    *("time", "from_time", "replicate", "at_risk", "events", "competing", "censored", "fitted"),
+    *("rows", "bin", "dropped"),
+)
+_MAY_BE_EMPTY = {
+    "period": "Int64",
+    "following": "Int64",
+    "converged": "boolean",
+    "separated": "boolean",
+}
 
 
 def table_of(columns: Mapping[str, Any]) -> pd.DataFrame:
+    # A risk set always has a count of events, but a linear model has none.
+    types = _MAY_BE_EMPTY | ({"events": "Int64"} if "model" in columns else {})
     return pd.DataFrame(
-        {name: _typed(name, values) for name, values in columns.items()}, copy=False
+        {name: _typed(name, values, types.get(name)) for name, values in columns.items()},
+        copy=False,
     )
 
 
-def _typed(name: str, values: Any) -> Any:
+def _typed(name: str, values: Any, nullable: Any) -> Any:
     if name in LABELS:
         return (
             pd.Series(np.asarray(values, object), dtype=object).infer_objects()
             if len(values)
             else pd.Series([], dtype=str)
         )
-    if name == "period":
-        return pd.array(list(values), "Int64")
-    return np.asarray(values, np.int64 if name in _COUNTS else float)
+    if nullable:
+        return pd.array(list(values), nullable)
+    return np.asarray(values, np.int64 if name in _COUNTS else bool if name == "drifts" else float)

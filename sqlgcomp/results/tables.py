@@ -5,13 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.diagnostics.calibration import is_probability
+from sqlgcomp.diagnostics.models import Inspection
+from sqlgcomp.diagnostics.natural_course import Comparison
+from sqlgcomp.diagnostics.observations import Observations
+from sqlgcomp.diagnostics.support import Support
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.regressions import Fitted
 from sqlgcomp.fitting.cox import CoxFit
 from sqlgcomp.fitting.fit import LearnedFit
-from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.inference.findings import Findings
 from sqlgcomp.language.tree import spelled
 from sqlgcomp.results.columns import table_of
@@ -20,10 +25,12 @@ from sqlgcomp.study.schema import OBSERVED
 Block = dict[str, Any]
 """Columns of equal length."""
 _CONTRASTS = "intervention reference state from_time time measure estimate se lower upper"
+_FIT_LABELS = ("intervention", "model", "period", "response_level")
+_MODELS = "rows events converged dropped separated observed predicted calibration_error"
 
 
 def _block(
-    cohort: Cohort, axes: Mapping[str, Sequence[object]], values: Mapping[str, Floats]
+    cohort: Cohort, axes: Mapping[str, Sequence[object]], values: Mapping[str, NDArray[Any]]
 ) -> Block:
     """A row for each cell of arrays whose axes are the groups and then `axes`."""
     labels = {"group": [spelled(group) for group in cohort.groups] or [""], **axes}
@@ -75,22 +82,62 @@ def finding_tables(cohort: Cohort, findings: Findings) -> dict[str, pd.DataFrame
 
 def coefficients(cohort: Cohort, fits: Sequence[Fitted]) -> pd.DataFrame:
     """A dropped column has no row."""
-    names = ["intervention", "model", "period", "response_level", "term", "estimate", "se"]
     rows = []
     for fitted in fits:
         fit, regression = fitted.fit, fitted.regression
         if not fitted.reported or isinstance(fit, LearnedFit):
             continue
-        period = None if regression.time is None else cohort.table.period(regression.time)
         terms = ["Intercept", *(column.name for column in regression.design.columns)]
         kept = np.flatnonzero([not isinstance(fit, CoxFit), *fit.basis.kept])
         for index, level in enumerate(regression.target.labels):
-            labels = (fitted.intervention, regression.model.name, period, level)
+            labels = _fit_labels(cohort, fitted, level)
             estimates, errors = fit.coefficients[0, 0, index], fit.standard_errors[0, index]
             rows += [(*labels, terms[place], estimates[place], errors[place]) for place in kept]
+    return _of_rows([*_FIT_LABELS, "term", "estimate", "se"], rows)
+
+
+def models(cohort: Cohort, inspection: Inspection) -> pd.DataFrame:
+    rows = []
+    for equation in inspection.equations:
+        fit, whole = equation.fitted.fit, equation.cells.binned(1)
+        solved = not isinstance(fit, LearnedFit)
+        rows.append(
+            (
+                *_fit_labels(cohort, equation.fitted, equation.level),
+                whole.rows[0],
+                whole.events[0] if is_probability(fit.family) else None,
+                fit.converged[0, 0] if solved else None,
+                np.count_nonzero(~fit.basis.kept),
+                fit.separated.any() if solved and fit.family.separates else None,
+                whole.observed[0],
+                whole.predicted[0],
+                equation.cells.error,
+            )
+        )
+    return _of_rows([*_FIT_LABELS, *_MODELS.split()], rows)
+
+
+def calibration(inspection: Inspection) -> pd.DataFrame:
+    rows = [
+        (*labels, number, *values)
+        for labels, bins in inspection.calibration().items()
+        for number, values in enumerate(
+            zip(bins.rows, bins.predicted, bins.observed, strict=True), 1
+        )
+    ]
+    return _of_rows(["model", "response_level", "bin", "rows", "predicted", "observed"], rows)
+
+
+def _fit_labels(cohort: Cohort, fitted: Fitted, level: str | None) -> tuple[object, ...]:
+    time = fitted.regression.time
+    period = None if time is None else cohort.table.period(time)
+    return fitted.intervention, fitted.regression.model.name, period, level
+
+
+def _of_rows(names: Sequence[str], rows: Sequence[Sequence[object]]) -> pd.DataFrame:
     columns = {name: [row[place] for row in rows] for place, name in enumerate(names)}
-    optional = [name for name in ("intervention", "response_level") if not any(columns[name])]
-    return table_of({name: values for name, values in columns.items() if name not in optional})
+    unused = [x for x in ("intervention", "response_level") if not any(columns.get(x, ()))]
+    return table_of({name: values for name, values in columns.items() if name not in unused})
 
 
 def intervened(cohort: Cohort, curves: Curves) -> pd.DataFrame:
@@ -111,7 +158,8 @@ def risk_sets(cohort: Cohort, fitted: Mapping[int, int]) -> pd.DataFrame:
     return table_of(columns | {"fitted": [fitted.get(x.time, 0) for x in sets]})
 
 
-def trajectories(cohort: Cohort, observed: Mapping[str, Floats], curves: Curves) -> pd.DataFrame:
+def trajectories(cohort: Cohort, observations: Observations, curves: Curves) -> pd.DataFrame:
+    observed = {name: series.mean[:, None] for name, series in observations.variables.items()}
     blocks = [
         _block(
             cohort,
@@ -122,3 +170,23 @@ def trajectories(cohort: Cohort, observed: Mapping[str, Floats], curves: Curves)
         if means
     ]
     return _stacked(blocks, ["intervention", "variable", "time", "mean"])
+
+
+def natural_course(cohort: Cohort, comparisons: Sequence[Comparison]) -> pd.DataFrame:
+    blocks = [
+        _block(
+            cohort,
+            {"variable": [x.name], "time": x.times},
+            {"observed": x.observed, "natural": x.natural, "se": x.se, "drifts": x.drifts},
+        )
+        for x in comparisons
+    ]
+    return _stacked(blocks, ())
+
+
+def support(cohort: Cohort, counts: Support) -> pd.DataFrame:
+    with np.errstate(invalid="ignore"):
+        percent = 100 * counts.following / counts.at_risk
+    axes = {"intervention": counts.interventions, "time": cohort.times}
+    values = {"at_risk": counts.at_risk, "following": counts.following, "percent": percent}
+    return table_of(_block(cohort, axes, values))

@@ -8,6 +8,7 @@ import numpy as np
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import FOLLOWED
 from sqlgcomp.errors import StudyError
+from sqlgcomp.estimators.adherence import departures
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.equations import Equations, Gradient, Terms
 from sqlgcomp.estimators.events import competing_model, outcome_model
@@ -22,7 +23,7 @@ from sqlgcomp.estimators.strategies import Strategy, check_predictions
 from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.language import history
-from sqlgcomp.language.tree import TIME, TRUE, ZERO, any_of, choose, number
+from sqlgcomp.language.tree import TIME, TRUE, any_of, number
 
 
 class Ice:
@@ -160,11 +161,11 @@ class Ice:
 
 def _followers(strategy: Strategy) -> Stratum:
     intervention = strategy.intervention
-    if len(strategy.choices) > 1:
+    departs = departures(intervention, ranges={})
+    if len(strategy.choices) > 1 or departs is None:
         raise StudyError(
             f"[interventions.{intervention.name}] is stochastic, so nobody can be said to have "
             "followed it. Remove `estimator.stratify`."
         )
-    strays = any_of([strategy.changes(rule.column) > 0 for rule in intervention.rules])
-    followed = history.cummax(choose(FOLLOWED, number(strays), ZERO)).equals(0)
+    followed = history.cummax(number(departs)).equals(0)
     return Stratum([strategy], followed if intervention.rules else TRUE, intervention.name)

@@ -38,11 +38,13 @@ class Nice:
                 replicates = self._curves(simulation.replicate(count, each, advance))
                 values = np.concatenate([values, replicates])
         # A batch's halves start from neighbouring people, so their difference is pure noise.
-        noise = (self._curves(sums + _NUDGE * (halves[::2] - halves[1::2])) - values[0]) / _NUDGE
-        at_risk, (changed, newly, *means) = (
+        gaps = halves[::2] - halves[1::2]
+        noise = (self._curves(sums + _NUDGE * gaps) - values[0]) / _NUDGE
+        at_risk, (changed, newly, *totals) = (
             sums[0, ..., 0],
             np.moveaxis(sums[0], -1, 0)[-2 - len(tracked) :],
         )
+        means = {name: share(total, at_risk) for name, total in zip(tracked, totals, strict=True)}
         shares = [share(changed, at_risk).mean(axis=2), newly.sum(axis=2) / at_risk[:, :, 0]]
         return Curves(
             values,
@@ -50,8 +52,10 @@ class Nice:
             tuple(cohort.times[-values.shape[-1] :]),
             noise=noise,
             changed=np.stack(shares, axis=2),
-            trajectories={
-                name: share(mean, at_risk) for name, mean in zip(tracked, means, strict=True)
+            trajectories=means,
+            trajectory_noise={
+                name: _noise_of_mean(mean, at_risk, gaps[..., place], gaps[..., 0])
+                for place, (name, mean) in enumerate(means.items(), -len(means))
             },
         )
 
@@ -91,3 +95,8 @@ class Nice:
         else:
             curves = aalen_johansen(share(ended, uncensored))
         return np.where(people > 0, curves, np.nan)
+
+
+def _noise_of_mean(mean: Floats, at_risk: Floats, in_total: Floats, in_at_risk: Floats) -> Floats:
+    """The variance of a ratio, from each batch's noise in its two sums."""
+    return np.square(share(in_total - mean * in_at_risk, at_risk)).sum(axis=0)

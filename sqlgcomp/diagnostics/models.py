@@ -1,0 +1,67 @@
+"""What is noted of each fit to an observed response, while its rows are at hand."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from sqlgcomp.diagnostics.calibration import Cells, calibrate
+from sqlgcomp.estimators.regressions import Fitted
+from sqlgcomp.fitting.cox import Spells
+from sqlgcomp.fitting.rows import Rows
+from sqlgcomp.study.schema import NATURAL
+
+_MATERIAL_EXCESS = 0.05
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One part of a fit's response."""
+
+    fitted: Fitted
+    level: str | None
+    cells: Cells
+
+
+@dataclass
+class Inspection:
+    equations: list[Equation] = field(default_factory=list)
+
+    def __call__(self, fitted: Fitted, rows: Rows, spells: Spells[Any] | None) -> None:
+        if fitted.reported:
+            parts = calibrate(rows, fitted.fit, fitted.responses[0], spells)
+            levels = fitted.regression.target.labels
+            self.equations += [Equation(fitted, *x) for x in zip(levels, parts, strict=True)]
+
+    def over_periods(self) -> dict[tuple[str | None, str, str | None], list[Equation]]:
+        """By the intervention whose followers were fitted, model and level."""
+        alike: dict[tuple[str | None, str, str | None], list[Equation]] = {}
+        for equation in self.equations:
+            key = (equation.fitted.intervention, equation.fitted.regression.model.name)
+            alike.setdefault((*key, equation.level), []).append(equation)
+        return alike
+
+    def calibration(self) -> dict[tuple[str, str | None], Cells]:
+        """Bins, by model and level. Under `stratify`, those of the fits to everyone."""
+        return {
+            (model, level): Cells.pooled([equation.cells for equation in equations]).binned()
+            for (intervention, model, level), equations in self.over_periods().items()
+            if intervention in (None, NATURAL)
+        }
+
+
+def penalty_warnings(inspection: Inspection) -> Iterator[str]:
+    """Firth's penalty adds about half an event for each coefficient, and risks rise with them."""
+    worst: dict[str, float] = {}
+    for (_, name, _), equations in inspection.over_periods().items():
+        fitted = equations[0].fitted
+        if fitted.regression.model.section.fitter == "firth" and fitted.fit.family.separates:
+            whole = Cells.pooled([equation.cells for equation in equations]).binned(1)
+            if whole.observed[0] > 0:
+                worst[name] = max(worst.get(name, 0), whole.predicted[0] / whole.observed[0] - 1)
+    for name, excess in worst.items():
+        if excess > _MATERIAL_EXCESS:
+            yield (
+                f"Under Firth's penalty, the model for `{name}` predicts up to {excess:.0%} more "
+                "events than there were, so its risks are too high. Use fewer terms, or "
+                '`fitter = "native"`.'
+            )

@@ -1,0 +1,117 @@
+"""The modelled natural course against the observed data.
+
+The models were fitted to the same data, so a gap varies less than the observed value does. Judging
+it by that value's noise, and the simulation's, errs toward silence.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from sqlgcomp.cohort.cohort import WEIGHT, Cohort
+from sqlgcomp.cohort.endings import FOLLOWED
+from sqlgcomp.diagnostics.observations import Observations, Series
+from sqlgcomp.estimators.curves import Curves, states_of
+from sqlgcomp.fitting.workspace import Flags, Floats
+from sqlgcomp.language.tree import TIME
+
+_FALSE_ALARMS = 0.01
+"""The chance of any in a run."""
+_OF_A_CURVE, _OF_A_DEVIATION = 0.05, 0.1
+"""A material gap, as a share of a curve's highest value, and of a standard deviation."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Arrays are by group and time."""
+
+    name: str
+    is_state: bool
+    times: Sequence[int]
+    observed: Floats
+    natural: Floats
+    se: Floats
+    drifts: Flags
+
+
+def compare(
+    cohort: Cohort, observations: Observations, observed: Curves, curves: Curves
+) -> list[Comparison]:
+    """Each state, and then each simulated variable."""
+    times = [time for time in curves.times if time in observed.times]
+    cells = len(observations.states) * len(times) + len(curves.trajectories) * cohort.horizon
+    critical = -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / cells / max(len(cohort.groups), 1))
+    of_risks, of_means = _sampling_effects(cohort)
+    found = []
+    own, seen = (np.searchsorted(each.times, times) for each in (curves, observed))
+    for index, state in enumerate(states_of(cohort)):
+        noise = 0.0 if curves.noise is None else np.square(curves.noise[:, :, 0, index]).sum(0)
+        pair = observed.values[0, :, 0, index][:, seen], curves.values[0, :, 0, index][:, own]
+        judge = _Judge(critical, of_risks if state.terminal else of_means, times, is_state=True)
+        name = f"{cohort.study.outcome.column}[{state.name}]" if cohort.states else state.name
+        found.append(judge(name, observations.states[state.name], *pair, noise))
+    judge = _Judge(critical, of_means, cohort.times, is_state=False)
+    for name, means in curves.trajectories.items():
+        series, noise = observations.variables[name], curves.trajectory_noise[name][:, 0]
+        found.append(judge(name, series, series.mean, means[:, 0], noise))
+    return found
+
+
+@dataclass(frozen=True)
+class _Judge:
+    critical: float
+    """Bonferroni's, as a normal deviate."""
+    sampling_effect: Floats
+    times: Sequence[int]
+    is_state: bool
+
+    def __call__(
+        self, name: str, series: Series, observed: Floats, natural: Floats, noise: Floats | float
+    ) -> Comparison:
+        """`noise` is the Monte Carlo variance of `natural`."""
+        at, gap = np.array(self.times) - 1, np.abs(observed - natural)
+        with np.errstate(all="ignore"):
+            if series.spread is None:
+                spread = np.maximum(natural * (1 - natural), 0)
+            else:
+                spread = series.spread[:, None]
+            # Where the data show no event, the jackknife sees no noise; but the model expects some.
+            variance = np.maximum(series.variance[:, at], spread / series.people[:, at])
+            se = np.sqrt(variance * self.sampling_effect[at] + noise)
+            # Wallace's approximation to Student's t, which spares importing SciPy.
+            freedom = series.folds[:, at] - 1
+            critical = np.sqrt(freedom * np.expm1(self.critical**2 / (freedom - 0.5)))
+            drifts = (gap > critical * se) & (gap > self._material(series, observed, natural))
+        se = np.where(np.isfinite(se + gap), se, np.nan)
+        return Comparison(name, self.is_state, self.times, observed, natural, se, drifts)
+
+    def _material(self, series: Series, observed: Floats, natural: Floats) -> Floats:
+        if series.spread is not None:
+            return _OF_A_DEVIATION * np.sqrt(series.spread[:, None])
+        middle = (observed + natural) / 2
+        if self.is_state:
+            scale = _OF_A_CURVE * middle
+        else:
+            scale = _OF_A_DEVIATION * np.sqrt(middle * (1 - middle))
+        # A state that nobody reaches has a natural share that is only rounding.
+        return np.fmax.reduce(scale, axis=1, keepdims=True, initial=1e-9)
+
+
+def _sampling_effects(cohort: Cohort) -> tuple[Floats, Floats]:
+    """By time: how case-control sampling multiplies the variance of a risk, and of a mean.
+
+    With a share f of the controls, and J of them to a case, these are about 1 + 1/J and 1/f. An
+    error made in one period is carried into the later ones.
+    """
+    of_means = np.ones(cohort.horizon)
+    if not cohort.sample:
+        return of_means, of_means
+    weight = cohort.weight(sampled=True)
+    for time, *sums in cohort.totals([TIME], [weight * weight, weight * WEIGHT], FOLLOWED, True):
+        of_means[time - 1] = sums[0] / sums[1] if sums[1] else 1
+    cases = np.zeros(cohort.horizon)
+    for risk_set in cohort.risk_sets:
+        cases[risk_set.time - 1] = (risk_set.events + risk_set.competing) / risk_set.at_risk
+    return np.maximum.accumulate(1 + (of_means - 1) * cases), np.maximum.accumulate(of_means)

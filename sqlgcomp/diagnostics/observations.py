@@ -1,0 +1,100 @@
+"""What the data show in each period, and how much of that is noise.
+
+People, or their clusters, are dealt into folds, and one query sums each fold. Leaving out a fold at
+a time then gives a variance that respects weights and clusters: the delete-a-group jackknife.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from sqlgcomp.cohort.cohort import UNIT, WEIGHT, Cohort
+from sqlgcomp.cohort.endings import CENSORED, FOLLOWED
+from sqlgcomp.estimators.curves import share, states_of, surviving_to
+from sqlgcomp.estimators.observed import Observed
+from sqlgcomp.estimators.trajectories import tracked_values
+from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.language.tree import TIME, ZERO, Expr, choose, integer, number, sql
+
+# A prime, so that a pattern in the ids, such as matched pairs, does not line up with the folds.
+_FOLDS = 31
+
+
+@dataclass(frozen=True)
+class Series:
+    """Unweighted for censoring. Arrays are by group and time."""
+
+    mean: Floats
+    variance: Floats
+    """Of the mean."""
+    folds: Floats
+    """How many have someone in them."""
+    people: Floats
+    """How many people of equal weight the mean is worth."""
+    spread: Floats | None
+    """By group: the variance between people within a period. None for a share."""
+
+
+@dataclass(frozen=True)
+class Observations:
+    states: Mapping[str, Series]
+    variables: Mapping[str, Series]
+    """Among those at risk who have the value."""
+
+
+def observe(cohort: Cohort, observed: Observed) -> Observations:
+    states, tracked = states_of(cohort), tracked_values(cohort)
+    measures = [(number(end), ~CENSORED) for end in observed.ends]
+    measures += [(value, ~value.is_missing) for value in tracked.values()]
+    weight, squared_weight, total, squares = _sums(cohort, measures)
+    weights, totals = _leaving_out(weight), _leaving_out(total)
+    ends, terminal = len(states), np.array([[state.terminal] for state in states])
+    with np.errstate(all="ignore"):
+        means = totals / weights
+        people = np.nan_to_num(np.square(weights[0]) / squared_weight.sum(axis=0))
+        within = np.nansum(squares.sum(axis=0) - totals[0] * means[0], axis=2)
+        spread = np.maximum(within, 0) / weights[0].sum(axis=2)
+        shares = share(totals[:, :, :ends], weights[:, :, :ends])
+        survival = surviving_to(shares * terminal)
+        means[:, :, :ends] = np.where(terminal, (shares * survival).cumsum(-1), shares * survival)
+        # Peto: a curve is worth the people at risk and those whose fate is already known.
+        people[:, :ends] /= survival[0]
+        folds = (weight > 0).sum(axis=0).astype(float)
+        if terminal.any():
+            folds[:, :ends] = folds[:, :ends].max(axis=2, keepdims=True)
+        variance = np.square(means[1:] - means[0]).sum(axis=0) * (folds - 1) / folds
+    variance[folds < 2] = np.nan
+    is_share = (squares == total).all(axis=(0, 1, 3))
+    series = [
+        Series(
+            means[0, :, i], variance[:, i], folds[:, i], people[:, i], None if x else spread[:, i]
+        )
+        for i, x in enumerate(is_share)
+    ]
+    return Observations(
+        {state.name: x for state, x in zip(states, series, strict=False)},
+        dict(zip(tracked, series[ends:], strict=True)),
+    )
+
+
+def _sums(cohort: Cohort, measures: list[tuple[Expr, Expr]]) -> Floats:
+    """Σw, Σw², Σwx and Σwx² where each x is known, by fold, group, measure and time."""
+    trees = [
+        choose(known, tree, ZERO)
+        for x, known in measures
+        for tree in (WEIGHT, WEIGHT * WEIGHT, WEIGHT * x, WEIGHT * x * x)
+    ]
+    places = {tree: place for place, tree in enumerate(dict.fromkeys(trees))}
+    fold = sql("({0} % {1})", UNIT, integer(_FOLDS))
+    rows = np.array(cohort.totals([fold, cohort.group, TIME], list(places), FOLLOWED), float)
+    folds, groups, times = rows[:, :3].T.astype(np.intp)
+    sums = np.zeros((_FOLDS, max(len(cohort.groups), 1), cohort.horizon, len(trees)))
+    sums[folds, groups, times - 1] = rows[:, [3 + places[tree] for tree in trees]]
+    return sums.reshape(*sums.shape[:3], -1, 4).transpose(4, 0, 1, 3, 2)
+
+
+def _leaving_out(sums: Floats) -> Floats:
+    """The total, and then the total without each fold."""
+    total = sums.sum(axis=0, keepdims=True)
+    return np.concatenate([total, total - sums])
