@@ -72,7 +72,7 @@ def test_no_label_is_a_formula_to_a_spreadsheet(result, tmp_path):
 
 
 def test_saving_again_removes_stale_tables_and_nothing_else(result, plain, tmp_path):
-    own = {"notes.txt": b"mine", "support.csv": b"mine too"}
+    own = {"notes.txt": b"mine", "time_in_state.parquet": b"mine too"}
     for name, content in own.items():
         (tmp_path / name).write_bytes(content)
     result.save(tmp_path)
