@@ -18,7 +18,7 @@ from sqlgcomp.fitting.fit import Fit, LearnedFit
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.workspace import Floats
 
-BINS = 10
+_BINS = 10
 # Cells to a unit of log odds, log hazard or standard deviation, and units on each side of 0.
 _FINENESS, _REACH = 64, 16
 _CELLS = 2 * _FINENESS * _REACH + 1
@@ -62,11 +62,14 @@ class Cells:
         with np.errstate(invalid="ignore"):
             return total / self.weight
 
-    def binned(self, bins: int = BINS) -> "Cells":
+    def joined(self) -> "Cells":
+        return Cells(self.sums.sum(axis=1, keepdims=True))
+
+    def binned(self) -> "Cells":
         """A cell is never split, so a model with few distinct predictions has fewer bins."""
         middles = (np.cumsum(self.weight) - self.weight / 2) / (self.weight.sum() or 1)
         # Rounding must not decide the side of a cell that straddles an edge evenly.
-        places = np.minimum(np.floor(middles * bins + 1e-9), bins - 1)
+        places = np.minimum(np.floor(middles * _BINS + 1e-9), _BINS - 1)
         return Cells(np.add.reduceat(self.sums, np.unique(places, return_index=True)[1], axis=1))
 
     @property

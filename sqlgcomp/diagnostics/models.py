@@ -55,7 +55,7 @@ def penalty_warnings(inspection: Inspection) -> Iterator[str]:
     for (_, name, _), equations in inspection.over_periods().items():
         fitted = equations[0].fitted
         if fitted.regression.model.section.fitter == "firth" and fitted.fit.family.separates:
-            whole = Cells.pooled([equation.cells for equation in equations]).binned(1)
+            whole = Cells.pooled([equation.cells for equation in equations]).joined()
             if whole.observed[0] > 0:
                 worst[name] = max(worst.get(name, 0), whole.predicted[0] / whole.observed[0] - 1)
     for name, excess in worst.items():

@@ -15,7 +15,7 @@ from sqlgcomp.estimators.curves import share, states_of, surviving_to
 from sqlgcomp.estimators.observed import Observed
 from sqlgcomp.estimators.trajectories import tracked_values
 from sqlgcomp.fitting.workspace import Floats
-from sqlgcomp.language.tree import TIME, ZERO, Expr, choose, integer, number, sql
+from sqlgcomp.language.tree import ONE, TIME, Expr, Kind, integer, sql
 
 # A prime, so that a pattern in the ids, such as matched pairs, does not line up with the folds.
 _FOLDS = 31
@@ -45,7 +45,7 @@ class Observations:
 
 def observe(cohort: Cohort, observed: Observed) -> Observations:
     states, tracked = states_of(cohort), tracked_values(cohort)
-    measures = [(number(end), ~CENSORED) for end in observed.ends]
+    measures = [(end, ~CENSORED) for end in observed.ends]
     measures += [(value, ~value.is_missing) for value in tracked.values()]
     weight, squared_weight, total, squares = _sums(cohort, measures)
     weights, totals = _leaving_out(weight), _leaving_out(total)
@@ -79,15 +79,18 @@ def observe(cohort: Cohort, observed: Observed) -> Observations:
 
 
 def _sums(cohort: Cohort, measures: list[tuple[Expr, Expr]]) -> Floats:
-    """Σw, Σw², Σwx and Σwx² where each x is known, by fold, group, measure and time."""
-    trees = [
-        choose(known, tree, ZERO)
-        for x, known in measures
-        for tree in (WEIGHT, WEIGHT * WEIGHT, WEIGHT * x, WEIGHT * x * x)
-    ]
+    """Σw, Σw², Σwx and Σwx² where each x is known, by fold, group, measure and time.
+
+    Elsewhere x is 0 or missing. Sums that are equal by their form are asked for once.
+    """
+    w, trees = WEIGHT if cohort.study.data.weight else ONE, []
+    for x, known in measures:
+        squared = x if x.kind is Kind.CONDITION else x * x
+        trees += [w * known, w * w * known, w * x, w * squared]
     places = {tree: place for place, tree in enumerate(dict.fromkeys(trees))}
     fold = sql("({0} % {1})", UNIT, integer(_FOLDS))
     rows = np.array(cohort.totals([fold, cohort.group, TIME], list(places), FOLLOWED), float)
+    rows[np.isnan(rows)] = 0
     folds, groups, times = rows[:, :3].T.astype(np.intp)
     sums = np.zeros((_FOLDS, max(len(cohort.groups), 1), cohort.horizon, len(trees)))
     sums[folds, groups, times - 1] = rows[:, [3 + places[tree] for tree in trees]]

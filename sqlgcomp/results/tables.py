@@ -99,7 +99,7 @@ def coefficients(cohort: Cohort, fits: Sequence[Fitted]) -> pd.DataFrame:
 def models(cohort: Cohort, inspection: Inspection) -> pd.DataFrame:
     rows = []
     for equation in inspection.equations:
-        fit, whole = equation.fitted.fit, equation.cells.binned(1)
+        fit, whole = equation.fitted.fit, equation.cells.joined()
         solved = not isinstance(fit, LearnedFit)
         rows.append(
             (
