@@ -188,7 +188,7 @@ def test_informative_censoring_is_offered_as_the_cause_until_it_is_modelled(frai
 
 
 @pytest.mark.parametrize("eliminate", [True, False])
-def test_a_variable_rightly_drifts_unless_the_losses_are_simulated(frail_people_leave, eliminate):
+def test_a_gap_that_the_losses_explain_is_no_drift(frail_people_leave, eliminate):
     result = unmodelled(
         frail_people_leave,
         variables={"L": {"family": "binary", "model": "F"}},
@@ -196,4 +196,19 @@ def test_a_variable_rightly_drifts_unless_the_losses_are_simulated(frail_people_
         censoring={"column": "C", "model": "F", "eliminate": eliminate},
         estimator=NICE,
     )
-    assert ["those who stayed" in text for text in drift_warnings(result)] == [True] * eliminate
+    last = result.natural_course.iloc[-1]
+    assert (last["natural"] - last["observed"] > 8 * last["se"]) == eliminate
+    assert not drift_warnings(result)
+
+
+def test_a_gap_that_the_losses_cannot_explain_is_a_drift(frail_people_leave):
+    result = unmodelled(
+        frail_people_leave.eval("Z = L + t"),
+        variables={"Z": {"family": "normal", "model": "F"}},
+        outcome={"model": "F"},
+        censoring={"column": "C", "model": "F"},
+        estimator=NICE,
+    )
+    (warning,) = drift_warnings(result)
+    assert "`Z`, first at time 2" in warning
+    assert "those who stayed" in warning

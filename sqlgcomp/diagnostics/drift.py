@@ -6,6 +6,7 @@ import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.diagnostics.natural_course import Comparison
+from sqlgcomp.diagnostics.selection import eliminates_losses
 from sqlgcomp.diagnostics.wording import in_group
 
 _MOST_NAMED = 6
@@ -50,12 +51,12 @@ def _advice(cohort: Cohort, first: Comparison) -> str:
     lost = any(x.left_during or x.left_after for x in earlier) or (
         first.is_state and any(x.left_during for x in cohort.risk_sets[time - 1 : time])
     )
-    if not lost or (study.censoring and not study.censoring.eliminate):
+    if not lost or not eliminates_losses(cohort):
         return "A" + mend[1:]
     if not first.is_state:
         cause = (
-            "The observed means are of those who stayed, so they rightly differ if leaving depends "
-            "on these variables."
+            "The observed means are of those who stayed, and the check allows for that only "
+            "roughly, so censoring that depends on these variables may be the cause."
         )
     elif study.censoring and study.censoring.model:
         cause = "The observed curve rests on `censoring.model`, so check that too."

@@ -13,6 +13,7 @@ import numpy as np
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
 from sqlgcomp.cohort.endings import FOLLOWED
 from sqlgcomp.diagnostics.observations import Observations, Series
+from sqlgcomp.diagnostics.selection import selection_shifts
 from sqlgcomp.estimators.curves import Curves, states_of
 from sqlgcomp.fitting.workspace import Flags, Floats
 from sqlgcomp.language.tree import TIME
@@ -51,11 +52,12 @@ def compare(
         pair = observed.values[0, :, 0, index][:, seen], curves.values[0, :, 0, index][:, own]
         judge = _Judge(critical, of_risks if state.terminal else of_means, times, is_state=True)
         name = f"{cohort.study.outcome.column}[{state.name}]" if cohort.states else state.name
-        found.append(judge(name, observations.states[state.name], *pair, noise))
+        found.append(judge(name, observations.states[state.name], pair, noise))
     judge = _Judge(critical, of_means, cohort.times, is_state=False)
+    shifts = selection_shifts(cohort, observations) if curves.trajectories else {}
     for name, means in curves.trajectories.items():
         series, noise = observations.variables[name], curves.trajectory_noise[name][:, 0]
-        found.append(judge(name, series, series.mean, means[:, 0], noise))
+        found.append(judge(name, series, (series.mean, means[:, 0]), noise, shifts.get(name, 0)))
     return found
 
 
@@ -68,10 +70,17 @@ class _Judge:
     is_state: bool
 
     def __call__(
-        self, name: str, series: Series, observed: Floats, natural: Floats, noise: Floats | float
+        self,
+        name: str,
+        series: Series,
+        pair: tuple[Floats, Floats],
+        noise: Floats | float,
+        shift: Floats | float = 0,
     ) -> Comparison:
-        """`noise` is the Monte Carlo variance of `natural`."""
-        at, gap = np.array(self.times) - 1, np.abs(observed - natural)
+        """`noise` is the Monte Carlo variance. Censoring explains any gap from 0 to `shift`."""
+        (observed, natural), at = pair, np.array(self.times) - 1
+        explained = np.clip(observed - natural, np.minimum(shift, 0), np.maximum(shift, 0))
+        gap = np.abs(observed - natural - explained)
         with np.errstate(all="ignore"):
             if series.spread is None:
                 spread = np.maximum(natural * (1 - natural), 0)

@@ -25,6 +25,9 @@ _FOLDS = 31
 class Series:
     """Unweighted for censoring. Arrays are by group and time."""
 
+    value: Expr
+    weight: Floats
+    """Of the people who have the value."""
     mean: Floats
     variance: Floats
     """Of the mean."""
@@ -68,9 +71,15 @@ def observe(cohort: Cohort, observed: Observed) -> Observations:
     is_share = (squares == total).all(axis=(0, 1, 3))
     series = [
         Series(
-            means[0, :, i], variance[:, i], folds[:, i], people[:, i], None if x else spread[:, i]
+            value=value,
+            weight=weights[0, :, index],
+            mean=means[0, :, index],
+            variance=variance[:, index],
+            folds=folds[:, index],
+            people=people[:, index],
+            spread=None if is_share[index] else spread[:, index],
         )
-        for i, x in enumerate(is_share)
+        for index, (value, _) in enumerate(measures)
     ]
     return Observations(
         {state.name: x for state, x in zip(states, series, strict=False)},
