@@ -5,6 +5,7 @@ import json
 import pickle
 import signal
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -167,6 +168,17 @@ def test_the_printed_table(plain):
             f"{1 / (natural - always):.3g}",
         ],
     ]
+
+
+def test_a_notebook_shows_what_a_terminal_does_and_labels_stay_text(result):
+    tables = {
+        name: table.replace({"intervention": {"=1+1": "<script>&amp;"}})
+        for name, table in result.tables.items()
+    }
+    shown = Result(tables, result.run)
+    page = ElementTree.fromstring(shown._repr_html_().replace("<br>", "<br/>"))
+    assert " ".join(page.itertext()).split() == repr(shown).split()
+    assert "<script>&amp;" in [cell.text for cell in page.iter("td")]
 
 
 def test_time_in_state_is_printed_with_the_horizon_whatever_times_are_reported():

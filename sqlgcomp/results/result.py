@@ -1,15 +1,18 @@
 """What a run returns."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
 from sqlgcomp.results import storage
 from sqlgcomp.results.summary import summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,11 +35,36 @@ class Result:
         return [*super().__dir__(), *self.tables]
 
     def __repr__(self) -> str:
-        return summary(self.tables, self.run)
+        return summary(self.tables, self.run).text()
+
+    def _repr_html_(self) -> str:
+        return summary(self.tables, self.run).html()
 
     @property
     def warnings(self) -> list[str]:
         return list(self.run["warnings"])
+
+    def plot(
+        self,
+        kind: str = "curves",
+        *,
+        interventions: str | Sequence[str] | None = None,
+        state: str | int | None = None,
+        group: str | int | None = None,
+        reference: str | None = None,
+        measure: str | None = None,
+        time: int | None = None,
+    ) -> "Figure":
+        """Draw curves, contrasts, forest, states, natural_course, support or calibration.
+
+        `interventions`, `state`, `group` and `reference` keep part of the result. `measure` is the
+        contrast to draw, and `time` is that of a forest plot.
+        """
+        from sqlgcomp.results.plots.kinds import plot
+
+        choices = {"interventions": interventions, "state": state, "group": group}
+        rest = {"reference": reference, "measure": measure, "time": time}
+        return plot(self.tables, self.run, kind, **choices, **rest)
 
     def save(
         self, folder: str | os.PathLike[str], format: Literal["csv", "parquet"] = "csv"

@@ -1,7 +1,9 @@
-"""A result as text that an epidemiologist can read."""
+"""The main figures of a result, as text for a terminal and as HTML for a notebook or a report."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
 from typing import Any
 
 import pandas as pd
@@ -13,29 +15,53 @@ _MEASURES = {"difference": "difference", "ratio": "ratio", "nnt": "NNT"}
 _MOST_TIMES = 4
 
 
-def summary(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> str:
-    estimator, estimates, contrasts = (
-        run["study"]["estimator"],
-        tables["estimates"],
-        tables["contrasts"],
-    )
+Grid = list[list[str]]
+"""Rows of cells. The first row has the headings, and the first column the interventions."""
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    grids: list[Grid]
+
+
+@dataclass(frozen=True)
+class Summary:
+    lines: list[str]
+    sections: list[Section]
+
+    def text(self) -> str:
+        tables = (x.title + "\n" + "\n\n".join(map(_aligned, x.grids)) for x in self.sections)
+        return "\n\n".join(["\n".join(self.lines), *tables])
+
+    def html(self) -> str:
+        parts = ["<p>" + "<br>".join(map(escape, self.lines)) + "</p>"]
+        for section in self.sections:
+            parts += [f"<p><b>{escape(section.title)}</b></p>", *map(_tagged, section.grids)]
+        # These classes stop a notebook from reading dollar signs as mathematics.
+        return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
+
+
+def summary(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> Summary:
+    estimator, estimates = run["study"]["estimator"], tables["estimates"]
     times = sorted(set(estimates["time"]))
     times = times if estimator["times"] and len(times) <= _MOST_TIMES else times[-1:]
-    parts = [cohort_line(run["cohort"], run["study"]["outcome"]["type"]) + "\n" + _method_line(run)]
+    sections = []
     for group in estimates["group"].unique() if "group" in estimates else [None]:
-        within = {name: _where(table, group=group) for name, table in tables.items()}
+        within = {name: where(table, group=group) for name, table in tables.items()}
         suffix = "" if group is None else f", where `{estimator['by']}` is {group}"
         for state in estimates["state"].unique():
             for time in times:
-                title = f"{_quantity(run, state)} after {counted(time, 'period')}{suffix}"
-                parts.append(_curve_table(title, within, state, time))
-            parts += _hazard_ratios(run, _where(contrasts, group=group, state=state), state, suffix)
+                title = f"{quantity(run, state)} after {counted(time, 'period')}{suffix}"
+                sections.append(_curve_table(title, within, state, time))
+            sections += _hazard_ratios(run, where(within["contrasts"], state=state), state, suffix)
         if "time_in_state" in within:
             title = f"Mean periods in each state, of {run['cohort']['periods']}{suffix}"
-            parts.append(
+            sections.append(
                 _crossed(title, within["time_in_state"], list(within["time_in_state"]["state"]))
             )
-    return "\n\n".join(parts)
+    cohort = cohort_line(run["cohort"], run["study"]["outcome"]["type"])
+    return Summary([cohort, *_method_lines(run)], sections)
 
 
 def cohort_line(cohort: Mapping[str, int], outcome_type: str) -> str:
@@ -51,7 +77,7 @@ def cohort_line(cohort: Mapping[str, int], outcome_type: str) -> str:
     return ", ".join(parts) + "."
 
 
-def _method_line(run: Mapping[str, Any]) -> str:
+def _method_lines(run: Mapping[str, Any]) -> list[str]:
     estimator, inference = run["study"]["estimator"], run["study"]["inference"]
     line = _METHODS.get(
         estimator["method"], f"Baseline intervention ({estimator['hazard']} hazard)"
@@ -60,65 +86,75 @@ def _method_line(run: Mapping[str, Any]) -> str:
         line += f", {estimator['simulations']:,} simulated people"
     limits = f"In brackets: {inference['level'] * 100:g}% limits from"
     if inference["method"] == "sandwich":
-        return f"{line}.\n{limits} the sandwich."
+        return [f"{line}.", f"{limits} the sandwich."]
     if inference["method"] == "bootstrap":
         kind = "Wald" if inference["interval"] == "wald" else "percentile"
         replicates = f"{inference['replicates']:,} bootstrap replicates"
-        return f"{line}.\n{limits} {replicates} ({kind}; {run['failed_replicates']} failed)."
-    return line + "."
+        return [f"{line}.", f"{limits} {replicates} ({kind}; {run['failed_replicates']} failed)."]
+    return [f"{line}."]
 
 
-def _quantity(run: Mapping[str, Any], state: str) -> str:
+def quantity(run: Mapping[str, Any], state: str) -> str:
     outcome = run["study"]["outcome"]
     if outcome["type"] == "multistate":
         return f"Share with {outcome['column']} = {state}"
     return f"Mean of {state}" if outcome["type"] == "continuous" else f"Risk of {state}"
 
 
-def _where(table: pd.DataFrame, **labels: object) -> pd.DataFrame:
+def hazard_ratio_name(run: Mapping[str, Any]) -> str:
+    study = run["study"]
+    rivals = competing_column(study) or len(study["outcome"]["terminal"]) > 1
+    return "Subdistribution hazard ratio" if rivals else "Hazard ratio"
+
+
+def competing_column(study: Mapping[str, Any]) -> str | None:
+    """Unless the competing event is treated as censoring."""
+    competing = study["competing"]
+    return competing["column"] if competing and not competing["eliminate"] else None
+
+
+def where(table: pd.DataFrame, **labels: object) -> pd.DataFrame:
     for name, label in labels.items():
         table = table[table[name] == label] if name in table else table
     return table
 
 
-def _curve_table(title: str, tables: Mapping[str, pd.DataFrame], state: str, time: int) -> str:
-    estimates = _where(tables["estimates"], state=state, time=time)
-    contrasts = _where(tables["contrasts"], state=state, time=time)
+def _curve_table(title: str, tables: Mapping[str, pd.DataFrame], state: str, time: int) -> Section:
+    estimates = where(tables["estimates"], state=state, time=time)
+    contrasts = where(tables["contrasts"], state=state, time=time)
     names, blocks = list(estimates["intervention"]), []
-    columns = {"estimate": _cells(estimates)}
+    columns = {"estimate": cells(estimates)}
     for reference in contrasts["reference"].unique():
         for measure, heading in _MEASURES.items():
-            found = _where(contrasts, reference=reference, measure=measure)
+            found = where(contrasts, reference=reference, measure=measure)
             if found["estimate"].notna().any():
-                columns[heading] = _cells(found, with_limits=measure != "nnt")
+                columns[heading] = cells(found, with_limits=measure != "nnt")
         columns.setdefault("difference", {})[reference] = "reference"
         blocks.append(_grid(names, columns))
         columns = {}
-    return "\n".join([title, "\n\n".join(blocks or [_grid(names, columns)])])
+    return Section(title, blocks or [_grid(names, columns)])
 
 
 def _hazard_ratios(
     run: Mapping[str, Any], contrasts: pd.DataFrame, state: str, suffix: str
-) -> Iterator[str]:
-    study, ratios = run["study"], _where(contrasts, measure="hazard_ratio")
-    rivals = study["competing"] and not study["competing"]["eliminate"]
-    kind = "Subdistribution hazard" if rivals or len(study["outcome"]["terminal"]) > 1 else "Hazard"
+) -> Iterator[Section]:
+    kind, ratios = hazard_ratio_name(run), where(contrasts, measure="hazard_ratio")
     for reference in ratios["reference"].unique():
-        found = _where(ratios, reference=reference)
+        found = where(ratios, reference=reference)
         spans = [
             f"periods {a + 1}-{b}" for a, b in zip(found["from_time"], found["time"], strict=True)
         ]
-        yield _crossed(f"{kind} ratio of {state}, against {reference}{suffix}", found, spans)
+        yield _crossed(f"{kind} of {state}, against {reference}{suffix}", found, spans)
 
 
-def _crossed(title: str, table: pd.DataFrame, headings: Sequence[str]) -> str:
+def _crossed(title: str, table: pd.DataFrame, headings: Sequence[str]) -> Section:
     columns = {
-        str(name): _cells(rows) for name, rows in table.groupby(pd.Index(headings), sort=False)
+        str(name): cells(rows) for name, rows in table.groupby(pd.Index(headings), sort=False)
     }
-    return title + "\n" + _grid(list(table["intervention"].unique()), columns)
+    return Section(title, [_grid(list(table["intervention"].unique()), columns)])
 
 
-def _cells(table: pd.DataFrame, with_limits: bool = True) -> dict[str, str]:
+def cells(table: pd.DataFrame, with_limits: bool = True) -> dict[str, str]:
     """By intervention, to three significant digits of the largest."""
     largest = max(filter(math.isfinite, table["estimate"].abs()), default=0)
     places = min(max(2 - math.floor(math.log10(largest)), 0), 6) if largest > 0 else 3
@@ -126,20 +162,29 @@ def _cells(table: pd.DataFrame, with_limits: bool = True) -> dict[str, str]:
     def figure(value: float) -> str:
         return "" if math.isnan(value) else f"{value:z,.{places}f}"
 
-    cells = {}
+    found = {}
     for name, estimate, lower, upper in table[
         ["intervention", "estimate", "lower", "upper"]
     ].to_numpy():
         bounded = with_limits and not (math.isnan(lower) and math.isnan(upper))
-        cells[name] = figure(estimate) + (f" ({figure(lower)}, {figure(upper)})" if bounded else "")
-    return cells
+        found[name] = figure(estimate) + (f" ({figure(lower)}, {figure(upper)})" if bounded else "")
+    return found
 
 
-def _grid(names: Sequence[str], columns: Mapping[str, Mapping[str, str]]) -> str:
-    rows = [["intervention", *columns]]
-    rows += [[name, *(cells.get(name, "") for cells in columns.values())] for name in names]
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = (
-        "   ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
-    )
+def _grid(names: Sequence[str], columns: Mapping[str, Mapping[str, str]]) -> Grid:
+    rows = [[name, *(column.get(name, "") for column in columns.values())] for name in names]
+    return [["intervention", *columns], *rows]
+
+
+def _aligned(grid: Grid) -> str:
+    first, *widths = (max(map(len, column)) for column in zip(*grid, strict=True))
+    lines = ("   ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in grid)
     return "\n".join("  " + line.rstrip() for line in lines)
+
+
+def _tagged(grid: Grid) -> str:
+    head, *body = (
+        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for row, tag in zip(grid, ["th"] + ["td"] * (len(grid) - 1), strict=True)
+    )
+    return f"<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"

@@ -1,0 +1,1 @@
+"""Figures of a result. Only this package and the report import matplotlib."""

@@ -1,0 +1,37 @@
+"""The kinds of figure, and the choices that each takes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from sqlgcomp.errors import StudyError, listed, suggestion
+from sqlgcomp.results.plots import diagnostics
+from sqlgcomp.results.plots.curves import contrasts, curves
+from sqlgcomp.results.plots.forest import forest
+from sqlgcomp.results.plots.states import states
+from sqlgcomp.results.plots.view import View
+
+_OF_CONTRASTS = ("interventions", "state", "group", "reference", "measure")
+KINDS: dict[str, tuple[Callable[[View], Figure], tuple[str, ...]]] = {
+    "curves": (curves, ("interventions", "state", "group")),
+    "contrasts": (contrasts, _OF_CONTRASTS),
+    "forest": (forest, (*_OF_CONTRASTS, "time")),
+    "states": (states, ("interventions", "group")),
+    "natural_course": (diagnostics.natural_course, ()),
+    "support": (diagnostics.support, ("interventions",)),
+    "calibration": (diagnostics.calibration, ()),
+}
+
+
+def plot(
+    tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], kind: str, **choices: Any
+) -> Figure:
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise StudyError(f"`{kind}` is no kind of plot. {suggestion(str(kind), KINDS)}")
+    draw, taken = KINDS[kind]
+    choices = {name: choice for name, choice in choices.items() if choice is not None}
+    if stray := [name for name in choices if name not in taken]:
+        raise StudyError(f"A `{kind}` plot takes no {listed(stray)}. Leave that out.")
+    return draw(View(tables, run, choices))

@@ -1,0 +1,77 @@
+"""The share of people in each state, stacked to one."""
+
+from itertools import cycle
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+
+from sqlgcomp.errors import counted
+from sqlgcomp.results.plots.canvas import finished, panels
+from sqlgcomp.results.plots.forest import name_rows, rows_height
+from sqlgcomp.results.plots.styles import Style
+from sqlgcomp.results.plots.view import NothingToDraw, View, split
+
+_HATCHES = ("", "//", "..", "\\\\", "xx", "--")
+
+
+def states(view: View) -> Figure:
+    kind = view.study["outcome"]["type"]
+    if kind not in ("survival", "multistate"):
+        raise NothingToDraw(f'A {kind} outcome has no states to stack. Use `plot("curves")`.')
+    table = view.rows("estimates")
+    return _bars(view, table) if table["time"].nunique() == 1 else _areas(view, table)
+
+
+def _areas(view: View, table: pd.DataFrame) -> Figure:
+    parts = list(split(table, "group", "intervention"))
+    titles = [": ".join(filter(None, [x["intervention"], view.title(x)])) for x, _ in parts]
+    figure, found = panels(titles, scales=[1] * len(titles))
+    legend: dict[str, Artist] = {}
+    for axes, (_, rows) in zip(found, parts, strict=True):
+        for name, low, high, style in _layers(view, rows, "time"):
+            legend[name] = axes.fill_between(high.index, low, high, **style)
+        axes.locator_params(axis="x", nbins="auto", integer=True)
+        axes.set(xlim=(table["time"].min(), table["time"].max()), ylim=(0, 1))
+    return finished(figure, view.time_name, "Share of people", legend)
+
+
+def _bars(view: View, table: pd.DataFrame) -> Figure:
+    parts = list(split(table, "group"))
+    figure, found = panels([view.title(x) for x, _ in parts], rows_height(table))
+    legend: dict[str, Artist] = {}
+    for axes, (_, rows) in zip(found, parts, strict=True):
+        for name, low, high, style in _layers(view, rows, "intervention"):
+            legend[name] = axes.barh(range(len(low)), high - low, left=low, **style)[0]
+        name_rows(axes, rows["intervention"].drop_duplicates())
+        axes.set_xlim(0, 1)
+    across = f"Share of people after {counted(table['time'].max(), 'period')}"
+    return finished(figure, across, legend=legend)
+
+
+def _layers(
+    view: View, rows: pd.DataFrame, along: str
+) -> list[tuple[str, pd.Series, pd.Series, Style]]:
+    """Each state's name, the edges of its layer, and its fill."""
+    outcome = view.study["outcome"]
+    shares = rows.pivot(index=along, columns="state", values="estimate")
+    shares = shares.loc[rows[along].unique(), rows["state"].unique()]
+    if outcome["type"] == "survival":
+        shares["free of events"] = 1 - shares.sum(axis=1, skipna=False)
+    else:
+        shares = shares.add_prefix(f"{outcome['column']} = ")
+    tops = shares.cumsum(axis=1)
+    # Cividis runs from dark to light, so the order of the layers shows in grey too.
+    colours = colormaps["cividis"](np.linspace(0.05, 0.85, rows["state"].nunique()))
+    fills = [*zip(colours, cycle(_HATCHES)), ("0.92", "")]
+    return [
+        (
+            name,
+            tops[name] - shares[name],
+            tops[name],
+            {"facecolor": colour, "hatch": hatch, "edgecolor": "white", "linewidth": 0.6},
+        )
+        for name, (colour, hatch) in zip(shares.columns, fills, strict=False)
+    ]

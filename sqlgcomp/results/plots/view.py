@@ -1,0 +1,98 @@
+"""The part of a result that a figure shows, and the words for it."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from sqlgcomp.errors import StudyError, suggestion
+from sqlgcomp.results.summary import hazard_ratio_name, quantity
+
+_COLUMNS = {"interventions": "intervention"} | {x: x for x in ("state", "group", "reference")}
+Labels = dict[str, Any]
+
+
+class NothingToDraw(StudyError):
+    """The kind of figure does not apply to this result."""
+
+
+@dataclass(frozen=True)
+class View:
+    tables: Mapping[str, pd.DataFrame]
+    run: Mapping[str, Any]
+    choices: Mapping[str, Any]
+
+    @property
+    def study(self) -> Mapping[str, Any]:
+        return self.run["study"]
+
+    def rows(self, name: str, lacking: str = "Run the study again.") -> pd.DataFrame:
+        """Those of a table that were chosen. `lacking` is the advice if the table has none."""
+        table = self.tables.get(name)
+        if table is None or table.empty:
+            raise NothingToDraw(f"This result has no rows of `{name}` to draw. {lacking}")
+        for choice, column in _COLUMNS.items():
+            if choice not in self.choices:
+                continue
+            if column not in table:
+                raise StudyError(f"The `{name}` of this result have no `{column}`. Leave that out.")
+            wanted = self.choices[choice]
+            several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+            table = chosen(table, column, list(wanted) if several else [wanted])
+        return table
+
+    def contrasts(self, *measures: str) -> tuple[str, pd.DataFrame]:
+        """The measure, which must be one of these, and its rows."""
+        measure = self.choices.get("measure", "difference")
+        if measure not in measures:
+            hint = suggestion(str(measure), measures)
+            raise StudyError(f"`{measure}` is no `measure` for this kind of plot. {hint}")
+        table = self.rows("contrasts", "Add an intervention to the study.")
+        if not (table["measure"] == measure).any():
+            raise NothingToDraw(
+                "There is no hazard ratio to draw. Set `estimator.hazard_ratio`, and choose an "
+                "event or a terminal state."
+            )
+        return measure, table[table["measure"] == measure]
+
+    def title(self, labels: Labels) -> str:
+        parts = [quantity(self.run, labels["state"])] if "state" in labels else []
+        if "reference" in labels:
+            parts.append(f"against {labels['reference']}")
+        if "group" in labels:
+            parts.append(f"{self.study['estimator']['by']} = {labels['group']}")
+        return ", ".join(parts)
+
+    def measure_name(self, measure: str) -> str:
+        return hazard_ratio_name(self.run) if measure == "hazard_ratio" else measure.capitalize()
+
+    @property
+    def time_name(self) -> str:
+        length = self.study["data"]["period"]
+        return "Periods elapsed" + (f" ({length} each)" if isinstance(length, str) else "")
+
+    @property
+    def level(self) -> str:
+        return f"{self.study['inference']['level'] * 100:g}%"
+
+
+def chosen(table: pd.DataFrame, column: str, wanted: Iterable[object]) -> pd.DataFrame:
+    """The rows with these values, in their order."""
+    labels, names = table[column].astype(str), list(dict.fromkeys(map(str, wanted)))
+    if not names:
+        raise StudyError(f"No `{column}` was chosen. Name at least one.")
+    for name in names:
+        if not (labels == name).any():
+            hint = suggestion(name, labels.unique())
+            raise StudyError(f"`{name}` is no `{column}` that this plot can show. {hint}")
+    return pd.concat([table[labels == name] for name in names])
+
+
+def split(table: pd.DataFrame, *columns: str) -> Iterator[tuple[Labels, pd.DataFrame]]:
+    """The rows for each combination of those of these columns that the table has."""
+    if not (present := [name for name in columns if name in table]):
+        yield {}, table
+        return
+    for values, rows in table.groupby(present, sort=False, dropna=False):
+        yield {name: x for name, x in zip(present, values, strict=True) if pd.notna(x)}, rows
