@@ -75,7 +75,7 @@ def check(study: Path, **settings: Any) -> None:
 
 @sqlgcomp.command()
 @click.argument("name", type=click.Choice(EXAMPLES))
-@click.option("--out", type=_PATH, help="Keep the study, its data and the result in this folder.")
+@click.option("--out", type=_PATH, help="Keep the study, its data, the result and a report here.")
 @_format
 @_settings
 def example(name: str, out: Path | None, format: str, **settings: Any) -> None:
@@ -84,6 +84,27 @@ def example(name: str, out: Path | None, format: str, **settings: Any) -> None:
 
     with nullcontext(out) if out else tempfile.TemporaryDirectory() as folder:
         _run(_analysis(write_example(name, Path(folder)), **settings), out, format)
+    if out:
+        from sqlgcomp.results.report.page import write_report
+
+        page = write_report(out)
+        if not settings["quiet"]:
+            click.echo(f"The report is in {page}", err=True)
+
+
+@sqlgcomp.command()
+@click.argument("folder", metavar="DIR", type=_PATH)
+@click.option(
+    "--suppress",
+    type=click.IntRange(2),
+    metavar="N",
+    help="Hide counts from 1 to N-1, and round the others.",
+)
+def report(folder: Path, suppress: int | None) -> None:
+    """Write DIR/report.html, from the result that is saved in DIR."""
+    from sqlgcomp.results.report.page import write_report
+
+    click.echo(write_report(folder, suppress))
 
 
 @sqlgcomp.command()

@@ -42,7 +42,7 @@ def command(tmp_path, monkeypatch, capsys):
     TABLE.to_csv("visits.csv", index=False)
 
     def call(line, *more):
-        threads = [] if line.startswith(("synth", "-")) else ["--threads=1"]
+        threads = [] if line.startswith(("synth", "report", "-")) else ["--threads=1"]
         monkeypatch.setattr(sys, "argv", ["sqlgcomp", *line.split(), *threads, *more])
         try:
             cli.main()
@@ -114,6 +114,16 @@ def test_a_fit_that_fails_exits_3_and_check_fits_nothing(command, monkeypatch):
     assert command("run study.toml --out visits.csv/out").status == 2
 
 
+def test_report_writes_a_page_from_a_saved_result(command):
+    ended = command("report out")
+    assert ended.status == 2 and "holds no saved result" in ended.error
+    assert not Path("out").exists()
+    command("run study.toml --out out")
+    assert command("report out --suppress 1").status == 2
+    assert command("report out --suppress 11") == (0, f"{Path('out/report.html')}\n", "")
+    assert "about 195 people" in Path("out/report.html").read_text("utf-8")
+
+
 def test_periods_writes_the_rows_up_to_the_horizon(command):
     assert command("periods study.toml --out rows.parquet --set estimator.horizon=2").status == 0
     names = ["id", "t", "L", "A", "Y"]
@@ -134,7 +144,7 @@ def test_the_bmt_example_gives_the_published_figures(command):
     ended = command("example bmt --out out")
     assert ended.status == 0
     assert ended.out.startswith("137 people, 108,714 person-periods, 80 events")
-    assert {"study.toml", "bmt.csv"} < {path.name for path in Path("out").iterdir()}
+    assert {"study.toml", "bmt.csv", "report.html"} < {path.name for path in Path("out").iterdir()}
     result = load_result("out")
     risks = result.estimates.query("time == 1825").set_index("intervention")
     for name, published in {"natural": 0.61, "never": 0.59, "always": 0.77}.items():
@@ -178,4 +188,4 @@ def test_help_imports_no_numerical_library():
     imported = {line.split("|")[-1].strip().split(".")[0] for line in ended.stderr.splitlines()}
     assert "click" in imported and "sqlgcomp example bmt" in ended.stdout
     heavy = {"numpy", "scipy", "pandas", "pyarrow", "duckdb", "sqlglot", "ibis", "statsmodels"}
-    assert not imported & heavy
+    assert not imported & {*heavy, "matplotlib", "jinja2"}

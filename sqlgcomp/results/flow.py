@@ -1,7 +1,12 @@
 """The cohort's flow, from the people who were read to how their follow-up ended."""
 
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import counted, people
+from sqlgcomp.results.record import cohort_counts, flow_details
+from sqlgcomp.results.summary import competing_column
 
 _EVENTS = {
     "survival": "events in `{}`",
@@ -10,22 +15,40 @@ _EVENTS = {
 }
 
 
+class Step(NamedTuple):
+    number: int
+    label: str
+    is_part: bool = False
+    """Whether it is counted in the last step before it that is not a part."""
+
+
+def steps(run: Mapping[str, Any], last_at_risk: int) -> list[Step]:
+    """From the record of a run. One without the key `flow` gives the totals alone."""
+    counts, outcome, details = run["cohort"], run["study"]["outcome"], run.get("flow", {})
+    first, last = "the first period", "the last period"
+    if details:
+        first, last = (f"period {details['start'] + x}" for x in (0, counts["periods"] - 1))
+    found = [
+        Step(counts["read"], "people read"),
+        Step(counts["read"] - counts["people"], "excluded"),
+    ]
+    found += [Step(n, f"who {why}", True) for why, n in details.get("excluded", {}).items()]
+    found += [Step(counts["people"], f"at risk in {first}")]
+    if outcome["type"] in _EVENTS:
+        found += [Step(counts["events"], _EVENTS[outcome["type"]].format(outcome["column"]))]
+    if rival := competing_column(run["study"]):
+        found += [Step(counts["competing"], f"competing events in `{rival}`")]
+    found += [Step(counts["censored"], "censored")]
+    found += [Step(n, f"{when} a period", True) for when, n in details.get("censored", {}).items()]
+    return found + ([Step(last_at_risk, f"at risk in {last}")] if counts["periods"] > 1 else [])
+
+
 def flow(cohort: Cohort) -> str:
-    study, sets = cohort.study, cohort.risk_sets
-    during, after = sum(x.left_during for x in sets), sum(x.left_after for x in sets)
-    lines = [(cohort.read, "people read"), (cohort.read - cohort.size, "excluded")]
-    lines += [(n, f"  who {reason}") for reason, n in cohort.table.ledger.left_out.items() if n]
-    lines += [(cohort.size, f"at risk in period {cohort.table.period(1)}")]
-    if study.outcome.type in _EVENTS:
-        events = sum(x.events for x in sets)
-        lines += [(events, _EVENTS[study.outcome.type].format(study.outcome.column))]
-    if rival := study.competing_risk:
-        lines += [(sum(x.competing for x in sets), f"competing events in `{rival.column}`")]
-    lines += [(during + after, "censored")]
-    lines += [(n, f"  {when} a period") for n, when in ((during, "during"), (after, "after")) if n]
-    if cohort.horizon > 1:
-        lines += [(sets[-1].at_risk, f"at risk in period {cohort.table.period(cohort.horizon)}")]
-    width = max(len(f"{number:,}") for number, _ in lines)
-    total = counted(sum(x.at_risk for x in sets), "person-period")
+    counts, study = cohort_counts(cohort), cohort.study.model_dump(mode="json")
+    run = {"study": study, "cohort": counts, "flow": flow_details(cohort)}
+    found = steps(run, cohort.risk_sets[-1].at_risk)
+    width = max(len(f"{step.number:,}") for step in found)
+    total = counted(counts["person_periods"], "person-period")
     heading = f"{people(cohort.size)}, {total}, over {counted(cohort.horizon, 'period')}."
-    return "\n".join([heading, *(f"  {number:>{width},}  {label}" for number, label in lines)])
+    lines = (f"  {x.number:>{width},}  {'  ' * x.is_part}{x.label}" for x in found)
+    return "\n".join([heading, *lines])

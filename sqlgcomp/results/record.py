@@ -43,6 +43,17 @@ def cohort_counts(cohort: Cohort) -> dict[str, int]:
     }
 
 
+def flow_details(cohort: Cohort) -> dict[str, Any]:
+    """The first period's number, why people were excluded, and when they were censored."""
+    sets = cohort.risk_sets
+    left = {"during": sum(x.left_during for x in sets), "after": sum(x.left_after for x in sets)}
+    return {
+        "start": cohort.table.period(1),
+        "excluded": {reason: n for reason, n in cohort.table.ledger.left_out.items() if n},
+        "censored": {when: n for when, n in left.items() if n},
+    }
+
+
 @cache
 def _versions() -> dict[str, str]:
     libraries = {name: version(name) for name in ("sqlgcomp", "duckdb", "numpy", "pyarrow")}

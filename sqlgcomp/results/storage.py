@@ -18,6 +18,7 @@ from sqlgcomp.results.staging import staged
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
+REPORT = "report.html"
 FORMATS = ("csv", "parquet")
 # A spreadsheet would run such a label as a formula. A leading apostrophe keeps it text, and it
 # tells an empty label from a missing one.
@@ -30,7 +31,7 @@ def save(
     if format not in FORMATS:
         raise StudyError(f"`{format}` is no format for results. Choose csv or parquet.")
     files = {name: f"{name}.{format}" for name in tables}
-    outdated = [RECORD]
+    outdated = [REPORT, RECORD] if is_our_report(folder / REPORT) else [RECORD]
     with suppress(StudyError):
         outdated += _read_record(folder)["tables"].values()
     with staged(folder, outdated, last=RECORD) as staging:
@@ -51,6 +52,13 @@ def load(path: str | os.PathLike[str]) -> tuple[dict[str, pd.DataFrame], dict[st
     files = record.pop("tables")
     del record["format_version"]
     return {name: _read_table(folder / file) for name, file in files.items()}, record
+
+
+def is_our_report(file: Path) -> bool:
+    """A page of the user's own may have the same name."""
+    with suppress(OSError), file.open("rb") as page:
+        return b'<meta name="generator" content="sqlgcomp">' in page.read(1000)
+    return False
 
 
 def _read_record(folder: Path) -> dict[str, Any]:

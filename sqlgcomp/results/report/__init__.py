@@ -1,0 +1,1 @@
+"""A saved result as one self-contained HTML page."""

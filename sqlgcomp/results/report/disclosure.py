@@ -1,0 +1,108 @@
+"""Keep small counts off the page.
+
+Hiding a count is not enough, since a total less its other parts gives it back. So the other counts
+are rounded, and whatever is a count divided by another is left out.
+"""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from sqlgcomp.results.summary import competing_column
+from sqlgcomp.study.schema import OBSERVED
+
+HIDDEN = "[hidden]"
+_PLURALS = {"person": "people", "change of state": "changes of state"} | {
+    noun: noun + "s"
+    for noun in (
+        *("person-period", "skipped period", "row", "such row", "record", "cell"),
+        *("event", "competing event", "cluster"),
+    )
+}
+_NOUNS = "|".join([*_PLURALS.values(), *_PLURALS, "of", "without", "censored", "more excluded"])
+_COUNT = re.compile(rf"(?<![\w.,])(\d+(?:,\d{{3}})*) ({_NOUNS})(?![\w-])")
+_REPLICATES = re.compile(r"[\d,]+ of [\d,]+ bootstrap replicates failed: \D*")
+_NO_COUNT = (
+    r"`[^`]*`|\b(?:periods?|times?|times up to|horizon is|more than)"
+    r" -?\d+(?:(?:, | to )-?\d+)*(?!\.?\d|%)"
+    r"|\b0 or 1\b|\bis 1,|\babove 0,"
+)
+_FIGURE = re.compile(rf"({_NO_COUNT})|(?<![\w.])\d+(?:[.,]\d+)*(?:e[+-]?\d+)?%?")
+_EXACT = ("observed", "predicted", "calibration_error")
+
+
+@dataclass(frozen=True)
+class Disclosure:
+    least: int | None
+    """The smallest count, other than 0, that may be shown. None shows everything."""
+
+    @property
+    def step(self) -> int:
+        return 5 * math.ceil(self.least / 5) if self.least else 1
+
+    def is_small(self, count: int) -> bool:
+        return 0 < count < (self.least or 0)
+
+    def rounded(self, count: int) -> int:
+        return count and max((count + self.step // 2) // self.step, 1) * self.step
+
+    def count(self, count: int) -> str:
+        if self.is_small(count):
+            return f"fewer than {self.least:,}"
+        return f"{'about ' if self.least and count else ''}{self.rounded(count):,}"
+
+    def text(self, message: str) -> str:
+        """A number that is known neither as a count nor as harmless is hidden."""
+        if not self.least or _REPLICATES.fullmatch(message):
+            return message
+        words, *rest = _COUNT.split(message)
+        parts = [_without_figures(words)]
+        for number, noun, words in zip(rest[::3], rest[1::3], rest[2::3], strict=True):
+            # A singular noun would give a count of 1 away.
+            count = self.count(int(number.replace(",", "")))
+            parts += [f"{count} {_PLURALS.get(noun, noun)}", _without_figures(words)]
+        return "".join(parts)
+
+    def rare_states(self, run: Mapping[str, Any]) -> list[str]:
+        """Those with so few events that a risk, times the people, would give the count."""
+        counts, outcome = run["cohort"], run["study"]["outcome"]
+        events = {outcome["column"]: "events", competing_column(run["study"]): "competing"}
+        return [
+            name
+            for name, key in events.items()
+            if name and counts[key]
+            if self.is_small(counts[key]) or self.is_small(counts["people"] - counts[key])
+        ]
+
+    def tables(
+        self, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]
+    ) -> Mapping[str, pd.DataFrame]:
+        """What the page may draw on. A table that is not named here stays off it."""
+        if not self.least:
+            return tables
+        rare, shown = self.rare_states(run), {}
+        # A multistate outcome's states go by their values, and they add up to 1.
+        whole = bool(rare) and run["study"]["outcome"]["type"] == "multistate"
+        for name in ("estimates", "contrasts", *(() if rare else ["time_in_state"])):
+            if (table := tables.get(name)) is not None:
+                hidden = (table["intervention"] == OBSERVED) | table["state"].isin(rare) | whole
+                shown[name] = table[~hidden]
+        if "models" in tables:
+            shown["models"] = tables["models"].drop(columns=list(_EXACT))
+        if "support" in tables:
+            shown["support"] = self._support(tables["support"])
+        return shown
+
+    def _support(self, table: pd.DataFrame) -> pd.DataFrame:
+        following, at_risk = table["following"].astype(int), table["at_risk"].astype(int)
+        small = following.map(self.is_small) | (at_risk - following).map(self.is_small)
+        percent = 100 * following.map(self.rounded) / at_risk.map(self.rounded)
+        return table.drop(columns=["following", "at_risk"]).assign(percent=percent.mask(small))
+
+
+def _without_figures(words: str) -> str:
+    return _FIGURE.sub(lambda found: found[1] or HIDDEN, words)

@@ -1,0 +1,72 @@
+"""The report's figures, as SVG images with captions."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from sqlgcomp.results.plots.canvas import TooManyPanels
+from sqlgcomp.results.plots.kinds import plot
+from sqlgcomp.results.plots.view import NothingToDraw
+from sqlgcomp.results.summary import competing_column
+
+# The browser sets the text, so that it finds a font for any script. The salt makes the ids repeat.
+_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "sqlgcomp"}
+_MANY_INTERVENTIONS = 6
+_DIAGNOSTICS = {
+    "natural_course": "The natural course against the data. Where they part by more than noise "
+    "explains, suspect a model, or censoring that the observed values do not allow for.",
+    "support": "How many of the people in the data were still following each rule. Where few "
+    "were, the estimate rests on the models.",
+    "calibration": "Each model's predictions against what happened, in bins of the rows that it "
+    "was fitted on.",
+}
+
+
+class Picture(NamedTuple):
+    caption: str
+    address: str | None
+    """None if the figure would have too many panels."""
+
+
+def figures(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> list[Picture]:
+    found = []
+    with style.context(["default", _SETTINGS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        for caption, kind, choices in _wanted(tables, run["study"]):
+            try:
+                found.append(Picture(caption, _address(plot(tables, run, kind, **choices))))
+            except TooManyPanels:
+                found.append(Picture(caption, None))
+            except NothingToDraw:
+                continue
+    return found
+
+
+def _wanted(
+    tables: Mapping[str, pd.DataFrame], study: Mapping[str, Any]
+) -> Iterator[tuple[str, str, dict[str, str]]]:
+    estimates, outcome = tables["estimates"], study["outcome"]
+    states, multistate = set(estimates["state"]), outcome["type"] == "multistate"
+    # Over time, a competing event would double the panels. The forest plot has it.
+    crowded = len(study["interventions"]) > _MANY_INTERVENTIONS and outcome["column"] in states
+    main = {"state": outcome["column"]} if crowded else {}
+    yield "The estimate under each intervention.", "curves", main
+    if estimates["time"].nunique() > 1:
+        yield "The difference that each intervention makes, over time.", "contrasts", main
+    yield "The difference that each intervention makes, at the last time.", "forest", {}
+    yield "Marginal hazard ratios.", "forest", {"measure": "hazard_ratio"}
+    if multistate or (competing_column(study) and len(states) == 2 and not crowded):
+        yield "The share of people in each state.", "states", {}
+    yield from ((caption, kind, {}) for kind, caption in _DIAGNOSTICS.items())
+
+
+def _address(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

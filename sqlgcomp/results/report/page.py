@@ -1,0 +1,66 @@
+"""Put the parts of the report together, and write it beside its result."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+from markupsafe import Markup, escape
+
+from sqlgcomp.errors import StudyError
+from sqlgcomp.results import storage
+from sqlgcomp.results.flow import steps
+from sqlgcomp.results.report.disclosure import Disclosure
+from sqlgcomp.results.report.figures import figures
+from sqlgcomp.results.report.methods import methods
+from sqlgcomp.results.report.models import models
+from sqlgcomp.results.report.rules import rules
+from sqlgcomp.results.staging import staged
+from sqlgcomp.results.summary import Summary, summary
+
+
+def write_report(folder: Path, suppress: int | None = None) -> Path:
+    file, loaded = folder / storage.REPORT, storage.load(folder)
+    if file.exists() and not storage.is_our_report(file):
+        raise StudyError(f"{file} is not sqlgcomp's, and would be overwritten. Move it first.")
+    with staged(folder) as staging:
+        (staging / file.name).write_text(page(*loaded, Disclosure(suppress)), "utf-8")
+        if storage.load(folder)[1] != loaded[1]:
+            raise StudyError(f"The result in {folder} was replaced meanwhile. Report it again.")
+    return file
+
+
+def page(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], disclosure: Disclosure) -> str:
+    shown = disclosure.tables(tables, run)
+    answer = summary(shown, run)
+    cohort, *rest = answer.lines
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("sqlgcomp.results.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["coded"] = _coded
+    return environment.get_template("page.html").render(
+        outcome=run["study"]["outcome"]["column"],
+        answer=Markup(Summary([disclosure.text(cohort), *rest], answer.sections).html()),
+        disclosure=disclosure,
+        withheld=disclosure.rare_states(run),
+        warnings=[disclosure.text(warning) for warning in run["warnings"]],
+        flow=steps(run, int(tables["risk_sets"]["at_risk"].iloc[-1])),
+        rules=rules(shown, run["study"]),
+        figures=figures(shown, run),
+        models=models(shown, run["study"], disclosure),
+        terms=run["study"]["terms"],
+        derived=run["study"]["derive"],
+        methods=methods(run, disclosure),
+        fingerprint=run["input_fingerprint"],
+    )
+
+
+def _coded(text: str) -> Markup:
+    """Messages put names between backticks."""
+    return Markup(re.sub(r"`([^`]*)`", r"<code>\1</code>", str(escape(text))))

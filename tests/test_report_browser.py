@@ -1,0 +1,75 @@
+"""The report in a real browser, which must be on the PATH: pytest -m browser."""
+
+import base64
+import shutil
+from xml.etree import ElementTree
+
+import pytest
+from playwright.sync_api import sync_playwright
+from small_studies import cohort, run
+
+from sqlgcomp.results.report.page import write_report
+
+pytestmark = pytest.mark.browser
+BROWSERS = ("chromium", "chromium-browser", "google-chrome", "chrome")
+LABELS = ["<script>window.ran = 1</script>", '"><img src=x>', r"_$\x{$ & 治療"]
+COLUMN = "</title><b>{{ 1 }}"
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("result")
+    run(
+        cohort(400).rename(columns={"Y": COLUMN}),
+        outcome={"column": COLUMN, "model": "A + L + I(1 - L)"},
+        derive={"note": "'</code><iframe>'"},
+        interventions={name: {"A": 1} for name in [*LABELS, "bell\a" + "long" * 40]},
+        inference={"method": "sandwich"},
+    ).save(folder)
+    return write_report(folder)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = next(filter(None, map(shutil.which, BROWSERS)), None)
+    assert program, f"None of {BROWSERS} is on the PATH."
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
+
+
+@pytest.fixture
+def page(browser):
+    with browser.new_context(offline=True) as context:
+        yield context.new_page()
+
+
+def test_it_loads_nothing_and_every_image_decodes(page, report):
+    requests, complaints = [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("console", lambda message: complaints.append(message.text))
+    page.on("pageerror", complaints.append)
+    page.goto(report.as_uri())
+    widths = page.evaluate(
+        "Promise.all([...document.images].map(x => x.decode().then(() => x.naturalWidth)))"
+    )
+    assert len(widths) >= 3 and all(widths)
+    assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+    assert complaints == []
+
+
+def test_labels_are_text(page, report):
+    page.goto(report.as_uri())
+    assert page.title().endswith(COLUMN) and COLUMN in page.inner_text("#warnings")
+    for section in ("#answer", "#methods"):
+        assert set(LABELS) <= set(page.locator(f"{section} td").all_inner_texts())
+    assert page.locator("script, iframe, img:not(figure > img)").count() == 0
+    image = page.locator("img").first.get_attribute("src").partition(",")[2]
+    assert set(LABELS) <= set(ElementTree.fromstring(base64.b64decode(image)).itertext())
+
+
+@pytest.mark.parametrize("width", [320, 1280])
+def test_the_page_does_not_scroll_sideways(page, report, width):
+    page.set_viewport_size({"width": width, "height": 700})
+    page.goto(report.as_uri())
+    page.evaluate("document.querySelectorAll('details').forEach(x => x.open = true)")
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
