@@ -144,12 +144,32 @@ def test_states_stack_to_one(result, multistate):
         assert_close([layers[0][0], layers[-1][1]], [[0] * 3, [1] * 3])
 
 
+def test_the_natural_course_has_both_curves_and_marks_a_drift(result):
+    table = result.natural_course.assign(drifts=result.natural_course["time"] == 2)
+    axes = panel(Result({"natural_course": table}, result.run).plot("natural_course"), "D, V = 1")
+    observed, natural, se = (
+        pick(table, column, variable="D", group="1") for column in ("observed", "natural", "se")
+    )
+    assert_close([x.get_ydata() for x in axes.lines[:2]], [observed, natural])
+    assert_close(edges(axes.collections[0], [1, 2, 3]), [observed - 2 * se, observed + 2 * se])
+    assert_close(axes.lines[2].get_xydata(), [[2, natural[1]]])
+
+
+def test_support_and_calibration_hold_their_tables(result, multistate):
+    wanted = pick(result.support, "percent", intervention="never", group="1")
+    assert_close(line(panel(result.plot("support"), "V = 1"), "never").get_ydata(), wanted)
+    bins = multistate.calibration.query("response_level == '3'")
+    points = panel(multistate.plot("calibration"), "Y: 3").lines[0]
+    assert_close(points.get_xydata(), bins[["predicted", "observed"]])
+
+
 @pytest.mark.parametrize("outcome", ["binary", "continuous"])
 def test_an_outcome_at_one_time_is_drawn_as_points(outcome):
     found = run(cohort(outcome=outcome), outcome={"type": outcome})
     assert_close(found.plot().axes[0].lines[0].get_xdata(), found.estimates["estimate"])
     differences = pick(found.contrasts, measure="difference")
     assert_close(found.plot("contrasts").axes[0].lines[0].get_xdata(), differences)
+    assert "observed" in texts(found.plot("natural_course"))
     with pytest.raises(StudyError, match=f"A {outcome} outcome has no states"):
         found.plot("states")
 

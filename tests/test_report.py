@@ -108,6 +108,10 @@ def test_cohorts_that_differ_in_a_hidden_count_can_have_the_same_flow():
         ("For 1,996 of 1,999 people.", "For about 2,000 of about 2,000 people."),
         ("In 1 such row, first in period 3.", "In fewer than 10 such rows, first in period 3."),
         ("Dropped in periods -1, 2: `lag(x, 2)`, `I(x > 3)`.", None),
+        (
+            "`x` at time 2 where `V` is 1 (3 of 44 at risk).",
+            "`x` at time 2 where `V` is 1 (fewer than 10 of about 40 at risk).",
+        ),
         ("Some fitted probabilities are 0 or 1.", None),
         ("3 of 200 bootstrap replicates failed: a fit did not converge.", None),
         ("At time 2, 0.5% or 7 souls, 1e-3.", "At time 2, [hidden] or [hidden] souls, [hidden]."),
@@ -119,9 +123,30 @@ def test_the_numbers_in_a_warning(message, shown):
     assert Disclosure(None).text(message) == message
 
 
+@pytest.mark.parametrize(
+    ("events", "times"),
+    [([5, 0, 9], [1, 2, 3]), ([2, 3, 9], [2, 3]), ([9, 2, 9], [1, 3]), ([9, 9, 2], [1, 3])],
+)
+def test_no_step_of_a_curve_is_a_small_count(result, events, times):
+    tables = {**result.tables, "risk_sets": result.risk_sets.assign(events=events)}
+    shown = Disclosure(5).tables(tables, result.run)
+    assert (
+        sorted(set(shown["estimates"]["time"])) == sorted(set(shown["contrasts"]["time"])) == times
+    )
+
+
+def test_a_multistate_outcome_with_few_changes_has_no_estimates_on_the_page():
+    found = run(cohort(300, "multistate"), outcome=MULTISTATE, estimator={"time_in_state": True})
+    page = report.page(found.tables, found.run, Disclosure(found.run["cohort"]["events"] + 1))
+    assert "Too few people had Y" in words(page, "answer")
+    assert not re.search(r"\d\.\d", words(page, "answer"))
+
+
 def test_support_omits_small_cells_and_rounds_the_rest(result):
-    support = pd.DataFrame({"at_risk": 101, "following": [0, 4, 52, 97, 101], "percent": -1.0})
-    shown = Disclosure(5).tables({"support": support}, result.run)["support"]
+    support = pd.DataFrame(
+        {"at_risk": 101, "following": [0, 4, 52, 97, 101, None], "percent": -1.0}
+    )
+    shown = Disclosure(5).tables({**result.tables, "support": support}, result.run)["support"]
     assert shown.fillna(-2).to_dict("list") == {"percent": [0, -2, 50, -2, 100]}
 
 

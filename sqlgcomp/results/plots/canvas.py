@@ -98,12 +98,13 @@ def finished(
     if legend:
         labels = [wrapped(label, 40) for label in legend]
         widest = max(len(line) for label in labels for line in label.split("\n"))
+        in_one_row = sum(len(label) + 9 for label in labels) <= 100
         key = figure.legend(
             list(legend.values()),
             # matplotlib 3.9 leaves out a label that starts with an underscore.
             ["-"] * len(labels),
             loc="outside upper center",
-            ncols=min(len(labels), 110 // (widest + 9)),
+            ncols=len(labels) if in_one_row else 110 // (widest + 9),
             fontsize=NORMAL,
             frameon=False,
             handlelength=3,

@@ -25,7 +25,7 @@ def natural_course(view: View) -> Figure:
             legend["± 2 standard errors"] = shade(
                 time, seen - noise, seen + noise, color=GREY, alpha=0.2, linewidth=width
             )
-        if len(apart := rows[rows["drifts"].astype(bool)]):
+        if len(apart := rows[rows["drifts"]]):
             (legend["drifts"],) = axes.plot(
                 apart["time"], apart[NATURAL], "D", color=RED, markersize=6, markerfacecolor="none"
             )
@@ -34,7 +34,7 @@ def natural_course(view: View) -> Figure:
 
 
 def support(view: View) -> Figure:
-    table = view.rows("support", "It needs a study with an intervention, run by this version.")
+    table = view.rows("support", "Run the study again, with an intervention.")
     figure, legend, _ = draw_lines(view, table.assign(estimate=table["percent"]))
     for axes in figure.axes:
         axes.set_ylim(-2, 102)
@@ -52,5 +52,5 @@ def calibration(view: View) -> Figure:
             rows["predicted"], rows["observed"], "o", color=BLUE, markersize=3.5
         )
         (legend["perfect calibration"],) = axes.plot(ends, ends, color=GREY, lw=0.8, zorder=1)
-        axes.locator_params(nbins=3)
+        axes.locator_params(axis="x", nbins="auto")
     return finished(figure, "Mean prediction", "Mean observed", legend)

@@ -31,7 +31,8 @@ def _width(text: str) -> int:
 def keep_literal(figure: Figure) -> None:
     """No text is read as mathematics, and any installed font may supply a missing letter."""
     for text in figure.findobj(Text):
-        text.set(parse_math=False, usetex=False)
+        text.set_parse_math(False)
+        text.set_usetex(False)
         others = [_family_with(letter) for letter in text.get_text() if not letter.isascii()]
         if any(others):
             text.set_fontfamily([*text.get_fontfamily(), *dict.fromkeys(filter(None, others))])

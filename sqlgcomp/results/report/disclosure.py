@@ -23,13 +23,18 @@ _PLURALS = {"person": "people", "change of state": "changes of state"} | {
         *("event", "competing event", "cluster"),
     )
 }
-_NOUNS = "|".join([*_PLURALS.values(), *_PLURALS, "of", "without", "censored", "more excluded"])
+_NOUNS = "|".join(
+    [*_PLURALS.values(), *_PLURALS, "of", "without", "censored", "at risk", "more excluded"]
+)
 _COUNT = re.compile(rf"(?<![\w.,])(\d+(?:,\d{{3}})*) ({_NOUNS})(?![\w-])")
 _REPLICATES = re.compile(r"[\d,]+ of [\d,]+ bootstrap replicates failed: \D*")
-_NO_COUNT = (
-    r"`[^`]*`|\b(?:periods?|times?|times up to|horizon is|more than)"
-    r" -?\d+(?:(?:, | to )-?\d+)*(?!\.?\d|%)"
-    r"|\b0 or 1\b|\bis 1,|\babove 0,"
+_NO_COUNT = "|".join(
+    [
+        r"`[^`]*`(?: is -?\d+(?:\.\d+)?\b)?",
+        r"\bperiods -?\d+(?:, -?\d+)*",
+        r"\b(?:period|time|times up to|horizon is) -?\d+",
+        r"\b\d+ periods?\b|\b0 or 1\b|\babove 0,|\band \d+ more\b",
+    ]
 )
 _FIGURE = re.compile(rf"({_NO_COUNT})|(?<![\w.])\d+(?:[.,]\d+)*(?:e[+-]?\d+)?%?")
 _EXACT = ("observed", "predicted", "calibration_error")
@@ -84,21 +89,44 @@ class Disclosure:
         """What the page may draw on. A table that is not named here stays off it."""
         if not self.least:
             return tables
-        rare, shown = self.rare_states(run), {}
+        rare, estimates, contrasts = self.rare_states(run), tables["estimates"], tables["contrasts"]
         # A multistate outcome's states go by their values, and they add up to 1.
-        whole = bool(rare) and run["study"]["outcome"]["type"] == "multistate"
-        for name in ("estimates", "contrasts", *(() if rare else ["time_in_state"])):
-            if (table := tables.get(name)) is not None:
-                hidden = (table["intervention"] == OBSERVED) | table["state"].isin(rare) | whole
-                shown[name] = table[~hidden]
+        if rare and run["study"]["outcome"]["type"] == "multistate":
+            rare = list(estimates["state"].unique())
+        times = self._times(tables["risk_sets"], sorted(set(estimates["time"])))
+        hazards = contrasts["measure"] == "hazard_ratio"
+        found = {
+            "estimates": estimates[estimates["time"].isin(times)],
+            "contrasts": contrasts[contrasts["time"].isin(times) | hazards],
+        }
+        if "time_in_state" in tables and not rare:
+            found["time_in_state"] = tables["time_in_state"]
+        shown = {
+            name: table[(table["intervention"] != OBSERVED) & ~table["state"].isin(rare)]
+            for name, table in found.items()
+        }
         if "models" in tables:
             shown["models"] = tables["models"].drop(columns=list(_EXACT))
         if "support" in tables:
             shown["support"] = self._support(tables["support"])
         return shown
 
+    def _times(self, risk_sets: pd.DataFrame, reported: list[int]) -> list[int]:
+        """Those to show, so that no step of a curve stands for a small number of events."""
+        so_far = risk_sets.set_index("time")[["events", "competing"]].cumsum()
+        # An event that is rare in all has no curve on the page.
+        so_far = so_far.loc[:, ~so_far.iloc[-1].map(self.is_small)]
+        counts = so_far.loc[reported].to_numpy()
+        kept, before = [], 0 * counts[0]
+        for time, now in zip(reported, counts, strict=True):
+            if not any(map(self.is_small, [*(now - before), *(counts[-1] - now)])):
+                kept.append(time)
+                before = now
+        return kept
+
     def _support(self, table: pd.DataFrame) -> pd.DataFrame:
-        following, at_risk = table["following"].astype(int), table["at_risk"].astype(int)
+        table = table[table["following"].notna() & (table["at_risk"] > 0)]
+        following, at_risk = table["following"].astype(int), table["at_risk"]
         small = following.map(self.is_small) | (at_risk - following).map(self.is_small)
         percent = 100 * following.map(self.rounded) / at_risk.map(self.rounded)
         return table.drop(columns=["following", "at_risk"]).assign(percent=percent.mask(small))

@@ -21,7 +21,7 @@ _MANY_INTERVENTIONS = 6
 _DIAGNOSTICS = {
     "natural_course": "The natural course against the data. Where they part by more than noise "
     "explains, suspect a model, or censoring that the observed values do not allow for.",
-    "support": "How many of the people in the data were still following each rule. Where few "
+    "support": "The share of people at risk who were still following each rule. Where few "
     "were, the estimate rests on the models.",
     "calibration": "Each model's predictions against what happened, in bins of the rows that it "
     "was fitted on.",
@@ -58,8 +58,8 @@ def _wanted(
     main = {"state": outcome["column"]} if crowded else {}
     yield "The estimate under each intervention.", "curves", main
     if estimates["time"].nunique() > 1:
-        yield "The difference that each intervention makes, over time.", "contrasts", main
-    yield "The difference that each intervention makes, at the last time.", "forest", {}
+        yield "Differences from the reference, over time.", "contrasts", main
+    yield "Differences from the reference, at the last time.", "forest", {}
     yield "Marginal hazard ratios.", "forest", {"measure": "hazard_ratio"}
     if multistate or (competing_column(study) and len(states) == 2 and not crowded):
         yield "The share of people in each state.", "states", {}
@@ -67,6 +67,10 @@ def _wanted(
 
 
 def _address(figure: Figure) -> str:
+    # Left to savefig, the layout would cost a whole extra drawing.
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
     image = io.BytesIO()
     figure.savefig(image, format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

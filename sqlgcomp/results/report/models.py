@@ -1,6 +1,5 @@
 """Each model's formula, the checks on its fits, and its coefficients."""
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -96,7 +95,9 @@ def _cell(column: str, value: Any, disclosure: Disclosure) -> str:
     if pd.isna(value):
         return ""
     if column in ("rows", "events"):
-        return disclosure.count(math.ceil(value))
-    if column == "converged" or isinstance(value, bool):
+        return disclosure.count(value)
+    if isinstance(value, bool):
         return "yes" if value else "no"
+    if column == "calibration_error":
+        return f"{round(value, 9):.2g}"
     return f"{value:z.4g}" if isinstance(value, float) else str(value)
