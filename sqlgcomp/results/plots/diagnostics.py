@@ -18,7 +18,7 @@ def natural_course(view: View) -> Figure:
     for axes, (_, rows) in zip(found, parts, strict=True):
         time, seen, noise = rows["time"], rows[OBSERVED], 2 * rows["se"]
         for name in (OBSERVED, NATURAL):
-            (legend[name],) = axes.plot(time, rows[name], **line_style(FIXED[name], len(time)))
+            (legend[name],) = axes.plot(time, rows[name], **line_style(FIXED[name], time))
         if noise.notna().any():
             shade = axes.fill_between if len(time) > 1 else axes.vlines
             width = 0 if len(time) > 1 else 12

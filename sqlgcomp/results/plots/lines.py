@@ -54,7 +54,7 @@ def draw_lines(
 
 def _draw(axes: Axes, curve: pd.DataFrame, style: Style, name: str) -> Artist:
     time, colour = curve["time"], style["color"]
-    (line,) = axes.plot(time, curve["estimate"], label=name, **line_style(style, len(time)))
+    (line,) = axes.plot(time, curve["estimate"], label=name, **line_style(style, time))
     if _has(curve, "lower") and name != OBSERVED:
         alpha = 0.1 if name == NATURAL else 0.16
         axes.fill_between(time, curve["lower"], curve["upper"], color=colour, alpha=alpha, lw=0)

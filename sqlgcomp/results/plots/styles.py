@@ -3,6 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from sqlgcomp.study.schema import NATURAL, OBSERVED
 
 BLUE, RED, GREY = "#0072B2", "#D55E00", "#777777"
@@ -27,10 +30,8 @@ def styles_of(names: Iterable[str], study_order: Iterable[str]) -> dict[str, Sty
     return FIXED | dict(zip(own, OWN, strict=False))
 
 
-def line_style(style: Style, points: int) -> Style:
-    """A long curve gets a marker only here and there."""
-    return style | {
-        "linewidth": 1.4,
-        "markersize": 3.5,
-        "markevery": max(points // 8, 1) if points > 15 else 1,
-    }
+def line_style(style: Style, times: pd.Series) -> Style:
+    """A long curve gets only a few markers, evenly spread in time."""
+    spread = times if len(times) <= 15 else np.linspace(times.min(), times.max(), 9)
+    marked = np.unique(np.searchsorted(times, spread)).tolist()
+    return style | {"linewidth": 1.4, "markersize": 3.5, "markevery": marked}
