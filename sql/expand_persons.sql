@@ -4,4 +4,4 @@
 -- `unseen` sets aside how follow-up ended, as their data stop too soon, and `overtaken` says that a
 -- dated event came before their exit.
 SELECT *, time = periods AS closing
-FROM (SELECT *, unnest(generate_series($first_time, last_time)) AS time FROM $people)
+FROM (SELECT *, unnest(range($first_time, last_time + 1)) AS time FROM $people)

@@ -3,4 +3,4 @@
 SELECT
   $values
 FROM $source
-CROSS JOIN generate_series(1, $periods) AS periods(time)
+CROSS JOIN range(1, $periods + 1) AS periods(time)

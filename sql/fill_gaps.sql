@@ -5,6 +5,6 @@ FROM (
   SELECT
     * EXCLUDE (time),
     periods.time AS recorded_time,
-    CAST(unnest(generate_series(periods.time, carried_to)) AS INTEGER) AS time
+    CAST(unnest(range(periods.time, carried_to + 1)) AS INTEGER) AS time
   FROM $periods AS periods
 )

@@ -3,8 +3,8 @@
 -- One row: a recorded person-period that is kept.
 SELECT
   * EXCLUDE (next_time, too_long),
-  min(carried_to) FILTER (WHERE too_long AND carried_to >= 1) OVER everyone AS censored_after,
-  max(time) FILTER (WHERE too_long AND carried_to < 1) OVER everyone AS history_after
+  min(CASE WHEN too_long AND carried_to >= 1 THEN carried_to END) OVER everyone AS censored_after,
+  max(CASE WHEN too_long AND carried_to < 1 THEN time END) OVER everyone AS history_after
 FROM (
   SELECT
     *,

@@ -1,3 +1,3 @@
 -- A digest of a table that does not depend on the order of its rows.
 -- One row: the whole table.
-SELECT count(*), sum(hash(source)) FROM $source AS source
+SELECT count(*), sum(hash($columns)) FROM $source

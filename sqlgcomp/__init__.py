@@ -34,6 +34,7 @@ def run(
     study: Study | str | os.PathLike[str],
     data: Any = None,
     *,
+    engine: Any = None,
     memory: str | None = None,
     threads: int | None = None,
     temp_dir: str | os.PathLike[str] | None = None,
@@ -41,9 +42,10 @@ def run(
 ) -> "Result":
     """Run a study, or the study file at a path.
 
-    `data` replaces the study's source: a path, a DataFrame, or an Arrow or Ibis table. `memory`
-    is a size such as "2GB". `quiet` hides progress. Warnings are issued as SqlgcompWarning, and
-    kept in the result.
+    `data` replaces the study's source: a path, a DataFrame, or an Arrow or Ibis table. `engine`
+    is a URL or an Ibis connection, and by default that of an Ibis table. `memory` is a size such
+    as "2GB". `quiet` hides progress. Warnings are issued as SqlgcompWarning, and kept in the
+    result.
     """
     from sqlgcomp.analysis import Analysis
     from sqlgcomp.engine.limits import Limits
@@ -54,7 +56,7 @@ def run(
     study = study if isinstance(study, Study) else load_study(study)
     monitor = Monitor(lambda message: None, show_progress=not quiet)
     try:
-        return Analysis(study, data, Limits.of(memory, threads, temp_dir), monitor).run()
+        return Analysis(study, data, Limits.of(memory, threads, temp_dir), monitor, engine).run()
     finally:
         for message in monitor.warnings:
             warnings.warn(message, SqlgcompWarning, stacklevel=2)

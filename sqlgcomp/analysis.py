@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from sqlgcomp.diagnostics.models import Inspection, penalty_warnings
 from sqlgcomp.diagnostics.natural_course import compare
 from sqlgcomp.diagnostics.observations import observe
 from sqlgcomp.diagnostics.support import count_support, support_warnings
-from sqlgcomp.engine.database import connect
+from sqlgcomp.engine.connecting import connect
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.estimators.baseline import Baseline
@@ -58,6 +58,8 @@ class Analysis:
     """In place of the study's source, unless None."""
     limits: Limits
     monitor: Monitor
+    engine: Any = field(default=None, repr=False)
+    """A URL, which may hold a password, or an Ibis connection."""
 
     def run(self) -> Result:
         with self._cohort() as (source, cohort):
@@ -86,12 +88,15 @@ class Analysis:
                 "calibration": tables.calibration(inspection),
             }
             failed = fitter.replicates.count - 1 - len(findings.replicate_numbers)
-            digest = fingerprint(cohort.database, source, *cohort.table.ledger.sources)
+            digest = fingerprint(source, *cohort.table.ledger.sources)
             return Result(found, record_of(cohort, digest, failed, self.data))
 
     def check(self) -> str:
         """All the checks of a run, without any fit. Returns the cohort's flow."""
-        with gathering(self.monitor) as problems, connect(self.limits, self.monitor) as database:
+        with (
+            gathering(self.monitor) as problems,
+            connect(self.limits, self.monitor, self.engine, self.data) as database,
+        ):
             with self.monitor.stage("Reading the data"):
                 source = open_source(database, self.study.data, self.data)
                 study = readable_part(self.study, source.types, problems)
@@ -123,7 +128,7 @@ class Analysis:
 
     @contextmanager
     def _cohort(self, to_fit: bool = True) -> Iterator[tuple[Source, Cohort]]:
-        with connect(self.limits, self.monitor) as database:
+        with connect(self.limits, self.monitor, self.engine, self.data) as database:
             with self.monitor.stage("Reading the data"):
                 source = open_source(database, self.study.data, self.data)
                 cohort = build_cohort(database, source, self.study, to_fit)

@@ -21,6 +21,7 @@ Command = Callable[..., None]
 _PATH = click.Path(path_type=Path)
 _study = click.argument("study", type=_PATH)
 _data = click.option("--data", metavar="SOURCE", help="Use these data in place of the study's.")
+_engine = click.option("--engine", metavar="URL", help="Run the queries in this warehouse.")
 _format = click.option(
     "--format", type=click.Choice(["csv", "parquet"]), default="csv", help="Of the result tables."
 )
@@ -57,6 +58,7 @@ def sqlgcomp() -> None:
 @_study
 @click.option("--out", type=_PATH, help="Save the result in this folder.")
 @_data
+@_engine
 @_format
 @_settings
 def run(study: Path, out: Path | None, format: str, **settings: Any) -> None:
@@ -67,6 +69,7 @@ def run(study: Path, out: Path | None, format: str, **settings: Any) -> None:
 @sqlgcomp.command()
 @_study
 @_data
+@_engine
 @_settings
 def check(study: Path, **settings: Any) -> None:
     """Validate a study and its data, and fit nothing."""
@@ -111,6 +114,7 @@ def report(folder: Path, suppress: int | None) -> None:
 @_study
 @click.option("--out", type=_PATH, required=True, metavar="FILE.parquet")
 @_data
+@_engine
 @_settings
 def periods(study: Path, out: Path, **settings: Any) -> None:
     """Write the person-period table, up to the horizon."""
@@ -152,7 +156,12 @@ def synth(design: str, persons: int, out: Path, seed: int) -> None:
 
 
 def _analysis(
-    study: Path, overrides: tuple[str, ...], quiet: bool, data: str | None = None, **limits: Any
+    study: Path,
+    overrides: tuple[str, ...],
+    quiet: bool,
+    data: str | None = None,
+    engine: str | None = None,
+    **limits: Any,
 ) -> "Analysis":
     loaded = load_study(study, overrides)
 
@@ -161,7 +170,7 @@ def _analysis(
     from sqlgcomp.engine.monitor import Monitor
 
     monitor = Monitor(_warn, not quiet)
-    return Analysis(loaded, data, Limits.of(**limits), monitor)
+    return Analysis(loaded, data, Limits.of(**limits), monitor, engine)
 
 
 def _run(analysis: "Analysis", out: Path | None, format: Any) -> None:

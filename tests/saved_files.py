@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from sqlgcomp.cohort.columns import identifier, require, type_columns
 from sqlgcomp.cohort.sources import open_source
-from sqlgcomp.engine.database import connect
+from sqlgcomp.engine.connecting import connect
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import step
@@ -33,7 +33,7 @@ def read(data, *names, batch_values=1_000_000, **keys):
     with connect(Limits(10**9, 1, batch_values=batch_values), monitor) as database:
         source = open_source(database, section, None if is_path else data)
         own = [require(source, name, "test") for name in names]
-        typed = type_columns(database, source, own)
+        typed = type_columns(source, own)
         trees = [identifier(source, require(source, section.id, "id"))]
         trees += [typed.columns[name] for name in own]
         rows = database.rows(step("select", values=trees, relation=source.relation, condition=TRUE))

@@ -40,7 +40,16 @@ def rows_of(tmp_path):
         weights = np.ones(len(x)) if weights is None else weights
         whole = Batch(x, y, {k: k for k in range(y.shape[1])}, weights, np.arange(len(x)))
         batches = (whole[i : i + batch] for i in range(0, len(x), batch))
-        opened.extend([workspace, Rows(Replicates(workspace, table), batches, x.shape[1])])
+        opened.extend(
+            [
+                workspace,
+                Rows(
+                    Replicates(workspace, *((table.width, table, table.units) if table else ())),
+                    batches,
+                    x.shape[1],
+                ),
+            ]
+        )
         return opened[-1]
 
     yield make

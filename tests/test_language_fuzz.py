@@ -10,7 +10,7 @@ import pytest
 from expression_bench import query, scope
 
 from sqlgcomp import SqlgcompError
-from sqlgcomp.engine.database import connect
+from sqlgcomp.engine.connecting import connect
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import Step

@@ -12,7 +12,7 @@ import pytest
 
 import sqlgcomp
 from sqlgcomp.analysis import Analysis
-from sqlgcomp.engine import database
+from sqlgcomp.engine import local
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.fitting import native, spool
@@ -55,7 +55,7 @@ def run_cramped(study, cohort, folder):
 
 @pytest.fixture
 def every_table_large(monkeypatch):
-    monkeypatch.setattr(database.Database, "is_large", lambda self, values: True)
+    monkeypatch.setattr(local.Local, "is_large", lambda self, values: True)
 
 
 @pytest.mark.parametrize("name", ANALYSES)
@@ -144,7 +144,7 @@ def test_the_default_memory_respects_a_container(tmp_path, monkeypatch):
 def test_a_run_leaves_no_table_for_the_next(tmp_path):
     limits, monitor = Limits.of("1GB", 1, tmp_path), Monitor(print, False)
     for _ in range(2):
-        with database.connect(limits, monitor) as db:
+        with local.start(limits, monitor) as db:
             assert db._connection.execute("SELECT count(*) FROM duckdb_tables()").fetchall() == [
                 (0,)
             ]

@@ -53,7 +53,7 @@ def moved(day: Expr, duration: Duration, times: Expr | int = 1) -> Expr:
 
 
 def day_number(day: Expr) -> Expr:
-    return sql("({0} - DATE '1970-01-01')", day)
+    return sql("date_diff('day', DATE '1970-01-01', {0})", day)
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Calendar:
             return call("-", point, self.entry) / self.step.count
         crossed = call("date_diff", "month", self.entry, point)
         anniversary = moved(self.entry, _MONTH, crossed)
-        return (crossed + sql("sign({0} - {1})", point, anniversary) * 0.5) / self.step.count
+        return (crossed + call("sign", call("-", point, anniversary)) * 0.5) / self.step.count
 
     def through(self, end: Expr) -> Expr:
         """The periods of a follow-up to `end`. Dates count both ends."""

@@ -49,6 +49,8 @@ class Cohort:
     group: Expr = ZERO
     """A person's place in `groups`."""
     sample: Sql | None = None
+    packed_weights: Sql | None = None
+    """The bootstrap's, on an engine that spreads its rows."""
     _changes: dict[Expr, bool] = field(default_factory=dict)
     _sampled: tuple[Sql, Sql] | None = None
     """The table that the sampled rows were last taken from, and those rows."""

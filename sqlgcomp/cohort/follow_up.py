@@ -1,5 +1,6 @@
 """Who is eligible, where each person's follow-up ends, and the checks on their run of rows."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -70,13 +71,15 @@ def follow_up(table: Table, study: Study, endings: Endings, raw: dict[Expr, Expr
     clusters = (
         "CAST(dense_rank() OVER (ORDER BY length(cluster_text), cluster_text) - 1 AS INTEGER)"
     )
+    ids = database.types(step("select", values=Sql("id"), relation=summary, condition=TRUE))["id"]
+    plain = re.search("INT|DOUBLE|FLOAT|DECIMAL", ids) and not found["negative ids"]
     query = step(
         "people",
         follow_up=summary,
         exit_time=exit_time,
         unit=Sql(clusters if study.cluster else "number"),
         # For whole numbers from 0 up, the two orders are one, and this is the quicker.
-        order=Sql("id" if found["plain ids"] else "length(id_text), id_text"),
+        order=Sql("id" if plain else "length(id_text), id_text"),
     )
     numbered = table.store("people", query, table.size // 8)
     database.drop(summary)
@@ -145,8 +148,8 @@ def _distinct_periods(table: Table, study: Study) -> str:
     if study.data.layout != "long":
         return "count(*)"
     # A bit for each period is several times quicker than count(DISTINCT).
-    bits = "bit_count(bit_or(CAST(1 AS UBIGINT) << CAST(time & 63 AS UBIGINT)))"
-    return bits if table.span <= 64 else "count(DISTINCT time)"
+    bits = "bit_count(bit_or(CAST(1 AS BIGINT) << ((time % 62 + 62) % 62)))"
+    return bits if table.span <= 62 else "count(DISTINCT time)"
 
 
 def _check(
@@ -159,9 +162,7 @@ def _check(
     aggregates |= {
         "read": count(TRUE),
         "rows": sql("sum({0})", choose(eligible, _RECORDS)),
-        "plain ids": test(
-            "any_value(typeof(id)) LIKE '%INT%' AND CAST(min(id) AS VARCHAR) NOT LIKE '-%'"
-        ),
+        "negative ids": test("CAST(min(id) AS VARCHAR) LIKE '-%'"),
         "eligible": count(eligible),
         "longest": sql("max({0})", choose(eligible, exit_time)),
         "seen": sql("max({0})", choose(eligible, exit_time - censored_last)),

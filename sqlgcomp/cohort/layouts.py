@@ -73,13 +73,16 @@ def _enter(database: Database, source: Source, study: Study) -> Table:
     if study.cluster:
         cluster = require(source, study.cluster, "inference.cluster")
         values[CLUSTER.value] = identifier(source, cluster)
-    typed = type_columns(database, source, dict.fromkeys(read))
+    typed = type_columns(source, dict.fromkeys(read))
     safe = {
         name: column(f"c{i}", tree.kind) for i, (name, tree) in enumerate(typed.columns.items())
     }
     values |= {safe[name].value: tree for name, tree in typed.columns.items()}
     query = step("select", values=values, relation=source.relation, condition=TRUE)
-    relation = database.create("entered", query, view=not source.is_text)
+    if source.database is database:
+        relation = database.create("entered", query, view=not source.is_text)
+    else:
+        relation = database.receive(source.database, query)
     table = Table(database, relation, data.start or 0)
     table.scope.columns = safe
     table.scope.unread = list(source.types)

@@ -1,212 +1,130 @@
-"""A DuckDB connection that runs and streams named steps."""
+"""What the other layers ask of an engine. They write every query in DuckDB's dialect."""
 
-import glob
 import itertools
-import shutil
-import tempfile
-import time
-from collections.abc import Collection, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Protocol
 
-import duckdb
 import pyarrow as pa
 
-from sqlgcomp.engine import instances
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
-from sqlgcomp.engine.steps import Step, step
-from sqlgcomp.engine.threads import in_order
-from sqlgcomp.errors import DataError, StudyError
-from sqlgcomp.language.tree import Sql, literal
+from sqlgcomp.engine.steps import Step
+from sqlgcomp.engine.threads import Result
+from sqlgcomp.language.tree import Sql
 
-_DATA_FAULTS = (
-    duckdb.ConversionException,
-    duckdb.InvalidInputException,
-    duckdb.OutOfRangeException,
-    duckdb.IOException,
-)
+if TYPE_CHECKING:
+    from sqlgcomp.engine.local import Local
+
+_MOST_ROWS = 65_536
 
 
-@dataclass(frozen=True)
-class Made:
-    """A named thing in the database, and how to make it again."""
+class Parts(Protocol):
+    """A query's rows, which stay on the machines that made them."""
 
-    name: str
-    query: Step | None
-    """None if its rows came from Python."""
-    kind: Literal["TABLE", "VIEW", "DATABASE"] = "TABLE"
+    def run(self, work: Callable[[Iterator[pa.RecordBatch]], Result]) -> list[Result]:
+        """Do some work beside each part that has rows."""
+
+    def stream(self) -> Iterator[pa.RecordBatch]: ...
+
+    def close(self) -> None: ...
 
 
-class Database:
+class Database(ABC):
     """Tables are named by the caller, and live until the connection closes."""
 
-    def __init__(
-        self, connection: duckdb.DuckDBPyConnection, limits: Limits, monitor: Monitor, scratch: Path
-    ) -> None:
+    name: str
+    stride = 1
+    """How many times more work than in DuckDB it takes to make a query worth starting."""
+    most_columns = 1_000_000
+    has_row_frames = False
+    """Whether the length of a window's frame may be a column."""
+    spreads = False
+    """Whether `spread` works."""
+
+    def __init__(self, limits: Limits, monitor: Monitor, scratch: Path) -> None:
         self.limits, self.monitor, self.scratch = limits, monitor, scratch
-        self._connection, self._numbers = connection, itertools.count(1)
-        self.journal: list[Made] = []
-        """All that was made, in order, whether or not it is still there."""
-        self._files: dict[str, Path] = {}
-        self._idle: list[duckdb.DuckDBPyConnection] = []
+        self.backend: Any = None
+        """The Ibis connection whose tables a study may name, if there is one."""
+        self._numbers = itertools.count(1)
+
+    @property
+    @abstractmethod
+    def local(self) -> "Local":
+        """Where files and frames are read."""
+
+    @property
+    def threads(self) -> int:
+        """How many queries `in_parallel` runs at once."""
+        return 1
 
     def new_name(self, stem: str) -> str:
         """A name that no earlier call has given."""
         return f"{stem}_{next(self._numbers)}"
 
+    @abstractmethod
     def create(self, name: str, query: Step, view: bool = False) -> Sql:
         """Keep a query's rows under a name, in place of any that had it."""
-        made = Made(name, query, "VIEW" if view else "TABLE")
-        with _explained(query.name):
-            self._connection.execute(f"CREATE OR REPLACE {made.kind} {name} AS\n{query.text}")
-        self.journal.append(made)
-        return Sql(name)
-
-    def attach(self, name: str, statement: Step) -> None:
-        """Run a statement that makes another database readable under `name`."""
-        self.rows(statement)
-        self.journal.append(Made(name, statement, "DATABASE"))
 
     def is_large(self, values: int) -> bool:
         """Whether a table of so many numbers would crowd the memory that queries need."""
-        return values * 8 > self.limits.database_memory // 3
+        return False
 
     def create_compact(self, name: str, query: Step, small: Collection[str] = ()) -> Sql:
         """Like `create`, for a large table. `small` names doubles that a TINYINT holds exactly."""
-        file, names = self.scratch / f"{name}.parquet", list(self.types(query))
+        return self.create(name, query)
 
-        def cast(target: str) -> list[Sql]:
-            return [Sql(f"CAST({x} AS {target}) AS {x}" if x in small else x) for x in names]
+    @abstractmethod
+    def drop(self, table: Sql) -> None: ...
 
-        write = step("write_compact", columns=cast("TINYINT"), rows=query, file=literal(str(file)))
-        with _explained(query.name):
-            self._connection.execute(write.text)
-        self._files[name] = file
-        pattern = literal(glob.escape(str(file)))
-        self.create(name, step("read_compact", columns=cast("DOUBLE"), file=pattern), True)
-        self.journal[-1] = Made(name, query)
-        return Sql(name)
+    @abstractmethod
+    def load(self, name: str, rows: pa.Table | pa.RecordBatchReader) -> Sql:
+        """Make a table of rows from Python."""
 
-    def drop(self, table: Sql) -> None:
-        self._connection.execute(f"DROP {'VIEW' if table in self._files else 'TABLE'} {table}")
-        if table in self._files:
-            self._files.pop(table).unlink()
+    def receive(self, origin: "Database", query: Step) -> Sql:
+        """A query on `origin`, as a relation here."""
+        if origin is self:
+            return query.relation
+        return self.load(self.new_name("copy"), origin.reader(query))
 
-    def load(self, name: str, rows: Any) -> Sql:
-        """Make a table of an Arrow table or reader, or of a data frame."""
-        with _explained(f"load {name}"):
-            self._connection.register("incoming", rows)
-            self._connection.execute(f"CREATE OR REPLACE TABLE {name} AS FROM incoming")
-            self._connection.unregister("incoming")
-        self.journal.append(Made(name, None))
-        return Sql(name)
-
+    @abstractmethod
     def types(self, query: Step) -> dict[str, str]:
-        with _explained(query.name):
-            relation = self._connection.sql(query.text)
-            return dict(zip(relation.columns, map(str, relation.types), strict=True))
+        """Under DuckDB's names for them."""
 
+    @abstractmethod
     def rows(self, query: Step) -> list[tuple[Any, ...]]:
         """A small result, such as counts."""
-        with _explained(query.name):
-            return self._connection.execute(query.text).fetchall()
+
+    @abstractmethod
+    def batches(self, query: Step, size: int) -> Iterator[pa.Schema | pa.RecordBatch]:
+        """A large result: its schema, and then up to `size` rows at a time."""
+
+    def reader(self, query: Step) -> pa.RecordBatchReader:
+        batches = self.batches(query, _MOST_ROWS)
+        return pa.RecordBatchReader.from_batches(next(batches), batches)
 
     def stream(self, query: Step, width: int) -> Iterator[pa.RecordBatch]:
-        """A large result, in batches sized for rows of about `width` values."""
-        size = min(max(self.limits.batch_values // max(width, 1), 1), 65_536)
-        # On its own cursor, since DuckDB 1.5 silently ends a reader when a second query starts.
-        with _explained(query.name), self._cursor() as cursor:
-            for batch in cursor.sql(query.text).to_arrow_reader(size):
-                if batch.num_rows:
-                    yield batch
+        """Batches sized for rows of about `width` values, none of them empty."""
+        batches = itertools.islice(self.batches(query, self.batch_rows(width)), 1, None)
+        return (batch for batch in batches if batch.num_rows)
+
+    def batch_rows(self, width: int) -> int:
+        return min(max(self.limits.batch_values // max(width, 1), 1), _MOST_ROWS)
+
+    def spread(self, query: Step, width: int) -> Parts:
+        """Like `stream`, for an engine of many machines."""
+        raise NotImplementedError
 
     def in_parallel(self, queries: Iterable[Step]) -> Generator[pa.Table, None, None]:
-        """Run independent queries side by side, and yield their results in order."""
-        cursors: list[duckdb.DuckDBPyConnection] = []
-
-        def run(query: Step) -> pa.Table:
-            with _explained(query.name), self._cursor() as cursor:
-                cursors.append(cursor)
-                try:
-                    return cursor.sql(query.text).to_arrow_table()
-                finally:
-                    cursors.remove(cursor)
-
-        with ThreadPoolExecutor(self.limits.threads) as pool:
-            try:
-                yield from in_order(pool, run, queries, 2 * self.limits.threads)
-            finally:
-                pool.shutdown(wait=False, cancel_futures=True)
-                while cursors:
-                    for cursor in cursors[:]:
-                        with suppress(duckdb.Error):
-                            cursor.interrupt()
-                    time.sleep(0.01)
-
-    @contextmanager
-    def _cursor(self) -> Iterator[duckdb.DuckDBPyConnection]:
-        try:
-            cursor = self._idle.pop()
-        except IndexError:
-            cursor = instances.cursor(self._connection)
-        try:
-            yield cursor
-        except BaseException:
-            cursor.close()
-            raise
-        self._idle.append(cursor)
+        """Run independent queries, and yield their results in order."""
+        for query in queries:
+            yield self.reader(query).read_all()
 
     def write_parquet(self, query: Step, file: Path) -> None:
-        with _explained(query.name):
-            self._connection.sql(query.text).write_parquet(str(file))
+        import pyarrow.parquet as pq
 
-
-@contextmanager
-def connect(limits: Limits, monitor: Monitor) -> Iterator[Database]:
-    """A database with a private folder for spill files, which hold patient data."""
-    try:
-        scratch = Path(tempfile.mkdtemp(prefix="sqlgcomp-", dir=limits.temp_dir))
-    except OSError as error:
-        raise StudyError(
-            f"Cannot make a temporary folder in {limits.temp_dir or tempfile.gettempdir()}: "
-            f"{error.strerror}. Name another with --temp-dir."
-        ) from None
-    try:
-        with instances.connection(limits, scratch / "spill") as connection:
-            yield Database(connection, limits, monitor, scratch)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-
-
-@contextmanager
-def _explained(name: str) -> Iterator[None]:
-    """Name the step in a failure. Past its first line, DuckDB's message may quote rows."""
-    try:
-        yield
-    except duckdb.OutOfMemoryException:
-        raise StudyError(
-            f"The step `{name}` ran out of memory or of temporary disk space. Raise --memory, "
-            "lower --threads, or give a roomier --temp-dir."
-        ) from None
-    except _DATA_FAULTS as error:
-        if "No space left" in str(error) or "quota exceeded" in str(error):
-            raise StudyError(
-                f"The disk filled up in the step `{name}`. Free some space, or name a roomier "
-                "folder with --temp-dir."
-            ) from None
-        raise DataError(f"The step `{name}` failed. {str(error).splitlines()[0]}") from None
-    except RuntimeError as error:
-        # DuckDB turns Ctrl-C during a query into a RuntimeError.
-        if "interrupted" in str(error).lower():
-            raise KeyboardInterrupt from None
-        raise
-    except duckdb.Error as error:
-        # The library that decodes Parquet's metadata has errors of its own, which get no class.
-        if str(error).startswith(("TProtocolException", "don't know what type")):
-            raise DataError("A Parquet file is damaged. Copy or export it again.") from None
-        error.add_note(f"In the step `{name}`.")
-        raise
+        batches = self.reader(query)
+        with pq.ParquetWriter(file, batches.schema) as writer:
+            for batch in batches:
+                writer.write_batch(batch)

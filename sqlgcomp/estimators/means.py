@@ -9,10 +9,10 @@ from sqlgcomp.fitting.rows import Batch, Replicates
 from sqlgcomp.fitting.workspace import Floats, Integers
 
 
-def memberships(cohort: Cohort, batch: Batch) -> Floats:
-    """By group and row."""
-    groups = batch.take([cohort.group]).reshape(len(batch), -1)[:, 0]
-    return (groups == np.arange(max(len(cohort.groups), 1))[:, None]).astype(float)
+def memberships(cohort: Cohort) -> Callable[[Batch], Floats]:
+    """A function that gives them by group and row."""
+    group, places = cohort.group, np.arange(max(len(cohort.groups), 1))[:, None]
+    return lambda batch: (batch.take([group]).reshape(len(batch), -1)[:, 0] == places).astype(float)
 
 
 def group_means(
@@ -26,10 +26,10 @@ def group_means(
 
     `values` yields arrays by value, row and replicate, with about `width` values in each.
     """
-    everyone = np.arange(replicates.count)
+    everyone, members_of = np.arange(replicates.count), memberships(cohort)
 
     def sums(batch: Batch) -> list[Floats]:
-        members = memberships(cohort, batch)
+        members = members_of(batch)
         weights = np.broadcast_to(batch.weights(everyone), (len(batch), len(everyone)))
 
         def total(part: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The observed curve: Kaplan-Meier or Aalen-Johansen, weighted for censoring if it has a model."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, product, starmap
@@ -14,13 +14,16 @@ from sqlgcomp.estimators.curves import Curves, aalen_johansen, share
 from sqlgcomp.estimators.equations import Equations, Gradient, Terms
 from sqlgcomp.estimators.events import Censoring
 from sqlgcomp.estimators.quantities import POINT, Quantity, known
+from sqlgcomp.estimators.reading import read
 from sqlgcomp.estimators.regressions import Fitter, require_values
-from sqlgcomp.fitting.rows import Batch
+from sqlgcomp.fitting.rows import Batch, Replicates
+from sqlgcomp.fitting.spread import by_part
 from sqlgcomp.fitting.workspace import Floats, Integers
-from sqlgcomp.language.tree import ONE, PERSON, TIME, ZERO, choose, first_of, integer, number
+from sqlgcomp.language.tree import ONE, PERSON, TIME, ZERO, Expr, choose, first_of, integer, number
 from sqlgcomp.study.schema import OBSERVED
 
 _NUDGE = 1e-6
+Staying = dict[int, tuple[Quantity, Quantity]]
 
 
 class Observed:
@@ -51,7 +54,10 @@ class Observed:
     def estimate(self, fitter: Fitter) -> Curves:
         totals = np.zeros((fitter.replicates.count, np.prod(self._shape), len(self._counts)))
         staying = self.chances_of_staying(fitter)
-        if staying or self._cohort.study.inference.method != "none":
+        by_row = staying or self._cohort.study.inference.method == "bootstrap"
+        if by_row and self._cohort.database.spreads:
+            totals = self._spread_totals(fitter, staying, totals.shape)
+        elif by_row:
             for parts in self._each_tile(fitter, staying, np.arange(len(totals)), _Counts.by_cell):
                 for cells, sums in parts:
                     totals[:, cells] += sums
@@ -65,7 +71,7 @@ class Observed:
         means = partial(self._influence, fitter, staying, totals[0])
         return Curves(self._curves(totals), (OBSERVED,), tuple(times), Equations(means))
 
-    def chances_of_staying(self, fitter: Fitter) -> dict[int, tuple[Quantity, Quantity]]:
+    def chances_of_staying(self, fitter: Fitter) -> Staying:
         """By time: of not leaving during the period, and of not leaving after it."""
         if not self._censoring.plans:
             return {}
@@ -84,7 +90,7 @@ class Observed:
     def _each_tile(
         self,
         fitter: Fitter,
-        staying: dict[int, tuple[Quantity, Quantity]],
+        staying: Staying,
         replicates: Integers,
         work: Callable[["_Counts"], Result],
     ) -> Iterator[list[Result]]:
@@ -95,17 +101,10 @@ class Observed:
         together = min(room, cohort.size) if staying else cohort.size
         chances = np.empty((together if staying else 0, len(replicates)))
 
-        def of_tile(time: int, tile: Batch) -> Result:
-            start = weights = tile.weights(replicates)
-            if staying:
-                weights = start / _advance(chances, tile, staying[time], time, replicates)
-            cells = tile.take([self._cell])[:, 0].astype(np.intp)
-            return work(_Counts(cells, tile.unit, tile.take(self._counts), start, weights))
+        tally = _Tally(self._cell, self._counts, staying, fitter.replicates, replicates)
 
         def of_batch(time: int, batch: Batch) -> list[Result]:
-            cells = batch.take([self._cell])[:, 0]
-            in_order = batch[np.argsort(cells)] if (np.diff(cells) < 0).any() else batch
-            return [of_tile(time, x) for x in fitter.replicates.tiles(in_order, len(replicates))]
+            return list(map(work, tally.tiles(time, batch, chances)))
 
         for first, time in product(range(0, cohort.size, together), staying or [0]):
             trees = [PERSON, *(x for way in staying[time] for x in way.trees)] if time else []
@@ -114,6 +113,27 @@ class Observed:
                 rows &= (integer(first) <= PERSON) & (integer(first + together) > PERSON)
             batches = fitter.read([self._cell, *self._counts, *trees], rows)
             yield from workspace.map(partial(of_batch, time), batches)
+
+    def _spread_totals(self, fitter: Fitter, staying: Staying, shape: tuple[int, ...]) -> Floats:
+        """The same on other machines, where a person's periods must be taken together."""
+        tally = _Tally(self._cell, self._counts, staying, fitter.replicates, np.arange(shape[0]))
+
+        def of_part(part: Iterable[Batch]) -> Floats:
+            totals = np.zeros(shape)
+            for batch in part:
+                people, times = batch.take([PERSON, TIME]).T
+                chances = np.empty((int(np.ptp(people)) + 1, shape[0]))
+                for time in staying or [0]:
+                    rows = batch[times == time] if time else batch
+                    for cells, sums in map(_Counts.by_cell, tally.tiles(time, rows, chances)):
+                        totals[:, cells] += sums
+            return totals
+
+        trees = [tree for ways in staying.values() for way in ways for tree in way.trees]
+        values = [PERSON, TIME, self._cell, *self._counts, *trees]
+        return np.sum(
+            by_part(read(self._cohort, values, FOLLOWED, by_person=True), of_part), axis=0
+        )
 
     def _curves(self, totals: Floats) -> Floats:
         cells = totals.reshape(len(totals), *self._shape, -1)
@@ -135,7 +155,7 @@ class Observed:
     def _influence(
         self,
         fitter: Fitter,
-        staying: dict[int, tuple[Quantity, Quantity]],
+        staying: Staying,
         totals: Floats,
         gradient: Gradient,
     ) -> Iterator[Terms]:
@@ -171,6 +191,25 @@ class _Counts:
 
     def of_rows(self) -> Floats:
         return np.column_stack([self.values[:, :1] * self.start, self.values[:, 1:] * self.weights])
+
+
+@dataclass(frozen=True)
+class _Tally:
+    cell: Expr
+    counts: tuple[Expr, ...]
+    staying: Staying
+    weights: Replicates
+    replicates: Integers
+
+    def tiles(self, time: int, batch: Batch, chances: Floats) -> Iterator[_Counts]:
+        cells = batch.take([self.cell])[:, 0]
+        in_order = batch[np.argsort(cells)] if (np.diff(cells) < 0).any() else batch
+        for tile in self.weights.tiles(in_order, len(self.replicates)):
+            start = weights = tile.weights(self.replicates)
+            if self.staying:
+                weights = start / _advance(chances, tile, self.staying[time], time, self.replicates)
+            own = tile.take([self.cell])[:, 0].astype(np.intp)
+            yield _Counts(own, tile.unit, tile.take(self.counts), start, weights)
 
 
 def _advance(

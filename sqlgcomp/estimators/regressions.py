@@ -1,6 +1,6 @@
 """A model's regressions: their rows and designs, and fitting them."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 
@@ -17,7 +17,7 @@ from sqlgcomp.fitting.basis import find_basis
 from sqlgcomp.fitting.cox import Spells, fit_cox
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit
-from sqlgcomp.fitting.rows import Batch, Replicates, Rows
+from sqlgcomp.fitting.rows import Batch, Replicates, Rows, keep_rows
 from sqlgcomp.fitting.workspace import Flags
 from sqlgcomp.language.design import Design
 from sqlgcomp.language.tree import FALSE, TIME, TRUE, ZERO, Expr
@@ -177,7 +177,8 @@ class Fitter:
     ) -> Iterable[Batch]:
         """The sandwich reads everything again. A small cohort's queries cost more than its rows."""
         key, cohort = (tuple(dict.fromkeys(values)), rows, tuple(design), sampled), self.cohort
-        if cohort.study.inference.method != "sandwich" or cohort.table.size > _SMALL_COHORT:
+        small = cohort.table.size <= _SMALL_COHORT and not cohort.database.spreads
+        if cohort.study.inference.method != "sandwich" or not small:
             return read(cohort, *key)
         if key not in self._read:
             self._read[key] = list(read(cohort, *key))
@@ -188,7 +189,7 @@ class Fitter:
     ) -> closing[Rows]:
         design, values = regression.design.trees, [x for y in responses for x in y.trees]
         batches = self.read([*values, *others], regression.rows, design, sampled=True)
-        return closing(Rows(self.replicates, batches, len(design)))
+        return closing(keep_rows(self.replicates, batches, len(design)))
 
     def fit(
         self,
@@ -239,10 +240,9 @@ class Fitter:
 
 
 def _span(rows: Rows, measured: Expr) -> tuple[float, float]:
-    def extremes() -> Iterator[float]:
-        for batch in rows:
-            values = batch.take([measured])
-            yield from (float(values.min()), float(values.max()))
+    def extremes(part: Iterable[Batch]) -> list[float]:
+        values = (batch.take([measured]) for batch in part)
+        return [float(end) for x in values for end in (x.min(), x.max())]
 
-    found = list(extremes())
+    found = [end for ends in rows.by_part(extremes) for end in ends]
     return min(found), max(found)

@@ -7,7 +7,7 @@ import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.replicates import replicate_weights
-from sqlgcomp.engine.steps import Step
+from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.fitting.rows import Replicates
 from sqlgcomp.fitting.workspace import UnitTable, Workspace
 
@@ -18,7 +18,13 @@ def draw_replicates(cohort: Cohort, workspace: Workspace) -> Replicates:
     inference, database = cohort.study.inference, cohort.database
     if inference.method != "bootstrap":
         return Replicates(workspace)
-    table = UnitTable(workspace, (cohort.units, inference.replicates + 1), np.uint8)
+    count = inference.replicates + 1
+    if database.spreads:
+        drawn = step("packed_weights", weights=replicate_weights(cohort, range(1, count)))
+        with database.monitor.stage("Resampling"):
+            cohort.packed_weights = database.create("packed_weights", drawn)
+        return Replicates(workspace, count, units=cohort.units)
+    table = UnitTable(workspace, (cohort.units, count), np.uint8)
     for part in table.parts():
         part[:, 0] = 1
     queries = list(_queries(cohort))
@@ -32,7 +38,7 @@ def draw_replicates(cohort: Cohort, workspace: Workspace) -> Replicates:
                 with table.open() as copies:
                     copies.reshape(-1)[unit * table.width + replicate] = times
             advance(1)
-    return Replicates(workspace, table)
+    return Replicates(workspace, count, table, cohort.units)
 
 
 def _queries(cohort: Cohort) -> Iterator[Step]:

@@ -1,6 +1,6 @@
 """Fit a regression with the fitter that a study names."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,12 +34,17 @@ def fit(rows: Rows, family: Family, responses: Sequence[Response], fitter: Any) 
 
 def empty_replicates(rows: Rows) -> Flags:
     """Those that drew none of the rows. The first tile nearly always settles it."""
-    empty = np.ones(rows.replicates.count, bool)
-    for tile in (tile for batch in rows for tile in rows.replicates.tiles(batch, len(empty))):
-        empty &= ~tile.weights(np.arange(len(empty))).any(axis=0)
-        if not empty.any():
-            break
-    return empty
+    replicates = rows.replicates
+
+    def of_part(part: Iterable[Batch]) -> Flags:
+        empty = np.ones(replicates.count, bool)
+        for tile in (tile for batch in part for tile in replicates.tiles(batch, len(empty))):
+            empty &= ~tile.weights(np.arange(len(empty))).any(axis=0)
+            if not empty.any():
+                break
+        return empty
+
+    return np.all(rows.by_part(of_part), axis=0) if replicates.count > 1 else np.zeros(1, bool)
 
 
 def varying_columns(rows: Rows, asked: Flags) -> Flags:

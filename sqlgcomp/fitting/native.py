@@ -53,11 +53,8 @@ def fit_natively(
         scale = np.exp(coefficients[0, :, -1, 0])
     drift = likelihood.coefficients(point.last_step)[:, :, 1:] * (variance.T > 1e-20)[:, :, None]
     separated = still_moving(rows, drift) & family.separates
-    copies = rows.replicates.copies
-    large = (
-        isinstance(family, Logistic) and copies and max(rows.count, copies.units) >= WORTH_SINGLE
-    )
-    result = LargeLogisticFit if large else Fit
+    large = rows.replicates.count > 1 and max(rows.count, rows.replicates.units) >= WORTH_SINGLE
+    result = LargeLogisticFit if large and isinstance(family, Logistic) else Fit
     return result(family, basis, converged, coefficients, np.sqrt(variances), separated, scale)
 
 
@@ -115,7 +112,7 @@ def _moments(rows: Rows, basis: Basis, responses: Sequence[Response]) -> tuple[F
         return np.concatenate([response(batch, _POINT) for response in responses], axis=2)
 
     with np.errstate(all="ignore"):
-        origin = stacked(next(iter(rows))[:1])
+        origin = rows.by_part(lambda part: stacked(next(iter(part))[:1]))[0]
 
     def sums(batch: Batch) -> list[Floats]:
         y = stacked(batch) - origin

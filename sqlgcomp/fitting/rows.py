@@ -3,12 +3,15 @@
 import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sqlgcomp.engine.threads import Result
 from sqlgcomp.fitting.spool import Spool
+from sqlgcomp.fitting.spread import Spread, by_part
 from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable, Workspace
 
 # An array of rows by problems stays in a core's cache at about this many numbers.
@@ -59,11 +62,10 @@ class Replicates:
     """The weights that every fit and mean is repeated under. Replicate 0 is the data."""
 
     workspace: Workspace
+    count: int = 1
     copies: UnitTable | None = None
-
-    @property
-    def count(self) -> int:
-        return self.copies.width if self.copies else 1
+    """By unit and replicate, unless the batches come with their own."""
+    units: int = 0
 
     def with_copies(self, batch: Batch) -> Batch:
         if not self.copies:
@@ -98,9 +100,13 @@ class Replicates:
                 return add(map(sums, self.tiles(batch, problems)))
 
         size = min(max(16 * _TILE_VALUES // problems, 1024), 16_384)
-        shares = (batch[i : i + size] for batch in batches for i in range(0, len(batch), size))
-        run = self.workspace.map if threaded and self.workspace.threads > 1 else map
-        return add(run(of_batch, shares))
+
+        def of_part(part: Iterable[Batch]) -> list[Floats]:
+            shares = (batch[i : i + size] for batch in part for i in range(0, len(batch), size))
+            run = self.workspace.map if threaded and self.workspace.threads > 1 else map
+            return add(run(of_batch, shares))
+
+        return add(by_part(batches, of_part))
 
 
 class Rows:
@@ -154,17 +160,76 @@ class Rows:
     def thinned(self, step: int) -> "Rows":
         """Every `step`th row, weighted to stand for all."""
         thin = copy.copy(self)
-        picked = (batch[np.arange(0, len(batch), step)] for batch in self)
-        thin._kept = [replace(batch, weight=batch.weight * step) for batch in picked]
+        thin._kept = [_thinned(step, batch) for batch in self]
         thin._spool, thin.count = None, self.count // step
         return thin
 
+    def by_part(self, work: Callable[[Iterable[Batch]], Result]) -> list[Result]:
+        return by_part(self._batches, work)
+
     def total(self, sums: Callable[[Batch], Sequence[Floats]], problems: int) -> list[Floats]:
         threaded = self.count * (problems + len(self.centre)) > _WORTH_THREADS
-        return self.replicates.total(self, sums, problems, threaded)
+        return self.replicates.total(self._batches, sums, problems, threaded)
+
+    @property
+    def _batches(self) -> Iterable[Batch]:
+        return self
 
     def close(self) -> None:
         self.replicates.workspace.release(self._reserved)
         self._kept, self._reserved = [], 0
         if self._spool:
             self._spool.close()
+
+
+class SpreadRows(Rows):
+    """Those that stay on an engine's machines."""
+
+    def __init__(self, replicates: Replicates, batches: Spread[Batch], width: int) -> None:
+        super().__init__(replicates, (), width)
+
+        def survey(part: Iterable[Batch]) -> list[Any]:
+            found = (
+                (len(x), x.design.sum(axis=0), x.design.min(axis=0), x.design.max(axis=0))
+                for x in part
+            )
+            return _surveyed(found)
+
+        if parts := by_part(batches, survey):
+            self.count, total, self.lowest, self.highest = _surveyed(parts)
+            self.centre = total / self.count
+        self._spread = batches.map(self._centred)
+
+    @property
+    def _batches(self) -> Iterable[Batch]:
+        return self._spread
+
+    def __iter__(self) -> Iterator[Batch]:
+        return iter(self._spread)
+
+    def reserve(self, size: int) -> bool:
+        return False
+
+    def thinned(self, step: int) -> "Rows":
+        thin = copy.copy(self)
+        thin._spread, thin.count = self._spread.map(partial(_thinned, step)), self.count // step
+        return thin
+
+    def close(self) -> None:
+        self._spread.parts.close()
+
+
+def _surveyed(parts: Iterable[Sequence[Any]]) -> list[Any]:
+    counts, sums, lowest, highest = zip(*parts, strict=True)
+    return [sum(counts), sum(sums), np.min(lowest, axis=0), np.max(highest, axis=0)]
+
+
+def _thinned(step: int, batch: Batch) -> Batch:
+    picked = batch[np.arange(0, len(batch), step)]
+    return replace(picked, weight=picked.weight * step)
+
+
+def keep_rows(replicates: Replicates, batches: Iterable[Batch], width: int) -> Rows:
+    if isinstance(batches, Spread):
+        return SpreadRows(replicates, batches, width)
+    return Rows(replicates, batches, width)

@@ -28,6 +28,10 @@ class Workspace:
         self._free = budget
         self._pool = ThreadPoolExecutor(threads)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """On another machine it keeps nothing."""
+        return Workspace, (0, self.folder, 1)
+
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
 

@@ -78,7 +78,7 @@ _SIGNATURES: dict[str, list[Signature]] = {
     ],
     "-": [
         Signature("({0} - {1})", (N, N), N),
-        Signature("CAST({0} - {1} AS DOUBLE)", (D, D), N),
+        Signature("CAST(date_diff('day', {1}, {0}) AS DOUBLE)", (D, D), N),
         Signature(f"({{0}} - {_WHOLE % 1})", (D, N), D),
         Signature("CAST({0} - {1} AS DATE)", (D, Kind.INTERVAL), D),
     ],
@@ -251,13 +251,16 @@ def _case_of(name: str, args: list[Expr]) -> Expr:
 def _cast(name: str, args: list[Expr]) -> Expr:
     value, target = args[0], str(args[1].value)
     if "INT" in target and target != "INTERVAL":
-        return sql(f"CAST({name}({{0}} AS BIGINT) AS DOUBLE)", value)
+        return sql(f"CAST({name}({{0}} AS BIGINT) AS DOUBLE)", number(value))
     if target in ("DOUBLE", "FLOAT", "DECIMAL"):
         return sql(f"{name}({{0}} AS DOUBLE)", value)
     if target in ("TEXT", "VARCHAR"):
         # Every number is a double here, and 2 should not become '2.0'.
-        plain = "regexp_replace(CAST({0} AS VARCHAR), '[.]0$', '')"
-        return sql(plain if value.kind is N else "CAST({0} AS VARCHAR)", value, kind=T)
+        text = sql("CAST({0} AS VARCHAR)", value, kind=T)
+        if value.kind is not N:
+            return text
+        whole = sql("CAST(CAST({0} AS BIGINT) AS VARCHAR)", value, kind=T)
+        return first_of([(test("({0} = floor({0}) AND abs({0}) < 1e18)", value), whole)], text)
     if target in ("DATE", "BOOLEAN"):
         return sql(f"{name}({{0}} AS {target})", value, kind=D if target == "DATE" else C)
     raise StudyError(f"cannot cast to {target}. Use DOUBLE, INTEGER, VARCHAR, DATE or BOOLEAN.")

@@ -1,4 +1,4 @@
-"""Text to untyped trees. This is the only module that knows sqlglot."""
+"""Users' text to untyped trees, through sqlglot."""
 
 import re
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ class _Tokenizer(DuckDB.Tokenizer):
     COMMANDS: ClassVar[Any] = set()
 
 
-class _Parser(DuckDBParser):
+class LiteralParser(DuckDBParser):
     """Leaves calls as they are written: functions.py says what each one means."""
 
     FUNCTIONS: ClassVar[Any] = {}
@@ -92,7 +92,7 @@ def parse(text: str) -> Expr:
     _free_keywords(tokens)
     limits.check_brackets(_BRACKETS.get(token.token_type, 0) for token in tokens)
     try:
-        statements = _Parser(dialect=_DIALECT).parse(tokens, text)
+        statements = LiteralParser(dialect=_DIALECT).parse(tokens, text)
         if len(statements) != 1 or statements[0] is None:
             raise StudyError(f"`{text}` must be one expression.")
         return _convert(statements[0])

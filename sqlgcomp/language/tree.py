@@ -43,6 +43,10 @@ class Expr:
     def __hash__(self) -> int:
         return self._hash
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Text hashes differently in each process."""
+        return Expr, (self.op, self.args, self.value, self.kind)
+
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, Expr) or self._hash != other._hash:
             return self is other

@@ -22,6 +22,7 @@ def record_of(
         "study": study,
         "input_fingerprint": fingerprint,
         "versions": dict(_versions()),
+        "engine": cohort.database.name,
         "seed": cohort.study.estimator.seed,
         "cohort": cohort_counts(cohort),
         "failed_replicates": failed_replicates,

@@ -37,7 +37,7 @@ def refuse_learners(study: Study) -> None:
 
 def refuse_python_sources(cohort: Cohort, source: Source) -> None:
     for each in (source, *cohort.table.ledger.sources):
-        if not is_repeatable(cohort.database, each.relation):
+        if not is_repeatable(cohort.database.local, each.relation):
             raise DataError(
                 f"A script cannot read {each.files[0] if each.files else 'a table from Python'}, "
                 "since DuckDB cannot read it as it is. Save it as Parquet, or as uncompressed "
@@ -54,7 +54,7 @@ def write_script(cohort: Cohort, source: Source, writers: Sequence[curves.Writer
     rows = sum(risk_set.at_risk for risk_set in cohort.risk_sets)
     query = step("unchanged_cohort", periods=cohort.table.relation, people=cohort.size, rows=rows)
     cohort.table.relation = cohort.database.create("cohort", query, view=True)
-    script = Script(cohort.database)
+    script = Script(cohort.database.local)
     parts = [part for writer in writers for part in writer.write(script)]
     table = script.add("curves", Step("curves", Sql(f"SELECT * FROM {stacked(parts)}")))
     arms = [OBSERVED, NATURAL, *cohort.study.interventions]

@@ -16,8 +16,9 @@ from sqlgcomp.cohort.queries import count
 from sqlgcomp.cohort.replicates import REPLICATE, resample
 from sqlgcomp.cohort.sampling import sample_of
 from sqlgcomp.cohort.table import Table
-from sqlgcomp.engine.database import Database, connect
+from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.limits import Limits
+from sqlgcomp.engine.local import start
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import Fragment, Step, step
 from sqlgcomp.language.functions import call
@@ -137,7 +138,7 @@ class Macro:
 def write_macros() -> str:
     heading = comments(_PREFACE.format(version=version("sqlgcomp")).splitlines())
     # No query is run: the database only lets a table be described.
-    with connect(Limits.of(None, 1, None), Monitor(print, show_progress=False)) as database:
+    with start(Limits.of(None, 1, None), Monitor(print, show_progress=False)) as database:
         macros = [write(database) for write in (_person_periods, _risk_sets, _case_control)]
         return "\n\n".join([heading, *macros, _bootstrap_weights(), _observed_curve(database)])
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from sqlgcomp.engine.database import Database, Made
+from sqlgcomp.engine.local import Local, Made
 from sqlgcomp.engine.steps import Step
 from sqlgcomp.language.tree import Sql
 from sqlgcomp.scripts.text import comments, laid_out, words
@@ -25,7 +25,7 @@ def needed(journal: Sequence[Made], text: str) -> list[Made]:
     return found[::-1]
 
 
-def is_repeatable(database: Database, relation: Sql) -> bool:
+def is_repeatable(database: Local, relation: Sql) -> bool:
     """Whether DuckDB can make the relation without Python, or the files that Python left for it."""
     return all(
         made.query and database.scratch.name not in made.query.text
@@ -35,7 +35,7 @@ def is_repeatable(database: Database, relation: Sql) -> bool:
 
 @dataclass
 class Script:
-    database: Database
+    database: Local
     _added: list[Made] = field(default_factory=list)
     _notes: dict[str, Sequence[str]] = field(default_factory=lambda: {"entered": _ENTRANCE})
 

@@ -7,7 +7,8 @@ from sqlgcomp.language.tree import Expr, Kind, choose, sql, test
 
 _TIME = r"(,? +|T|:)\d\d?:\d\d.*"
 _SEPARATORS = r"[-/., ]+"
-_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-zA-Z]*"
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# Match it in any letter case.
 LIKE_A_DATE = (
     rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{{4}})"
     rf"|\d\d?[-/. ]*{_MONTH}[-/., ]*\d{{2,4}}|{_MONTH}[. ]+\d\d?[, ]+\d{{4}})({_TIME})?"

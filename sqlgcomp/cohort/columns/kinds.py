@@ -8,7 +8,6 @@ from sqlgcomp.cohort.columns import dates, numbers
 from sqlgcomp.cohort.columns.spellings import read_text
 from sqlgcomp.cohort.queries import count, summarise
 from sqlgcomp.cohort.sources import Source
-from sqlgcomp.engine.database import Database
 from sqlgcomp.errors import DataError, StudyError, counted, suggestion
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.tree import Expr, Kind, sql
@@ -34,15 +33,15 @@ def require(source: Source, name: str, key: str) -> str:
     return found
 
 
-def type_columns(database: Database, source: Source, names: Iterable[str]) -> Typed:
+def type_columns(source: Source, names: Iterable[str]) -> Typed:
     typed = Typed({name: _as_stored(source, name) for name in names})
     texts = {name: tree for name, tree in typed.columns.items() if tree.kind is Kind.TEXT}
-    for name, reading in read_text(database, source, texts).items():
+    for name, reading in read_text(source, texts).items():
         typed.columns[name] = reading.tree
         if reading.stray:
             typed.stray_text[name] = reading.stray
     if dates.is_compact(source.section.date_format):
-        typed.columns |= _compact_dates(database, source, typed.columns)
+        typed.columns |= _compact_dates(source, typed.columns)
     return typed
 
 
@@ -62,7 +61,7 @@ def _as_stored(source: Source, name: str) -> Expr:
     raise DataError(f"`{name}` is of type {stored}. Make it a number, text or a date.")
 
 
-def _compact_dates(database: Database, source: Source, columns: dict[str, Expr]) -> dict[str, Expr]:
+def _compact_dates(source: Source, columns: dict[str, Expr]) -> dict[str, Expr]:
     """The columns of numbers whose every value is a date such as 20200131."""
     values = {name: tree for name, tree in columns.items() if tree.kind is Kind.NUMBER}
     date_format = str(source.section.date_format)
@@ -71,7 +70,7 @@ def _compact_dates(database: Database, source: Source, columns: dict[str, Expr])
     for name, tree in values.items():
         aggregates[name, "numbers"] = count(~tree.is_missing)
         aggregates[name, "dates"] = count(~as_dates[name].is_missing)
-    found = summarise(database, source.relation, aggregates) if aggregates else {}
+    found = summarise(source.database, source.relation, aggregates) if aggregates else {}
     for name in values:
         if (wrong := found[name, "numbers"] - found[name, "dates"]) and wrong < found[
             name, "dates"

@@ -10,7 +10,6 @@ from sqlgcomp.cohort.columns import dates, numbers
 from sqlgcomp.cohort.columns.survey import Surveyed, survey
 from sqlgcomp.cohort.columns.text import category, trimmed
 from sqlgcomp.cohort.sources import Source
-from sqlgcomp.engine.database import Database
 from sqlgcomp.errors import DataError, counted
 from sqlgcomp.language.tree import Expr, Kind, sql
 
@@ -25,8 +24,8 @@ class Reading:
     """For a column of numbers that holds some text: the error for using it as it is."""
 
 
-def read_text(database: Database, source: Source, texts: Mapping[str, Expr]) -> dict[str, Reading]:
-    columns = survey(database, source, texts)
+def read_text(source: Source, texts: Mapping[str, Expr]) -> dict[str, Reading]:
+    columns = survey(source, texts)
     # A column that reads in only one way shows how the others were written.
     shown = {
         column.best[0]
@@ -44,7 +43,7 @@ def read_text(database: Database, source: Source, texts: Mapping[str, Expr]) -> 
         else:
             reading = _as_numbers(column, source, shown)
         if column.filled and not reading.stray and (doubt := _doubt(column, reading, source)):
-            database.monitor.warn(doubt)
+            source.database.monitor.warn(doubt)
         readings[column.name] = reading
     return readings
 

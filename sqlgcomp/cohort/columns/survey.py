@@ -13,7 +13,6 @@ from sqlgcomp.cohort.columns import dates, numbers
 from sqlgcomp.cohort.columns.text import has_value, matches, trimmed
 from sqlgcomp.cohort.queries import count, summarise
 from sqlgcomp.cohort.sources import Source
-from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
 from sqlgcomp.language.tree import FALSE, Expr, Kind, choose, column, first_of, integer, sql, test
 
@@ -67,10 +66,10 @@ class Surveyed:
         return [spelling for spelling, trial in self.trials.items() if trial.read == most]
 
 
-def survey(database: Database, source: Source, texts: Mapping[str, Expr]) -> list[Surveyed]:
-    section, labels = source.section, _only_labels(database, source, texts)
+def survey(source: Source, texts: Mapping[str, Expr]) -> list[Surveyed]:
+    section, labels = source.section, _only_labels(source, texts)
     others = {name: raw for name, raw in texts.items() if name not in labels}
-    found = _first_look(database, source, list(others.values())) if others else {}
+    found = _first_look(source, list(others.values())) if others else {}
     columns = [Surveyed(*item, **found.get(i, {})) for i, item in enumerate(others.items())]
     columns += [Surveyed(name, texts[name], **counts) for name, counts in labels.items()]
     commas = source.semicolons or section.decimal == ","
@@ -79,16 +78,14 @@ def survey(database: Database, source: Source, texts: Mapping[str, Expr]) -> lis
         x for x in columns if x.may_be_numbers and (x.plain < x.filled or (commas and x.pointed))
     ]:
         marks = {mark: numbers.written(_TEXT, mark) for mark in section.decimal or ".,"}
-        _try(database, source, doubtful, marks)
+        _try(source, doubtful, marks)
     if doubtful := [x for x in columns if x.may_be_dates and x.iso < x.filled]:
         orders = [section.date_format] if section.date_format else dates.ORDERS
-        _try(database, source, doubtful, {order: dates.written(_TEXT, order) for order in orders})
+        _try(source, doubtful, {order: dates.written(_TEXT, order) for order in orders})
     return columns
 
 
-def _only_labels(
-    database: Database, source: Source, texts: Mapping[str, Expr]
-) -> dict[str, dict[str, Any]]:
+def _only_labels(source: Source, texts: Mapping[str, Expr]) -> dict[str, dict[str, Any]]:
     """In a format with types, text is nearly always labels, which a far smaller query can show."""
     if source.is_text or source.section.date_format or not texts:
         return {}
@@ -99,7 +96,7 @@ def _only_labels(
         aggregates[name, "values"] = count(matches(raw, value))
         aggregates[name, "labels"] = sql("count(DISTINCT {0})", raw)
         aggregates[name, "labels_in_lower_case"] = sql("count(DISTINCT lower({0}))", raw)
-    found = summarise(database, source.relation, aggregates)
+    found = summarise(source.database, source.relation, aggregates)
     return {
         name: {key: found[name, key] for key in ("filled", "labels", "labels_in_lower_case")}
         for name in texts
@@ -107,8 +104,8 @@ def _only_labels(
     }
 
 
-def _first_look(database: Database, source: Source, raws: list[Expr]) -> dict[int, dict[str, Any]]:
-    like_a_date = matches(_TEXT, dates.LIKE_A_DATE)
+def _first_look(source: Source, raws: list[Expr]) -> dict[int, dict[str, Any]]:
+    like_a_date = matches(_TEXT, f"(?i){dates.LIKE_A_DATE}")
     if source.section.date_format:
         like_a_date |= ~dates.written(_TEXT, source.section.date_format).is_missing
     forms = {
@@ -141,12 +138,10 @@ def _first_look(database: Database, source: Source, raws: list[Expr]) -> dict[in
     )
     representative = choose(numbers.decimal(_RAW).is_missing, _RAW, shape)
     readings = {"form": first_of([(holds, name) for name, holds in forms.items()], "word")}
-    return _summarise(database, source, raws, representative, readings, aggregates)
+    return _summarise(source, raws, representative, readings, aggregates)
 
 
-def _try(
-    database: Database, source: Source, columns: list[Surveyed], spellings: Mapping[str, Expr]
-) -> None:
+def _try(source: Source, columns: list[Surveyed], spellings: Mapping[str, Expr]) -> None:
     readings = {f"reading_{i}": tree for i, tree in enumerate(spellings.values())}
     values = [column(name) for name in readings]
     aggregates: dict[Any, Expr] = {"differ": _rows(~values[0].equals(values[-1]))}
@@ -158,7 +153,7 @@ def _try(
         aggregates[spelling, "example"] = sql("coalesce(min({0}), '')", unread)
     readings["said"] = has_value(_TEXT)
     raws = [x.raw for x in columns]
-    for position, found in _summarise(database, source, raws, _RAW, readings, aggregates).items():
+    for position, found in _summarise(source, raws, _RAW, readings, aggregates).items():
         columns[position].spellings_differ = bool(found.pop("differ"))
         columns[position].trials = {
             spelling: Trial(
@@ -173,7 +168,6 @@ def _rows(condition: Expr) -> Expr:
 
 
 def _summarise(
-    database: Database,
     source: Source,
     raws: Sequence[Expr],
     representative: Expr,
@@ -190,4 +184,6 @@ def _summarise(
         readings=readings,
         aggregates=list(aggregates.values()),
     )
-    return {row[0]: dict(zip(aggregates, row[1:], strict=True)) for row in database.rows(query)}
+    return {
+        row[0]: dict(zip(aggregates, row[1:], strict=True)) for row in source.database.rows(query)
+    }

@@ -1,6 +1,7 @@
 """Match ids and codes across files, which may store them as numbers or as text."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from sqlgcomp.cohort.columns import as_code, require
 from sqlgcomp.cohort.queries import count, summarise
@@ -15,13 +16,22 @@ from sqlgcomp.study.records import Codes
 from sqlgcomp.study.source import Sourced
 
 
-def comparable(database: Database, sides: Sequence[tuple[Sql, Expr]]) -> list[Expr]:
-    """A value of each relation, in one type. A file of numbers has lost any leading zeros."""
-    types = [
-        database.types(step("select", values={"x": tree}, relation=relation, condition=TRUE))["x"]
-        for relation, tree in sides
-    ]
-    trees = [tree for _, tree in sides]
+class Side(NamedTuple):
+    """A value of a relation."""
+
+    database: Database
+    relation: Sql
+    tree: Expr
+
+    @property
+    def type(self) -> str:
+        query = step("select", values={"x": self.tree}, relation=self.relation, condition=TRUE)
+        return self.database.types(query)["x"]
+
+
+def comparable(sides: Sequence[Side]) -> list[Expr]:
+    """The values in one type. A file of numbers has lost any leading zeros."""
+    types, trees = [side.type for side in sides], [side.tree for side in sides]
     whole = [stored.endswith(("INT", "INTEGER")) for stored in types]
     if len(set(types)) == 1 or all(whole):
         return trees
@@ -38,23 +48,21 @@ def comparable(database: Database, sides: Sequence[tuple[Sql, Expr]]) -> list[Ex
     return texts
 
 
-def comparable_ids(database: Database, sides: Sequence[tuple[Sql, Expr]]) -> list[Expr]:
+def comparable_ids(sides: Sequence[Side]) -> list[Expr]:
     """The same for ids. A text file that went through a spreadsheet has lost its zeros too."""
-    trees = comparable(database, sides)
-    relations = [relation for relation, _ in sides]
-    query = step("select", values={"x": trees[0]}, relation=relations[0], condition=TRUE)
-    if database.types(query)["x"] != "VARCHAR":
+    trees = comparable(sides)
+    if sides[0]._replace(tree=trees[0]).type != "VARCHAR":
         return trees
     found = [
         summarise(
-            database,
-            relation,
+            side.database,
+            side.relation,
             {
                 "padded": count(test("regexp_full_match({0}, '0[0-9]+')", tree)),
                 "one width": test("min(strlen({0})) = max(strlen({0}))", tree),
             },
         )
-        for relation, tree in zip(relations, trees, strict=True)
+        for side, tree in zip(sides, trees, strict=True)
     ]
     padded = [position for position, side in enumerate(found) if side["padded"]]
     # Ids of one width stay distinct without their zeros.
@@ -72,10 +80,10 @@ def _whole_number(text: Expr) -> Expr:
 
 def has_code(table: Table, records: Source, codes: Codes) -> Expr:
     """Whether a record's code is in the list."""
-    database = table.database
+    database = records.database
     own = as_code(records, require(records, codes.column, "codes.column"))
     with located("`codes.file`"):
-        file = open_source(database, Sourced(source=codes.file))
+        file = open_source(table.database, Sourced(source=codes.file))
         name = find_name(codes.column, file.types) or find_name("code", file.types)
         if name is None and len(file.types) > 1:
             raise DataError(
@@ -89,6 +97,8 @@ def has_code(table: Table, records: Source, codes: Codes) -> Expr:
     if name is None and file.is_text:
         # A list may have no header, and then its first line is a code.
         listing = step("code_list", codes=listing, first_line=literal(only.strip()))
-    kept = database.create(database.new_name("codes"), listing)
-    own, code = comparable(database, [(records.relation, own), (kept, sql("code"))])
+    kept = database.receive(file.database, listing)
+    own, code = comparable(
+        [Side(database, records.relation, own), Side(database, kept, sql("code"))]
+    )
     return test(f"({{0}} IN (SELECT {{1}} FROM {kept}))", own, code)

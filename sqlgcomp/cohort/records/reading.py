@@ -7,7 +7,7 @@ from sqlgcomp.cohort.calendar import NO_DATE, moment, moment_syntax, moved
 from sqlgcomp.cohort.columns import Typed, identifier, require, type_columns
 from sqlgcomp.cohort.names import names_in
 from sqlgcomp.cohort.queries import count, summarise
-from sqlgcomp.cohort.records.matching import comparable_ids, has_code
+from sqlgcomp.cohort.records.matching import Side, comparable_ids, has_code
 from sqlgcomp.cohort.sources import Source, open_source
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.database import Database
@@ -35,6 +35,7 @@ from sqlgcomp.study.source import Sourced
 OWNER = column("owner", Kind.TEXT)
 """The column of `data.person`."""
 DAY, LAST_DAY = column("day", Kind.DATE), column("last_day", Kind.DATE)
+_IS_A_DAY = "({0} BETWEEN DATE '0001-01-01' AND DATE '9999-12-31')"
 _KEY, _END = column("key"), column("end_day", Kind.DATE)
 
 
@@ -89,10 +90,15 @@ def read_records(table: Table, study: Study) -> list[Chosen]:
                 texts = [text for x in sections.values() for text in (x.date, x.end, x.where)]
                 source.ask(_columns(source, [x.value for x in sections.values()]))
                 source.ask(_columns(source, [x.codes.column for x in sections.values() if x.codes]))
-                typed = _typed(table.database, source, texts)
+                typed = _typed(source, texts)
             table.ledger.sources.append(source)
             owner = OWNER if study.data.person else PERSON
-            keys = comparable_ids(table.database, [(source.relation, key), (table.relation, owner)])
+            keys = comparable_ids(
+                [
+                    Side(source.database, source.relation, key),
+                    Side(table.database, table.relation, owner),
+                ]
+            )
             for name, section in sections.items():
                 with problems.noting(), located(f"[records.{name}]"):
                     chosen[name] = _choose(table, name, section, source, typed, keys)
@@ -100,8 +106,8 @@ def read_records(table: Table, study: Study) -> list[Chosen]:
     return [chosen[name] for name in study.records]
 
 
-def _typed(database: Database, source: Source, texts: list[str | None]) -> Typed:
-    return type_columns(database, source, _columns(source, texts))
+def _typed(source: Source, texts: list[str | None]) -> Typed:
+    return type_columns(source, _columns(source, texts))
 
 
 def _columns(source: Source, texts: list[str | None]) -> list[str]:
@@ -117,7 +123,7 @@ def _scope(source: Source, typed: Typed) -> Scope:
 def _choose(
     table: Table, name: str, section: Records, source: Source, typed: Typed, keys: list[Expr]
 ) -> Chosen:
-    database, scope, wanted = table.database, _scope(source, typed), TRUE
+    database, scope, wanted = source.database, _scope(source, typed), TRUE
     if section.where:
         with located("`where`"):
             wanted = convert(moment(scope, parse(section.where)), Kind.CONDITION)
@@ -129,7 +135,7 @@ def _choose(
     value = NULL
     if section.reads_values:
         # One column may hold numbers for one test and words for another.
-        own = _scope(source, _typed(database, source.where(wanted), [section.value]))
+        own = _scope(source, _typed(source.where(wanted), [section.value]))
         with located("`value`"):
             value = moment(own, str(section.value))
             value = value if section.summary == "last" else convert(value, Kind.NUMBER)
@@ -141,7 +147,8 @@ def _choose(
         "last_day": moved(last_day, section.extension) if section.extension else last_day,
         "value": value,
     }
-    relation = step("select", values=values, relation=rows, condition=TRUE).relation
+    query = step("select", values=values, relation=rows, condition=TRUE)
+    relation = table.database.receive(database, query)
     return _usable(table, Chosen(name, section, relation, keys[1], column("value", value.kind)))
 
 
@@ -162,7 +169,7 @@ def _date(database: Database, scope: Scope, rows: Sql, key: str, text: str) -> E
 def _usable(table: Table, chosen: Chosen) -> Chosen:
     """Count and leave out the records that cannot be placed or have nothing to summarise."""
     section = chosen.section
-    blanks = {"an id": _KEY.is_missing, "a date": ~test("isfinite({0})", DAY).is_true}
+    blanks = {"an id": _KEY.is_missing, "a date": ~test(_IS_A_DAY, DAY).is_true}
     if section.reads_values:
         blanks["a value"] = chosen.value.is_undefined
     blank = any_of(list(blanks.values()))

@@ -63,13 +63,13 @@ def add_summaries(
     chosen = [x for x in records if not x.section.is_date]
     afters = [x.after(table.scope, study) for x in chosen]
     fills = [_fill(x) for x in chosen]
-    numbered = Sql("*, CAST(row_number() OVER () AS INTEGER) AS number")
+    numbered = Sql("*, CAST(row_number() OVER (ORDER BY person) AS INTEGER) AS number")
     entrants = step("select", values=numbered, relation=table.relation, condition=TRUE)
     people = table.store("entrants", entrants, table.size)
     grid = step("expand_persons", people=people, first_time=first_time).relation
     table.relation, table.size = grid, size
     for index, (one, after, fill) in enumerate(zip(chosen, afters, fills, strict=True)):
-        windows = _Windows(one, calendar, first_time, grid)
+        windows = _Windows(one, calendar, first_time, grid, database.has_row_frames)
         rows = windows.summary(one.of(people, windows.personal, after))
         found = table.store("summary", rows, size)
         if not summarise(database, found, {0: count(TRUE)})[0]:
@@ -104,6 +104,7 @@ class _Windows:
     calendar: Calendar
     first_time: int
     periods: Sql
+    has_row_frames: bool
 
     @property
     def personal(self) -> dict[str, Expr]:
@@ -133,7 +134,7 @@ class _Windows:
             )
             return step("covered_share", eras=eras, windows=windows)
         cells, result = self._cells(records), self._summary.result
-        if window and (section.end or section.extend):
+        if (window and (section.end or section.extend)) or not self.has_row_frames:
             touched = step("touched_periods", cells=cells)
             return step(
                 "summarise_spells",

@@ -7,7 +7,7 @@ import duckdb
 
 from sqlgcomp.cohort.sources.paths import Files, reading
 from sqlgcomp.cohort.sources.source import Field, Reader
-from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, StudyError, listed, suggestion
 from sqlgcomp.language.binding import find_name
@@ -15,7 +15,7 @@ from sqlgcomp.language.tree import TRUE, Sql, literal, quoted
 from sqlgcomp.study.source import Sourced
 
 
-def open_attached(database: Database, files: Files, section: Sourced) -> Reader:
+def open_attached(database: Local, files: Files, section: Sourced) -> Reader:
     file = files.only("DuckDB file").resolve()
     # A file can be attached only once, and several sections may read it.
     catalog = f"file_{hashlib.sha256(bytes(file)).hexdigest()[:16]}"

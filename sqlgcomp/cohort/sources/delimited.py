@@ -12,14 +12,14 @@ from sqlgcomp.cohort.sources.paths import Files, reading
 from sqlgcomp.cohort.sources.source import Field, Reader, numbered
 from sqlgcomp.cohort.sources.spooling import Columns, batch_rows, spool
 from sqlgcomp.cohort.sources.text_file import Layout, TextFile
-from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError
 from sqlgcomp.language.tree import Kind, Sql, column, literal, test
 from sqlgcomp.study.source import Sourced
 
 
-def open_delimited(database: Database, files: Files, section: Sourced) -> Reader:
+def open_delimited(database: Local, files: Files, section: Sourced) -> Reader:
     opened = [TextFile(path, section, database.monitor) for path in files.paths]
     layout = opened[0].layout
     alike = layout.regular and all(file.layout == layout for file in opened)
@@ -32,7 +32,7 @@ def open_delimited(database: Database, files: Files, section: Sourced) -> Reader
     return Reader(fields, read, is_text=True, semicolons=layout.separator == ";")
 
 
-def _read_directly(database: Database, files: list[TextFile], asked: Sequence[Field]) -> Sql | None:
+def _read_directly(database: Local, files: list[TextFile], asked: Sequence[Field]) -> Sql | None:
     """The fields as a table, or None if the files need a closer reading."""
     layout = files[0].layout
     key = f"field_{layout.header.key or 0}"
@@ -55,7 +55,7 @@ def _read_directly(database: Database, files: list[TextFile], asked: Sequence[Fi
     return table
 
 
-def _copy(database: Database, file: TextFile, copies: ExitStack) -> Path:
+def _copy(database: Local, file: TextFile, copies: ExitStack) -> Path:
     """The file in UTF-8, from its header on. DuckDB would not notice an archive cut short."""
     path = database.scratch / f"{database.new_name('text')}.csv"
     copies.callback(path.unlink, missing_ok=True)
@@ -69,7 +69,7 @@ def _copy(database: Database, file: TextFile, copies: ExitStack) -> Path:
     return path
 
 
-def _has_other_rows(database: Database, table: Sql, key: str, layout: Layout) -> bool:
+def _has_other_rows(database: Local, table: Sql, key: str, layout: Layout) -> bool:
     """Whether any row may be blank, a heading, a total or a note, going by its id."""
     written = column(key, Kind.TEXT)
     doubtful = rf"(?i)^\s*({grid.TOTAL})?\s*$|\S\s+\S|:\s*$|^\s*[^0-9a-z\s]"
@@ -83,9 +83,7 @@ def _has_other_rows(database: Database, table: Sql, key: str, layout: Layout) ->
     return bool(summarise(database, table, {"other": count(other)})["other"])
 
 
-def _batches(
-    database: Database, files: list[TextFile], asked: Sequence[Field]
-) -> Iterator[Columns]:
+def _batches(database: Local, files: list[TextFile], asked: Sequence[Field]) -> Iterator[Columns]:
     for file in files:
         with reading(file.path):
             positions = [file.layout.header.position(field) for field in asked]

@@ -12,13 +12,16 @@ from sqlgcomp.cohort.sources.frames import open_frame
 from sqlgcomp.cohort.sources.parquet import open_parquet
 from sqlgcomp.cohort.sources.paths import Files, find_files, reading
 from sqlgcomp.cohort.sources.source import Reader, Source
+from sqlgcomp.cohort.sources.tables import find_table, open_table
 from sqlgcomp.cohort.sources.workbooks import is_workbook, open_workbook
+from sqlgcomp.engine.connecting import is_from_ibis
 from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.local import Local
 from sqlgcomp.errors import DataError, StudyError
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.study.source import Sourced
 
-Opener = Callable[[Database, Files, Sourced], Reader]
+Opener = Callable[[Local, Files, Sourced], Reader]
 
 
 def open_source(database: Database, section: Sourced, data: Any = None) -> Source:
@@ -26,22 +29,48 @@ def open_source(database: Database, section: Sourced, data: Any = None) -> Sourc
     given = section.source if data is None else data
     if given is None:
         raise StudyError("The study names no data. Set `data.source`, or pass --data.")
+    if isinstance(given, str | os.PathLike) and database.backend is not None:
+        given = _table_or_files(database.backend, Path(given).expanduser())
     if isinstance(given, str | os.PathLike):
-        files = find_files(Path(given).expanduser())
-        opener = _opener(files.paths[0])
-        if section.table and data is None and opener not in (open_attached, open_workbook):
-            raise StudyError(
-                f"`table` names a sheet of a workbook or a table of a DuckDB file, and {given} is "
-                "neither. Remove it."
-            )
-        # A DuckDB file's latest rows may be in its log, and its bytes change when its rows do not.
-        hashed = () if opener is open_attached else files.paths
-        source = Source(opener(database, files, section), section, hashed)
+        source = _open_files(database.local, Path(given).expanduser(), section, data is None)
+    elif is_from_ibis(given, "columns"):
+        source = open_table(database, given, section)
     else:
-        source = Source(open_frame(database, given), section)
+        source = Source(database.local, open_frame(database.local, given), section)
     if section.id and (name := find_name(section.id, source.types)):
         source.column(name)
     return source
+
+
+def _table_or_files(backend: Any, path: Path) -> Any:
+    """A study's `source` has become a path by now, whose last part is as it was written."""
+    if path.is_file() or any(sign in path.name for sign in "*?["):
+        return path
+    table = find_table(backend, path.name)
+    if table is None and not path.exists():
+        raise DataError(
+            f"`{path.name}` is no table of the {backend.name} engine, and there is no file {path}. "
+            "Name a table as `schema.table`, in its own letter case."
+        )
+    if table is not None and path.exists():
+        raise StudyError(
+            f"`{path.name}` is both a table of the engine and a folder. For the table, put its "
+            f'schema before it. For the folder, write "{path.name}/**/*.parquet".'
+        )
+    return path if table is None else table
+
+
+def _open_files(database: Local, path: Path, section: Sourced, is_own: bool) -> Source:
+    files = find_files(path)
+    opener = _opener(files.paths[0])
+    if section.table and is_own and opener not in (open_attached, open_workbook):
+        raise StudyError(
+            f"`table` names a sheet of a workbook or a table of a DuckDB file, and {path} is "
+            "neither. Remove it."
+        )
+    # A DuckDB file's latest rows may be in its log, and its bytes change when its rows do not.
+    hashed = () if opener is open_attached else files.paths
+    return Source(database, opener(database, files, section), section, hashed)
 
 
 def _opener(file: Path) -> Opener:

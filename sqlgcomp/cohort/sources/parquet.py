@@ -9,14 +9,14 @@ import pyarrow as pa
 
 from sqlgcomp.cohort.sources.paths import Files, reading
 from sqlgcomp.cohort.sources.source import Field, Reader
-from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import DataError
 from sqlgcomp.language.tree import TRUE, Sql, literal
 from sqlgcomp.study.source import Sourced
 
 
-def open_parquet(database: Database, files: Files, section: Sourced) -> Reader:
+def open_parquet(database: Local, files: Files, section: Sourced) -> Reader:
     folders = {folder for file in files.paths for folder in file.relative_to(files.root).parts[:-1]}
     partitions = {folder.partition("=")[0].casefold() for folder in folders if "=" in folder}
     with reading(files.paths[0] if len(files.paths) == 1 else files.root):

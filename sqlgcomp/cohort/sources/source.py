@@ -39,7 +39,11 @@ class Reader:
 class Source:
     """`relation` has only the columns asked for, by `ask` or by the functions of `columns`."""
 
-    def __init__(self, reader: Reader, section: Sourced, files: Sequence[Path] = ()) -> None:
+    def __init__(
+        self, database: Database, reader: Reader, section: Sourced, files: Sequence[Path] = ()
+    ) -> None:
+        self.database = database
+        """Where `relation` is, which for a file is not the warehouse that the run may use."""
         self.section, self.files = section, tuple(files)
         self.is_text, self.semicolons = reader.is_text, reader.semicolons
         self._reader = reader
@@ -85,7 +89,7 @@ class Source:
             rows = step("select", values=Sql("*"), relation=self.relation, condition=condition)
             return rows.relation
 
-        return Source(replace(self._reader, read=read), self.section, self.files)
+        return Source(self.database, replace(self._reader, read=read), self.section, self.files)
 
 
 def numbered(names: Sequence[str], types: Sequence[str]) -> list[Field]:
@@ -101,7 +105,7 @@ def plain_name(written: str) -> str:
     return unicodedata.normalize("NFC", written.replace("\ufeff", "").strip())
 
 
-def fingerprint(database: Database, *sources: Source) -> str:
+def fingerprint(*sources: Source) -> str:
     """A digest of the files' bytes, and of what was read from any table that has no file."""
     digest = hashlib.sha256()
     for path in dict.fromkeys(path for source in sources for path in source.files):
@@ -109,5 +113,7 @@ def fingerprint(database: Database, *sources: Source) -> str:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     for source in sources:
         if not source.files:
-            digest.update(repr(database.rows(step("fingerprint", source=source.relation))).encode())
+            columns = [quoted(field.stored) for field in source.asked]
+            query = step("fingerprint", source=source.relation, columns=columns)
+            digest.update(repr(source.database.rows(query)).encode())
     return digest.hexdigest()

@@ -6,13 +6,13 @@ import pyarrow as pa
 
 from sqlgcomp.cohort.sources.parquet import parquet_query
 from sqlgcomp.cohort.sources.source import Field
-from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.local import Local
 from sqlgcomp.language.tree import Sql
 
 Columns = Sequence[pa.Array | pa.ChunkedArray]
 
 
-def spool(database: Database, fields: Sequence[Field], batches: Iterable[Columns]) -> Sql:
+def spool(database: Local, fields: Sequence[Field], batches: Iterable[Columns]) -> Sql:
     """A relation of the batches, of which there must be at least one, if only an empty one."""
     import pyarrow.parquet as pq
 
@@ -31,5 +31,5 @@ def stored_table(fields: Sequence[Field], columns: Columns) -> pa.Table:
     return pa.table(list(columns), names=[field.stored for field in fields])
 
 
-def batch_rows(database: Database, fields: Sequence[Field]) -> int:
+def batch_rows(database: Local, fields: Sequence[Field]) -> int:
     return max(database.limits.batch_values // len(fields), 1)

@@ -18,7 +18,7 @@ import pyarrow as pa
 from sqlgcomp.cohort.sources.paths import Files, optional_reader, reading
 from sqlgcomp.cohort.sources.source import Field, Reader, numbered, plain_name
 from sqlgcomp.cohort.sources.spooling import Columns, batch_rows, spool
-from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.local import Local
 from sqlgcomp.errors import DataError
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.tree import Sql
@@ -130,7 +130,7 @@ class _File:
         return pa.array(days, from_pandas=True).cast(pa.int32()).cast(pa.date32())
 
 
-def open_statistical(database: Database, files: Files, section: Sourced) -> Reader:
+def open_statistical(database: Local, files: Files, section: Sourced) -> Reader:
     opened = [_File(path, section.encoding) for path in files.paths]
 
     def read(asked: Sequence[Field]) -> Sql:

@@ -12,7 +12,7 @@ from sqlgcomp.cohort.sources import grid
 from sqlgcomp.cohort.sources.paths import Files, optional_reader, reading
 from sqlgcomp.cohort.sources.source import Field, Reader, numbered
 from sqlgcomp.cohort.sources.spooling import Columns, batch_rows, spool
-from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.local import Local
 from sqlgcomp.errors import DataError, StudyError, counted, listed, suggestion
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.study.source import Sourced
@@ -32,7 +32,7 @@ def is_workbook(file: Path, start: bytes) -> bool:
         raise DataError("it is damaged or cut short. Save it again.") from None
 
 
-def open_workbook(database: Database, files: Files, section: Sourced) -> Reader:
+def open_workbook(database: Local, files: Files, section: Sourced) -> Reader:
     file = files.only("workbook")
     with reading(file):
         sheet = _choose(_sheets(file, section.table), section)

@@ -1,6 +1,6 @@
 """The baseline estimator: fit the hazards, apply the rule once, and average the risks."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -150,7 +150,7 @@ class Baseline:
             courses.append(Course(choice.chance, changed, hazards))
         return courses
 
-    def _first_rows(self, arms: Sequence[Sequence[Course]]) -> Iterator[Batch]:
+    def _first_rows(self, arms: Sequence[Sequence[Course]]) -> Iterable[Batch]:
         trees = [tree for arm in arms for course in arm for tree in course.trees]
         return read_over_time(self._cohort, [self._cohort.group, *trees])
 
@@ -175,7 +175,7 @@ class Baseline:
         places = np.arange(curves.size).reshape(curves.shape)
         for batch in self._first_rows(arms):
             for tile in fitter.replicates.tiles(batch, curves[:, 0].size):
-                shares = memberships(self._cohort, tile) * tile.weight / group_weights[:, None]
+                shares = memberships(self._cohort)(tile) * tile.weight / group_weights[:, None]
                 for index, arm in enumerate(arms):
                     own = places[:, index].ravel()
                     risks = summaries(arm, tile, POINT)[: curves[0, 0].size, :, 0]

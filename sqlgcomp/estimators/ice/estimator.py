@@ -147,7 +147,7 @@ class Ice:
         places = numbers.reshape(len(curves), len(quantities), -1)
         for batch in self._first_rows(fitter, quantities):
             for tile in fitter.replicates.tiles(batch, len(curves) * places.shape[2] ** 2):
-                shares = memberships(self._cohort, tile) * tile.weight / group_weights[:, None]
+                shares = memberships(self._cohort)(tile) * tile.weight / group_weights[:, None]
                 weights = np.einsum("gn,st->gstn", shares, np.eye(places.shape[2]))
                 weights = weights.reshape(-1, *weights.shape[2:])
                 for index, quantity in enumerate(quantities):

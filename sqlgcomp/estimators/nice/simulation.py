@@ -86,7 +86,12 @@ class Simulation:
     def replicate(self, count: int, simulations: int, advance: Callable[[float], object]) -> Floats:
         """The same by replicate, from 1. They are NaN where a replicate's simulation broke down."""
         people = self._people(simulations)
-        alone = people * self._shape[1] * self._shape[2] * 2 > _QUERY_WORK
+        database = self._cohort.database
+        alone = people * self._shape[1] * self._shape[2] * 2 > _QUERY_WORK * database.stride
+        alone = alone or len(self._joined.coefficients.columns) > database.most_columns
+        if not alone:
+            columns = {"replicate": np.arange(count), **self._joined.coefficients.columns}
+            database.load("coefficients", pa.table(columns))
         totals = np.zeros((count, *self._shape, len(self._estimate.sums) - 2 - len(self._tracked)))
 
         def take(piece: Piece, table: pa.Table) -> None:
@@ -97,7 +102,7 @@ class Simulation:
         def program(replicate: int) -> Program:
             return self._program(replicate, diagnose=False) if alone else self._joined
 
-        together = max(_STARTING_VALUES // (people * (len(self._inputs) + 8)), 1)
+        together = max(_STARTING_VALUES * database.stride // (people * (len(self._inputs) + 8)), 1)
         for first in range(1, count, together):
             replicates = range(first, min(first + together, count))
             starts = self._starts.draw(replicates, simulations)
@@ -114,11 +119,7 @@ class Simulation:
 
     @cached_property
     def _joined(self) -> Program:
-        program = self._program(None, diagnose=False)
-        columns = program.coefficients.columns
-        replicates = np.arange(len(next(iter(columns.values()))))
-        self._cohort.database.load("coefficients", pa.table({"replicate": replicates, **columns}))
-        return program
+        return self._program(None, diagnose=False)
 
     def _run(
         self,
@@ -136,12 +137,15 @@ class Simulation:
                 take(piece, table)
 
     def _pieces(self, replicates: range, people: int, alone: bool) -> Iterator[Piece]:
-        limits, (_, arms, periods) = self._cohort.database.limits, self._shape
+        database, (_, arms, periods) = self._cohort.database, self._shape
+        threads, width = database.threads, len(self._estimate.values[1])
         # Each thread holds two periods of its rows.
-        room = limits.database_memory // (64 * limits.threads * len(self._estimate.values[1]))
-        most = max(min(max(_QUERY_WORK // periods, _PERIOD_ROWS), room) // arms, 1)
+        room = database.limits.database_memory // (64 * threads * width)
+        most = (
+            max(min(max(_QUERY_WORK // periods, _PERIOD_ROWS), room) // arms, 1) * database.stride
+        )
         if people <= most and not alone:
-            size = min(most // people, -(-len(replicates) // limits.threads))
+            size = min(most // people, -(-len(replicates) // threads))
             yield from (
                 Piece(replicates[i : i + size], range(people))
                 for i in range(0, len(replicates), size)
@@ -149,7 +153,7 @@ class Simulation:
             return
         parts = -(-people // most)
         if len(replicates) == 1 and people * arms * periods > _QUERY_WORK // 10:
-            parts += -parts % limits.threads
+            parts += -parts % threads
         for replicate in replicates:
             for part in range(parts):
                 share = range(people * part // parts, people * (part + 1) // parts)

@@ -1,0 +1,111 @@
+"""Choose the engine of a run, and connect to it."""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+from urllib.parse import parse_qsl, unquote, unquote_plus, urlsplit
+
+from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.limits import Limits
+from sqlgcomp.engine.local import Local, start
+from sqlgcomp.engine.monitor import Monitor
+from sqlgcomp.errors import StudyError
+
+_EXTRAS = {"postgres": "postgres", "postgresql": "postgres", "pyspark": "spark"}
+_SECRETS = re.compile(r"://[^:/]*:(.*)@|(?:password|pwd|secret|token|key)[^=&]*=([^&]*)", re.I)
+
+
+@contextmanager
+def connect(
+    limits: Limits, monitor: Monitor, engine: Any = None, data: Any = None
+) -> Iterator[Database]:
+    """`engine` is a URL or an Ibis backend. Without one, it is that of an Ibis table in `data`."""
+    with ExitStack() as stack:
+        local = stack.enter_context(start(limits, monitor))
+        if isinstance(engine, str):
+            engine = stack.enter_context(connected(engine))
+        elif engine is not None and not is_from_ibis(engine, "list_tables"):
+            raise StudyError("`engine` must be a URL, or a connection that Ibis made.")
+        elif engine is None and is_from_ibis(data, "columns"):
+            engine = backend_of(data)
+        yield _adapter(engine, local, stack)
+
+
+def is_from_ibis(thing: Any, attribute: str) -> bool:
+    libraries = {base.__module__.partition(".")[0] for base in type(thing).__mro__}
+    return "ibis" in libraries and hasattr(thing, attribute)
+
+
+def backend_of(table: Any) -> Any:
+    import ibis
+
+    try:
+        return ibis.get_backend(table)
+    except ibis.IbisError:
+        raise StudyError("The Ibis table has no connection. Take it from a backend.") from None
+
+
+def _adapter(backend: Any, local: Local, stack: ExitStack) -> Database:
+    name = getattr(backend, "name", None)
+    if name not in _EXTRAS:
+        local.backend = backend
+        return local
+    if name == "pyspark":
+        from sqlgcomp.engine.spark import Spark as Adapter
+    else:
+        from sqlgcomp.engine.postgres import Postgres as Adapter  # type: ignore[assignment]
+    warehouse = Adapter(backend, local)
+    stack.enter_context(warehouse.session())
+    return warehouse
+
+
+@contextmanager
+def connected(url: str) -> Iterator[Any]:
+    import ibis
+
+    scheme = re.match(r"([a-z0-9]+)://", url)
+    if not scheme:
+        raise StudyError("The engine must be a URL, such as postgres://user@host:5432/database.")
+    failure = None
+    try:
+        backend = _spark(url) if scheme[1] == "pyspark" else ibis.connect(url)
+    except ImportError:
+        extra = _EXTRAS.get(scheme[1])
+        package = f"sqlgcomp[{extra}]" if extra else f"ibis-framework[{scheme[1]}]"
+        failure = f'install its driver with pip install "{package}".'
+    except ValueError:
+        failure = "Ibis cannot read the URL. In a password, write / as %2F, # as %23 and ? as %3F."
+    except Exception as error:  # Each driver has errors of its own.
+        failure = _without_secrets(str(error).strip(), url).partition("\n")[0]
+    if failure is not None:
+        # Raised out here, so that the driver's error is not even its context.
+        raise StudyError(f"Cannot connect to the {scheme[1]} engine: {failure}")
+    try:
+        yield backend
+    finally:
+        # Spark's session is the whole process's, and its owner may still need it.
+        if backend.name != "pyspark":
+            with suppress(Exception):
+                backend.disconnect()
+
+
+def _spark(url: str) -> Any:
+    """As Ibis does, except that Ibis then sets each key again, which Spark refuses for most."""
+    import ibis
+    from pyspark.sql import SparkSession
+
+    parts = urlsplit(url)
+    settings: dict[str, Any] = {"spark.sql.warehouse.dir": parts.path[1:]} if parts.path[1:] else {}
+    builder = SparkSession.builder.config(map=settings | dict(parse_qsl(parts.query)))
+    return ibis.pyspark.connect(builder.getOrCreate())
+
+
+def _without_secrets(message: str, url: str) -> str:
+    """A password that breaks the URL is quoted in pieces, as a host or a database."""
+    secrets = [x for found in _SECRETS.findall(url) for x in found if x]
+    secrets += [decode(x) for x in secrets for decode in (unquote, unquote_plus)]
+    secrets += [piece for x in secrets for piece in re.split("[/@:#?]", x) if piece]
+    for secret in sorted(secrets, key=len, reverse=True):
+        message = re.sub(re.escape(secret), "***", message, flags=re.I)
+    return message

@@ -1,0 +1,209 @@
+"""DuckDB, in this process."""
+
+import glob
+import shutil
+import tempfile
+import time
+from collections.abc import Collection, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import duckdb
+import pyarrow as pa
+
+from sqlgcomp.engine import instances
+from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.limits import Limits
+from sqlgcomp.engine.monitor import Monitor
+from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.engine.threads import in_order
+from sqlgcomp.errors import DataError, StudyError
+from sqlgcomp.language.tree import Sql, literal
+
+_DATA_FAULTS = (
+    duckdb.ConversionException,
+    duckdb.InvalidInputException,
+    duckdb.OutOfRangeException,
+    duckdb.IOException,
+)
+
+
+@dataclass(frozen=True)
+class Made:
+    """A named thing in the database, and how to make it again."""
+
+    name: str
+    query: Step | None
+    """None if its rows came from Python."""
+    kind: Literal["TABLE", "VIEW", "DATABASE"] = "TABLE"
+
+
+class Local(Database):
+    name = "duckdb"
+    has_row_frames = True
+
+    def __init__(
+        self, connection: duckdb.DuckDBPyConnection, limits: Limits, monitor: Monitor, scratch: Path
+    ) -> None:
+        super().__init__(limits, monitor, scratch)
+        self._connection = connection
+        self.journal: list[Made] = []
+        """All that was made, in order, whether or not it is still there."""
+        self._files: dict[str, Path] = {}
+        self._idle: list[duckdb.DuckDBPyConnection] = []
+
+    @property
+    def local(self) -> "Local":
+        return self
+
+    @property
+    def threads(self) -> int:
+        return self.limits.threads
+
+    def create(self, name: str, query: Step, view: bool = False) -> Sql:
+        made = Made(name, query, "VIEW" if view else "TABLE")
+        with _explained(query.name):
+            self._connection.execute(f"CREATE OR REPLACE {made.kind} {name} AS\n{query.text}")
+        self.journal.append(made)
+        return Sql(name)
+
+    def attach(self, name: str, statement: Step) -> None:
+        """Run a statement that makes another database readable under `name`."""
+        self.rows(statement)
+        self.journal.append(Made(name, statement, "DATABASE"))
+
+    def is_large(self, values: int) -> bool:
+        return values * 8 > self.limits.database_memory // 3
+
+    def create_compact(self, name: str, query: Step, small: Collection[str] = ()) -> Sql:
+        file, names = self.scratch / f"{name}.parquet", list(self.types(query))
+
+        def cast(target: str) -> list[Sql]:
+            return [Sql(f"CAST({x} AS {target}) AS {x}" if x in small else x) for x in names]
+
+        write = step("write_compact", columns=cast("TINYINT"), rows=query, file=literal(str(file)))
+        with _explained(query.name):
+            self._connection.execute(write.text)
+        self._files[name] = file
+        pattern = literal(glob.escape(str(file)))
+        self.create(name, step("read_compact", columns=cast("DOUBLE"), file=pattern), True)
+        self.journal[-1] = Made(name, query)
+        return Sql(name)
+
+    def drop(self, table: Sql) -> None:
+        self._connection.execute(f"DROP {'VIEW' if table in self._files else 'TABLE'} {table}")
+        if table in self._files:
+            self._files.pop(table).unlink()
+
+    def load(self, name: str, rows: pa.Table | pa.RecordBatchReader) -> Sql:
+        with _explained(f"load {name}"):
+            self._connection.register("incoming", rows)
+            self._connection.execute(f"CREATE OR REPLACE TABLE {name} AS FROM incoming")
+            self._connection.unregister("incoming")
+        self.journal.append(Made(name, None))
+        return Sql(name)
+
+    def types(self, query: Step) -> dict[str, str]:
+        with _explained(query.name):
+            relation = self._connection.sql(query.text)
+            return dict(zip(relation.columns, map(str, relation.types), strict=True))
+
+    def rows(self, query: Step) -> list[tuple[Any, ...]]:
+        with _explained(query.name):
+            return self._connection.execute(query.text).fetchall()
+
+    def batches(self, query: Step, size: int) -> Iterator[pa.Schema | pa.RecordBatch]:
+        # On its own cursor, since DuckDB 1.5 silently ends a reader when a second query starts.
+        with _explained(query.name), self._cursor() as cursor:
+            reader = cursor.sql(query.text).to_arrow_reader(size)
+            yield reader.schema
+            yield from reader
+
+    def in_parallel(self, queries: Iterable[Step]) -> Generator[pa.Table, None, None]:
+        cursors: list[duckdb.DuckDBPyConnection] = []
+
+        def run(query: Step) -> pa.Table:
+            with _explained(query.name), self._cursor() as cursor:
+                cursors.append(cursor)
+                try:
+                    return cursor.sql(query.text).to_arrow_table()
+                finally:
+                    cursors.remove(cursor)
+
+        with ThreadPoolExecutor(self.limits.threads) as pool:
+            try:
+                yield from in_order(pool, run, queries, 2 * self.limits.threads)
+            finally:
+                pool.shutdown(wait=False, cancel_futures=True)
+                while cursors:
+                    for cursor in cursors[:]:
+                        with suppress(duckdb.Error):
+                            cursor.interrupt()
+                    time.sleep(0.01)
+
+    @contextmanager
+    def _cursor(self) -> Iterator[duckdb.DuckDBPyConnection]:
+        try:
+            cursor = self._idle.pop()
+        except IndexError:
+            cursor = instances.cursor(self._connection)
+        try:
+            yield cursor
+        except BaseException:
+            cursor.close()
+            raise
+        self._idle.append(cursor)
+
+    def write_parquet(self, query: Step, file: Path) -> None:
+        with _explained(query.name):
+            self._connection.sql(query.text).write_parquet(str(file))
+
+
+@contextmanager
+def start(limits: Limits, monitor: Monitor) -> Iterator[Local]:
+    """A database with a private folder for spill files, which hold patient data."""
+    try:
+        scratch = Path(tempfile.mkdtemp(prefix="sqlgcomp-", dir=limits.temp_dir))
+    except OSError as error:
+        raise StudyError(
+            f"Cannot make a temporary folder in {limits.temp_dir or tempfile.gettempdir()}: "
+            f"{error.strerror}. Name another with --temp-dir."
+        ) from None
+    try:
+        with instances.connection(limits, scratch / "spill") as connection:
+            yield Local(connection, limits, monitor, scratch)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def _explained(name: str) -> Iterator[None]:
+    """Name the step in a failure. Past its first line, DuckDB's message may quote rows."""
+    try:
+        yield
+    except duckdb.OutOfMemoryException:
+        raise StudyError(
+            f"The step `{name}` ran out of memory or of temporary disk space. Raise --memory, "
+            "lower --threads, or give a roomier --temp-dir."
+        ) from None
+    except _DATA_FAULTS as error:
+        if "No space left" in str(error) or "quota exceeded" in str(error):
+            raise StudyError(
+                f"The disk filled up in the step `{name}`. Free some space, or name a roomier "
+                "folder with --temp-dir."
+            ) from None
+        raise DataError(f"The step `{name}` failed. {str(error).splitlines()[0]}") from None
+    except RuntimeError as error:
+        # DuckDB turns Ctrl-C during a query into a RuntimeError.
+        if "interrupted" in str(error).lower():
+            raise KeyboardInterrupt from None
+        raise
+    except duckdb.Error as error:
+        # The library that decodes Parquet's metadata has errors of its own, which get no class.
+        if str(error).startswith(("TProtocolException", "don't know what type")):
+            raise DataError("A Parquet file is damaged. Copy or export it again.") from None
+        error.add_note(f"In the step `{name}`.")
+        raise

@@ -1,0 +1,147 @@
+"""What engines other than DuckDB share: translated queries, and tables that only the run sees."""
+
+import secrets
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from decimal import Decimal
+from typing import Any
+
+import pyarrow as pa
+
+from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.local import Local
+from sqlgcomp.engine.lowering import Relation
+from sqlgcomp.engine.steps import Step
+from sqlgcomp.engine.translation import LATEST, Dialect, Translated, translate
+from sqlgcomp.engine.types import type_name
+from sqlgcomp.errors import StudyError
+from sqlgcomp.language.tree import Sql
+
+
+class Warehouse(Database):
+    """An adapter gives a dialect, and the methods whose names begin with an underscore."""
+
+    dialect: Dialect
+
+    def __init__(self, backend: Any, local: Local) -> None:
+        super().__init__(local.limits, local.monitor, local.scratch)
+        self.backend, self._local = backend, local
+        # Users' own temporary tables, and other runs', may be in the same session.
+        self._prefix = f"sqlgcomp_{secrets.token_hex(4)}"
+        self._tables = {LATEST: Relation(self._private(LATEST), ())}
+
+    @property
+    def local(self) -> Local:
+        return self._local
+
+    @abstractmethod
+    def session(self) -> AbstractContextManager[None]:
+        """When it ends, however it ends, the engine is as it was."""
+
+    @abstractmethod
+    def _create(self, name: str, query: Translated) -> None: ...
+
+    @abstractmethod
+    def _create_view(self, name: str, table: Any) -> None:
+        """Of an Ibis table."""
+
+    @abstractmethod
+    def _load(self, name: str, rows: pa.RecordBatchReader) -> None: ...
+
+    @abstractmethod
+    def _drop(self, name: str) -> None: ...
+
+    @abstractmethod
+    def _schema(self, query: Translated) -> pa.Schema: ...
+
+    @abstractmethod
+    def _rows(self, query: Translated) -> Sequence[Sequence[Any]]: ...
+
+    @abstractmethod
+    def _batches(self, query: Translated, size: int) -> Iterator[pa.RecordBatch | pa.Schema]: ...
+
+    @abstractmethod
+    def _explain(self, error: Exception, step: str) -> Exception | None:
+        """Our own error for one of the engine's, whose message may quote rows."""
+
+    def open(self, table: Any, stored: Mapping[str, str]) -> Sql:
+        """Some columns of an Ibis table, each under the name that it is mapped to."""
+        name = self.new_name("source")
+        chosen = table.select(**{new: _plain(table[old]) for old, new in stored.items()})
+        with self._keeping(name, list(stored.values()), "read the table") as private:
+            self._create_view(private, chosen)
+        return Sql(name)
+
+    def create(self, name: str, query: Step, view: bool = False) -> Sql:
+        translated = self._translate(query)
+        with self._keeping(name, translated.columns, query.name) as private:
+            self._create(private, translated)
+        return Sql(name)
+
+    def load(self, name: str, rows: pa.Table | pa.RecordBatchReader) -> Sql:
+        batches = rows.to_reader() if isinstance(rows, pa.Table) else rows
+        with self._keeping(name, batches.schema.names, f"load {name}") as private:
+            self._load(private, batches)
+        return Sql(name)
+
+    def drop(self, table: Sql) -> None:
+        with self.explained(f"drop {table}"):
+            self._drop(self._tables.pop(table).name)
+
+    def types(self, query: Step) -> dict[str, str]:
+        with self.explained(query.name):
+            schema = self._schema(self._translate(query))
+        return {field.name: type_name(field.type) for field in schema}
+
+    def rows(self, query: Step) -> list[tuple[Any, ...]]:
+        with self.explained(query.name):
+            return [tuple(map(_number, row)) for row in self._rows(self._translate(query))]
+
+    def batches(self, query: Step, size: int) -> Iterator[pa.Schema | pa.RecordBatch]:
+        with self.explained(query.name):
+            yield from self._batches(self._translate(query), size)
+
+    @contextmanager
+    def explained(self, step: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if own := self._explain(error, step):
+                raise own from None
+            error.add_note(f"In the step `{step}`.")
+            raise
+
+    def _lost(self, step: str) -> StudyError:
+        return StudyError(
+            f"The connection to {self.dialect.name} was lost in the step `{step}`. The run's "
+            "tables end with its session, so nothing is left there. Run it again."
+        )
+
+    def _translate(self, query: Step) -> Translated:
+        return translate(query.text, self.dialect, self._tables)
+
+    def _private(self, stem: str) -> str:
+        return f"{self._prefix}_{self.new_name(stem)}"
+
+    @contextmanager
+    def _keeping(self, name: str, columns: Sequence[str], step: str) -> Iterator[str]:
+        private = self._private(name)
+        with self.explained(step):
+            yield private
+        if name in self._tables:
+            self.drop(Sql(name))
+        self._tables[name] = Relation(private, columns)
+
+
+def _plain(column: Any) -> Any:
+    """Ibis's sessions keep UTC, so an instant falls on its day there."""
+    kind = column.type()
+    return column.cast("date" if kind.is_timestamp() else "string" if kind.is_uuid() else kind)
+
+
+def _number(value: Any) -> Any:
+    """Sums of whole numbers come as decimals."""
+    if isinstance(value, Decimal):
+        return int(value) if value == value.to_integral_value() else float(value)
+    return value

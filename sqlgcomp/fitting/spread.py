@@ -1,0 +1,34 @@
+"""Batches that may lie on other machines, where any work on them must then be sent."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Generic
+
+from sqlgcomp.engine.database import Parts
+from sqlgcomp.engine.threads import Item, Result
+
+
+@dataclass(frozen=True)
+class Spread(Generic[Item]):
+    parts: Parts
+    decode: Callable[[Iterable[Any]], Iterable[Item]]
+
+    def __iter__(self) -> Iterator[Item]:
+        """Brings them all here, one by one."""
+        return iter(self.decode(self.parts.stream()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Work that is sent out may refer to its rows, and is handed its own part of them."""
+        return tuple, ()
+
+    def map(self, change: Callable[[Item], Item]) -> "Spread[Item]":
+        decode = self.decode
+        return Spread(self.parts, lambda raw: map(change, decode(raw)))
+
+
+def by_part(batches: Iterable[Item], work: Callable[[Iterable[Item]], Result]) -> list[Result]:
+    """`work` on each machine's share of the batches. Those that are here are one share."""
+    if not isinstance(batches, Spread):
+        return [work(batches)]
+    decode = batches.decode
+    return batches.parts.run(lambda raw: work(decode(raw)))
