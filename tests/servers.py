@@ -65,6 +65,8 @@ def spark():
             "SPARK_LOCAL_HOSTNAME": "127.0.0.1",
             "SPARK_SCALA_VERSION": "2.13",
             "PYSPARK_PYTHON": sys.executable,
+            # Three short-lived JVMs would spend most of their time compiling.
+            "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
         }
         settings = {
             "spark.master": "local-cluster[2,1,1024]",

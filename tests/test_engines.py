@@ -76,7 +76,8 @@ ANALYSES = {
 def assert_same(found, expected):
     assert list(found.tables) == list(expected.tables)
     for name, table in expected.tables.items():
-        pd.testing.assert_frame_equal(found.tables[name], table, rtol=0, atol=1e-6, obj=name)
+        # The relative part is for numbers needed to treat, which run into the hundreds.
+        pd.testing.assert_frame_equal(found.tables[name], table, rtol=1e-7, atol=1e-6, obj=name)
     assert found.run["cohort"] == expected.run["cohort"]
 
 

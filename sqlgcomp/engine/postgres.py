@@ -10,7 +10,7 @@ from psycopg.pq import TransactionStatus
 from pyarrow import csv
 
 from sqlgcomp.engine.steps import step
-from sqlgcomp.engine.translation import Dialect, Translated
+from sqlgcomp.engine.translation import SPACES, Dialect, Translated
 from sqlgcomp.engine.warehouse import Warehouse
 from sqlgcomp.errors import DataError, StudyError
 from sqlgcomp.language.tree import quoted
@@ -28,6 +28,7 @@ _TYPES = {
 }
 _DECLARED = {type_: name for name, type_ in _TYPES.items()} | {pa.string(): 'text COLLATE "C"'}
 _MONTHS = "(extract(year FROM {0}) * 12 + extract(month FROM {0}))"
+_PLACE = "CASE WHEN {1} < 0 THEN length({0}) + {1} + 1 ELSE {1} END"
 _PARTS = {x: x for x in ("year", "quarter", "month", "week", "day", "dow", "isodow", "doy")}
 _PARTS |= {"dayofweek": "dow", "dayofyear": "doy"}
 _FIRST = "(array_agg({0} ORDER BY {1} %s) FILTER (WHERE {0} IS NOT NULL AND {1} IS NOT NULL))[1]"
@@ -68,8 +69,15 @@ _FUNCTIONS = {
     },
     "try_cast decimal": "pg_temp.attempt(CAST(NULL AS numeric), CAST({0} AS text))",
     **{x: f'({x}(({{0}}) COLLATE "default") COLLATE "C")' for x in ("lower", "upper")},
-    **{x: x + "({all})" for x in ("left", "right", "substr", "strpos", "starts_with", "chr")},
-    **{x: x + "({all})" for x in ("trim", "ltrim", "rtrim", "regexp_replace", "make_date")},
+    **{x: x + "({all})" for x in ("left", "right", "strpos", "starts_with")},
+    "substr/2": f"substr({{0}}, {_PLACE})",
+    "substr/3": f"substr({{0}}, {_PLACE}, {{2}})",
+    "chr": "(CASE WHEN {0} > 0 THEN chr({0}) ELSE '' END)",
+    **{f"{x}/1": f"{x}({{0}}, {SPACES})" for x in ("trim", "ltrim", "rtrim")},
+    "like": "({0} LIKE {1} ESCAPE '')",
+    "ilike": """(({0}) COLLATE "default" ILIKE {1} ESCAPE '')""",
+    "ifnull": "coalesce({0}, {1})",
+    **{x: x + "({all})" for x in ("trim", "regexp_replace", "make_date")},
     "strlen": "octet_length({0})",
     "contains": "(strpos({0}, {1}) > 0)",
     "ends_with": "(right({0}, length({1})) = {1})",

@@ -17,7 +17,7 @@ from pyspark.sql.pandas.types import to_arrow_schema
 from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.steps import Step
 from sqlgcomp.engine.threads import Result
-from sqlgcomp.engine.translation import LATEST, Dialect, Translated
+from sqlgcomp.engine.translation import LATEST, SPACES, Dialect, Translated
 from sqlgcomp.engine.warehouse import Warehouse
 from sqlgcomp.errors import DataError, StudyError
 
@@ -41,7 +41,8 @@ _FUNCTIONS = {
     ">>": "shiftright({0}, {1})",
     "xor": "(({0}) ^ ({1}))",
     "hash": "CAST(xxhash64(to_json(struct({all}))) AS DECIMAL(20, 0))",
-    **{x: x + "({all})" for x in ("bit_count", "exp", "pow", "power", "log2", "round", "isnan")},
+    **{x: x + "({all})" for x in ("bit_count", "exp", "pow", "power", "log2", "round")},
+    "isnan": f"({{0}} = {_NAN})",
     **{x: _WHOLE % (x + "({0})") for x in ("floor", "ceil", "ceiling")},
     "trunc": _WHOLE % "CAST({0} AS BIGINT)",
     "isfinite": f"(abs({{0}}) < {_INFINITY})",
@@ -56,8 +57,18 @@ _FUNCTIONS = {
     **{f"cast {name}": f"CAST(bround({{0}}) AS {own})" for name, own in _INTEGERS.items()},
     "try_cast bigint": "try_cast(round(try_cast({0} AS DECIMAL(38, 8))) AS BIGINT)",
     "try_cast int128": "try_cast({0} AS DECIMAL(38, 0))",
-    **{x: x + "({all})" for x in ("lower", "upper", "left", "right", "substr", "contains", "chr")},
-    **{x: x + "({all})" for x in ("ltrim", "rtrim", "make_date", "last_day")},
+    **{x: x + "({all})" for x in ("lower", "upper", "contains", "chr", "ifnull")},
+    **{
+        x: x + "({0}, CASE WHEN {1} < 0 THEN length({0}) + {1} ELSE {1} END)"
+        for x in ("left", "right")
+    },
+    "substr/2": "substr({0}, {1})",
+    "substr/3": "substr({0}, {1}, {2} - CAST({1} = 0 AS INT))",
+    **{x: rf"({{0}} {x} replace({{1}}, '\\', '\\\\'))" for x in ("like", "ilike")},
+    "trim/1": f"btrim({{0}}, {SPACES})",
+    "ltrim": f"trim(LEADING {SPACES} FROM {{0}})",
+    "rtrim": f"trim(TRAILING {SPACES} FROM {{0}})",
+    **{x: x + "({all})" for x in ("make_date", "last_day")},
     "trim": "btrim({all})",
     "strlen": "octet_length({0})",
     "strpos": "instr({0}, {1})",

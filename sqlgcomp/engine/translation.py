@@ -24,6 +24,8 @@ _OPERATORS: dict[type[exp.Expr], str] = {
     exp.Mod: "%",
     exp.BitwiseLeftShift: "<<",
     exp.BitwiseRightShift: ">>",
+    exp.Like: "like",
+    exp.ILike: "ilike",
 }
 _SAME = frozenset(
     "abs acos asin atan atan2 bit_or bool_and bool_or cbrt coalesce cos cosh count "  # noqa: SIM905
@@ -31,6 +33,8 @@ _SAME = frozenset(
     "nullif pi replace row_number sign sin sinh split_part sqrt sum tan tanh".split()
 )
 """Functions that mean the same in every engine."""
+SPACES = "' \u00a0\u1680" + "".join(map(chr, range(0x2000, 0x200B))) + "\u202f\u205f\u3000'"
+"""What DuckDB trims."""
 
 
 @dataclass(frozen=True)
@@ -115,9 +119,12 @@ class _Printer(Generator):
 
     def _operator(self, node: exp.Expr) -> str:
         name, right = _OPERATORS[type(node)], node.expression.unnest()
-        if name in "/%" and isinstance(right, exp.Literal) and float(right.this):
-            # Only a constant with no exponent is a whole number.
-            name += " whole" if right.is_int and name == "%" else " constant" * (name == "/")
+        constant = isinstance(right, exp.Literal) and right.is_number and float(right.this)
+        if name == "/" and constant:
+            name = "/ constant"
+        # Users' numbers all have exponents.
+        if name == "%" and constant and right.is_int:
+            name = "% whole"
         return self._call(name, node.this, node.expression)
 
     def anonymous_sql(self, expression: exp.Anonymous) -> str:
