@@ -1,6 +1,6 @@
 """The steps of an analysis, from a study to its result."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -13,15 +13,17 @@ from sqlgcomp.checking import bindable_part, gathering, readable_part
 from sqlgcomp.cohort.building import build_cohort, person_periods
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.sampling import draw_sample
-from sqlgcomp.cohort.sources import Source, fingerprint, open_source
+from sqlgcomp.cohort.sources import Extract, Source, open_source
 from sqlgcomp.diagnostics.drift import drift_warnings
 from sqlgcomp.diagnostics.models import Inspection, penalty_warnings
 from sqlgcomp.diagnostics.natural_course import compare
 from sqlgcomp.diagnostics.observations import observe
 from sqlgcomp.diagnostics.support import count_support, support_warnings
+from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.engine.connecting import connect
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
+from sqlgcomp.errors import DataError
 from sqlgcomp.estimators.baseline import Baseline
 from sqlgcomp.estimators.curves import Estimator
 from sqlgcomp.estimators.ice import Ice
@@ -42,6 +44,7 @@ from sqlgcomp.results.staging import staged
 from sqlgcomp.results.summary import cohort_line
 from sqlgcomp.scripts import fitted as scripts
 from sqlgcomp.study import Inference, Study
+from sqlgcomp.study.fingerprint import study_fingerprint
 from sqlgcomp.study.idle import idle_keys
 
 ESTIMATORS: dict[str, Callable[[Cohort, Sequence[Intervention]], Estimator]] = {
@@ -60,36 +63,67 @@ class Analysis:
     monitor: Monitor
     engine: Any = field(default=None, repr=False)
     """A URL, which may hold a password, or an Ibis connection."""
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
 
     def run(self) -> Result:
+        result = self._run(Extract(self.study, self.data), {})
+        assert result
+        return result
+
+    def run_if_changed(self, record: Mapping[str, Any]) -> Result | None:
+        """None if `record` is that of a run of this very study on these very data."""
+        extract = Extract(self.study, self.data)
+        if extract.is_all_files and self._fingerprints(extract).items() <= record.items():
+            return None
+        result = self._run(extract, record)
+        # The result is sound for what was read, but that may have been half of an export.
+        _refuse_changes(extract)
+        return result
+
+    def _run(self, extract: Extract, record: Mapping[str, Any]) -> Result | None:
         with self._cohort() as (source, cohort):
-            interventions, estimator, observed = self._plan(cohort)
-            inspection = Inspection()
-            with self._fitter(cohort, interventions, inspection) as fitter:
-                with self._warning_of_fits(fitter, inspection):
-                    curves = estimator.estimate(fitter)
-                    with self.monitor.stage("Computing the observed curve"):
-                        observed_curve = observed.estimate(fitter)
-                findings = infer(fitter, observed_curve, curves)
-            with self.monitor.stage("Diagnosing"):
-                observations = observe(cohort, observed)
-                comparisons = compare(cohort, observations, observed_curve, curves)
-                support = count_support(cohort, interventions)
-            self._warn(*drift_warnings(cohort, comparisons), *support_warnings(cohort, support))
-            fitted = dict(cohort.totals([TIME], [ONE], estimator.fitted_rows, sampled=True))
-            found = tables.finding_tables(cohort, findings) | {
-                "coefficients": tables.coefficients(cohort, fitter.fitted),
-                "intervened": tables.intervened(cohort, curves),
-                "risk_sets": tables.risk_sets(cohort, fitted),
-                "trajectories": tables.trajectories(cohort, observations, curves),
-                "natural_course": tables.natural_course(cohort, comparisons),
-                "support": tables.support(cohort, support),
-                "models": tables.models(cohort, inspection),
-                "calibration": tables.calibration(inspection),
-            }
-            failed = fitter.replicates.count - 1 - len(findings.replicate_numbers)
-            digest = fingerprint(source, *cohort.table.ledger.sources)
-            return Result(found, record_of(cohort, digest, failed, self.data))
+            fingerprints = self._fingerprints(extract, source, *cohort.table.ledger.sources)
+            _refuse_changes(extract)
+            if fingerprints.items() <= record.items():
+                return None
+            if self.study.inference.method == "bootstrap":
+                self.checkpoint.open(*fingerprints.values())
+            return self._estimate(cohort, fingerprints)
+
+    def _fingerprints(self, extract: Extract, *sources: Source) -> dict[str, str]:
+        return {
+            "study_fingerprint": study_fingerprint(self.study),
+            "input_fingerprint": extract.fingerprint(sources),
+        }
+
+    def _estimate(self, cohort: Cohort, fingerprints: Mapping[str, str]) -> Result:
+        interventions, estimator, observed = self._plan(cohort)
+        inspection = Inspection()
+        with self._fitter(cohort, interventions, inspection) as fitter:
+            with self._warning_of_fits(fitter, inspection):
+                curves = estimator.estimate(fitter)
+                with self.monitor.stage("Computing the observed curve"):
+                    observed_curve = observed.estimate(fitter)
+            findings = infer(fitter, observed_curve, curves)
+        with self.monitor.stage("Diagnosing"):
+            observations = observe(cohort, observed)
+            comparisons = compare(cohort, observations, observed_curve, curves)
+            support = count_support(cohort, interventions)
+        self._warn(*drift_warnings(cohort, comparisons), *support_warnings(cohort, support))
+        fitted = dict(cohort.totals([TIME], [ONE], estimator.fitted_rows, sampled=True))
+        found = tables.finding_tables(cohort, findings) | {
+            "coefficients": tables.coefficients(cohort, fitter.fitted),
+            "intervened": tables.intervened(cohort, curves),
+            "risk_sets": tables.risk_sets(cohort, fitted),
+            "trajectories": tables.trajectories(cohort, observations, curves),
+            "natural_course": tables.natural_course(cohort, comparisons),
+            "support": tables.support(cohort, support),
+            "models": tables.models(cohort, inspection),
+            "calibration": tables.calibration(inspection),
+        }
+        failed = fitter.replicates.count - 1 - len(findings.replicate_numbers)
+        record = record_of(cohort, fingerprints, failed, self.data)
+        return Result(found, record | {"resumed_parts": self.checkpoint.resumed})
 
     def check(self) -> str:
         """All the checks of a run, without any fit. Returns the cohort's flow."""
@@ -166,7 +200,16 @@ class Analysis:
         )
         # The workspace's threads share the rows, so BLAS needs none of its own.
         with closing(workspace), _blas().limit(limits=1, user_api="blas"):
-            yield Fitter(cohort, draw_replicates(cohort, workspace), watched, inspection)
+            yield Fitter(
+                cohort, draw_replicates(cohort, workspace), watched, inspection, self.checkpoint
+            )
+
+
+def _refuse_changes(extract: Extract) -> None:
+    if extract.has_changed:
+        raise DataError(
+            "The data's files changed during the run. Run it again once they are whole."
+        )
 
 
 @cache

@@ -1,10 +1,13 @@
 """The command line: arguments, progress and exit status. Commands import what they need."""
 
+import json
 import signal
 import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -74,6 +77,29 @@ def run(study: Path, out: Path | None, format: str, **settings: Any) -> None:
 def check(study: Path, **settings: Any) -> None:
     """Validate a study and its data, and fit nothing."""
     click.echo(_analysis(study, **settings).check() + "\nThe study is ready to run.")
+
+
+@sqlgcomp.command()
+@_study
+@click.option("--store", type=_PATH, required=True, metavar="DIR", help="Keep the results here.")
+@_data
+@_engine
+@_format
+@_settings
+def refresh(study: Path, store: Path, format: str, quiet: bool, **settings: Any) -> None:
+    """Run a study if it or its data have changed, and keep the history. Prints JSON."""
+    from sqlgcomp.engine.monitor import Monitor
+    from sqlgcomp.jobs.refresh import refresh
+
+    monitor = Monitor(lambda message: _log(f"Warning: {message}"), show_progress=False)
+    if not quiet:
+        monitor.on_stage = _log
+    try:
+        analysis = replace(_analysis(study, quiet=True, **settings), monitor=monitor)
+        click.echo(json.dumps(refresh(analysis, store, format, monitor.on_stage)))
+    except SqlgcompError as error:
+        click.echo(json.dumps({"status": "failed", "error": str(error)}))
+        raise
 
 
 @sqlgcomp.command()
@@ -174,14 +200,13 @@ def _analysis(
 
 
 def _run(analysis: "Analysis", out: Path | None, format: Any) -> None:
-    from sqlgcomp.results.staging import require_writable
+    from sqlgcomp.jobs.saving import run_into
 
-    if out:
-        require_writable(out)
-    result = analysis.run()
-    if out:
-        result.save(out, format)
-    click.echo(result)
+    click.echo(run_into(analysis, out, format) if out else analysis.run())
+
+
+def _log(message: str) -> None:
+    click.echo(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} {' '.join(message.splitlines())}", err=True)
 
 
 def _warn(message: str) -> None:

@@ -13,6 +13,10 @@ class StudyError(SqlgcompError):
     """The study, or an option of the run, is wrong."""
 
 
+class EngineError(StudyError):
+    """The engine broke off, and the same run may well succeed."""
+
+
 class DataError(SqlgcompError):
     """The data do not suit the study."""
 

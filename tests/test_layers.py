@@ -17,6 +17,7 @@ LAYERS = [
         "checking",
         "scripts",
         "analysis",
+        "jobs",
         "synth",
         "examples",
         "__init__",
@@ -52,10 +53,16 @@ def test_a_layer_imports_only_earlier_ones():
     assert not [(place, name) for place, name in own if rank(*name[1:]) > rank(*place)]
 
 
-@pytest.mark.parametrize(("library", "layer"), [("sqlglot", "language"), ("click", "cli")])
-def test_a_library_is_known_to_one_module(library, layer):
-    (place,) = {place for place, name in imports() if name[0] == library}
-    assert place[0] == layer
+@pytest.mark.parametrize(
+    ("library", "modules"),
+    [
+        ("sqlglot", {"language/parsing", "engine/lowering", "engine/translation"}),
+        ("click", {"cli"}),
+        ("psycopg", {"engine/postgres"}),
+    ],
+)
+def test_a_library_is_known_to_few_modules(library, modules):
+    assert {"/".join(place) for place, name in imports() if name[0] == library} == modules
 
 
 def test_fitting_knows_nothing_of_queries():

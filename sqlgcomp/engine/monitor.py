@@ -18,6 +18,7 @@ class Monitor:
         self.timings: dict[str, float] = {}
         self.problems: Problems | None = None
         """Where `check` gathers the faults after which other checks can still run."""
+        self.on_stage: Callable[[str], None] = lambda name: None
         self._on_warning = on_warning
         self._show_progress = show_progress
 
@@ -36,6 +37,7 @@ class Monitor:
     @contextmanager
     def stage(self, name: str, work: float = 1) -> Iterator[Callable[[float], object]]:
         """Time a stage, and show its progress if it lasts. Yields a function to count work done."""
+        self.on_stage(name)
         started = time.perf_counter()
         # A log file gets a line now and then; a terminal gets a bar that clears itself.
         live = sys.stderr is not None and sys.stderr.isatty()

@@ -12,7 +12,7 @@ from pyarrow import csv
 from sqlgcomp.engine.steps import step
 from sqlgcomp.engine.translation import SPACES, Dialect, Translated
 from sqlgcomp.engine.warehouse import Warehouse
-from sqlgcomp.errors import DataError, StudyError
+from sqlgcomp.errors import DataError, EngineError, StudyError
 from sqlgcomp.language.tree import quoted
 
 _TYPES = {
@@ -153,7 +153,7 @@ class Postgres(Warehouse):
     def _create(self, name: str, query: Translated) -> None:
         self._execute(f"CREATE TEMPORARY TABLE {name} AS {query.text}; ANALYZE {name}")
 
-    def _create_view(self, name: str, table: Any) -> None:
+    def _open(self, name: str, table: Any) -> None:
         self.backend._run_pre_execute_hooks(table)
         values = [
             f'CAST({x} AS text) COLLATE "C" AS {x}' if kind.is_string() else x
@@ -208,7 +208,7 @@ class Postgres(Warehouse):
                 "and to make temporary ones, which a read-only replica cannot."
             )
         if isinstance(error, psycopg.OperationalError):
-            return StudyError(f"PostgreSQL stopped the step `{step}`: {message}.")
+            return EngineError(f"PostgreSQL stopped the step `{step}`: {message}.")
         return None
 
 

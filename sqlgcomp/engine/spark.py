@@ -19,7 +19,7 @@ from sqlgcomp.engine.steps import Step
 from sqlgcomp.engine.threads import Result
 from sqlgcomp.engine.translation import LATEST, SPACES, Dialect, Translated
 from sqlgcomp.engine.warehouse import Warehouse
-from sqlgcomp.errors import DataError, StudyError
+from sqlgcomp.errors import DataError, EngineError, StudyError
 
 _INFINITY, _NAN = "CAST('inf' AS DOUBLE)", "CAST('nan' AS DOUBLE)"
 # Spark's own floor and ceil give a BIGINT, which cannot hold every double.
@@ -149,22 +149,21 @@ class Spark(Warehouse):
             frame = self._session.sql(self._translate(query).text)
             return _Parts(self, query.name, name, self._keep(name, frame), self.batch_rows(width))
 
-    def _keep(self, name: str, *frames: Any) -> Any:
+    def _keep(self, name: str, frame: Any) -> Any:
         """A checkpoint cuts the lineage, which would otherwise grow with every step."""
-        kept = [frame.localCheckpoint() for frame in frames]
-        whole = reduce(lambda a, b: a.union(b), kept)
+        kept = frame.localCheckpoint()
         self._drop(name)
-        self._frames[name] = kept
-        whole.createTempView(name)
-        return whole
+        self._frames[name] = [kept]
+        kept.createTempView(name)
+        return kept
 
     def _create(self, name: str, query: Translated) -> None:
         self._keep(name, self._session.sql(query.text))
 
-    def _create_view(self, name: str, table: Any) -> None:
+    def _open(self, name: str, table: Any) -> None:
         self.backend._run_pre_execute_hooks(table)
-        self._frames[name] = []
-        self._session.sql(self.backend.compile(table)).createTempView(name)
+        # Copied, since another job could change the table between two passes over it.
+        self._keep(name, self._session.sql(self.backend.compile(table)))
 
     def _load(self, name: str, rows: pa.RecordBatchReader) -> None:
         def frames() -> Iterator[Any]:
@@ -223,7 +222,7 @@ class Spark(Warehouse):
         if raised := re.search(r"\[USER_RAISED_EXCEPTION\] (.*) SQLSTATE", message):
             return DataError(raised[1])
         if "CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND" in message:
-            return StudyError(
+            return EngineError(
                 f"Spark lost an executor, and its rows, in the step `{step}`. Run it again, on "
                 "executors that are not reclaimed."
             )

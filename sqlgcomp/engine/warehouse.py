@@ -15,7 +15,7 @@ from sqlgcomp.engine.lowering import Relation
 from sqlgcomp.engine.steps import Step
 from sqlgcomp.engine.translation import LATEST, Dialect, Translated, translate
 from sqlgcomp.engine.types import type_name
-from sqlgcomp.errors import StudyError
+from sqlgcomp.errors import EngineError
 from sqlgcomp.language.tree import Sql
 
 
@@ -43,8 +43,8 @@ class Warehouse(Database):
     def _create(self, name: str, query: Translated) -> None: ...
 
     @abstractmethod
-    def _create_view(self, name: str, table: Any) -> None:
-        """Of an Ibis table."""
+    def _open(self, name: str, table: Any) -> None:
+        """Make an Ibis table readable, with rows that cannot change during the run."""
 
     @abstractmethod
     def _load(self, name: str, rows: pa.RecordBatchReader) -> None: ...
@@ -70,7 +70,7 @@ class Warehouse(Database):
         name = self.new_name("source")
         chosen = table.select(**{new: _plain(table[old]) for old, new in stored.items()})
         with self._keeping(name, list(stored.values()), "read the table") as private:
-            self._create_view(private, chosen)
+            self._open(private, chosen)
         return Sql(name)
 
     def create(self, name: str, query: Step, view: bool = False) -> Sql:
@@ -112,8 +112,8 @@ class Warehouse(Database):
             error.add_note(f"In the step `{step}`.")
             raise
 
-    def _lost(self, step: str) -> StudyError:
-        return StudyError(
+    def _lost(self, step: str) -> EngineError:
+        return EngineError(
             f"The connection to {self.dialect.name} was lost in the step `{step}`. The run's "
             "tables end with its session, so nothing is left there. Run it again."
         )

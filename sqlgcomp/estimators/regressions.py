@@ -8,6 +8,7 @@ import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.missing import missing_advice
+from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.errors import FitError, SqlgcompError, located
 from sqlgcomp.estimators.models import Model
 from sqlgcomp.estimators.quantities import Prediction, Quantity
@@ -17,6 +18,7 @@ from sqlgcomp.fitting.basis import find_basis
 from sqlgcomp.fitting.cox import Spells, fit_cox
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit
+from sqlgcomp.fitting.packing import pack, unpack
 from sqlgcomp.fitting.rows import Batch, Replicates, Rows, keep_rows
 from sqlgcomp.fitting.workspace import Flags
 from sqlgcomp.language.design import Design
@@ -164,6 +166,7 @@ class Fitter:
     """The columns that rules set. A replicate must vary in these."""
     inspect: Callable[[Fitted, Rows, Spells[Expr] | None], None] | None = None
     """Sees each fit before its rows are let go."""
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
     fitted: list[Fitted] = field(default_factory=list)
     failed: Flags = field(init=False)
     """By replicate."""
@@ -205,13 +208,7 @@ class Fitter:
         with self.rows(regression, responses, extra) as rows:
             if not rows.count:
                 return None
-            try:
-                if spells:
-                    fit: Fit = fit_cox(rows, find_basis(rows), spells)
-                else:
-                    fit = fitters.fit(rows, target.family, responses, model.section.fitter)
-            except SqlgcompError as error:
-                raise type(error)(f"In {self.title(regression)}: {error}") from None
+            fit = self._solve(regression, rows, responses, spells)
             informed = fit.basis.kept & fitters.varying_columns(rows, self._watched(regression))
             if model.when == TRUE:
                 self.failed |= fitters.empty_replicates(rows)
@@ -229,6 +226,30 @@ class Fitter:
         self.failed |= ~fit.converged.all(axis=0)
         self.fitted.append(fitted)
         return fitted
+
+    def _solve(
+        self,
+        regression: Regression,
+        rows: Rows,
+        responses: Sequence[Quantity],
+        spells: Spells[Expr] | None,
+    ) -> Fit:
+        family, model = regression.target.family, regression.model
+        terms = [column.name for column in regression.design.columns]
+        labels = model.name, regression.time, terms, rows.count, len(responses)
+        name = self.checkpoint.name("fit", *labels)
+        if found := self.checkpoint.find(name):
+            return unpack(found, family)
+        try:
+            if spells:
+                fit: Fit = fit_cox(rows, find_basis(rows), spells)
+            else:
+                fit = fitters.fit(rows, family, responses, model.section.fitter)
+        except SqlgcompError as error:
+            raise type(error)(f"In {self.title(regression)}: {error}") from None
+        if packed := pack(fit):
+            self.checkpoint.keep(name, packed)
+        return fit
 
     def title(self, regression: Regression) -> str:
         period = regression.time and f" in period {self.cohort.table.period(regression.time)}"

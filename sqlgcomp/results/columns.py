@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 LABELS = (
+    "run",
     "group",
     "intervention",
     "reference",

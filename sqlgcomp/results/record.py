@@ -2,6 +2,7 @@
 
 import os
 import platform
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -11,7 +12,7 @@ from sqlgcomp.cohort.cohort import Cohort
 
 
 def record_of(
-    cohort: Cohort, fingerprint: str, failed_replicates: int, data: Any
+    cohort: Cohort, fingerprints: Mapping[str, str], failed_replicates: int, data: Any
 ) -> dict[str, Any]:
     """`data` is what replaced the study's source, if anything did."""
     monitor, study = cohort.database.monitor, cohort.study.model_dump(mode="json")
@@ -20,7 +21,7 @@ def record_of(
         study["data"]["source"] = str(Path(data).absolute()) if on_disk else None
     return {
         "study": study,
-        "input_fingerprint": fingerprint,
+        **fingerprints,
         "versions": dict(_versions()),
         "engine": cohort.database.name,
         "seed": cohort.study.estimator.seed,

@@ -33,13 +33,13 @@ def save(
     files = {name: f"{name}.{format}" for name in tables}
     outdated = [REPORT, RECORD] if is_our_report(folder / REPORT) else [RECORD]
     with suppress(StudyError):
-        outdated += _read_record(folder)["tables"].values()
+        outdated += read_record(folder)["tables"].values()
     with staged(folder, outdated, last=RECORD) as staging:
         for name, table in tables.items():
             if format == "parquet":
                 table.to_parquet(staging / files[name], index=False)
             else:
-                _write_csv(table, staging / files[name])
+                write_csv(table, staging / files[name])
         record = {"format_version": FORMAT_VERSION, **run, "tables": files}
         (staging / RECORD).write_text(
             json.dumps(record, indent=2, ensure_ascii=False) + "\n", "utf-8"
@@ -48,10 +48,10 @@ def save(
 
 def load(path: str | os.PathLike[str]) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
     folder = Path(path)
-    record = _read_record(folder)
+    record = read_record(folder)
     files = record.pop("tables")
     del record["format_version"]
-    return {name: _read_table(folder / file) for name, file in files.items()}, record
+    return {name: read_table(folder / file) for name, file in files.items()}, record
 
 
 def is_our_report(file: Path) -> bool:
@@ -61,7 +61,7 @@ def is_our_report(file: Path) -> bool:
     return False
 
 
-def _read_record(folder: Path) -> dict[str, Any]:
+def read_record(folder: Path) -> dict[str, Any]:
     try:
         record: dict[str, Any] = json.loads((folder / RECORD).read_text("utf-8-sig"))
         if record["format_version"] > FORMAT_VERSION:
@@ -81,17 +81,17 @@ def _read_record(folder: Path) -> dict[str, Any]:
     return record
 
 
-def _read_table(file: Path) -> pd.DataFrame:
+def read_table(file: Path, advice: str = "Run the study again.") -> pd.DataFrame:
     try:
         table = pd.read_parquet(file) if file.suffix == ".parquet" else _read_csv(file)
         # A blank count would become a huge number.
         with np.errstate(invalid="raise"):
             return table_of({str(name): values for name, values in table.items()})
     except (OSError, ValueError, TypeError, FloatingPointError):
-        raise StudyError(f"{file} is missing or damaged. Run the study again.") from None
+        raise StudyError(f"{file} is missing or damaged. {advice}") from None
 
 
-def _write_csv(table: pd.DataFrame, file: Path) -> None:
+def write_csv(table: pd.DataFrame, file: Path) -> None:
     labels = (x for name in LABELS if name in table for x in table[name].dropna().unique())
     # Python quotes a carriage return only if lines end in one.
     ending = "\r\n" if any("\r" in label for label in labels) else "\n"

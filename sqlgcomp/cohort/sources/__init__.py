@@ -1,6 +1,7 @@
 """Files and tables from Python, as relations."""
 
+from sqlgcomp.cohort.sources.extract import Extract
 from sqlgcomp.cohort.sources.opening import open_source
-from sqlgcomp.cohort.sources.source import Source, fingerprint
+from sqlgcomp.cohort.sources.source import Source
 
-__all__ = ["Source", "fingerprint", "open_source"]
+__all__ = ["Extract", "Source", "open_source"]

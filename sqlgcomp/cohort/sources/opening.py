@@ -42,6 +42,17 @@ def open_source(database: Database, section: Sourced, data: Any = None) -> Sourc
     return source
 
 
+def plain_files(given: Any) -> Files | None:
+    """A source's files, if their bytes say what it holds.
+
+    A DuckDB file's latest rows may be in its log, and its bytes change when its rows do not.
+    """
+    if not isinstance(given, str | os.PathLike):
+        return None
+    files = find_files(Path(given).expanduser())
+    return None if _opener(files.paths[0]) is open_attached else files
+
+
 def _table_or_files(backend: Any, path: Path) -> Any:
     """A study's `source` has become a path by now, whose last part is as it was written."""
     if path.is_file() or any(sign in path.name for sign in "*?["):
@@ -68,7 +79,6 @@ def _open_files(database: Local, path: Path, section: Sourced, is_own: bool) -> 
             f"`table` names a sheet of a workbook or a table of a DuckDB file, and {path} is "
             "neither. Remove it."
         )
-    # A DuckDB file's latest rows may be in its log, and its bytes change when its rows do not.
     hashed = () if opener is open_attached else files.paths
     return Source(database, opener(database, files, section), section, hashed)
 

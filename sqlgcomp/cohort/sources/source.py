@@ -1,6 +1,5 @@
 """An open table, of which only the columns that are asked for are ever read."""
 
-import hashlib
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -103,17 +102,3 @@ def numbered(names: Sequence[str], types: Sequence[str]) -> list[Field]:
 def plain_name(written: str) -> str:
     """A column's name without the spaces and the accents' forms that nobody sees."""
     return unicodedata.normalize("NFC", written.replace("\ufeff", "").strip())
-
-
-def fingerprint(*sources: Source) -> str:
-    """A digest of the files' bytes, and of what was read from any table that has no file."""
-    digest = hashlib.sha256()
-    for path in dict.fromkeys(path for source in sources for path in source.files):
-        with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    for source in sources:
-        if not source.files:
-            columns = [quoted(field.stored) for field in source.asked]
-            query = step("fingerprint", source=source.relation, columns=columns)
-            digest.update(repr(source.database.rows(query)).encode())
-    return digest.hexdigest()

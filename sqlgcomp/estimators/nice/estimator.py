@@ -31,11 +31,13 @@ class Nice:
         each = study.replicate_simulations
         work = study.estimator.simulations + (count - 1) * each
         with cohort.database.monitor.stage("Simulating", work) as advance:
-            halves = simulation.estimate(study.estimator.simulations, advance)
+            halves = simulation.estimate(study.estimator.simulations, advance, fitter.checkpoint)
             sums = halves.sum(axis=0, keepdims=True)
             values = self._curves(sums)
             if count > 1:
-                replicates = self._curves(simulation.replicate(count, each, advance))
+                replicates = self._curves(
+                    simulation.replicate(count, each, advance, fitter.checkpoint)
+                )
                 values = np.concatenate([values, replicates])
         # A batch's halves start from neighbouring people, so their difference is pure noise.
         gaps = halves[::2] - halves[1::2]

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
+from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import DataError
 from sqlgcomp.estimators.nice.mechanism import Mechanism
@@ -22,6 +23,7 @@ from sqlgcomp.language.tree import Expr, Sql, column, first_of, integer, number,
 # A query is worth planning for this many person-periods, and a period for this many rows.
 _QUERY_WORK, _PERIOD_ROWS = 1_500_000, 24_000
 _STARTING_VALUES = 20_000_000
+Advance = Callable[[float], object]
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,11 @@ class Simulation:
         )
         self._starts = Starts(self._cohort, self._inputs)
 
-    def estimate(self, simulations: int, advance: Callable[[float], object]) -> Floats:
+    def estimate(self, simulations: int, advance: Advance, checkpoint: Checkpoint) -> Floats:
         """Sums by half-batch, group, intervention, time and the quantity that Period.run lists."""
+        if found := checkpoint.find("simulated-estimate"):
+            advance(simulations)
+            return found["sums"]
         totals = np.zeros((2 * BATCHES, *self._shape, len(self._estimate.sums)))
         starts = self._starts.draw(range(1), simulations)
 
@@ -81,9 +86,12 @@ class Simulation:
             self._run(range(1), simulations, starts, lambda replicate: self._estimate, take)
         except _Fault as fault:
             raise self._diagnose(simulations, *fault.args) from None
+        checkpoint.keep("simulated-estimate", {"sums": totals})
         return totals
 
-    def replicate(self, count: int, simulations: int, advance: Callable[[float], object]) -> Floats:
+    def replicate(
+        self, count: int, simulations: int, advance: Advance, checkpoint: Checkpoint
+    ) -> Floats:
         """The same by replicate, from 1. They are NaN where a replicate's simulation broke down."""
         people = self._people(simulations)
         database = self._cohort.database
@@ -94,16 +102,25 @@ class Simulation:
             database.load("coefficients", pa.table(columns))
         totals = np.zeros((count, *self._shape, len(self._estimate.sums) - 2 - len(self._tracked)))
 
+        done = 1
+        while found := checkpoint.find(f"simulated-from-{done}"):
+            totals[done : done + len(found["sums"])] = found["sums"]
+            done += len(found["sums"])
+        advance((done - 1) * simulations)
+
         def take(piece: Piece, table: pa.Table) -> None:
             faulty = self._add(totals, table, "replicate")
             totals[table["replicate"].to_numpy()[faulty]] = np.nan
             advance(len(piece.replicates) * len(piece.people) * simulations / people)
+            if piece.people.stop == people:
+                start, stop = piece.replicates.start, piece.replicates.stop
+                checkpoint.keep(f"simulated-from-{start}", {"sums": totals[start:stop]})
 
         def program(replicate: int) -> Program:
             return self._program(replicate, diagnose=False) if alone else self._joined
 
         together = max(_STARTING_VALUES * database.stride // (people * (len(self._inputs) + 8)), 1)
-        for first in range(1, count, together):
+        for first in range(done, count, together):
             replicates = range(first, min(first + together, count))
             starts = self._starts.draw(replicates, simulations)
             self._run(replicates, simulations, starts, program, take, alone)

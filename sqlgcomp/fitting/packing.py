@@ -1,0 +1,30 @@
+"""A fit as named arrays, which is how a checkpoint holds it."""
+
+from typing import Any
+
+import numpy as np
+
+from sqlgcomp.engine.checkpoint import Arrays
+from sqlgcomp.fitting.basis import Basis
+from sqlgcomp.fitting.cox import CoxFit
+from sqlgcomp.fitting.families import LINKS, Family
+from sqlgcomp.fitting.fit import Fit
+from sqlgcomp.fitting.logistic import LargeLogisticFit
+
+_KINDS: dict[str, type[Fit]] = {"plain": Fit, "large": LargeLogisticFit, "cox": CoxFit}
+_BASIS = "basis."
+
+
+def pack(fit: Fit) -> Arrays | None:
+    """None for a learner's, which is no set of numbers."""
+    kind = next((name for name, kind in _KINDS.items() if type(fit) is kind), None)
+    parts = {name: x for name, x in vars(fit).items() if name not in ("family", "basis")}
+    parts |= {_BASIS + name: x for name, x in vars(fit.basis).items()} | {"kind": kind}
+    return {name: np.asarray(x) for name, x in parts.items() if x is not None} if kind else None
+
+
+def unpack(arrays: Arrays, family: Family) -> Fit:
+    parts: dict[str, Any] = {name: x if x.ndim else x.item() for name, x in arrays.items()}
+    kind = _KINDS[parts.pop("kind")]
+    basis = {x.removeprefix(_BASIS): parts.pop(x) for x in arrays if x.startswith(_BASIS)}
+    return kind(LINKS["cloglog"] if kind is CoxFit else family, Basis(**basis), **parts)

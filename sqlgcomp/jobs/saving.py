@@ -1,0 +1,34 @@
+"""A run into a folder, which holds its checkpoint until it holds its result."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sqlgcomp.analysis import Analysis
+from sqlgcomp.engine.checkpoint import Checkpoint
+from sqlgcomp.errors import EngineError, SqlgcompError
+from sqlgcomp.results.result import Result
+from sqlgcomp.results.staging import require_writable
+
+
+def run_into(analysis: Analysis, folder: Path, format: Any) -> Result:
+    require_writable(folder)
+    with resumable(analysis, folder) as resuming:
+        result = resuming.run()
+        result.save(folder, format)
+    return result
+
+
+@contextmanager
+def resumable(analysis: Analysis, folder: Path) -> Iterator[Analysis]:
+    """The checkpoint outlasts the block only if running it again could end better."""
+    checkpoint = Checkpoint(folder)
+    try:
+        yield replace(analysis, checkpoint=checkpoint)
+    except SqlgcompError as error:
+        if not isinstance(error, EngineError):
+            checkpoint.discard()
+        raise
+    checkpoint.discard()

@@ -1,0 +1,131 @@
+"""A study's results over time. A run is added by one rename, and all else follows from the runs."""
+
+import json
+import re
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock, Timeout
+
+from sqlgcomp.errors import StudyError
+from sqlgcomp.results import storage
+from sqlgcomp.results.result import Result
+from sqlgcomp.results.staging import staged
+
+FORMAT_VERSION = 1
+_MARK, _HISTORY, _LATEST = "store.json", "history.csv", "latest"
+_RUN = re.compile(r"\d{6,}-\d{8}T\d{6}Z")
+_CELL = ["group", "intervention", "state", "time"]
+_FIGURES = ["estimate", "se", "lower", "upper"]
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._runs = folder, folder / "runs"
+
+    @contextmanager
+    def locked(self, log: Callable[[str], None]) -> Iterator[None]:
+        """The system frees the lock when its holder dies, however it dies."""
+        lock = FileLock(self.folder / ".lock")
+        with self._writing():
+            self._runs.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire(blocking=False)
+            except Timeout:
+                log("Waiting for another refresh of this store")
+                lock.acquire()
+        try:
+            with self._writing():
+                self._check_format()
+                self._settle()
+            yield
+        finally:
+            lock.release()
+
+    @property
+    def latest(self) -> Path | None:
+        return max(self._all_runs(), key=lambda run: _number(run.name), default=None)
+
+    def add(self, result: Result, format: Any) -> None:
+        history = self.history()
+        known = [run.name for run in self._all_runs()] + list(history.get("run", ()))
+        number = max(map(_number, known), default=0) + 1
+        name = f"{number:06}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
+        with self._writing():
+            with staged(self._runs) as staging:
+                result.save(staging / name, format)
+            self._settle()
+
+    def history(self) -> pd.DataFrame:
+        file = self.folder / _HISTORY
+        return (
+            storage.read_table(file, "Remove it, and the next refresh will make it from runs/.")
+            if file.exists()
+            else pd.DataFrame()
+        )
+
+    def _all_runs(self) -> list[Path]:
+        return [run for run in self._runs.iterdir() if _RUN.fullmatch(run.name)]
+
+    def _check_format(self) -> None:
+        mark = self.folder / _MARK
+        if not mark.exists():
+            with staged(self.folder) as staging:
+                (staging / _MARK).write_text(json.dumps({"format_version": FORMAT_VERSION}) + "\n")
+        try:
+            later = json.loads(mark.read_bytes())["format_version"] > FORMAT_VERSION
+        except (ValueError, KeyError, TypeError):
+            raise StudyError(
+                f"{mark} is not sqlgcomp's. Give --store a folder of its own."
+            ) from None
+        if later:
+            raise StudyError(f"{self.folder} was made by a later sqlgcomp. Upgrade to refresh it.")
+
+    def _settle(self) -> None:
+        """Bring the history and `latest` up to the runs, which also mends what a kill left."""
+        for litter in (*self.folder.glob(".sqlgcomp-*"), *self._runs.glob(".sqlgcomp-*")):
+            shutil.rmtree(litter)
+        history = self.history()
+        last = max(map(_number, history.get("run", ())), default=0)
+        fresh = sorted(run for run in self._all_runs() if _number(run.name) > last)
+        for run in fresh:
+            history = _extended(history, run.name, storage.load(run)[0]["estimates"])
+        link, latest = self.folder / _LATEST, self.latest
+        if link.exists() and not link.is_symlink():
+            raise StudyError(f"{link} should be a link, and is a copy. Remove it.")
+        if fresh or (latest and link.resolve() != latest.resolve()):
+            assert latest
+            with staged(self.folder, last=_LATEST) as staging:
+                storage.write_csv(history, staging / _HISTORY)
+                (staging / _LATEST).symlink_to(latest.relative_to(self.folder), True)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StudyError(f"Cannot write to {self.folder}: {error.strerror}.") from None
+
+
+def _number(run: str) -> int:
+    return int(run.partition("-")[0])
+
+
+def _extended(history: pd.DataFrame, run: str, estimates: pd.DataFrame) -> pd.DataFrame:
+    """`change` is from the run before, and is empty where that had no such estimate."""
+    rows = estimates.reindex(columns=[*_CELL, *_FIGURES]).astype({"group": object})
+    earlier = history[history["run"] == history["run"].iloc[-1]] if len(history) else rows[:0]
+    before = dict(zip(_cells(earlier), earlier["estimate"], strict=True))
+    rows["change"] = rows["estimate"] - [before.get(cell, float("nan")) for cell in _cells(rows)]
+    rows.insert(0, "run", run)
+    return pd.concat([history, rows], ignore_index=True) if len(history) else rows
+
+
+def _cells(table: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
+    labels = table[_CELL].astype(object)
+    return labels.where(labels.notna(), None).itertuples(index=False, name=None)
