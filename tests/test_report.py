@@ -62,7 +62,10 @@ def test_the_page_has_the_answer_then_the_warnings_then_the_rest(result, whole):
     assert re.findall(r'<section id="(\w+)"', whole) == order
     assert words(whole, "answer").startswith(" ".join(repr(result).split()))
     assert "Left out: 2 of 403 people, who have a weight of 0." in words(whole, "warnings")
-    assert "403 people read 5 excluded" in words(whole, "flow")
+    assert (
+        "403 people read 5 excluded 2 who have a weight of 0 3 who do not meet data.where "
+        "398 at risk in period 0"
+    ) in words(whole, "flow")
     assert "4 competing events in D" in words(whole, "flow")
     assert {"observed", "always", "Risk of D"} <= figure_words(whole)
     slope = pick(result.coefficients, model="Y", term="A", period=0)[0]
@@ -75,6 +78,7 @@ def test_the_page_names_no_folder(result, whole):
 
 def test_small_counts_are_hidden_and_the_others_rounded(suppressed):
     flow = words(suppressed, "flow")
+    assert "fewer than 5 who have a weight of 0 fewer than 5 who do not meet" in flow
     assert "about 405 people read about 5 excluded" in flow and "about 400 at risk" in flow
     assert "fewer than 5 competing events" in flow
     assert "fewer than 5 of about 405 people" in words(suppressed, "warnings")

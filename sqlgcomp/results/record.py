@@ -26,6 +26,7 @@ def record_of(
         "engine": cohort.database.name,
         "seed": cohort.study.estimator.seed,
         "cohort": cohort_counts(cohort),
+        "flow": flow_details(cohort),
         "failed_replicates": failed_replicates,
         "warnings": list(monitor.warnings),
         "timings": {stage: round(seconds, 4) for stage, seconds in monitor.timings.items()},
