@@ -7,6 +7,7 @@ from typing import Any
 
 from sqlglot import exp
 
+FENCE = "fence"
 _AGGREGATES = {"count", "sum", "min", "max", "list", "bool_or", "bool_and", "arg_min", "arg_max"}
 
 
@@ -178,7 +179,15 @@ def _prune(query: Any, needed: Collection[str]) -> None:
         if isinstance(clause.this, exp.Subquery):
             inner = clause.this.this
             _prune(inner, read)
-            inner.meta["barrier"] = any(isinstance(x, exp.Alias) for x in inner.expressions)
+            _fence(inner)
+
+
+def _fence(select: Any) -> None:
+    """Mark a computed value. Windows and groups are fences already."""
+    computed = [value for value in select.expressions if isinstance(value, exp.Alias)]
+    windowed = any(value.find(exp.Window) or _aggregates(value) for value in computed)
+    if computed and not windowed and not select.args.get("group"):
+        computed[0].meta[FENCE] = True
 
 
 def _own(root: Any) -> Iterator[Any]:

@@ -118,7 +118,7 @@ class Postgres(Warehouse):
         text=lambda text: "'" + text.replace("'", "''") + "'",
         double="CAST({0} AS float8)",
         functions=_FUNCTIONS,
-        barrier="{0} OFFSET 0",
+        fence=("{0} OFFSET 0", "{0}"),
         has_recursion=True,
         lateral_lists=False,
     )

@@ -114,7 +114,8 @@ class Spark(Warehouse):
         text=lambda text: "'" + re.sub(r"(['\\{])", r"\\\1", text) + "'",
         double="{0}",
         functions=_FUNCTIONS,
-        barrier="SELECT * FROM ({0}) WHERE spark_partition_id() >= 0",
+        # Nothing is moved past a value that Spark takes to be random.
+        fence=("{0}", "CASE WHEN spark_partition_id() >= 0 THEN {0} END"),
         has_recursion=False,
         lateral_lists=True,
     )

@@ -14,7 +14,7 @@ from sqlglot import exp
 from sqlglot.dialects.duckdb import DuckDB
 from sqlglot.generator import Generator
 
-from sqlgcomp.engine.lowering import Lowering, Relation
+from sqlgcomp.engine.lowering import FENCE, Lowering, Relation
 from sqlgcomp.errors import StudyError
 from sqlgcomp.language.parsing import LiteralParser
 
@@ -47,9 +47,9 @@ class Dialect:
     """A template for a constant that has an exponent."""
     functions: Mapping[str, str]
     """Templates, by a name or by `name/arguments`. Operators and casts have names here too."""
-    barrier: str
-    """A template that keeps the planner from writing a subquery's values out wherever they are
-    read, which grows exponentially with the depth."""
+    fence: tuple[str, str]
+    """Templates for a subquery and for one of its values. They keep the planner from writing the
+    values out wherever they are read, which grows exponentially with the depth."""
     has_recursion: bool
     lateral_lists: bool
     """Whether `unnest` is a clause after FROM, and not a value."""
@@ -163,4 +163,9 @@ class _Printer(Generator):
 
     def select_sql(self, expression: exp.Select) -> str:
         text = super().select_sql(expression)
-        return self._dialect.barrier.format(text) if expression.meta.get("barrier") else text
+        fenced = any(value.meta.get(FENCE) for value in expression.expressions)
+        return self._dialect.fence[0].format(text) if fenced else text
+
+    def alias_sql(self, expression: exp.Alias) -> str:
+        template = self._dialect.fence[1] if expression.meta.get(FENCE) else "{0}"
+        return f"{template.format(self.sql(expression.this))} AS {self.sql(expression, 'alias')}"
