@@ -11,7 +11,7 @@ WITH followed AS (
 courses AS (
   SELECT group_number, arm, $of_arm AS periods
   FROM followed
-  CROSS JOIN (VALUES $arms) AS arms (arm)
+  CROSS JOIN (SELECT unnest([$arms]) AS arm) AS arms
 )
 SELECT group_number, arm, periods, count(*) AS people
 FROM courses

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -248,6 +249,8 @@ class _Parts:
             pieces = _cut(batches, size)
             if (first := next(pieces, None)) is not None:
                 yield work(chain([first], pieces))
+            # Spark kills a worker that leaves rows unread, and a new one takes seconds to start.
+            deque(batches, maxlen=0)
 
         with self.spark.explained(self.step):
             return [pickle.loads(row[0]) for row in _pickled(self.frame, of_part).collect()]
