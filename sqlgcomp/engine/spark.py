@@ -48,6 +48,7 @@ _FUNCTIONS = {
     "trunc": _WHOLE % "CAST({0} AS BIGINT)",
     "isfinite": f"(abs({{0}}) < {_INFINITY})",
     "isinf": f"(abs({{0}}) = {_INFINITY})",
+    **dict.fromkeys(("greatest/1", "least/1"), "({0})"),
     "error": "raise_error({0})",
     **{
         f"{x} {y}": f"{x}({{0}} AS {own})"
