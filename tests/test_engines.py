@@ -176,7 +176,7 @@ def test_faults_in_the_data_are_told_as_in_duckdb(backend):
 
 
 def test_a_table_that_is_not_there_is_named(engine_url):
-    with pytest.raises(sqlgcomp.DataError, match=r"`nowhere\.visits` is no table of the"):
+    with pytest.raises(sqlgcomp.DataError, match=r"`nowhere\.visits`"):
         sqlgcomp.run(study(data={"source": "nowhere.visits"}), engine=engine_url, quiet=True)
 
 

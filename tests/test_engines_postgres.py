@@ -98,3 +98,38 @@ def test_a_failure_to_connect_does_not_quote_the_password(postgres_url, secret):
             sqlgcomp.run(NAMED, engine=url)
         assert caught.value.__context__ is None
         assert "s3cret" not in "".join(traceback.format_exception(caught.value))
+
+
+def test_an_expression_that_joins_a_table_from_memory_can_be_used_again(owner):
+    joined = owner.table("followed").join(ibis.memtable({"V": [1]}), "V")
+    rows = sqlgcomp.run(study(), joined, quiet=True).run["cohort"]["person_periods"]
+    assert rows == joined.count().execute() == cohort(100)["V"].sum()
+
+
+def test_the_servers_own_types_are_read_as_plain_ones(owner, postgres_url):
+    owner.con.execute("""CREATE VIEW typed AS SELECT md5(id::text)::uuid AS id, t, "A", "Y",
+        "L"::money AS "L", 0.7::real AS dose, 'infinity'::date AS until FROM followed""")
+    analysis = study(data={"where": "dose >= 0.7 AND until - DATE '2020-01-01' > 0"})
+    expected = sqlgcomp.run(study(), cohort(100), quiet=True)
+    assert_same_estimates(sqlgcomp.run(analysis, owner.table("typed"), quiet=True), expected)
+    elsewhere = owner.table("typed").mutate(L=owner.table("typed").L.cast("decimal"))
+    copied = sqlgcomp.run(study(), elsewhere, engine=postgres_url, quiet=True)
+    assert_same_estimates(copied, expected)
+    owner.con.execute("DROP VIEW typed")
+
+
+def test_only_a_bare_name_is_a_table_and_it_may_not_be_a_file_too(owner, postgres_url, tmp_path):
+    def run(source):
+        keys = f'data = {{ source = "{source}", id = "id", time = "t" }}\nestimator.method = "ice"'
+        (tmp_path / "study.toml").write_text(keys + '\noutcome = { column = "Y", model = "L" }')
+        return sqlgcomp.run(tmp_path / "study.toml", engine=postgres_url, quiet=True).run
+
+    assert run("followed")["study"]["data"]["source"] == "followed"
+    with pytest.raises(sqlgcomp.DataError, match="No data file matches"):
+        run("extracts/followed")
+    with pytest.raises(sqlgcomp.DataError, match="cross-database"):
+        run("other.public.followed")
+    cohort(50).to_csv(tmp_path / "followed", index=False)
+    with pytest.raises(sqlgcomp.StudyError, match="both a table"):
+        run("followed")
+    assert run("./followed")["cohort"]["people"] == 50

@@ -4,6 +4,7 @@ from datetime import date
 
 import pyarrow as pa
 import pytest
+import small_studies
 from saved_files import read, saved
 
 from sqlgcomp.errors import DataError, StudyError
@@ -188,3 +189,9 @@ def test_date_format(columns, date_format, written):
 def test_a_date_format_that_is_not_one_is_refused(columns, date_format):
     with pytest.raises(StudyError, match="a day, a month and a year"):
         columns(keys={"date_format": date_format}, x=["1"])
+
+
+def test_a_single_precision_number_meets_the_threshold_that_it_prints_as():
+    frame = small_studies.cohort(40).assign(dose=lambda x: (0.1 + 0.6 * x["V"]).astype("float32"))
+    result = small_studies.run(frame, data={"where": "dose >= 0.7"}, estimator={"horizon": 1})
+    assert result.run["cohort"]["people"] == frame.query("t == 0")["V"].sum()

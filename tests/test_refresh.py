@@ -168,3 +168,28 @@ def test_a_store_from_a_later_release_is_left_alone():
     refresh()
     Path("store/store.json").write_text('{"format_version": 2}')
     assert "Upgrade" in refresh()["error"]
+
+
+def test_an_enum_whose_labels_are_swapped_is_a_change():
+    def store(labels):
+        with duckdb.connect("people.duckdb") as connection:
+            arm = f"CAST({list(labels)}[A + 1] AS ENUM{labels})"
+            connection.execute(
+                f"CREATE OR REPLACE TABLE t AS SELECT *, {arm} AS arm FROM 'people.csv'"
+            )
+        return refresh("--data=people.duckdb", "--set=data.where=arm = 'a' OR id IN (0, 7)")
+
+    assert [store(labels)["status"] for labels in (("a", "b"), ("b", "a"))] == ["updated"] * 2
+
+
+def test_a_url_given_as_data_is_refused_without_its_password():
+    failed = refresh("--data=postgres://analyst:s3cret@127.0.0.1/health")
+    assert "--engine" in failed["error"]
+    assert "s3cret" not in str(failed)
+
+
+def test_a_folder_with_a_history_of_its_own_is_left_alone():
+    Path("store").mkdir()
+    Path("store/history.csv").write_text("mine")
+    assert "is no store" in refresh()["error"]
+    assert list(Path("store").iterdir()) == [Path("store/history.csv")]

@@ -41,6 +41,10 @@ class Checkpoint:
             if other != self._folder:
                 shutil.rmtree(other, ignore_errors=True)
 
+    @property
+    def is_open(self) -> bool:
+        return self._folder is not None
+
     def name(self, stem: str, *labels: object) -> str:
         """A name for the next part that has these labels."""
         name = f"{stem}-{_digest(labels)}"
@@ -73,7 +77,7 @@ class Checkpoint:
             raise StudyError(f"Cannot write to {self._root}: {error.strerror}.") from None
 
     def discard(self) -> None:
-        if self._root and self._folder:
+        if self._root:
             shutil.rmtree(self._root, ignore_errors=True)
         with suppress(OSError):
             for path in self._created:

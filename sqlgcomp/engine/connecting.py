@@ -3,10 +3,12 @@
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl, unquote, unquote_plus, urlsplit
 
 from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.ibis_tables import backend_of, compiled, is_from
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.local import Local, start
 from sqlgcomp.engine.monitor import Monitor
@@ -25,30 +27,19 @@ def connect(
         local = stack.enter_context(start(limits, monitor))
         if isinstance(engine, str):
             engine = stack.enter_context(connected(engine))
-        elif engine is not None and not is_from_ibis(engine, "list_tables"):
+        elif engine is not None and not is_from("ibis", engine, "list_tables"):
             raise StudyError("`engine` must be a URL, or a connection that Ibis made.")
-        elif engine is None and is_from_ibis(data, "columns"):
+        elif engine is None and is_from("ibis", data, "columns"):
             engine = backend_of(data)
+        if is_from("ibis", data, "columns") and getattr(engine, "name", None) == "postgres":
+            # Ibis sends a table from memory only once, so the run's rollback must not undo that.
+            compiled(data)
         yield _adapter(engine, local, stack)
-
-
-def is_from_ibis(thing: Any, attribute: str) -> bool:
-    libraries = {base.__module__.partition(".")[0] for base in type(thing).__mro__}
-    return "ibis" in libraries and hasattr(thing, attribute)
-
-
-def backend_of(table: Any) -> Any:
-    import ibis
-
-    try:
-        return ibis.get_backend(table)
-    except ibis.IbisError:
-        raise StudyError("The Ibis table has no connection. Take it from a backend.") from None
 
 
 def _adapter(backend: Any, local: Local, stack: ExitStack) -> Database:
     name = getattr(backend, "name", None)
-    if name not in _EXTRAS:
+    if name not in ("postgres", "pyspark"):
         local.backend = backend
         return local
     if name == "pyspark":
@@ -64,9 +55,13 @@ def _adapter(backend: Any, local: Local, stack: ExitStack) -> Database:
 def connected(url: str) -> Iterator[Any]:
     import ibis
 
-    scheme = re.match(r"([a-z0-9]+)://", url)
+    scheme = re.match(r"([a-z0-9]+)://([^?]*)", url)
     if not scheme:
-        raise StudyError("The engine must be a URL, such as postgres://user@host:5432/database.")
+        raise StudyError(
+            "The engine must be a URL such as postgres://user@host:5432/database, with no +driver."
+        )
+    if scheme[1] in ("duckdb", "sqlite") and scheme[2] and not Path(scheme[2]).is_file():
+        raise StudyError(f"There is no database file {scheme[2]}.")
     failure = None
     try:
         backend = _spark(url) if scheme[1] == "pyspark" else ibis.connect(url)
@@ -107,5 +102,5 @@ def _without_secrets(message: str, url: str) -> str:
     secrets += [decode(x) for x in secrets for decode in (unquote, unquote_plus)]
     secrets += [piece for x in secrets for piece in re.split("[/@:#?]", x) if piece]
     for secret in sorted(secrets, key=len, reverse=True):
-        message = re.sub(re.escape(secret), "***", message, flags=re.I)
+        message = re.sub(rf"(?<!\w){re.escape(secret)}(?!\w)", "***", message, flags=re.I)
     return message

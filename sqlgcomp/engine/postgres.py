@@ -9,9 +9,10 @@ import pyarrow as pa
 from psycopg.pq import TransactionStatus
 from pyarrow import csv
 
+from sqlgcomp.engine.ibis_tables import compiled
 from sqlgcomp.engine.steps import step
 from sqlgcomp.engine.translation import SPACES, Dialect, Translated
-from sqlgcomp.engine.warehouse import Warehouse
+from sqlgcomp.engine.warehouse import READING, Warehouse
 from sqlgcomp.errors import DataError, EngineError, StudyError
 from sqlgcomp.language.tree import quoted
 
@@ -154,12 +155,8 @@ class Postgres(Warehouse):
         self._execute(f"CREATE TEMPORARY TABLE {name} AS {query.text}; ANALYZE {name}")
 
     def _open(self, name: str, table: Any) -> None:
-        self.backend._run_pre_execute_hooks(table)
-        values = [
-            f'CAST({x} AS text) COLLATE "C" AS {x}' if kind.is_string() else x
-            for x, kind in table.schema().items()
-        ]
-        rows = self.backend.compile(table)
+        values = [f"{_stored(kind).format(x)} AS {x}" for x, kind in table.schema().items()]
+        rows = compiled(table)
         self._execute(f"CREATE TEMPORARY VIEW {name} AS SELECT {', '.join(values)} FROM ({rows}) t")
 
     def _load(self, name: str, rows: pa.RecordBatchReader) -> None:
@@ -209,7 +206,17 @@ class Postgres(Warehouse):
             )
         if isinstance(error, psycopg.OperationalError):
             return EngineError(f"PostgreSQL stopped the step `{step}`: {message}.")
-        return None
+        return DataError(f"Cannot read the table: {message}.") if step == READING else None
+
+
+def _stored(kind: Any) -> str:
+    """A template that brings enums, money and open-ended dates among the ordinary types."""
+    if kind.is_date():
+        ends = "WHEN 'infinity' THEN '9999-12-31' WHEN '-infinity' THEN '0001-01-01'"
+        return f"CASE {{0}} {ends} ELSE {{0}} END"
+    if kind.is_string():
+        return _FUNCTIONS["cast text"]
+    return "CAST({0} AS numeric)" if kind.is_decimal() else "{0}"
 
 
 def _schema_of(cursor: psycopg.Cursor[Any], query: Translated) -> pa.Schema:

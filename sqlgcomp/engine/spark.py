@@ -15,6 +15,7 @@ from py4j.protocol import Py4JError, Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql.pandas.types import to_arrow_schema
 
+from sqlgcomp.engine.ibis_tables import compiled
 from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.steps import Step
 from sqlgcomp.engine.threads import Result
@@ -164,9 +165,8 @@ class Spark(Warehouse):
         self._keep(name, self._session.sql(query.text))
 
     def _open(self, name: str, table: Any) -> None:
-        self.backend._run_pre_execute_hooks(table)
         # Copied, since another job could change the table between two passes over it.
-        self._keep(name, self._session.sql(self.backend.compile(table)))
+        self._keep(name, self._session.sql(compiled(table)))
 
     def _load(self, name: str, rows: pa.RecordBatchReader) -> None:
         def frames() -> Iterator[Any]:

@@ -138,9 +138,6 @@ class _Printer(Generator):
             name, args = f"{name.replace('_', '')} {unit}", args[1:]
         return self._call(name, *args)
 
-    def ignorenulls_sql(self, expression: exp.IgnoreNulls) -> str:
-        return self._call("last known", *expression.this.expressions)
-
     def cast_sql(self, expression: exp.Cast, safe_prefix: str | None = None) -> str:
         kind = "try_cast" if isinstance(expression, exp.TryCast) else "cast"
         return self._call(f"{kind} {expression.to.this.name.lower()}", expression.this)

@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.ibis_tables import plain
 from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.lowering import Relation
 from sqlgcomp.engine.steps import Step
@@ -17,6 +18,8 @@ from sqlgcomp.engine.translation import LATEST, Dialect, Translated, translate
 from sqlgcomp.engine.types import type_name
 from sqlgcomp.errors import EngineError
 from sqlgcomp.language.tree import Sql
+
+READING = "read the table"
 
 
 class Warehouse(Database):
@@ -68,8 +71,8 @@ class Warehouse(Database):
     def open(self, table: Any, stored: Mapping[str, str]) -> Sql:
         """Some columns of an Ibis table, each under the name that it is mapped to."""
         name = self.new_name("source")
-        chosen = table.select(**{new: _plain(table[old]) for old, new in stored.items()})
-        with self._keeping(name, list(stored.values()), "read the table") as private:
+        chosen = table.select(**{new: plain(table[old]) for old, new in stored.items()})
+        with self._keeping(name, list(stored.values()), READING) as private:
             self._open(private, chosen)
         return Sql(name)
 
@@ -132,12 +135,6 @@ class Warehouse(Database):
         if name in self._tables:
             self.drop(Sql(name))
         self._tables[name] = Relation(private, columns)
-
-
-def _plain(column: Any) -> Any:
-    """Ibis's sessions keep UTC, so an instant falls on its day there."""
-    kind = column.type()
-    return column.cast("date" if kind.is_timestamp() else "string" if kind.is_uuid() else kind)
 
 
 def _number(value: Any) -> Any:

@@ -28,7 +28,7 @@ def resumable(analysis: Analysis, folder: Path) -> Iterator[Analysis]:
     try:
         yield replace(analysis, checkpoint=checkpoint)
     except SqlgcompError as error:
-        if not isinstance(error, EngineError):
+        if checkpoint.is_open and not isinstance(error, EngineError):
             checkpoint.discard()
         raise
     checkpoint.discard()

@@ -32,6 +32,12 @@ class Store:
     def locked(self, log: Callable[[str], None]) -> Iterator[None]:
         """The system frees the lock when its holder dies, however it dies."""
         lock = FileLock(self.folder / ".lock")
+        foreign = [x for x in (_HISTORY, _LATEST) if (self.folder / x).exists()]
+        if foreign and not (self.folder / _MARK).exists():
+            raise StudyError(
+                f"{self.folder} has a {foreign[0]} but no {_MARK}, so it is no store. Give --store "
+                "a folder of its own."
+            )
         with self._writing():
             self._runs.mkdir(parents=True, exist_ok=True)
             try:

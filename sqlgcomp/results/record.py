@@ -1,5 +1,6 @@
 """The record of a run, which is saved as run.json. It holds counts, never patient rows."""
 
+import glob
 import os
 import platform
 from collections.abc import Mapping
@@ -16,9 +17,12 @@ def record_of(
 ) -> dict[str, Any]:
     """`data` is what replaced the study's source, if anything did."""
     monitor, study = cohort.database.monitor, cohort.study.model_dump(mode="json")
-    if data is not None:
-        on_disk = isinstance(data, str | os.PathLike)
-        study["data"]["source"] = str(Path(data).absolute()) if on_disk else None
+    given = cohort.study.data.source if data is None else data
+    study["data"]["source"] = None
+    if isinstance(given, str | os.PathLike):
+        is_table = cohort.database.backend is not None and not Path(given).exists()
+        is_table &= not glob.has_magic(str(given))
+        study["data"]["source"] = Path(given).name if is_table else str(Path(given).absolute())
     return {
         "study": study,
         **fingerprints,

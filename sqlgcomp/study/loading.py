@@ -12,6 +12,7 @@ from typing import Any
 
 from sqlgcomp.errors import StudyError
 from sqlgcomp.study.schema import Study
+from sqlgcomp.study.source import BareName
 
 _PATH = re.compile(r"""\b(source|file)[ \t]*=[ \t]*"[^"\n]*"(?=[ \t]*([,}#]|$))""", re.MULTILINE)
 
@@ -33,7 +34,8 @@ def _resolve_paths(keys: dict[str, Any], folder: Path) -> None:
     places += [(_section(section, "codes"), "file") for section in tables]
     for section, key in places:
         if isinstance(section.get(key), str):
-            section[key] = folder / os.path.expanduser(section[key].replace("\\", "/"))  # noqa: PTH111
+            written = os.path.expanduser(section[key].replace("\\", "/"))  # noqa: PTH111
+            section[key] = folder / written if "/" in written else BareName(folder, written)
 
 
 def _section(keys: dict[str, Any], name: str) -> dict[str, Any]:

@@ -12,6 +12,10 @@ from sqlgcomp.study.section import Section
 _PARTS = {"y": "Y", "b": "m", "B": "m"}
 
 
+class BareName(type(Path())):  # type: ignore[misc]
+    """The path of a source that was written with no folder, and so may be a table's name."""
+
+
 class Sourced(Section):
     """The keys that any section with a table of its own takes."""
 

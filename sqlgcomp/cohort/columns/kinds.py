@@ -54,7 +54,10 @@ def _as_stored(source: Source, name: str) -> Expr:
         return sql("CAST({0} AS DATE)", raw, kind=Kind.DATE)
     if re.fullmatch(r"VARCHAR|UUID|ENUM\(.*\)", stored, re.DOTALL):
         return sql("CAST({0} AS VARCHAR)", raw, kind=Kind.TEXT)
-    if stored in ("DOUBLE", "FLOAT"):
+    if stored == "FLOAT":
+        # Through its shortest spelling, or 0.7 would become 0.699999988 and fail `x >= 0.7`.
+        return numbers.not_nan(sql("CAST(CAST({0} AS VARCHAR) AS DOUBLE)", raw))
+    if stored == "DOUBLE":
         return numbers.not_nan(sql("CAST({0} AS DOUBLE)", raw))
     if _NUMERIC.fullmatch(stored):
         return sql("CAST({0} AS DOUBLE)", raw)

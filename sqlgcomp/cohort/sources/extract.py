@@ -9,10 +9,10 @@ from typing import Any
 
 from sqlgcomp.cohort.sources.opening import plain_files
 from sqlgcomp.cohort.sources.paths import Files, reading
-from sqlgcomp.cohort.sources.source import Source
+from sqlgcomp.cohort.sources.source import Field, Source
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError
-from sqlgcomp.language.tree import quoted
+from sqlgcomp.language.tree import Sql, quoted
 from sqlgcomp.study import Study
 
 
@@ -39,7 +39,7 @@ class Extract:
         """Of the files' bytes, and of the columns that were read from any table."""
         digest = hashlib.sha256(self._of_files)
         for source in (source for source in sources if not source.files):
-            columns = [quoted(field.stored) for field in source.asked]
+            columns = list(map(_hashed, source.asked))
             query = step("fingerprint", source=source.relation, columns=columns)
             names = [field.name for field in source.asked]
             digest.update(repr((names, source.database.rows(query))).encode())
@@ -60,6 +60,12 @@ class Extract:
                 digest.update(content(path) + repr(partitions).encode())
             digest.update(b"end")
         return digest.digest()
+
+
+def _hashed(field: Field) -> Sql:
+    """DuckDB would hash an enum's position, and not its label."""
+    name = quoted(field.stored)
+    return Sql(f"CAST({name} AS VARCHAR)") if field.type.startswith("ENUM") else name
 
 
 def _files(given: Any) -> Files | None:

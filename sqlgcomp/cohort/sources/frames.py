@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from sqlgcomp.cohort.sources.source import Field, Reader, numbered
 from sqlgcomp.cohort.sources.spooling import Columns, spool, stored_table
+from sqlgcomp.engine.ibis_tables import is_from
 from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.types import KNOWN, type_name
 from sqlgcomp.errors import DataError, StudyError
@@ -15,10 +16,9 @@ from sqlgcomp.language.tree import Sql
 
 
 def open_frame(database: Local, data: Any) -> Reader:
-    libraries = {base.__module__.partition(".")[0] for base in type(data).__mro__}
-    if "pandas" in libraries and hasattr(data, "columns"):
+    if is_from("pandas", data, "columns"):
         return _in_memory(database, _from_pandas(data))
-    if "polars" in libraries and hasattr(data, "lazy"):
+    if is_from("polars", data, "lazy"):
         return _polars(database, data.lazy())
     if isinstance(data, pa.Table):
         return _in_memory(database, data)

@@ -1,6 +1,7 @@
 """Choose the reader for a source. A file's format is told from its first bytes."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,14 @@ from sqlgcomp.cohort.sources.frames import open_frame
 from sqlgcomp.cohort.sources.parquet import open_parquet
 from sqlgcomp.cohort.sources.paths import Files, find_files, reading
 from sqlgcomp.cohort.sources.source import Reader, Source
-from sqlgcomp.cohort.sources.tables import find_table, open_table
+from sqlgcomp.cohort.sources.tables import open_table
 from sqlgcomp.cohort.sources.workbooks import is_workbook, open_workbook
-from sqlgcomp.engine.connecting import is_from_ibis
 from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.ibis_tables import find_table, is_from
 from sqlgcomp.engine.local import Local
 from sqlgcomp.errors import DataError, StudyError
 from sqlgcomp.language.binding import find_name
-from sqlgcomp.study.source import Sourced
+from sqlgcomp.study.source import BareName, Sourced
 
 Opener = Callable[[Local, Files, Sourced], Reader]
 
@@ -29,11 +30,15 @@ def open_source(database: Database, section: Sourced, data: Any = None) -> Sourc
     given = section.source if data is None else data
     if given is None:
         raise StudyError("The study names no data. Set `data.source`, or pass --data.")
-    if isinstance(given, str | os.PathLike) and database.backend is not None:
-        given = _table_or_files(database.backend, Path(given).expanduser())
+    if isinstance(given, str | os.PathLike) and re.search(r"\w\w:/+[^/]*:.*@", str(given)):
+        raise StudyError("A source is a file or a table's name. Give a database's URL to --engine.")
+    if database.backend is not None and (name := _bare_name(given)):
+        given = _table_or_files(database.backend, name, Path(given))
+        if section.table and data is None and not isinstance(given, Path):
+            raise StudyError("An engine's table is named by `source` alone. Remove `table`.")
     if isinstance(given, str | os.PathLike):
         source = _open_files(database.local, Path(given).expanduser(), section, data is None)
-    elif is_from_ibis(given, "columns"):
+    elif is_from("ibis", given, "columns"):
         source = open_table(database, given, section)
     else:
         source = Source(database.local, open_frame(database.local, given), section)
@@ -53,20 +58,24 @@ def plain_files(given: Any) -> Files | None:
     return None if _opener(files.paths[0]) is open_attached else files
 
 
-def _table_or_files(backend: Any, path: Path) -> Any:
-    """A study's `source` has become a path by now, whose last part is as it was written."""
-    if path.is_file() or any(sign in path.name for sign in "*?["):
-        return path
-    table = find_table(backend, path.name)
+def _bare_name(given: Any) -> str | None:
+    if not isinstance(given, str | os.PathLike) or re.search(r"[*?[]", str(Path(given).name)):
+        return None
+    is_bare = isinstance(given, BareName) or str(given) == Path(given).name
+    return Path(given).name if is_bare else None
+
+
+def _table_or_files(backend: Any, name: str, path: Path) -> Any:
+    table = find_table(backend, name)
     if table is None and not path.exists():
         raise DataError(
-            f"`{path.name}` is no table of the {backend.name} engine, and there is no file {path}. "
+            f"`{name}` is no table of the {backend.name} engine, and there is no file {path}. "
             "Name a table as `schema.table`, in its own letter case."
         )
     if table is not None and path.exists():
         raise StudyError(
-            f"`{path.name}` is both a table of the engine and a folder. For the table, put its "
-            f'schema before it. For the folder, write "{path.name}/**/*.parquet".'
+            f"`{name}` is both a table of the engine and a file or folder. For the table, put its "
+            f'schema before it. Otherwise write "./{name}".'
         )
     return path if table is None else table
 

@@ -1,0 +1,45 @@
+"""What is asked of Ibis, which is imported only once one of its objects is at hand."""
+
+from typing import Any
+
+from sqlgcomp.errors import DataError, StudyError
+
+
+def is_from(library: str, thing: Any, attribute: str) -> bool:
+    libraries = {base.__module__.partition(".")[0] for base in type(thing).__mro__}
+    return library in libraries and hasattr(thing, attribute)
+
+
+def backend_of(table: Any) -> Any:
+    import ibis
+
+    try:
+        return ibis.get_backend(table)
+    except ibis.IbisError:
+        raise StudyError("The Ibis table has no connection. Take it from a backend.") from None
+
+
+def compiled(table: Any) -> str:
+    """Its query, in its engine's dialect. Any tables from memory that it reads are sent there."""
+    backend = backend_of(table)
+    backend._run_pre_execute_hooks(table)
+    return backend.compile(table)
+
+
+def find_table(backend: Any, name: str) -> Any:
+    """`table`, `schema.table` or `catalog.schema.table`. None if there is no such table."""
+    from ibis.common.exceptions import TableNotFound
+
+    *place, table = name.split(".")
+    try:
+        return backend.table(table, database=tuple(place) if place[1:] else "".join(place) or None)
+    except (TableNotFound, ValueError):
+        return None
+    except Exception as error:  # Each driver has errors of its own.
+        raise DataError(f"Cannot open `{name}`: {str(error).splitlines()[0]}") from None
+
+
+def plain(column: Any) -> Any:
+    """Only a time's date is ever used. With a zone, that is its date in the session's."""
+    kind = column.type()
+    return column.cast("date" if kind.is_timestamp() else "string" if kind.is_uuid() else kind)
