@@ -1,6 +1,6 @@
 """Run the named benchmarks, or all of them.
 
-Once the work folder holds every figure, the table is written into docs/performance.md.
+The figures that the work folder holds are written into docs/performance.md.
 """
 
 import json
@@ -28,6 +28,7 @@ BENCHMARKS = {
         against_size.expansion,
         records.records,
         against_peers.taubman,
+        against_peers.taubman_bootstrap,
         against_peers.taubman_peer,
         against_size.small,
     )
@@ -47,10 +48,12 @@ def main(names: tuple[str, ...], work: Path, threads: int, scale: float) -> None
         click.echo(_table(figures))
         if scale == 1:
             (work / f"{name}.json").write_text(json.dumps(figures))
-    files = [work / f"{name}.json" for name in BENCHMARKS]
-    if all(file.exists() for file in files):
-        table = _table([figure for file in files for figure in json.loads(file.read_text())])
-        write_figures(PAGE, f"{table}\n\nMeasured on {machine()}.")
+    files = {name: work / f"{name}.json" for name in BENCHMARKS}
+    if kept := [json.loads(file.read_text()) for file in files.values() if file.exists()]:
+        lacking = ", ".join(f"`{name}`" for name, file in files.items() if not file.exists())
+        note = f" These benchmarks have no figure yet: {lacking}." if lacking else ""
+        table = _table([figure for figures in kept for figure in figures])
+        write_figures(PAGE, f"{table}\n\nMeasured on {machine()}.{note}")
 
 
 def _table(figures: list[tuple[str, str, str, bool | None]]) -> str:

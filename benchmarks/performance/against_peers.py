@@ -33,19 +33,23 @@ def ice(bench: Bench) -> Iterator[Figure]:
 
 
 def taubman(bench: Bench) -> Iterator[Figure]:
-    study = bench.generated("lifestyle", 78_746)
+    run = bench.run(bench.generated("lifestyle", 78_746))
     work = "Taubman's analysis: `lifestyle`, 78,746 people, 18 interventions, 10,000 simulated"
-    yield within_memory(work, bench.run(study))
+    yield within_memory(work, run)
+
+
+def taubman_bootstrap(bench: Bench) -> Iterator[Figure]:
+    study = bench.generated("lifestyle", 78_746)
     run = bench.run(study, *bootstrap(bench.scaled(200)))
     truth = pd.read_csv(study.with_name("truth.csv"))
     found = bench.last_estimates().merge(truth)
     farthest = ((found.estimate - found.value).abs() / found.se).max()
     accuracy = f"; all {len(found)} risks within {farthest:.1f} standard errors of the truth"
-    yield within_memory(f"The same with {bench.scaled(200)} replicates", run, accuracy)
+    yield within_memory(f"Taubman's analysis with {bench.scaled(200)} replicates", run, accuracy)
 
 
 def taubman_peer(bench: Bench) -> Iterator[Figure]:
-    """On a quarter of the people, since its memory grows with them and would pass 20 GB."""
+    """On a quarter of the people, since its memory grows with them."""
     people = bench.scaled(78_746 // 4)
     run, _ = bench.peer("pygformula_lifestyle", bench.generated("lifestyle", people))
     figures = f"{run.cpu_seconds / 60:.1f} min of CPU, {run.peak_gb:.1f} GB"

@@ -101,6 +101,8 @@ _FUNCTIONS = {
     "list range": "(CASE WHEN {0} < {1} THEN sequence({0}, {1} - 1) END)",
     "range": "range({0}, {1})",
 }
+_GONE = (Py4JError, PySparkException, OSError, AttributeError)
+"""What tidying up may raise once the session has ended, and its tables with it."""
 _SETTINGS = {
     # Both look at every way of writing a value through the layers of a query.
     "spark.sql.constraintPropagation.enabled": "false",
@@ -141,7 +143,7 @@ class Spark(Warehouse):
                     self._session.conf.set(key, value)
             yield
         finally:
-            with suppress(Py4JError, PySparkException, OSError):
+            with suppress(*_GONE):
                 for name in list(self._frames):
                     self._drop(name)
                 for key, value in before.items():
@@ -212,7 +214,15 @@ class Spark(Warehouse):
             sums = self._session.sql(query.text).toArrow().cast(sums.schema)
         self._drop(latest)
 
+    @property
+    def _is_stopped(self) -> bool:
+        """pyspark then fails in many ways, some of them not its own errors."""
+        context = vars(self._session).get("_sc")
+        return context is not None and context._jsc is None
+
     def _explain(self, error: Exception, step: str) -> Exception | None:
+        if self._is_stopped:
+            return self._lost(step)
         if not isinstance(error, Py4JError | PySparkException | ConnectionError):
             return None
         if not isinstance(error, Py4JJavaError | PySparkException):
@@ -265,7 +275,7 @@ class _Parts:
             yield from _streamed(self.frame, self.size)
 
     def close(self) -> None:
-        with suppress(Py4JError, PySparkException, OSError):
+        with suppress(*_GONE):
             self.spark._drop(self.name)
 
 
