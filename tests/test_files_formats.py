@@ -16,7 +16,7 @@ import pytest
 from saved_files import read, saved
 
 from sqlgcomp import load_study
-from sqlgcomp.engine import database
+from sqlgcomp.engine import local
 from sqlgcomp.errors import DataError, StudyError
 
 VALUES = {
@@ -38,8 +38,8 @@ def parquet(file, table):
 @pytest.fixture
 def steps(monkeypatch):
     """The names of the queries that are run."""
-    names, explained = [], database._explained
-    monkeypatch.setattr(database, "_explained", lambda name: names.append(name) or explained(name))
+    names, explained = [], local._explained
+    monkeypatch.setattr(local, "_explained", lambda name: names.append(name) or explained(name))
     return names
 
 
