@@ -193,3 +193,14 @@ def test_a_folder_with_a_history_of_its_own_is_left_alone():
     Path("store/history.csv").write_text("mine")
     assert "is no store" in refresh()["error"]
     assert list(Path("store").iterdir()) == [Path("store/history.csv")]
+
+
+@pytest.mark.parametrize(("old", "new"), [("estimate", "risk"), ("000001-", "first ")])
+def test_an_edited_history_is_refused_and_can_be_made_again(old, new):
+    refresh()
+    file = Path("store/history.csv")
+    whole = file.read_text()
+    file.write_text(whole.replace(old, new))
+    assert "has been edited" in refresh()["error"]
+    file.unlink()
+    assert (refresh()["status"], file.read_text()) == ("unchanged", whole)

@@ -69,11 +69,14 @@ class Store:
 
     def history(self) -> pd.DataFrame:
         file = self.folder / _HISTORY
-        return (
-            storage.read_table(file, "Remove it, and the next refresh will make it from runs/.")
-            if file.exists()
-            else pd.DataFrame()
-        )
+        if not file.exists():
+            return pd.DataFrame()
+        advice = "Restore it, or remove it and the next refresh will make it from runs/."
+        history = storage.read_table(file, advice)
+        is_ours = list(history) == ["run", *_CELL, *_FIGURES, "change"]
+        if not is_ours or not all(_RUN.fullmatch(str(run)) for run in set(history["run"])):
+            raise StudyError(f"{file} has been edited. {advice}")
+        return history
 
     def _all_runs(self) -> list[Path]:
         return [run for run in self._runs.iterdir() if _RUN.fullmatch(run.name)]
