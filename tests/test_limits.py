@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
+import small_studies
 
 import sqlgcomp
 from sqlgcomp.analysis import Analysis
@@ -16,6 +17,7 @@ from sqlgcomp.engine import local
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.fitting import native, spool
+from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.synth import DESIGNS
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqlgcomp.SqlgcompWarning")
@@ -149,3 +151,16 @@ def test_a_run_leaves_no_table_for_the_next(tmp_path):
                 (0,)
             ]
             db.load("patients", DESIGNS["multistate"].cohort(5))
+
+
+def test_a_kept_batch_holds_none_of_arrows_memory(monkeypatch):
+    """One view of a column would keep every column alive, and double what a fit takes."""
+    owned, append = [], Rows._append
+
+    def watched(rows, batch):
+        owned.extend([batch.weight.flags.owndata, batch.unit.flags.owndata])
+        append(rows, batch)
+
+    monkeypatch.setattr(Rows, "_append", watched)
+    small_studies.run(small_studies.cohort(), estimator={"horizon": 1})
+    assert owned == [True, True]

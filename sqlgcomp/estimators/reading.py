@@ -55,7 +55,8 @@ def read(
                 _matrix([columns[tree] for tree in design], batch.num_rows),
                 _matrix([columns[tree] for tree in keys], batch.num_rows),
                 places,
-                batch.column(0).to_numpy(),
+                # A view would keep the whole of Arrow's batch alive.
+                batch.column(0).to_numpy().copy(),
                 batch.column(1).to_numpy().astype(np.intp),
                 _unpacked(batch.columns[-1], replicates) if replicates else None,
             )
