@@ -66,7 +66,13 @@ def _bare_name(given: Any) -> str | None:
 
 
 def _table_or_files(backend: Any, name: str, path: Path) -> Any:
-    table = find_table(backend, name)
+    try:
+        table = find_table(backend, name)
+    except DataError as error:
+        # An engine reads `visits.csv` as a table in the schema `visits`, and may object to that.
+        if path.exists():
+            return path
+        raise DataError(f"{error}\nThere is no file {path} either.") from None
     if table is None and not path.exists():
         raise DataError(
             f"`{name}` is no table of the {backend.name} engine, and there is no file {path}. "
