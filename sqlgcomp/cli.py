@@ -1,5 +1,7 @@
 """The command line: arguments, progress and exit status. Commands import what they need."""
 
+import atexit
+import gc
 import json
 import signal
 import sys
@@ -220,6 +222,9 @@ def _terminate(number: int, frame: object) -> NoReturn:
 
 def main() -> None:
     signal.signal(signal.SIGTERM, _terminate)
+    # The collector would spend half a second on the libraries' objects, at import and at exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         sqlgcomp.main(prog_name="sqlgcomp", standalone_mode=False)
     except SqlgcompError as error:

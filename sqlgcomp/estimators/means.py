@@ -1,6 +1,7 @@
 """Standardisation: means over everyone's first row, within each group."""
 
 from collections.abc import Callable, Iterable
+from functools import cache, partial
 
 import numpy as np
 
@@ -28,17 +29,15 @@ def group_means(
     """
     everyone, members_of = np.arange(replicates.count), memberships(cohort)
 
+    def sums_under(batch: Batch, some: Integers) -> tuple[Floats, Floats]:
+        members, weights = members_of(batch), cache(partial(batch.weights, some))
+        totals = [members @ (x * weights(x.dtype)) for x in values(batch, some)]
+        return np.concatenate(totals).T, (members @ weights(np.dtype(float))).T
+
     def sums(batch: Batch) -> list[Floats]:
-        members = members_of(batch)
-        weights = np.broadcast_to(batch.weights(everyone), (len(batch), len(everyone)))
-
-        def total(part: Floats) -> Floats:
-            if len(members) > 1 or part.shape[2] == 1:
-                return members @ (part * weights)
-            return np.einsum("vnr,nr->vr", part, weights)[:, None]
-
-        totals = [total(part) for part in values(batch, everyone)]
-        return [np.concatenate(totals).T, (members @ weights).T]
+        # The estimate goes apart, since replicates alone may be in single precision.
+        parts = [sums_under(batch, some) for some in np.split(everyone, [1]) if len(some)]
+        return [np.concatenate(each, dtype=float) for each in zip(*parts, strict=True)]
 
     totals, weights = replicates.total(batches, sums, len(everyone) * width)
     with np.errstate(invalid="ignore"):

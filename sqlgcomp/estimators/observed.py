@@ -219,7 +219,7 @@ def _advance(
     people = tile.take([PERSON])[:, 0].astype(np.intp) % len(chances)
     with np.errstate(over="ignore"):
         during, after = (way(tile, replicates)[0] for way in ways)
-    through = chances[people] if time > 1 else np.ones((len(tile), len(replicates)))
+    through = chances.take(people, axis=0) if time > 1 else np.ones((len(tile), len(replicates)))
     through *= during
     chances[people] = through * after if (after != 1).any() else through
     return np.maximum(through, 1e-300, out=through)

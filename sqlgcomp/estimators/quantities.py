@@ -121,10 +121,9 @@ class Affine(Quantity):
 
     def __call__(self, batch: Batch, replicates: Integers) -> Floats:
         inner = self.inner(batch, replicates)
-        if self.matrix.size == 1:
-            product = inner * self.matrix[0, 0]
-        else:
-            product = np.tensordot(self.matrix, inner, 1)
+        if self.matrix.shape == (1, 1) and self.matrix[0, 0] == -1:
+            return self.offset[0] - inner
+        product = np.tensordot(self.matrix, inner, 1)
         product += self.offset[:, None, None]
         return product
 
@@ -158,10 +157,16 @@ class _Pair(Quantity):
     def map(self, change: Change) -> Quantity:
         return type(self)(self.left.map(change), self.right.map(change))
 
+    def _values(self, batch: Batch, replicates: Integers) -> tuple[Floats, Floats]:
+        """In single precision, if either side is."""
+        left, right = self.left(batch, replicates), self.right(batch, replicates)
+        precision = min(left.dtype, right.dtype)
+        return left.astype(precision, copy=False), right.astype(precision, copy=False)
+
 
 class _Sum(_Pair):
     def __call__(self, batch: Batch, replicates: Integers) -> Floats:
-        return self.left(batch, replicates) + self.right(batch, replicates)
+        return np.add(*self._values(batch, replicates))
 
     def as_trees(self, predict: Predict) -> list[Expr]:
         pairs = zip(self.left.as_trees(predict), self.right.as_trees(predict), strict=True)
@@ -174,7 +179,7 @@ class _Sum(_Pair):
 
 class _Product(_Pair):
     def __call__(self, batch: Batch, replicates: Integers) -> Floats:
-        return self.left(batch, replicates) * self.right(batch, replicates)
+        return np.multiply(*self._values(batch, replicates))
 
     def as_trees(self, predict: Predict) -> list[Expr]:
         (scale,) = self.left.as_trees(predict)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sqlgcomp.fitting.products import weighted_product
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.workspace import Flags, Floats
 
@@ -32,7 +33,7 @@ def find_basis(rows: Rows) -> Basis:
     """Gram-Schmidt in the order of the formula, so that it is the later column that drops."""
 
     def products(batch: Batch) -> list[Floats]:
-        return [batch.design.T @ (batch.design * batch.weight[:, None])]
+        return [weighted_product(batch.design, batch.weight)]
 
     (gram,) = rows.total(products, 1)
     total_weight = float(gram[0, 0])

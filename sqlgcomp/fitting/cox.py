@@ -9,8 +9,8 @@ import numpy as np
 from sqlgcomp.fitting.basis import Basis
 from sqlgcomp.fitting.families import LINKS
 from sqlgcomp.fitting.fit import Fit
-from sqlgcomp.fitting.likelihood import weighted_products
 from sqlgcomp.fitting.native import solve, still_moving
+from sqlgcomp.fitting.products import weighted_products
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.workspace import Floats, Integers
 
@@ -115,7 +115,7 @@ class _PartialLikelihood:
                 totals[2] -= np.einsum("tm,tmi,tmj->mij", events, means, means)
         return [total / self._total_weight for total in totals]
 
-    def gradient(self, theta: Floats, problems: Integers) -> Floats:
+    def gradient(self, theta: Floats, problems: Integers, rough: bool) -> Floats:
         return self._derivatives(theta, problems, full=False)[0]
 
     def evaluate(self, theta: Floats, problems: Integers) -> tuple[Floats, Floats, Floats]:

@@ -122,6 +122,10 @@ class Logistic(Multinomial):
     def _log_total(self, eta: Floats) -> Floats:
         return (np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))))[0]
 
+    def slope(self, eta: Floats) -> Floats:
+        p = self.mean(eta)
+        return (p * (1 - p))[None]
+
     def mean(self, eta: Floats) -> Floats:
         odds_against = np.negative(eta)
         np.exp(odds_against, out=odds_against)

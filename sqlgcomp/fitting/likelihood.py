@@ -9,39 +9,13 @@ import numpy as np
 from sqlgcomp.fitting.basis import Basis
 from sqlgcomp.fitting.families import Family, Logistic
 from sqlgcomp.fitting.logistic import ExpectedSums
+from sqlgcomp.fitting.products import block_products
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.solver import invert
 from sqlgcomp.fitting.workspace import Floats, Integers
 
 Response: TypeAlias = Callable[[Batch, Integers], Floats]
 """A batch's responses under some replicates. The last axis may be 1 if they all share them."""
-
-
-def weighted_products(design: Floats, weights: Floats) -> Floats:
-    """X' diag(w) X for each column w of `weights`."""
-    rows, width = design.shape
-    if weights.shape[1] < 2 * width or not 0 < width <= 64:
-        return np.stack([_weighted_product(design, w) for w in np.ascontiguousarray(weights.T)])
-    outer = (design[:, :, None] * design[:, None, :]).reshape(rows, -1)
-    return (weights.T @ outer).reshape(-1, width, width)
-
-
-def _weighted_product(design: Floats, weights: Floats) -> Floats:
-    if weights.min() < 0:
-        return design.T @ (design * weights[:, None])
-    # numpy sees that this product is symmetric, and computes half of it.
-    scaled = design * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled
-
-
-def block_products(design: Floats, weights: Floats) -> Floats:
-    """The same for each pair of predictors, as (problem, predictor, column, predictor, column)."""
-    predictors, width = len(weights), design.shape[1]
-    blocks = np.empty((weights.shape[-1], predictors, width, predictors, width))
-    for r in range(predictors):
-        for s in range(r + 1):
-            blocks[:, r, :, s] = blocks[:, s, :, r] = weighted_products(design, weights[r, s])
-    return blocks
 
 
 class Likelihood:
@@ -105,9 +79,9 @@ class Likelihood:
         """From (predictor, column, problem)."""
         return gradient.reshape(-1, gradient.shape[-1]).T @ self._centred / self._divisor
 
-    def gradient(self, theta: Floats, problems: Integers) -> Floats:
+    def gradient(self, theta: Floats, problems: Integers, rough: bool) -> Floats:
         family = self.family
-        if not family.canonical:
+        if not (family.canonical and rough):
             (score,) = self.total(
                 theta, problems, lambda b, eta, y, w: [b.design.T @ (family.score(eta, y) * w)]
             )
@@ -136,10 +110,17 @@ class Likelihood:
         runs = [(self._responses[t], replicates[targets == t]) for t in np.unique(targets)]
 
         def sums(batch: Batch) -> list[Floats]:
-            weights = {own.tobytes(): own for _, own in runs}
-            shared = {key: batch.weights(own) for key, own in weights.items()}
-            parts = [batch.design.T @ (y(batch, own) * shared[own.tobytes()]) for y, own in runs]
-            return [np.concatenate(parts, axis=2)]
+            shared: dict[object, tuple[Floats, Floats]] = {}
+            parts = []
+            for response, own in runs:
+                y = response(batch, own)
+                if (key := (own.tobytes(), y.dtype)) not in shared:
+                    shared[key] = batch.design.T.astype(y.dtype), batch.weights(own, y.dtype)
+                design, weights = shared[key]
+                parts.append(
+                    (design * y.mT) @ weights if y.shape[2] == 1 else design @ (y * weights)
+                )
+            return [np.concatenate(parts, axis=2, dtype=float)]
 
         (moments,) = self.rows.total(
             sums, max(len(own) for _, own in runs) * self.family.predictors
@@ -166,7 +147,7 @@ class Likelihood:
 class FirthLikelihood(Likelihood):
     """Adds ½ log |information| (Firth 1993), which keeps every coefficient finite."""
 
-    def gradient(self, theta: Floats, problems: Integers) -> Floats:
+    def gradient(self, theta: Floats, problems: Integers, rough: bool) -> Floats:
         return self.evaluate(theta, problems)[1]
 
     def evaluate(self, theta: Floats, problems: Integers) -> tuple[Floats, Floats, Floats]:

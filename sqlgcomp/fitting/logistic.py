@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqlgcomp.fitting.fit import Fit
-from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.rows import Batch, Rows, as_slice
 from sqlgcomp.fitting.workspace import Floats, Integers
 
-_TOGETHER, _ROWS = 64, 1024
+_TOGETHER, _ROWS = 100, 1024
 # Single precision is over twice as quick. A tile's sum is then off by about 1e-6 standard errors,
 # well inside a replicate's tolerance, and the tiles are added in double precision.
 WORTH_SINGLE = 10_000
@@ -29,12 +29,15 @@ class LargeLogisticFit(Fit):
         beta = self.coefficients[response, replicates, 0]
         # Centred, so that a column such as a calendar year keeps its digits.
         centre = self.basis.centre
-        work = (design - centre).astype(np.float32) @ (-beta[:, 1:].T).astype(np.float32)
-        work -= (beta[:, 1:] @ centre + beta[:, 0]).astype(np.float32)
+        beta[:, 0] += beta[:, 1:] @ centre
+        centred = np.ones((len(centre) + 1, len(design)), np.float32).T
+        np.subtract(design, centre, out=centred[:, 1:])
+        work = centred @ (-beta).astype(np.float32).T
         np.exp(work, out=work)
         work += 1
-        means = np.reciprocal(work, out=work).astype(float)[None]
+        means = np.reciprocal(work, out=work)[None]
         if replicates[0] == 0:
+            means = means.astype(float)
             means[:, :, :1] = super().mean(design, response, replicates[:1])
         return means
 
@@ -45,6 +48,27 @@ class _Tile:
     """By column and row."""
     weights: NDArray[Any]
     """By replicate and row."""
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Problems that are worked on together."""
+
+    against: NDArray[Any]
+    """−β by problem and column; or one row, for replicates that are all still at the estimate."""
+    replicates: Integers | slice
+    extreme: bool
+
+    def sums(self, tile: _Tile, spare: NDArray[Any]) -> NDArray[Any]:
+        work, weights = spare[: len(self.against)], tile.weights[self.replicates]
+        np.matmul(self.against, tile.design, out=work)
+        if self.extreme:
+            np.minimum(work, 60, out=work)
+        np.exp(work, out=work)
+        work += 1
+        if len(work) == 1:
+            return weights @ (tile.design / work).T
+        return np.divide(weights, work, out=work) @ tile.design.T
 
 
 class ExpectedSums:
@@ -60,24 +84,12 @@ class ExpectedSums:
         self._merged = list(self._merge()) if rows.reserve(size) else []
 
     def __call__(self, beta: Floats, replicates: Integers) -> Floats:
-        rows, against = self._rows, (-beta).astype(self._precision)
-        # Beyond 60 lie subnormal numbers, which are very slow.
-        extreme = abs(beta[:, 0]) + abs(beta[:, 1:]) @ (rows.highest - rows.lowest) > 60
+        rows, cuts = self._rows, range(_TOGETHER, len(beta), _TOGETHER)
+        blocks = list(map(self._block, np.split(beta, cuts), np.split(replicates, cuts)))
 
         def sums(tile: _Tile) -> Floats:
-            totals = np.empty(beta.shape)
-            spare = np.empty((2, _TOGETHER, tile.design.shape[1]), self._precision)
-            for start in range(0, len(beta), _TOGETHER):
-                some = slice(start, start + _TOGETHER)
-                work, weights = spare[:, : len(against[some])]
-                np.matmul(against[some], tile.design, out=work)
-                if extreme[some].any():
-                    np.minimum(work, 60, out=work)
-                np.exp(work, out=work)
-                work += 1
-                tile.weights.take(replicates[some], axis=0, out=weights, mode="clip")
-                totals[some] = np.divide(weights, work, out=work) @ tile.design.T
-            return totals
+            spare = np.empty((_TOGETHER, tile.design.shape[1]), self._precision)
+            return np.concatenate([block.sums(tile, spare) for block in blocks], dtype=float)
 
         if self._merged:
             threaded = len(self._merged) > 1 and len(beta) > 8
@@ -86,25 +98,31 @@ class ExpectedSums:
             )
         return rows.total(lambda batch: [sums(self._tile(batch))], _TOGETHER)[0]
 
+    def _block(self, beta: Floats, replicates: Integers) -> _Block:
+        # Beyond 60 lie subnormal numbers, which are very slow.
+        reach = abs(beta[:, 0]) + abs(beta[:, 1:]) @ (self._rows.highest - self._rows.lowest)
+        against = -(beta[:1] if (beta == beta[0]).all() else beta).astype(self._precision)
+        return _Block(against, as_slice(replicates), reach.max() > 60)
+
     def _tile(self, batch: Batch, starts: Integers | None = None) -> _Tile:
         """`starts` marks the runs of equal rows."""
-        assert batch.copies is not None
-        weights = np.multiply(batch.copies.T, batch.weight, dtype=self._precision, order="C")
+        weights = batch.weights(np.arange(self._rows.replicates.count), self._precision)
         if starts is not None and len(starts) < len(batch):
-            batch, weights = batch[starts], np.add.reduceat(weights, starts, axis=1)
-        return _Tile(batch.design.T.astype(self._precision, order="C"), weights)
+            batch, weights = batch[starts], _sum_runs(weights, starts)
+        return _Tile(batch.design.T.astype(self._precision, order="C"), weights.T.copy())
 
     def _merge(self) -> Iterator[_Tile]:
         rows = self._rows
-        design, weight, unit = (
-            np.concatenate([getattr(batch, part) for batch in rows])
+        columns, weight, unit = (
+            np.concatenate([getattr(batch, part).T for batch in rows], axis=-1)
             for part in ("design", "weight", "unit")
         )
         # Equal rows have equal projections, and so end up side by side.
-        projection = sum(column * math.sin(place + 1) for place, column in enumerate(design.T))
+        projection = sum(column * math.sin(place + 1) for place, column in enumerate(columns))
         order = np.argsort(projection, kind="stable")
-        everything = Batch(design, design[:, :0], {}, weight, unit)[order]
-        differs = (everything.design[1:] != everything.design[:-1]).any(axis=1)
+        design = columns.take(order, axis=1).T
+        everything = Batch(design, design[:, :0], {}, weight[order], unit[order])
+        differs = (design[1:] != design[:-1]).any(axis=1)
         starts = np.flatnonzero(np.append(True, differs))
 
         def merged(first: int) -> _Tile:
@@ -113,3 +131,13 @@ class ExpectedSums:
             return self._tile(rows.replicates.with_copies(batch), own - own[0])
 
         return rows.replicates.workspace.map(merged, range(0, len(starts), _ROWS))
+
+
+def _sum_runs(values: NDArray[Any], starts: Integers) -> NDArray[Any]:
+    """np.add.reduceat over rows, which is itself very slow where the runs are short."""
+    lengths = np.diff(starts, append=len(values))
+    sums = values.take(starts, axis=0)
+    for length in np.unique(lengths[lengths > 1]):
+        runs = np.flatnonzero(lengths == length)
+        sums[runs] = values[starts[runs] + np.arange(length)[:, None]].sum(axis=0, dtype=float)
+    return sums

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from sqlgcomp.engine.threads import Result
 from sqlgcomp.fitting.spool import Spool
@@ -15,8 +15,14 @@ from sqlgcomp.fitting.spread import Spread, by_part
 from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable, Workspace
 
 # An array of rows by problems stays in a core's cache at about this many numbers.
-_TILE_VALUES = 2**16
+_TILE_VALUES = 2**17
 _WORTH_THREADS = 2**18
+
+
+def as_slice(places: Integers) -> Integers | slice:
+    """A slice where they are consecutive, since that indexes without a copy."""
+    in_a_run = places[-1] - places[0] + 1 == len(places) and (np.diff(places) == 1).all()
+    return slice(places[0], places[-1] + 1) if in_a_run else places
 
 
 @dataclass(frozen=True)
@@ -40,20 +46,19 @@ class Batch:
         return Batch(*parts, self.unit[rows], copies)
 
     def take(self, keys: Sequence[Hashable]) -> Floats:
-        return self.values[..., [self.places[key] for key in keys]]
+        """Not to be written to, since it may be a view."""
+        places = [self.places[key] for key in keys]
+        if places and places == list(range(places[0], places[-1] + 1)):
+            return self.values[..., places[0] : places[-1] + 1]
+        return self.values[..., places]
 
-    def weights(self, replicates: Integers) -> Floats:
+    def weights(self, replicates: Integers, precision: DTypeLike = float) -> Floats:
         """Rows by problems, or one column where all problems share it."""
         if self.copies is None or not replicates.any():
             return self.weight[:, None]
-        first, last = replicates[0], replicates[-1]
-        in_a_run = last - first + 1 == len(replicates) and (np.diff(replicates) == 1).all()
-        copies = (
-            self.copies[:, first : last + 1] if in_a_run else self.copies.take(replicates, axis=1)
-        )
-        weights = copies.astype(float)
+        weights = self.copies[:, as_slice(replicates)].astype(precision)
         if (self.weight != 1).any():
-            weights *= self.weight[:, None]
+            weights *= self.weight.astype(precision)[:, None]
         return weights
 
 
@@ -71,7 +76,7 @@ class Replicates:
         if not self.copies:
             return batch
         with self.copies.open() as copies:
-            return replace(batch, copies=copies[batch.unit])
+            return replace(batch, copies=copies.take(batch.unit, axis=0))
 
     def tiles(self, batch: Batch, problems: int) -> Iterator[Batch]:
         """`batch` with its weights, in pieces small enough to work on `problems` at once."""
@@ -99,7 +104,7 @@ class Replicates:
             with np.errstate(all="ignore"):
                 return add(map(sums, self.tiles(batch, problems)))
 
-        size = min(max(16 * _TILE_VALUES // problems, 1024), 16_384)
+        size = min(max(8 * _TILE_VALUES // problems, 1024), 8192)
 
         def of_part(part: Iterable[Batch]) -> list[Floats]:
             shares = (batch[i : i + size] for batch in part for i in range(0, len(batch), size))

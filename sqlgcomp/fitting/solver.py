@@ -13,13 +13,15 @@ _CONVERGED = 1e-15
 _AT_THE_LIMIT = 1e-12
 _FLAT = 1e-14
 _MOST_PASSES = 200
-_MOST_QUICK_PASSES = 20
+# A replicate that needs more than a dozen is nearly always separated, and gains a bit in each.
+_ROUGH_PASSES, _MOST_QUICK_PASSES = 12, 50
 
 
 class Objective(Protocol):
     """`problems` says which problem each row of `theta` belongs to."""
 
-    def gradient(self, theta: Floats, problems: Integers) -> Floats: ...
+    def gradient(self, theta: Floats, problems: Integers, rough: bool) -> Floats:
+        """A `rough` one may be summed in single precision."""
 
     def evaluate(self, theta: Floats, problems: Integers) -> tuple[Floats, Floats, Floats]:
         """The value, the gradient and the information."""
@@ -97,19 +99,21 @@ def from_nearby(
     theta, inverse = start.copy(), inverse.copy()
     converged = np.zeros(len(start), bool)
     active = np.arange(len(start))
-    gradient = objective.gradient(theta, problems)
+    gradient = objective.gradient(theta, problems, True)
     first = None
-    for _ in range(_MOST_QUICK_PASSES):
+    for passes in range(1, _MOST_QUICK_PASSES):
         step = _times(inverse, gradient)
         decrement = _dot(step, gradient)
         first = decrement if first is None else first
         theta[active] += step
         converged[active] = decrement < tolerance
         going = (decrement >= tolerance) & (decrement <= 10 * first)
-        active, step, inverse, first = active[going], step[going], inverse[going], first[going]
-        if not len(active):
+        if not going.any():
             break
-        before, gradient = gradient[going], objective.gradient(theta[active], problems[active])
+        if not going.all():
+            active, step, inverse, first = active[going], step[going], inverse[going], first[going]
+        before, rough = gradient[going], passes < _ROUGH_PASSES
+        gradient = objective.gradient(theta[active], problems[active], rough)
         _update(inverse, step, before - gradient)
     slow = np.flatnonzero(~converged)
     if len(slow):
@@ -125,5 +129,4 @@ def _update(inverse: Floats, step: Floats, change: Floats) -> None:
         implied = _times(inverse, change)
         half = (0.5 * rate * (1 + rate * _dot(change, implied)))[:, None] * step
         half -= rate[:, None] * implied
-        outer = half[:, :, None] * step[:, None, :]
-        inverse += outer + np.swapaxes(outer, 1, 2)
+        inverse += np.stack([half, step], axis=2) @ np.stack([step, half], axis=1)

@@ -18,7 +18,7 @@ from sqlgcomp.estimators.quantities import POINT
 from sqlgcomp.estimators.regressions import Fitted, Fitter
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit
-from sqlgcomp.fitting.likelihood import block_products
+from sqlgcomp.fitting.products import block_products
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.solver import inverse_factors
 from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable

@@ -1,0 +1,32 @@
+"""Weighted cross-products of a design with itself."""
+
+import numpy as np
+
+from sqlgcomp.fitting.workspace import Floats
+
+
+def weighted_products(design: Floats, weights: Floats) -> Floats:
+    """X' diag(w) X for each column w of `weights`."""
+    rows, width = design.shape
+    if weights.shape[1] < 2 * width or not 0 < width <= 64:
+        return np.stack([weighted_product(design, w) for w in np.ascontiguousarray(weights.T)])
+    outer = (design[:, :, None] * design[:, None, :]).reshape(rows, -1)
+    return (weights.T @ outer).reshape(-1, width, width)
+
+
+def weighted_product(design: Floats, weights: Floats) -> Floats:
+    if weights.min() < 0:
+        return design.T @ (design * weights[:, None])
+    # numpy sees that this product is symmetric, and computes half of it.
+    scaled = design * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
+
+
+def block_products(design: Floats, weights: Floats) -> Floats:
+    """The same for each pair of predictors, as (problem, predictor, column, predictor, column)."""
+    predictors, width = len(weights), design.shape[1]
+    blocks = np.empty((weights.shape[-1], predictors, width, predictors, width))
+    for r in range(predictors):
+        for s in range(r + 1):
+            blocks[:, r, :, s] = blocks[:, s, :, r] = weighted_products(design, weights[r, s])
+    return blocks
