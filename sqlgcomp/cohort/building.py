@@ -154,8 +154,6 @@ def _keep_risk_sets(
         censored=censored,
         horizon=horizon,
     )
-    if table.is_large(table.size):
-        _find_small(table, values)
     table.replace(query)
     table.forget()
     table.refuse(
@@ -169,14 +167,6 @@ def _keep_risk_sets(
                 f"`{study.censoring.column}` is 1, first in period {period}. Censoring comes first "
                 "in a period, so these count as censored."
             )
-
-
-def _find_small(table: Table, values: dict[str, Expr]) -> None:
-    fits = "bool_and({0} IS NOT DISTINCT FROM try_cast({0} AS TINYINT))"
-    found = table.summarise(
-        {name: sql(fits, x) for name, x in values.items() if x.kind is Kind.NUMBER}
-    )
-    table.small = {name for name, small in found.items() if small}
 
 
 def _find_states(cohort: Cohort) -> None:

@@ -42,8 +42,6 @@ class Table:
         """About how many rows it has, once they have been counted."""
         self.span: float = math.inf
         """At most how many periods it covers, history included."""
-        self.small: set[str] = set()
-        """Columns of small whole numbers, which a large table stores in a byte."""
         self._plain: dict[Expr, Expr] = {}
         self._complete: dict[Expr, bool] = {}
         self._stored: list[Sql] = []
@@ -77,7 +75,7 @@ class Table:
         """Keep about `rows` rows like this table's own, in memory if there is room."""
         name = self.database.new_name(stem)
         if self.is_large(rows):
-            return self.database.create_compact(name, query, self.small)
+            return self.database.create_compact(name, query)
         return self.database.create(name, query)
 
     def add(self, trees: Sequence[Expr]) -> list[Expr]:

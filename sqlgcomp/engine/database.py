@@ -2,7 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -40,6 +40,8 @@ class Database(ABC):
     most_columns = 1_000_000
     has_row_frames = False
     """Whether the length of a window's frame may be a column."""
+    multiplies_lists = False
+    """Whether it has list_inner_product."""
     spreads = False
     """Whether `spread` works."""
 
@@ -71,8 +73,8 @@ class Database(ABC):
         """Whether a table of so many numbers would crowd the memory that queries need."""
         return False
 
-    def create_compact(self, name: str, query: Step, small: Collection[str] = ()) -> Sql:
-        """Like `create`, for a large table. `small` names doubles that a TINYINT holds exactly."""
+    def create_compact(self, name: str, query: Step) -> Sql:
+        """Like `create`, for a large table."""
         return self.create(name, query)
 
     @abstractmethod

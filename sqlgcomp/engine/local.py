@@ -4,7 +4,7 @@ import glob
 import shutil
 import tempfile
 import time
-from collections.abc import Collection, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -44,6 +44,7 @@ class Made:
 class Local(Database):
     name = "duckdb"
     has_row_frames = True
+    multiplies_lists = True
 
     def __init__(
         self, connection: duckdb.DuckDBPyConnection, limits: Limits, monitor: Monitor, scratch: Path
@@ -78,18 +79,14 @@ class Local(Database):
     def is_large(self, values: int) -> bool:
         return values * 8 > self.limits.database_memory // 3
 
-    def create_compact(self, name: str, query: Step, small: Collection[str] = ()) -> Sql:
-        file, names = self.scratch / f"{name}.parquet", list(self.types(query))
-
-        def cast(target: str) -> list[Sql]:
-            return [Sql(f"CAST({x} AS {target}) AS {x}" if x in small else x) for x in names]
-
-        write = step("write_compact", columns=cast("TINYINT"), rows=query, file=literal(str(file)))
+    def create_compact(self, name: str, query: Step) -> Sql:
+        file = self.scratch / f"{name}.parquet"
+        write = step("write_compact", rows=query, file=literal(str(file)))
         with _explained(query.name):
             self._connection.execute(write.text)
         self._files[name] = file
         pattern = literal(glob.escape(str(file)))
-        self.create(name, step("read_compact", columns=cast("DOUBLE"), file=pattern), True)
+        self.create(name, step("read_compact", file=pattern), True)
         self.journal[-1] = Made(name, query)
         return Sql(name)
 
