@@ -1,8 +1,9 @@
 """Fitted regressions as SQL: linear predictors, with each replicate's coefficients."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -23,11 +24,32 @@ from sqlgcomp.language.tree import (
     first_of,
     literal,
     noted,
+    number,
     sql,
     total,
 )
 
 Fits = Mapping[Planned, Mapping[int, Fitted]]
+Pasts = Mapping[Fitted, tuple[Expr, ...]]
+# Making a list costs as much as using it a few times.
+_FEWEST_MODELS, _FEWEST_TERMS = 4, 8
+
+
+def shared_pasts(fits: Fits) -> Pasts:
+    """The terms in earlier periods of each pooled fit, where many fits have the very same ones."""
+    pooled = {x for by_time in fits.values() for x in by_time.values() if not x.regression.time}
+    is_past = cache(lambda tree: bool(tree.columns) and not history.read_now(tree))
+    pasts = {x: tuple(filter(is_past, x.regression.design.trees)) for x in pooled}
+    models = Counter(pasts.values())
+    return {
+        fitted: past
+        for fitted, past in pasts.items()
+        if models[past] >= _FEWEST_MODELS and len(past) >= _FEWEST_TERMS
+    }
+
+
+def _listed(values: Sequence[Expr]) -> Expr:
+    return sql("[" + ", ".join(f"{{{i}}}" for i in range(len(values))) + "]", *values)
 
 
 @dataclass
@@ -58,6 +80,8 @@ class Predictors:
     """A fit with more weight than this serves a good share of all rows."""
     diagnose: bool
     """Whether to check every term, which is slow, and not only their sum."""
+    pasts: Pasts
+    """Terms to be multiplied as one list, which DuckDB does several times faster."""
 
     def predict(self, row: Row, planned: Planned, applies: Expr, clip: bool = False) -> Predicted:
         """Predictors are 0 where the model does not apply."""
@@ -106,19 +130,29 @@ class Predictors:
 
     def _linear(self, row: Row, fitted: Fitted, index: int) -> Expr:
         design, beta = fitted.regression.design, fitted.fit.coefficients[0, :, index]
+        past = () if row.first else self.pasts.get(fitted, ())
         parts = [
             (self.coefficients(beta[:, place], design.columns[place - 1].name), tree)
             for place, tree in enumerate(design.trees, 1)
-            if fitted.fit.basis.kept[place - 1]
+            if fitted.fit.basis.kept[place - 1] and tree not in past
         ]
         # A level that the fit never saw makes the predictor NULL.
         parts += [(literal(1), choose(f.value.among(levels), ZERO)) for f, levels in design.levels]
         fixed = [c * tree for c, tree in parts if self._is_fixed(tree)]
         moving = [c * row.let(row.value(tree)) for c, tree in parts if not self._is_fixed(tree)]
+        if past:
+            moving.append(self._inner_product(row, fitted, beta))
         intercept = self.coefficients(beta[:, 0], fitted.intercept(index))
         if fixed and fitted.regression.time is None:
             return total([row.fixed(total([intercept, *fixed])), *moving])
         return total([intercept, *map(row.value, fixed), *moving])
+
+    def _inner_product(self, row: Row, fitted: Fitted, beta: Floats) -> Expr:
+        terms, design = self.pasts[fitted], enumerate(fitted.regression.design.trees, 1)
+        slopes = [self.coefficients(beta[:, place], "") for place, x in design if x in terms]
+        # A missing entry would be an error of DuckDB's, which names no term.
+        values = [sql("coalesce({0}, {1})", number(row.value(x)), np.nan) for x in terms]
+        return sql("list_inner_product({0}, {1})", row.let(_listed(values)), _listed(slopes))
 
     def _is_fixed(self, tree: Expr) -> bool:
         return self.unchanging.issuperset(tree.columns) and not any(

@@ -13,7 +13,7 @@ from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import DataError
 from sqlgcomp.estimators.nice.mechanism import Mechanism
 from sqlgcomp.estimators.nice.period import Period
-from sqlgcomp.estimators.nice.predictors import Coefficients, Fits, Predictors
+from sqlgcomp.estimators.nice.predictors import Coefficients, Fits, Predictors, shared_pasts
 from sqlgcomp.estimators.nice.row import REPLICATE, SIMULATED, Memory, Row
 from sqlgcomp.estimators.nice.starts import BATCHES, Starts
 from sqlgcomp.fitting.workspace import Flags, Floats
@@ -61,6 +61,8 @@ class Simulation:
         self._annotated = annotated
         self._mechanism, self._fits, self._tracked = mechanism, fits, tracked
         self._cohort, self._inputs = mechanism.cohort, Memory().inputs
+        in_lists = self._cohort.database.multiplies_lists and not annotated
+        self._pasts = shared_pasts(fits) if in_lists else {}
         self._estimate = self._program(0, diagnose=False)
         self._shape = (
             max(len(self._cohort.groups), 1),
@@ -181,7 +183,11 @@ class Simulation:
         coefficients, memory = Coefficients(replicate, self._annotated), Memory(inputs=self._inputs)
         weights = (x.fit.basis.total_weight for fits in self._fits.values() for x in fits.values())
         crowd = max(weights, default=0) / 2
-        predictors = Predictors(self._fits, coefficients, mechanism.unchanging, crowd, diagnose)
+        # Joined coefficients would need a list of their own in every row.
+        pasts = {} if replicate is None or diagnose else self._pasts
+        predictors = Predictors(
+            self._fits, coefficients, mechanism.unchanging, crowd, diagnose, pasts
+        )
         tracked = self._tracked if replicate == 0 and not self._annotated else None
         period = Period(mechanism, predictors, tracked)
         rows, values = [], []
