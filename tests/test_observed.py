@@ -137,3 +137,14 @@ def test_a_group_in_which_nobody_reaches_the_end_is_empty_with_a_warning():
     assert np.isnan(curves(result, "observed", group="1")).all()
     assert_close(curves(result, "observed", group="0"), frame["Y"].mean())
     assert any("nobody reaches the horizon" in text for text in result.warnings)
+
+
+def test_a_blank_outcome_at_the_end_is_modelled_in_the_last_period_alone():
+    frame = cohort(600, "continuous")
+    last = frame.query("t == 2")
+    blank = last.index[np.random.default_rng(0).random(len(last)) < 0.1 + 0.5 * last["L"]]
+    frame.loc[blank, "Y"] = np.nan
+    result = run(frame, outcome={"type": "continuous"}, censoring={"model": "L"})
+    # With a saturated model, weighting is standardisation over the last L.
+    means = frame.query("t == 2").groupby("L")["Y"].agg(["mean", "size"])
+    assert_close(curves(result, "observed"), np.average(means["mean"], weights=means["size"]))

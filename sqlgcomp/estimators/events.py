@@ -130,7 +130,7 @@ class Censoring:
 
     @classmethod
     def of(cls, cohort: Cohort) -> "Censoring":
-        section = cohort.study.censoring
+        study, section = cohort.study, cohort.study.censoring
         if section is None or section.model is None:
             return cls()
         name, binder = section.column or "censoring", ModelBinder(cohort)
@@ -143,7 +143,15 @@ class Censoring:
             target = Target(
                 family, (leaving[way],), TRUE if way == "during" else SURVIVES, (label,)
             )
-            plans[way] = Planned.of(cohort, binder.bind(name, "censoring", section, times), target)
+            model = binder.bind(name, "censoring", section, times)
+            if (
+                way == "during"
+                and study.outcome.at_the_end
+                and not (section.column or study.competing)
+            ):
+                # Only a blank outcome censors during a period, and it is read in the last alone.
+                model = replace(model, times=times[-1:])
+            plans[way] = Planned.of(cohort, model, target)
         return cls(**plans)
 
     @property
