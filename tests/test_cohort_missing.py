@@ -148,3 +148,9 @@ def test_an_outcome_measured_at_the_end_is_not_carried():
 def test_max_gap_hides_no_other_fault(rows, words):
     with pytest.raises(DataError, match=words):
         build("id t Y\n" + rows, {"max_gap": 1})
+
+
+def test_the_periods_that_fill_a_gap_count_toward_the_limit_of_a_carry():
+    rows = "id t X Y\n1 0 5 0\n1 3 _ 0\n1 4 _ 0"
+    built = build(rows, {"max_gap": 2}, {"model": "X"}, missing={"X": {"carry": 2}})
+    assert built.by_id("t") == {"1": [0, 1, 2]}

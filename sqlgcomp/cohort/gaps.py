@@ -12,6 +12,12 @@ from sqlgcomp.study import Study
 _SKIPPED = column("skipped", Kind.CONDITION)
 
 
+def recorded_time(study: Study) -> Expr:
+    """When a row's values were recorded."""
+    fills = study.data.max_gap is not None and study.data.layout == "long"
+    return column("recorded_time") if fills else TIME
+
+
 def fill_gaps(table: Table, study: Study) -> None:
     most = study.data.max_gap
     if most is None or study.data.layout != "long":
@@ -54,6 +60,6 @@ def _events(table: Table, study: Study) -> dict[str, Expr]:
             events[name] = choose(_SKIPPED, NULL, columns[name])
         elif not is_outcome or study.outcome.type == "survival":
             # A row of history may leave its events blank.
-            from_history = _SKIPPED & (column("recorded_time") < 1)
+            from_history = _SKIPPED & (recorded_time(study) < 1)
             events[name] = choose(from_history, call("coalesce", columns[name], 0), columns[name])
     return events

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+from sqlgcomp.cohort.gaps import recorded_time
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import counted, located, people
@@ -30,7 +31,7 @@ def missing_advice(study: Study, name: str) -> str:
     if find_name(name, study.missing):
         return (
             "[missing] finds no earlier value to carry there. Exclude such people with "
-            f'`data.where`, or fill it in [derive]: {name}_known = "coalesce({name}, 0)".'
+            f'`data.where`, or fill it in [derive]: {name}_known = "coalesce({name}, VALUE)".'
         )
     if records := find_name(name, study.records):
         return (
@@ -39,7 +40,7 @@ def missing_advice(study: Study, name: str) -> str:
         )
     return (
         f'Write under [missing]: {name} = "carry" or "censor". Or fill it in the data, or in '
-        f'[derive]: {name}_known = "coalesce({name}, 0)".'
+        f'[derive]: {name}_known = "coalesce({name}, VALUE)".'
     )
 
 
@@ -73,7 +74,7 @@ class MissingValues:
         limits = {name: _limit(self._study.missing[name]) for name in names}
         blanks = {name: self._column(name) for name in names}
         carried = {
-            name: choose(_age(x) <= limits[name], history.last_known(x))
+            name: choose(self._age(x) <= limits[name], history.last_known(x))
             if math.isfinite(limits[name])
             else history.last_known(x)
             for name, x in blanks.items()
@@ -90,7 +91,11 @@ class MissingValues:
             table.ledger.filled(table.relation, rows, partial(_carried, name))
         for name, x in blanks.items():
             if math.isfinite(limits[name]):
-                self._lapses[name] = _age(x) > limits[name] if limits[name] else x.is_missing
+                self._lapses[name] = self._age(x) > limits[name] if limits[name] else x.is_missing
+
+    def _age(self, x: Expr) -> Expr:
+        """Periods since x was last recorded. The copies that fill a gap are no record."""
+        return TIME - history.last_known(choose(~x.is_missing, recorded_time(self._study)))
 
     def _column(self, name: str) -> Expr:
         scope = self._table.scope
@@ -138,11 +143,6 @@ class MissingValues:
 def _limit(rule: Missing) -> float:
     """For how many periods a value may be carried."""
     return {"carry": math.inf, "censor": 0}[rule] if isinstance(rule, str) else rule.carry
-
-
-def _age(x: Expr) -> Expr:
-    """Periods since x was last recorded."""
-    return TIME - history.last_known(choose(~x.is_missing, TIME))
 
 
 def _carried(name: str, rows: int, persons: int) -> str:
