@@ -14,6 +14,7 @@ from feedback_cohort import cohort, run, study_with
 
 from sqlgcomp import StudyError, load_result
 from sqlgcomp.results.result import Result
+from sqlgcomp.results.summary import cells
 
 SAVED = Path(__file__).parent.parent / "fixtures" / "saved_results"
 FORMATS = ["csv", "parquet"]
@@ -206,3 +207,8 @@ def test_the_record_names_the_data_that_were_read(plain, tmp_path):
     cohort(people=300).to_parquet(tmp_path / "other.parquet")
     result = run(study_with(), tmp_path / "other.parquet")
     assert result.run["study"]["data"]["source"] == str(tmp_path / "other.parquet")
+
+
+def test_a_mean_is_printed_with_enough_digits_to_show_its_limits():
+    means = {"intervention": ["never"], "estimate": [129.72], "lower": [129.14], "upper": [130.23]}
+    assert cells(pd.DataFrame(means)) == {"never": "129.7 (129.1, 130.2)"}

@@ -155,9 +155,17 @@ def _crossed(title: str, table: pd.DataFrame, headings: Sequence[str]) -> Sectio
 
 
 def cells(table: pd.DataFrame, with_limits: bool = True) -> dict[str, str]:
-    """By intervention, to three significant digits of the largest."""
-    largest = max(filter(math.isfinite, table["estimate"].abs()), default=0)
-    places = min(max(2 - math.floor(math.log10(largest)), 0), 6) if largest > 0 else 3
+    """By intervention, to three digits of the largest, or more to show two of the widest limits."""
+
+    def places_for(digits: int, values: "pd.Series[float]") -> int | None:
+        largest = max(filter(math.isfinite, values.abs()), default=0)
+        return min(max(digits - 1 - math.floor(math.log10(largest)), 0), 6) if largest else None
+
+    own, of_limits = (
+        places_for(3, table["estimate"]),
+        places_for(2, table["upper"] - table["lower"]),
+    )
+    places = 3 if own is None else min(max(own, of_limits or 0), own + 2)
 
     def figure(value: float) -> str:
         return "" if math.isnan(value) else f"{value:z,.{places}f}"
