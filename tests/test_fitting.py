@@ -308,3 +308,14 @@ def test_cox_equals_statsmodels_with_ties_late_entry_and_replicates(rows_of):
             assert baseline == pytest.approx(breslow, rel=1e-3)
             if replicate == 0:
                 assert found.standard_errors[0, 0, 1:] == pytest.approx(refit.bse, rel=1e-5)
+
+
+def test_a_separated_replicate_of_a_fit_in_single_precision_reaches_its_limit(rows_of):
+    x, y, _, copies = sample("logit", rows=12_000, replicates=12)
+    x[:, 1] = rare = np.arange(len(x)) < 300
+    y[rare] = np.arange(300) < 1
+    found = fit(rows_of(x, y, copies=copies, batch=5000), families.Logistic())
+    assert found.converged.all() and not found.separated.any() and (copies[0] == 0).any()
+    # The score equation of an indicator: its rows expect as many events as they have.
+    expected = (copies[rare] * found.mean(x[rare], 0, np.arange(13))[0]).sum(axis=0)
+    assert expected == pytest.approx(copies[0], rel=1e-4, abs=1e-7)

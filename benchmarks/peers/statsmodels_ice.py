@@ -2,7 +2,8 @@
 
 It is written to be fair. Designs are built once; a replicate is weights, without the people it
 omits; each fit starts from the point estimate; the arms share the regression of the observed
-outcome; and each thread runs replicates of its own.
+outcome; and each thread runs replicates of its own. Like the study, it also gives the observed
+curve, weighted for censoring.
 """
 
 import json
@@ -34,20 +35,32 @@ stays = [np.isin(people[period], people[period + 1]) for period in range(5)]
 starts: dict[object, np.ndarray] = {}
 
 
+def fit(key: object, response: np.ndarray, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    rows = weights > 0
+    model = sm.GLM(response[rows], x[rows], sm.families.Binomial(), freq_weights=weights[rows])
+    coefficients = model.fit(start_params=starts.get(key)).params
+    starts.setdefault(key, coefficients)
+    return coefficients
+
+
+def observed(copies: np.ndarray) -> list[float]:
+    censoring = fit("censoring", cohort.censored.to_numpy(), design, copies[cohort.id])
+    weights, hazards = copies.astype(float), []
+    for ids, x, event, seen in zip(people, designs, events, uncensored, strict=True):
+        weights[ids] *= 1 + np.exp(x @ censoring)
+        hazards.append(np.average(event, weights=weights[ids] * seen))
+    return list(1 - np.cumprod(1 - np.array(hazards)))
+
+
 def estimate(seed: int) -> dict[str, list[float]]:
     size = cohort.id.max() + 1
     copies = np.random.default_rng(seed).poisson(1, size) if seed else np.ones(size)
 
     def regress(key: object, period: int, response: np.ndarray) -> np.ndarray:
         weights = copies[people[period]]
-        rows = uncensored[period] & (weights > 0)
-        family = sm.families.Binomial()
-        model = sm.GLM(response[rows], designs[period][rows], family, freq_weights=weights[rows])
-        coefficients = model.fit(start_params=starts.get(key)).params
-        starts.setdefault(key, coefficients)
-        return coefficients
+        return fit(key, response, designs[period], weights * uncensored[period])
 
-    risks: dict[str, list[float]] = {name: [] for name in ruled}
+    risks = {"observed": observed(copies)} | {name: [] for name in ruled}
     for horizon in range(6):
         last = regress(horizon, horizon, events[horizon])
         for name, under_rule in ruled.items():

@@ -3,6 +3,7 @@
 The figures that the work folder holds are written into docs/performance.md.
 """
 
+import compileall
 import json
 import os
 from dataclasses import astuple
@@ -42,6 +43,8 @@ BENCHMARKS = {
 @click.option("--scale", default=1.0, help="Shrink the large sizes, and keep no figures.")
 def main(names: tuple[str, ...], work: Path, threads: int, scale: float) -> None:
     work.mkdir(parents=True, exist_ok=True)
+    # As installing does. A checkout may otherwise compile our modules in every process.
+    compileall.compile_dir(PAGE.parents[1] / "sqlgcomp", quiet=1)
     bench = Bench(work.absolute(), threads, scale)
     for name in names or BENCHMARKS:
         figures = [astuple(figure) for figure in BENCHMARKS[name](bench)]

@@ -18,7 +18,7 @@ def nice(bench: Bench) -> Iterator[Figure]:
     ours = bench.run(study, *bootstrap(200)).seconds / 200
     _, peer = bench.peer("pygformula_survival", study.with_name("cohort.parquet"), bench.threads)
     # Both sides simulate, and pygformula also draws its first rows at random.
-    np.testing.assert_allclose(bench.last_estimates().estimate, peer["risks"], atol=0.01)
+    np.testing.assert_allclose(bench.last_estimates().estimate[1:], peer["risks"], atol=0.01)
     work = "A NICE replicate: 2,500 people, 7 periods, 3 arms, 10,000 simulated"
     yield _versus(work, ours, "pygformula 1.2.0", peer["seconds"])
 

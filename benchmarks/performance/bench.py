@@ -45,9 +45,8 @@ class Bench:
         return sqlgcomp("run", study, "--out", self._result, *limits, *settings)
 
     def last_estimates(self) -> pd.DataFrame:
-        """Of the last run, at its horizon, without the observed curve."""
-        estimates = pd.read_csv(self._result / "estimates.csv")
-        return estimates.query("time == time.max() and intervention != 'observed'")
+        """Of the last run, at its horizon. The observed curve's come first."""
+        return pd.read_csv(self._result / "estimates.csv").query("time == time.max()")
 
     def generated(self, design: str, people: int) -> Path:
         folder = self.folder / f"{design}-{people}"

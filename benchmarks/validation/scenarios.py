@@ -73,8 +73,8 @@ def _ehr() -> Iterator[Scenario]:
         "inference": _bootstrap(40, interval="wald", simulations=2000),
     }
     for method, cohorts, keys in (
-        ("ICE, sandwich", 50, {"inference": SANDWICH}),
-        ("NICE, bootstrap", 12, nice),
+        ("ICE, sandwich", 100, {"inference": SANDWICH}),
+        ("NICE, bootstrap", 30, nice),
     ):
         for ratio in (None, 20, 10, 5):
             sampling = {"sampling": {"controls_per_case": ratio}} if ratio else {}
@@ -91,7 +91,7 @@ def _clinics() -> Iterator[Scenario]:
     ice = {"method": "ice"}
     for spread, analysis, cohorts, estimator, model, inference in (
         (0, "baseline logistic, sandwich", 500, logistic, "A + frail + time", SANDWICH | banded),
-        (0, "baseline Cox, bootstrap", 120, cox, "A + frail", _bootstrap(200) | banded),
+        (0, "baseline Cox, bootstrap", 500, cox, "A + frail", _bootstrap(200) | banded),
         (0.6, "ICE, sandwich by clinic", 200, ice, "A * frail", SANDWICH | clustered | banded),
         (0.6, "ICE, bootstrap by clinic", 80, ice, "A * frail", by_clinic),
         (0.6, "ICE, sandwich ignoring clinics", 80, ice, "A * frail", SANDWICH),
