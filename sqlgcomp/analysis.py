@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from sqlgcomp.checking import bindable_part, gathering, readable_part
 from sqlgcomp.cohort.building import build_cohort, person_periods
 from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.doubts import doubts
 from sqlgcomp.cohort.sampling import draw_sample
 from sqlgcomp.cohort.sources import Extract, Source, open_source
 from sqlgcomp.diagnostics.drift import drift_warnings
@@ -169,7 +170,7 @@ class Analysis:
             yield source, cohort
 
     def _plan(self, cohort: Cohort) -> tuple[list[Intervention], Estimator, Observed]:
-        self._warn(*idle_keys(self.study))
+        self._warn(*idle_keys(self.study), *doubts(cohort))
         if self.study.sampling:
             with self.monitor.stage("Sampling"):
                 cohort.sample = draw_sample(cohort, self.study.sampling)

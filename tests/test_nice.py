@@ -9,6 +9,7 @@ from feedback_cohort import cohort, run, study_with
 from scipy import stats
 
 import sqlgcomp
+from sqlgcomp.engine.local import Local
 from sqlgcomp.estimators.nice import simulation
 from sqlgcomp.synth import write_cohort
 
@@ -206,3 +207,43 @@ def test_nice_recovers_the_truth_of_a_generated_design(tmp_path, design, people,
     assert (both["se"] < both["value"] / 5).all()
     if controls:
         assert result.risk_sets["fitted"].sum() < 0.8 * result.risk_sets["at_risk"].sum()
+
+
+def test_a_remembered_lottery_starts_with_follow_up():
+    rule = {"A": {"set": 1, "when": "cummax(random() < 0.3) = 1", "otherwise": 0}}
+    study = study_with(interventions={"drawn": rule}, estimator={"simulations": 20_000})
+    means = run(study, cohort(history=2)).trajectories
+    first = means.query("intervention == 'drawn' and variable == 'A' and time == 1")["mean"]
+    assert first.item() == pytest.approx(0.3, abs=4 * (0.21 / 20_000) ** 0.5)
+
+
+def test_the_lag_of_a_test_of_the_state_reads_the_initial_state():
+    table, outcome = cohort(outcome="multistate"), {"type": "multistate", "terminal": [3, 4]}
+    inside, outside = (
+        run(study_with(outcome=outcome | {"initial": "S", "model": f"A + {term}"}), table)
+        for term in ("lag(Y = 2)", "I(lag(Y) = 2)")
+    )
+    pd.testing.assert_frame_equal(inside.estimates, outside.estimates)
+
+
+def test_a_shared_past_gives_as_a_list_what_it_gives_term_by_term(monkeypatch):
+    past = "lag(L) + lag(A) + lag(L, 2) + lag(A, 2) + lag(L):lag(A) + lag(cumsum(L)):lag(A)"
+    past += " + lag(cummean(A)) + I(lag(L) > 0) + I(lag(A) * lag(A))"
+    study = study_with(
+        L={"family": "normal", "model": past},
+        A={"model": f"L + {past}"},
+        outcome={"model": f"A + L + {past}"},
+        competing={"column": "D", "model": f"V + {past}"},
+    )
+    table, queries = cohort("normal", history=2, endings="D"), []
+    in_parallel = Local.in_parallel
+
+    def noted(self, steps):
+        queries.append(list(steps))
+        return in_parallel(self, queries[-1])
+
+    monkeypatch.setattr(Local, "in_parallel", noted)
+    listed = run(study, table)
+    monkeypatch.setattr(Local, "multiplies_lists", False)
+    pd.testing.assert_frame_equal(run(study, table).estimates, listed.estimates, rtol=1e-9)
+    assert [steps[0].text.count("list_inner_product") for steps in queries] == [4, 0]

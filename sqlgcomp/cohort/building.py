@@ -21,7 +21,7 @@ from sqlgcomp.cohort.values import settle_values
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people
-from sqlgcomp.language.binding import find_name, is_random
+from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.functions import call, convert
 from sqlgcomp.language.tree import (
     FALSE,
@@ -33,6 +33,7 @@ from sqlgcomp.language.tree import (
     column,
     first_of,
     integer,
+    is_random,
     literal,
     number,
     quoted,

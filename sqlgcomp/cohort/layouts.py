@@ -11,21 +11,20 @@ from sqlgcomp.cohort.queries import count
 from sqlgcomp.cohort.records.reading import OWNER
 from sqlgcomp.cohort.sources import Source
 from sqlgcomp.cohort.table import Table
+from sqlgcomp.cohort.wide import expand_wide
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
-from sqlgcomp.errors import DataError, StudyError, counted, listed, located
+from sqlgcomp.errors import DataError, StudyError, counted, listed
 from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import (
     PERIOD,
     PERSON,
-    TIME,
     TRUE,
     Expr,
     Kind,
     Sql,
     column,
-    first_of,
     sql,
 )
 from sqlgcomp.study import Study
@@ -158,27 +157,7 @@ def _refuse_too_long(periods: float, name: str) -> None:
 
 def _wide(table: Table, study: Study) -> None:
     _refuse_repeats(table, study)
-    scope, lists = table.scope, study.data.columns or {}
-    values, stacked = {}, {}
-    for index, (name, entries) in enumerate(lists.items()):
-        with located(f"`data.columns.{name}`"):
-            parts = [(TIME.equals(i), scope.column(entry)) for i, entry in enumerate(entries, 1)]
-            # An entry that is blank for everyone has no kind of its own.
-            if len({part.kind for _, part in parts}) > 1:
-                filled = table.summarise({part: count(~part.is_missing) for _, part in parts})
-                parts = [(time, part) for time, part in parts if filled[part]]
-            call("coalesce", *(part for _, part in parts))
-        values[f"w{index}"] = first_of(parts)
-        stacked[name] = column(f"w{index}", values[f"w{index}"].kind)
-    periods = len(next(iter(lists.values())))
-    query = step("expand_wide", values=[Sql("*"), values], source=table.relation, periods=periods)
-    table.relation = query.relation
-    used = names_used(study)
-    scope.columns = stacked | {
-        name: tree
-        for name, tree in scope.columns.items()
-        if find_name(name, used) and not find_name(name, lists)
-    }
+    expand_wide(table, study)
 
 
 def _persons(table: Table, study: Study) -> None:

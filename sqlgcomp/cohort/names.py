@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from sqlgcomp.errors import StudyError, located
+from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.formulas import read_formula
 from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import Expr
@@ -53,6 +54,16 @@ def names_in(keys: Iterable[str | None], syntax: Iterable[Expr] = ()) -> list[st
             trees.append(parse(text))
     names += [node.value for tree in trees for node in tree.walk() if node.op == "name"]
     return list(dict.fromkeys(names))
+
+
+def inputs_of(study: Study, name: str) -> list[str]:
+    """All that a derived name reads, directly or through other derived names."""
+    names = [name]
+    for known in names:
+        text = study.derive.get(find_name(known, study.derive) or "")
+        if isinstance(text, str):
+            names += [x for x in names_in([], [parse(text)]) if x not in names]
+    return names[1:]
 
 
 def _syntax(study: Study) -> Iterator[Expr]:

@@ -67,8 +67,11 @@ def connected(url: str) -> Iterator[Any]:
         backend = _spark(url) if scheme[1] == "pyspark" else ibis.connect(url)
     except ImportError:
         extra = _EXTRAS.get(scheme[1])
-        package = f"sqlgcomp[{extra}]" if extra else f"ibis-framework[{scheme[1]}]"
-        failure = f'install its driver with pip install "{package}".'
+        failure = (
+            f'install sqlgcomp with its `{extra}` extra, as by pip install ".[{extra}]".'
+            if extra
+            else f'install its driver with pip install "ibis-framework[{scheme[1]}]".'
+        )
     except ValueError:
         failure = "Ibis cannot read the URL. In a password, write / as %2F, # as %23 and ? as %3F."
     except Exception as error:  # Each driver has errors of its own.

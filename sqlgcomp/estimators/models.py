@@ -6,6 +6,7 @@ from functools import cache
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.names import formulas_of, modelled_columns
+from sqlgcomp.cohort.wide import refuse_entries
 from sqlgcomp.errors import StudyError, counted, located
 from sqlgcomp.language import history
 from sqlgcomp.language.design import Formula
@@ -71,6 +72,10 @@ class ModelBinder:
         seen = otherwise and self._view(otherwise)
         pooled = not cohort.study.fits_by_period(section)
         model = Model(name, place, section, times, formulas, pooled, self._view(when), seen)
+        with located(f"[{place}]"):
+            for time, formula in formulas.items() if cohort.study.data.columns else ():
+                read = (when, *(factor.value for factor in formula.factors))
+                refuse_entries(scope, cohort.study, read, time)
         for tree in model.trees:
             refuse_later(cohort, f"The model for `{name}`", name, history.read_now(tree) & later)
             for early in scope.labels(history.read_now(tree, first) & later):
@@ -130,6 +135,11 @@ def refuse_later(cohort: Cohort, reader: str, owner: str, read: Collection[Expr]
         if name.casefold() == owner.casefold():
             raise StudyError(f"{reader} uses `{name}` itself. Write `lag({name})`.")
         variables = {variable.casefold() for variable in cohort.study.variables}
+        if name.casefold() not in variables and name != cohort.scope.label(cohort.outcome):
+            raise StudyError(
+                f"{reader} uses `{name}`, which says how the period ends, and is 0 for everyone "
+                "who is still at risk. Remove it."
+            )
         movable = {name.casefold(), owner.casefold()} <= variables
         raise StudyError(
             f"{reader} uses `{name}`, which comes later in the period.\nWrite `lag({name})`"

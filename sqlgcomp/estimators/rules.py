@@ -1,16 +1,19 @@
 """Interventions, bound to the data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.names import modelled_columns
+from sqlgcomp.cohort.endings import FOLLOWED
+from sqlgcomp.cohort.names import inputs_of, modelled_columns
+from sqlgcomp.cohort.queries import count
+from sqlgcomp.cohort.wide import refuse_entries
 from sqlgcomp.errors import StudyError, counted, located
 from sqlgcomp.estimators.models import not_yet_known, refuse_later
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Written, find_name
 from sqlgcomp.language.tree import FALSE, TIME, TRUE, Expr, Kind, choose, first_of
-from sqlgcomp.study import Rule
+from sqlgcomp.study import Rule, Study
 from sqlgcomp.study.schema import NATURAL
 
 
@@ -62,11 +65,13 @@ def bind_interventions(cohort: Cohort) -> list[Intervention]:
     order = [scope.column(name) for name in study.ordered_variables]
     interventions = [Intervention(NATURAL, ())]
     for name, written in study.interventions.items():
+        _refuse_held_inputs(study, name)
         rules = []
         for column, rule in written.items():
             place = f"the rule for `{column}` in [interventions.{name}]"
             with located(place):
                 rules.append(_bind(cohort, column, rule))
+                refuse_entries(scope, study, rules[-1].trees, 1)
             ending = not_yet_known(cohort, "outcome")
             for tree in rules[-1].trees:
                 refuse_later(cohort, "T" + place[1:], "", history.read_now(tree, True) & ending)
@@ -76,7 +81,27 @@ def bind_interventions(cohort: Cohort) -> list[Intervention]:
             )
         )
         interventions.append(Intervention(name, tuple(_renumbered(rules))))
+    _check_on_the_data(cohort, interventions)
     return interventions
+
+
+def _refuse_held_inputs(study: Study, name: str) -> None:
+    """A derived name that is filled, or set by any rule, is stored and no longer recomputed."""
+    own = study.interventions[name]
+    held = {
+        column: f"[interventions.{other}] sets it. Give this intervention a rule for it too"
+        for other, rules in study.interventions.items()
+        for column in rules
+    }
+    held |= dict.fromkeys(study.missing, "[missing] names it. Name its inputs there instead")
+    for column, remedy in held.items():
+        if find_name(column, [*own, *study.variables]):
+            continue
+        for changed in filter(lambda x: find_name(x, own), inputs_of(study, column)):
+            raise StudyError(
+                f"[interventions.{name}] sets `{changed}`, but `{column}`, which is derived from "
+                f"it, would keep its observed values, since {remedy}."
+            )
 
 
 def _bind(cohort: Cohort, name: str, rule: Rule) -> BoundRule:
@@ -128,17 +153,51 @@ def _bind(cohort: Cohort, name: str, rule: Rule) -> BoundRule:
     return BoundRule(name, column, value, when, otherwise, unless, rule.grace, uniform, once)
 
 
+def _binary_family(cohort: Cohort, name: str) -> str | None:
+    variable = cohort.study.variables.get(find_name(name, cohort.study.variables) or "")
+    return variable.family if variable and variable.family in ("binary", "absorbing") else None
+
+
 def _require_zero_or_one(cohort: Cohort, name: str, rule: Rule) -> None:
     """A model would extrapolate to any other number, and give a risk that nobody can have."""
-    variable = cohort.study.variables.get(find_name(name, cohort.study.variables) or "")
-    if variable is None or variable.family not in ("binary", "absorbing"):
+    if not (family := _binary_family(cohort, name)):
         return
     for value in (*(rule.set if isinstance(rule.set, tuple) else [rule.set]), rule.otherwise):
         if isinstance(value, float) and value not in (0, 1):
             raise StudyError(
-                f"`{name}` is {variable.family}, so it cannot be set to {value:g}. Write 0 or 1, "
+                f"`{name}` is {family}, so it cannot be set to {value:g}. Write 0 or 1, "
                 'or for a share of people "random() < 0.5".'
             )
+
+
+def _check_on_the_data(cohort: Cohort, interventions: Sequence[Intervention]) -> None:
+    """Rules that read history or chance are left alone, since the first would copy the table."""
+
+    def is_plain(tree: Expr) -> bool:
+        return not any(history.is_history(x) or x.op == "random" for x in tree.walk())
+
+    applies, strays = {}, {}
+    for intervention in interventions:
+        for rule in intervention.rules:
+            if rule.when != TRUE and is_plain(rule.when):
+                applies[intervention.place(rule)] = FOLLOWED & rule.when
+            if (
+                _binary_family(cohort, rule.name)
+                and rule.tree.op != "literal"
+                and is_plain(rule.tree)
+            ):
+                strays[intervention.place(rule)] = FOLLOWED & ~rule.tree.among([0, 1])
+    for place, (rows, period) in cohort.table.find(strays).items():
+        raise StudyError(
+            f"In {place}: the variable is 0 or 1, but the rule gives another value in "
+            f"{counted(rows, 'row')}, first in period {period}. Write a condition, such as x > 0."
+        )
+    found = cohort.table.summarise({place: count(rows) for place, rows in applies.items()})
+    for place in (place for place, rows in found.items() if not rows):
+        cohort.database.monitor.warn(
+            f"The `when` of {place} holds in no row of the data. Check its values, and their "
+            "letter case."
+        )
 
 
 def _renumbered(rules: list[BoundRule]) -> Iterator[BoundRule]:

@@ -12,10 +12,9 @@ from sqlgcomp.estimators.quantities import Change, Quantity, known
 from sqlgcomp.estimators.regressions import Regression, within
 from sqlgcomp.estimators.rules import BoundRule, Intervention
 from sqlgcomp.language import history
-from sqlgcomp.language.binding import is_random
 from sqlgcomp.language.factors import Factor, Level
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, ONE, TIME, TRUE, ZERO, Expr, any_of, choose
+from sqlgcomp.language.tree import FALSE, ONE, TIME, TRUE, ZERO, Expr, any_of, choose, is_random
 from sqlgcomp.study.schema import NATURAL
 
 MOST_LOTTERIES = 6

@@ -9,6 +9,7 @@ from sqlgcomp.language import history
 from sqlgcomp.language.tree import PERIOD, Expr
 
 _FEWEST_SAMPLED = 30
+_LARGE_POWERS = " Powers of a large number are too alike to tell apart: write poly(year - 2000, 3)."
 
 
 def fit_warnings(fitter: Fitter) -> Iterator[str]:
@@ -28,6 +29,7 @@ def fit_warnings(fitter: Fitter) -> Iterator[str]:
         yield (
             f"Dropped from the model for `{model}`{_periods(fitter.cohort, times)}, as constant or "
             f"a repeat of earlier terms: {listed(names)}."
+            + (_LARGE_POWERS if any(name.startswith("poly(") for name in names) else "")
         )
     for model, (names, times) in separated.items():
         yield (

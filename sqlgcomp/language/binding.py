@@ -8,7 +8,7 @@ from itertools import count
 from sqlgcomp.errors import DataError, StudyError, listed, located, suggestion
 from sqlgcomp.language import functions, history, limits
 from sqlgcomp.language.parsing import parse
-from sqlgcomp.language.tree import ZERO, Expr, Kind, literal, number
+from sqlgcomp.language.tree import ZERO, Expr, Kind, is_random, literal, number
 
 Written = str | float | bool
 LONGEST_LAG = 1000
@@ -24,10 +24,6 @@ def find_name(name: str, known: Iterable[str]) -> str | None:
     if len(matches) > 1:
         raise DataError(f"`{name}` could be any of {listed(matches)}. Match its letter case.")
     return matches[0] if matches else None
-
-
-def is_random(tree: Expr) -> bool:
-    return any(node.op == "random" for node in tree.walk())
 
 
 @dataclass
@@ -152,8 +148,9 @@ class Scope:
         source = x
         while source.op == "lag":
             source = source.args[0]
-        if source in self.before_first_row:
-            return history.lag(x, periods, self.before_first_row[source])
+        of_state = source.columns and self.before_first_row.keys() >= set(source.columns)
+        if of_state and not any(map(history.is_history, source.walk())):
+            return history.lag(x, periods, source.substitute(self.before_first_row))
         if self._fills_with_first(x):
             return history.lag(x, periods, history.first(x))
         if categorical or x.kind is not Kind.NUMBER or self.label(source) in self.categorical:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from sqlgcomp.errors import DataError, StudyError, listed
-from sqlgcomp.language.binding import Scope, is_random, whole_number
+from sqlgcomp.language.binding import Scope, whole_number
 from sqlgcomp.language.formulas import WrittenFactor
 from sqlgcomp.language.functions import convert
-from sqlgcomp.language.tree import Expr, Kind, number, spelled, sql
+from sqlgcomp.language.tree import Expr, Kind, is_random, number, spelled, sql
 
 Level = float | str
 Quantiles = Callable[[Expr, Sequence[float]], list[float]]

@@ -116,6 +116,7 @@ _UNITS = {
 # What users of R and of SQL's aggregates are likely to write.
 _INSTEAD = {
     "factor": "C(x), as a term of the formula",
+    "age": "date_sub('year', birth, day) for whole years",
     "concat": "a || b",
     "ifelse": "if(condition, a, b)",
     "sum": "cumsum(x) for the sum so far",

@@ -16,6 +16,7 @@ from sqlgcomp.language.tree import (
     ZERO,
     Expr,
     choose,
+    is_random,
     sql,
     test,
     total,
@@ -162,6 +163,9 @@ def as_recurrence(tree: Expr, first_period: bool) -> Expr:
             return previous(node)
         x = node.args[0]
         on_first_row = node.args[1] if node.op == "lag" else x
+        if first_period and is_random(node):
+            # Nothing was drawn in the rows of history.
+            return on_first_row.rewrite(change)
         later = _DEFINITIONS[node.op].later(node, x)
         return choose(first_row, on_first_row, later).rewrite(change)
 

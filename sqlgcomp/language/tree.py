@@ -242,6 +242,10 @@ def first_of(branches: Sequence[tuple[Expr, Operand]], otherwise: Operand = None
     return sql(template, *args, kind=kinds[0] if kinds else Kind.UNKNOWN)
 
 
+def is_random(tree: Expr) -> bool:
+    return any(node.op == "random" for node in tree.walk())
+
+
 def total(parts: Sequence[Expr]) -> Expr:
     return _balanced(parts, Expr.__add__) if parts else ZERO
 

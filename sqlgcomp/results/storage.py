@@ -71,8 +71,9 @@ def read_record(folder: Path) -> dict[str, Any]:
         if any(Path(file).name != file for file in record["tables"].values()):
             raise ValueError
     except OSError as error:
+        store = f" For a store, name {folder / 'latest'}." if (folder / "latest").exists() else ""
         raise StudyError(
-            f"{folder} holds no saved result. Cannot read {RECORD}: {error.strerror}."
+            f"{folder} holds no saved result. Cannot read {RECORD}: {error.strerror}.{store}"
         ) from None
     except (ValueError, KeyError, TypeError, AttributeError):
         raise StudyError(

@@ -12,6 +12,9 @@ _PLAIN_WORDS = {
     "valid dictionary": "table of keys",
     "a valid string": "text in quotes",
     "valid integer": "whole number",
+    ", unable to parse string as an integer": "",
+    ", unable to parse string as a number": "",
+    "Input is not a valid path for <class 'pathlib.Path'>": "a path. Give a table to run()",
     "valid number": "number",
     "a valid boolean": "true or false",
 }

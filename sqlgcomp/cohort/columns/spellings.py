@@ -102,7 +102,7 @@ def _as_numbers(column: Surveyed, source: Source, shown: set[str]) -> Reading:
         text,
         f"`{name}` holds numbers, but {counted(unread, 'row has', 'rows have')} text, such as "
         f"`{trial.example[:40]}`. Correct it in the data, or convert it, under [derive] or as a "
-        f'record\'s `value`: "coalesce(try_cast({written} AS DOUBLE), 90)".',
+        f'record\'s `value`: "coalesce(try_cast({written} AS DOUBLE), VALUE)".',
     )
 
 

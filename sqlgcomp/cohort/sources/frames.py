@@ -103,6 +103,9 @@ def _from_pandas(frame: Any) -> pa.Table:
 
 
 def _array(values: Any) -> Any:
+    if values.dtype.name == "category" and values.dtype.categories.dtype.name == "interval":
+        # What pd.cut and pd.qcut make.
+        return pa.array(values.array.rename_categories(str), from_pandas=True)
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):

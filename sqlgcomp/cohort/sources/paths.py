@@ -90,5 +90,5 @@ def optional_reader(module: str, extra: str) -> ModuleType:
     except ImportError:
         raise StudyError(
             f"this format needs the {module.replace('_', '-')} package. Install it with "
-            f'pip install "sqlgcomp[{extra}]".'
+            f"pip install {module.replace('_', '-')}, or with sqlgcomp's `{extra}` extra."
         ) from None

@@ -10,7 +10,7 @@ from sqlgcomp.engine.steps import step
 from sqlgcomp.language import history
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
-from sqlgcomp.language.tree import NULL, PERSON, TIME, Expr, Sql, column, first_of, integer
+from sqlgcomp.language.tree import PERSON, TIME, Expr, Sql, column, first_of, integer
 
 BATCHES = 32
 """Independent batches of simulated people, from which the Monte Carlo error is estimated."""
@@ -23,11 +23,7 @@ class Starts:
         self._cohort, table, layers = cohort, cohort.table, Layers("history_")
         values = {_GROUP.value: cohort.group}
         for tree, named in inputs.items():
-            # Nothing was drawn before the first period.
-            observed = table.recalled(tree).rewrite(
-                lambda node: NULL if node.op == "random" else None
-            )
-            values[named.value] = history.as_windows(observed, layers)
+            values[named.value] = history.as_windows(table.recalled(tree), layers)
         opening = step("select", values=Sql("*"), relation=table.relation, condition=TIME <= 1)
         query = step("first_rows", values=values, periods=layers.over(opening.relation))
         self._first_rows = cohort.database.create("first_rows", query)

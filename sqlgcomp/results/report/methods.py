@@ -22,8 +22,8 @@ def methods(run: Keys, disclosure: Disclosure) -> str:
         *_sampling(study),
         *_summaries(run),
         *_limits(study, run["failed_replicates"]),
-        "The estimates assume no unmeasured confounding, positivity, consistency and correct "
-        f"models. The analysis used sqlgcomp {run['versions']['sqlgcomp']}, with seed "
+        "The estimates assume positivity, consistency, correct models and no unmeasured "
+        f"confounding. The analysis used sqlgcomp {run['versions']['sqlgcomp']}, with seed "
         f"{run['seed']}.",
     ]
     return " ".join(sentences)
