@@ -303,3 +303,11 @@ def test_the_fingerprint_covers_the_records(records, tmp_path):
         return json.loads((tmp_path / day / "run.json").read_text())["input_fingerprint"]
 
     assert fingerprint("2020-01-01") != fingerprint("2020-01-02")
+
+
+@pytest.mark.parametrize("rows", ["id day code", "id day code\n 1 2020-01-01 _"])
+def test_a_code_column_with_nothing_in_it_matches_nothing(records, rows):
+    section = records(rows, where="code LIKE 'I21%' OR code = 'I22'", summary="count")
+    built = build(ONE_PERSON, SPAN, {"model": "mi"}, records={"mi": section})
+    assert built.by_id("mi") == {"1": [0, 0, 0]}
+    assert built.warned("finds no record")

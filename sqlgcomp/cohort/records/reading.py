@@ -91,6 +91,7 @@ def read_records(table: Table, study: Study) -> list[Chosen]:
                 source.ask(_columns(source, [x.value for x in sections.values()]))
                 source.ask(_columns(source, [x.codes.column for x in sections.values() if x.codes]))
                 typed = _typed(source, texts)
+                _untype_blanks(source, typed)
             table.ledger.sources.append(source)
             owner = OWNER if study.data.person else PERSON
             keys = comparable_ids(
@@ -108,6 +109,15 @@ def read_records(table: Table, study: Study) -> list[Chosen]:
 
 def _typed(source: Source, texts: list[str | None]) -> Typed:
     return type_columns(source, _columns(source, texts))
+
+
+def _untype_blanks(source: Source, typed: Typed) -> None:
+    """A column of text that is blank in every row, as in an empty file, is read as numbers."""
+    counts = {
+        name: count(~x.is_missing) for name, x in typed.columns.items() if x.kind is Kind.NUMBER
+    }
+    filled = summarise(source.database, source.relation, counts)
+    typed.columns |= {name: NULL for name, rows in filled.items() if not rows}
 
 
 def _columns(source: Source, texts: list[str | None]) -> list[str]:
