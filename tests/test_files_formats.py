@@ -224,9 +224,9 @@ def test_a_missing_reader_says_what_to_install(tmp_path, monkeypatch):
     pyreadstat.write_dta(pd.DataFrame({"id": [1]}), tmp_path / "data.dta")
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     monkeypatch.setitem(sys.modules, "python_calamine", None)
-    with pytest.raises(StudyError, match=r"sqlgcomp\[statistical\]"):
+    with pytest.raises(StudyError, match=r"pip install pyreadstat.*`statistical`"):
         read(tmp_path / "data.dta")
-    with pytest.raises(StudyError, match=r"sqlgcomp\[excel\]"):
+    with pytest.raises(StudyError, match=r"pip install python-calamine.*`excel`"):
         read(workbook(tmp_path / "data.xlsx", a=[["id"]]))
 
 

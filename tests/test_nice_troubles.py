@@ -44,7 +44,7 @@ def test_a_fit_that_does_not_converge(monkeypatch):
 
 def test_a_level_that_the_fit_never_saw():
     changes = {"outcome": {"model": "C(L) + A"}, "interventions": {"odd": {"L": [0, "L + 2", 0]}}}
-    message = refusal(DataError, cohort(), **changes)
+    message = refusal(DataError, cohort("categorical"), L={"family": "categorical"}, **changes)
     assert "simulating `odd`, in period 1: `C(L)` in the model for `Y` takes a level" in message
     assert "Group the rare levels" in message
 

@@ -1,6 +1,7 @@
 """From a source to a checked cohort."""
 
 from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.doubts import warn_of_blanks
 from sqlgcomp.cohort.endings import (
     CENSORED,
     FOLLOWED,
@@ -52,6 +53,7 @@ def build_cohort(database: Database, source: Source, study: Study, to_fit: bool 
     missing = MissingValues(table, study)
     missing.carry_recorded()
     raw = missing.finish(settle_values(table, study))
+    warn_of_blanks(table, study)
     endings = read_endings(table, study)
     followed = follow_up(table, study, endings, raw)
     table.ledger.refuse_faults(followed.people)

@@ -4,9 +4,12 @@ from collections.abc import Iterator
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import CENSORED, FOLLOWED, LEAVES, STAYS
+from sqlgcomp.cohort.queries import count
+from sqlgcomp.cohort.table import Table
 from sqlgcomp.errors import people
 from sqlgcomp.language import history
 from sqlgcomp.language.tree import ONE, PERIOD, Kind, number
+from sqlgcomp.study import Study
 
 
 def doubts(cohort: Cohort) -> Iterator[str]:
@@ -19,6 +22,24 @@ def doubts(cohort: Cohort) -> Iterator[str]:
     if outcome.type == "binary":
         yield from _of_early_outcomes(cohort)
     yield from _of_eligibility(cohort)
+
+
+def warn_of_blanks(table: Table, study: Study) -> None:
+    """Spreadsheets often mark an event with 1, and leave everyone else's cell empty.
+
+    Ask while the outcome's column still says how follow-up ended, and not how each period did.
+    """
+    if not study.data.is_expanded or study.outcome.type != "survival" or study.outcome.date:
+        return
+    outcome = table.scope.column(study.outcome.column)
+    if outcome.kind is not Kind.NUMBER:
+        return
+    found = table.summarise({"zero": count(outcome.equals(0)), "blank": count(outcome.is_missing)})
+    if found["blank"] and not found["zero"]:
+        table.database.monitor.warn(
+            f"`{study.outcome.column}` has blanks and no 0. A blank censors a person during their "
+            "last period, which raises the risk. If it means that there was no event, write 0."
+        )
 
 
 def _of_early_outcomes(cohort: Cohort) -> Iterator[str]:

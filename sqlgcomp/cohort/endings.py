@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from sqlgcomp.cohort.persons import CLOSING, CUT, OVERTAKEN, PARTIAL, UNSEEN
-from sqlgcomp.cohort.queries import count
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.errors import DataError, StudyError, counted, located
 from sqlgcomp.language.functions import convert
@@ -61,7 +60,6 @@ def read_endings(table: Table, study: Study) -> Endings:
     if study.data.observed_until and "censoring" in written:
         lost &= ~UNSEEN
     if study.data.is_expanded:
-        _warn_of_blanks(table, study, outcome)
         outcome, competing, censoring = _as_seen(study, outcome, competing, censoring)
         outcome, competing, censoring = _in_last_period(table, study, outcome, competing, censoring)
         placed = {"outcome": outcome, "competing": competing, "censoring": censoring}
@@ -92,20 +90,6 @@ def terminal_states(study: Study, outcome: Expr) -> list[Expr]:
 def _event_columns(study: Study) -> dict[str, str]:
     events = {"outcome": study.outcome, "competing": study.competing, "censoring": study.censoring}
     return {role: event.column for role, event in events.items() if event and event.column}
-
-
-def _warn_of_blanks(table: Table, study: Study, outcome: Expr) -> None:
-    """Spreadsheets often mark an event with 1, and leave everyone else's cell empty."""
-    if study.outcome.type != "survival" or study.outcome.date:
-        return
-    found = table.summarise(
-        {"zeros": count(outcome.equals(0)), "blanks": count(outcome.is_missing)}
-    )
-    if found["blanks"] and not found["zeros"]:
-        table.database.monitor.warn(
-            f"`{study.outcome.column}` has blanks and no 0. A blank censors a person during their "
-            "last period, which raises the risk. If it means that there was no event, write 0."
-        )
 
 
 def _happens(study: Study, outcome: Expr) -> Expr:

@@ -186,7 +186,8 @@ def _check_on_the_data(cohort: Cohort, interventions: Sequence[Intervention]) ->
                 and rule.tree.op != "literal"
                 and is_plain(rule.tree)
             ):
-                strays[intervention.place(rule)] = FOLLOWED & ~rule.tree.among([0, 1])
+                stray = ~rule.tree.among([0, 1]) & ~rule.tree.is_undefined
+                strays[intervention.place(rule)] = FOLLOWED & stray
     for place, (rows, period) in cohort.table.find(strays).items():
         raise StudyError(
             f"In {place}: the variable is 0 or 1, but the rule gives another value in "
