@@ -15,7 +15,7 @@ def _versus(work: str, ours: float, peer: str, theirs: float) -> Figure:
 
 def nice(bench: Bench) -> Iterator[Figure]:
     study = bench.survival()
-    ours = bench.run(study, *bootstrap(200)).seconds / 200
+    ours = bench.bootstrap_seconds(study, bench.threads)[0] / 200
     _, peer = bench.peer("pygformula_survival", study.with_name("cohort.parquet"), bench.threads)
     # Both sides simulate, and pygformula also draws its first rows at random.
     np.testing.assert_allclose(bench.last_estimates().estimate[1:], peer["risks"], atol=0.01)
@@ -25,7 +25,7 @@ def nice(bench: Bench) -> Iterator[Figure]:
 
 def ice(bench: Bench) -> Iterator[Figure]:
     study = bench.generated("ehr", 30_000)
-    ours = bench.run(study, *bootstrap(200)).seconds / 200
+    ours = bench.bootstrap_seconds(study, bench.threads)[0] / 200
     _, peer = bench.peer("statsmodels_ice", study.with_name("cohort.parquet"), bench.threads)
     np.testing.assert_allclose(bench.last_estimates().estimate, peer["risks"], atol=1e-8)
     work = "An ICE replicate: `ehr`, 30,000 people, 6 horizons, 3 arms"

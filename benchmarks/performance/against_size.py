@@ -70,7 +70,7 @@ def growth(bench: Bench) -> Iterator[Figure]:
 
 def threads(bench: Bench) -> Iterator[Figure]:
     for name, study in (("NICE", bench.survival()), ("ICE", bench.generated("ehr", 30_000))):
-        one, two = (bench.run(study, *bootstrap(200), threads=n).seconds for n in (1, 2))
+        one, two = bench.bootstrap_seconds(study, 1, 2)
         figures = f"{one:.1f} s, then {two:.1f} s: **{one / two:.2f} times** faster"
         yield Figure(
             f"Two threads for one: the {name} bootstrap", figures, "1.6 times", one / two >= 1.6

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -43,6 +44,14 @@ class Bench:
         settings = [part for override in overrides for part in ("--set", override)]
         limits = ["--memory", "2GB", "--threads", threads or self.threads]
         return sqlgcomp("run", study, "--out", self._result, *limits, *settings)
+
+    def bootstrap_seconds(self, study: Path, *threads: int) -> list[float]:
+        """Of 200 replicates, on each number of threads in turn. Short runs vary, so a median."""
+        rounds = [
+            [self.run(study, *bootstrap(200), threads=n).seconds for n in threads]
+            for _ in range(5 if self.scale == 1 else 1)
+        ]
+        return list(map(statistics.median, zip(*rounds, strict=True)))
 
     def last_estimates(self) -> pd.DataFrame:
         """Of the last run, at its horizon. The observed curve's come first."""
