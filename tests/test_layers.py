@@ -10,8 +10,9 @@ import sqlgcomp
 
 PACKAGE = Path(sqlgcomp.__file__).parent
 LAYERS = [
-    *("errors", "study", "language", "engine", "cohort", "fitting", "estimators", "inference"),
+    *("errors", "stopping", "study", "language", "engine", "cohort", "fitting", "estimators"),
     *(
+        "inference",
         "diagnostics",
         "results",
         "checking",

@@ -5,10 +5,11 @@ import shutil
 import tempfile
 import time
 from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from threading import Event
 from typing import Any, Literal
 
 import duckdb
@@ -121,11 +122,15 @@ class Local(Database):
 
     def in_parallel(self, queries: Iterable[Step]) -> Generator[pa.Table, None, None]:
         cursors: list[duckdb.DuckDBPyConnection] = []
+        stopping = Event()
 
         def run(query: Step) -> pa.Table:
             with _explained(query.name), self._cursor() as cursor:
                 cursors.append(cursor)
                 try:
+                    # Listed first, so that it either sees the stop or is interrupted.
+                    if stopping.is_set():
+                        raise CancelledError
                     return cursor.sql(query.text).to_arrow_table()
                 finally:
                     cursors.remove(cursor)
@@ -134,6 +139,7 @@ class Local(Database):
             try:
                 yield from in_order(pool, run, queries, 2 * self.limits.threads)
             finally:
+                stopping.set()
                 pool.shutdown(wait=False, cancel_futures=True)
                 while cursors:
                     for cursor in cursors[:]:

@@ -1,14 +1,13 @@
 """Write files so that an interruption or a full disk leaves none half written."""
 
 import shutil
-import signal
 import tempfile
-import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sqlgcomp.errors import StudyError
+from sqlgcomp.stopping import undisturbed
 
 
 @contextmanager
@@ -20,7 +19,7 @@ def staged(folder: Path, outdated: Iterable[str] = (), last: str = "") -> Iterat
         staging = Path(tempfile.mkdtemp(prefix=".sqlgcomp-", dir=folder))
         try:
             yield staging
-            with _undisturbed():
+            with undisturbed():
                 for name in outdated:
                     (folder / name).unlink(missing_ok=True)
                 for file in sorted(staging.iterdir(), key=lambda file: file.name == last):
@@ -39,23 +38,3 @@ def require_writable(folder: Path) -> None:
     """Find out before the long work."""
     with staged(folder):
         pass
-
-
-@contextmanager
-def _undisturbed() -> Iterator[None]:
-    """Put off Ctrl-C and SIGTERM until the block has ended."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    caught: list[int] = []
-    stops = (signal.SIGINT, signal.SIGTERM)
-    handlers = {
-        stop: signal.signal(stop, lambda number, _: caught.append(number)) for stop in stops
-    }
-    try:
-        yield
-    finally:
-        for stop, handler in handlers.items():
-            signal.signal(stop, handler)
-        for number in caught:
-            signal.raise_signal(number)
