@@ -216,12 +216,18 @@ def _warn(message: str) -> None:
     click.echo(("\r\033[K" if sys.stderr.isatty() else "") + f"Warning: {message}", err=True)
 
 
-def _terminate(number: int, frame: object) -> NoReturn:
-    raise KeyboardInterrupt
+class _Stop(KeyboardInterrupt):
+    """After a plain KeyboardInterrupt has passed through `exec`, Python ignores our exit status."""
+
+
+def _stop(number: int, frame: object) -> NoReturn:
+    raise _Stop
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, _terminate)
+    signal.signal(signal.SIGTERM, _stop)
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _stop)
     # The collector would spend half a second on the libraries' objects, at import and at exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
@@ -233,6 +239,9 @@ def main() -> None:
     except click.ClickException as error:
         error.show()
         sys.exit(2)
-    except click.Abort:
+    except (click.Abort, ImportError) as error:
+        # A compiled library that is stopped as it loads says that it failed to load.
+        if isinstance(error, ImportError) and not isinstance(error.__cause__, _Stop):
+            raise
         click.echo("Stopped.", err=True)
         sys.exit(130)

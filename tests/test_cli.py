@@ -182,6 +182,32 @@ def test_a_stopped_run_leaves_nothing_behind(tmp_path, stop):
     assert not list(tmp_path.iterdir())
 
 
+LOADING = {
+    "exec": "exec('import signal; signal.raise_signal(signal.SIGINT)')",
+    "compiled": """import signal
+try:
+    signal.raise_signal(signal.SIGINT)
+except KeyboardInterrupt as stop:
+    raise ImportError("initialization failed") from stop""",
+    "broken": "raise ImportError('initialization failed')",
+}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
+@pytest.mark.parametrize(("way", "status"), [("exec", 130), ("compiled", 130), ("broken", 1)])
+def test_ctrl_c_as_a_library_loads_ends_like_any_other(tmp_path, way, status):
+    (tmp_path / "duckdb.py").write_text(LOADING[way])
+    ended = subprocess.run(
+        [sys.executable, "-m", "sqlgcomp", "check", BMT],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    assert ended.returncode == status
+    assert ended.stderr.endswith("Stopped.\n" if status == 130 else "initialization failed\n")
+
+
 def test_help_imports_no_numerical_library():
     line = [sys.executable, "-X", "importtime", "-m", "sqlgcomp", "--help"]
     ended = subprocess.run(line, capture_output=True, text=True, check=True)
