@@ -1,6 +1,7 @@
 """Settings that every test shares."""
 
 import os
+import signal
 
 import pytest
 import servers
@@ -9,6 +10,14 @@ import servers
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 pytest.register_assert_rewrite("small_studies")
+
+
+@pytest.fixture
+def ctrl_c_raises():
+    """Here and in child processes. A shell's background job inherits a SIGINT that is ignored."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
 
 
 @pytest.fixture(scope="session")

@@ -157,6 +157,7 @@ def test_the_bmt_example_gives_the_published_figures(command):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM], ids=lambda stop: stop.name)
+@pytest.mark.usefixtures("ctrl_c_raises")
 def test_a_stopped_run_leaves_nothing_behind(tmp_path, stop):
     """The simulation would take a quarter of an hour. The idle key's warning comes just before."""
     keys = ["--set=estimator.simulations=500000", "--set=inference.level=0.9", "--threads=1"]
@@ -166,8 +167,6 @@ def test_a_stopped_run_leaves_nothing_behind(tmp_path, stop):
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-        # A shell's background job inherits a SIGINT that is ignored.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
             assert any("Not used without" in line for line in process.stderr)
@@ -195,6 +194,7 @@ except KeyboardInterrupt as stop:
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
 @pytest.mark.parametrize(("way", "status"), [("exec", 130), ("compiled", 130), ("broken", 1)])
+@pytest.mark.usefixtures("ctrl_c_raises")
 def test_ctrl_c_as_a_library_loads_ends_like_any_other(tmp_path, way, status):
     (tmp_path / "duckdb.py").write_text(LOADING[way])
     ended = subprocess.run(
@@ -202,7 +202,6 @@ def test_ctrl_c_as_a_library_loads_ends_like_any_other(tmp_path, way, status):
         cwd=tmp_path,
         capture_output=True,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     assert ended.returncode == status
     assert ended.stderr.endswith("Stopped.\n" if status == 130 else "initialization failed\n")

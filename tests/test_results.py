@@ -99,18 +99,15 @@ def test_a_save_that_fails_leaves_things_as_they_were(
         assert contents(tmp_path) == before
 
 
+@pytest.mark.usefixtures("ctrl_c_raises")
 def test_a_stop_while_files_take_their_places_waits_for_the_last(plain, tmp_path, monkeypatch):
     def interrupted(file, target, replace=Path.replace):
         signal.raise_signal(signal.SIGINT)
         return replace(file, target)
 
     monkeypatch.setattr(Path, "replace", interrupted)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            plain.save(tmp_path)
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    with pytest.raises(KeyboardInterrupt):
+        plain.save(tmp_path)
     assert repr(load_result(tmp_path)) == repr(plain)
 
 

@@ -17,14 +17,7 @@ from sqlgcomp.language.tree import Sql
 from sqlgcomp.stopping import undisturbed
 
 PATIENCE = 20
-
-
-@pytest.fixture(autouse=True)
-def ctrl_c_raises():
-    """A shell's background job inherits a SIGINT that is ignored."""
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, handler)
+pytestmark = pytest.mark.usefixtures("ctrl_c_raises")
 
 
 def test_a_signal_that_does_not_wake_the_main_thread_still_stops_the_wait():
