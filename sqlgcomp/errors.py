@@ -1,8 +1,17 @@
 """What can go wrong for a user, and the words that all messages share."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+
+# One number of up to four whole digits, with the marks and units that laboratories put round it.
+_NUMBER_LIKE = re.compile(
+    r"[-+−<>=≤≥~($€£ ]*((\d{1,4}|\d[.,]\d{3}|9+)([.,]\d{0,3})?|[.,]\d{1,3}|[-?*.]+)[-+−%)*? ]*"
+    r"(([mkµu]?(g|l|mol)|[cm]?m|lbs?|mmhg)(/(d?l|m2|mol))?)?",
+    re.IGNORECASE,
+)
+_LONGEST_QUOTED = 12
 
 
 class SqlgcompError(Exception):
@@ -64,6 +73,25 @@ def suggestion(wrong: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean `{names[nearest[0]]}`?"
     return f"Choose from {listed(names.values())}." if names else ""
+
+
+def shown(cell: object) -> str:
+    """A cell of the data, for a message: quoted if it is short and number-like, else described.
+
+    Free text, a date, a phone number or a long id could tell who someone is.
+    """
+    if isinstance(cell, float) and abs(cell) < 10_000:
+        return f"`{cell:g}`"
+    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
+    if len(text) <= _LONGEST_QUOTED and _NUMBER_LIKE.fullmatch(text):
+        return f"`{text}`"
+    if not text:
+        return "a blank"
+    if re.match(r"\d{1,4}([-/.])\d\d?\1\d{1,4}\b", text):
+        return "a value written like a date"
+    if re.fullmatch(r"[-+]?[\d.,]+", text):
+        return f"a number of {counted(sum(map(str.isdigit, text)), 'digit')}"
+    return f"{'a word' if text.isalpha() else 'text'} of {counted(len(text), 'character')}"
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:
