@@ -14,12 +14,25 @@ from sqlgcomp.study.source import Sourced
 
 
 @dataclass(frozen=True)
+class Meaning:
+    """What a source declares about a column, beyond the type of its values."""
+
+    categorical: bool = False
+    """Whether its values are labels, even if they are numbers."""
+    order: tuple[str | float, ...] = ()
+    """The labels of an ordered categorical, lowest first, as text or numbers like its values."""
+    caseless: bool = False
+    """Whether text that differs only in letter case is the same, as in PostgreSQL's citext."""
+
+
+@dataclass(frozen=True)
 class Field:
     name: str
     """As the file or table spells it."""
     stored: str
     """Its name in the relation. DuckDB cannot tell `a` from `A`, so the two may differ."""
     type: str
+    meaning: Meaning = Meaning()
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,7 @@ class Source:
         self._counts = Counter(plain_name(field.name) for field in reader.fields)
         self._fields = {name: field for field in reader.fields if (name := plain_name(field.name))}
         self.types = {name: field.type for name, field in self._fields.items()}
+        self.meanings = {name: field.meaning for name, field in self._fields.items()}
         self._asked: set[Field] = set()
         self._relation: Sql | None = None
 
