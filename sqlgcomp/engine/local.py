@@ -1,6 +1,7 @@
 """DuckDB, in this process."""
 
 import glob
+import re
 import shutil
 import tempfile
 import time
@@ -17,18 +18,22 @@ import pyarrow as pa
 
 from sqlgcomp.engine import instances
 from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.faults import data_fault
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.engine.threads import in_order
-from sqlgcomp.errors import DataError, StudyError
+from sqlgcomp.errors import DataError, SqlgcompError, StudyError
 from sqlgcomp.language.tree import Sql, literal
 
-_DATA_FAULTS = (
-    duckdb.ConversionException,
-    duckdb.InvalidInputException,
-    duckdb.OutOfRangeException,
-    duckdb.IOException,
+_SEE_NO_ROWS = (
+    duckdb.BinderException,
+    duckdb.CatalogException,
+    duckdb.ParserException,
+    duckdb.ConnectionException,
+    duckdb.InterruptException,
+    duckdb.InternalException,
+    duckdb.NotImplementedException,
 )
 
 
@@ -67,7 +72,7 @@ class Local(Database):
 
     def create(self, name: str, query: Step, view: bool = False) -> Sql:
         made = Made(name, query, "VIEW" if view else "TABLE")
-        with _explained(query.name):
+        with self._explained(query.name, query):
             self._connection.execute(f"CREATE OR REPLACE {made.kind} {name} AS\n{query.text}")
         self.journal.append(made)
         return Sql(name)
@@ -83,7 +88,7 @@ class Local(Database):
     def create_compact(self, name: str, query: Step) -> Sql:
         file = self.scratch / f"{name}.parquet"
         write = step("write_compact", rows=query, file=literal(str(file)))
-        with _explained(query.name):
+        with self._explained(query.name, query):
             self._connection.execute(write.text)
         self._files[name] = file
         pattern = literal(glob.escape(str(file)))
@@ -97,25 +102,25 @@ class Local(Database):
             self._files.pop(table).unlink()
 
     def load(self, name: str, rows: pa.Table | pa.RecordBatchReader) -> Sql:
-        with _explained(f"load {name}"):
-            self._connection.register("incoming", rows)
+        with self._explained(f"load {name}"), _watched(rows) as incoming:
+            self._connection.register("incoming", incoming)
             self._connection.execute(f"CREATE OR REPLACE TABLE {name} AS FROM incoming")
             self._connection.unregister("incoming")
         self.journal.append(Made(name, None))
         return Sql(name)
 
     def types(self, query: Step) -> dict[str, str]:
-        with _explained(query.name):
+        with self._explained(query.name, query):
             relation = self._connection.sql(query.text)
             return dict(zip(relation.columns, map(str, relation.types), strict=True))
 
     def rows(self, query: Step) -> list[tuple[Any, ...]]:
-        with _explained(query.name):
+        with self._explained(query.name, query):
             return self._connection.execute(query.text).fetchall()
 
     def batches(self, query: Step, size: int) -> Iterator[pa.Schema | pa.RecordBatch]:
         # On its own cursor, since DuckDB 1.5 silently ends a reader when a second query starts.
-        with _explained(query.name), self._cursor() as cursor:
+        with self._explained(query.name, query), self._cursor() as cursor:
             reader = cursor.sql(query.text).to_arrow_reader(size)
             yield reader.schema
             yield from reader
@@ -125,7 +130,7 @@ class Local(Database):
         stopping = Event()
 
         def run(query: Step) -> pa.Table:
-            with _explained(query.name), self._cursor() as cursor:
+            with self._explained(query.name, query), self._cursor() as cursor:
                 cursors.append(cursor)
                 try:
                     # Listed first, so that it either sees the stop or is interrupted.
@@ -161,8 +166,26 @@ class Local(Database):
         self._idle.append(cursor)
 
     def write_parquet(self, query: Step, file: Path) -> None:
-        with _explained(query.name):
+        with self._explained(query.name, query):
             self._connection.sql(query.text).write_parquet(str(file))
+
+    @contextmanager
+    def _explained(self, name: str, *queries: Step) -> Iterator[None]:
+        """Name the step in a failure, and keep back any message that may quote rows."""
+        try:
+            yield
+        except _SEE_NO_ROWS as error:
+            error.add_note(f"In the step `{name}`.")
+            raise
+        except (duckdb.Error, OSError, pa.ArrowException) as error:
+            # Once a result is being streamed, DuckDB's errors arrive as Arrow's.
+            views = [made.query for made in self.journal if made.kind == "VIEW" and made.query]
+            raise _own_error(name, str(error), [*queries, *views]) from None
+        except RuntimeError as error:
+            # DuckDB turns Ctrl-C during a query into a RuntimeError.
+            if "interrupted" in str(error).lower():
+                raise KeyboardInterrupt from None
+            raise
 
 
 @contextmanager
@@ -183,30 +206,43 @@ def start(limits: Limits, monitor: Monitor) -> Iterator[Local]:
 
 
 @contextmanager
-def _explained(name: str) -> Iterator[None]:
-    """Name the step in a failure. Past its first line, DuckDB's message may quote rows."""
-    try:
-        yield
-    except duckdb.OutOfMemoryException:
-        raise StudyError(
+def _watched(rows: pa.Table | pa.RecordBatchReader) -> Iterator[pa.Table | pa.RecordBatchReader]:
+    """Raise our own error from inside a stream as itself, and not as part of DuckDB's."""
+    raised: list[BaseException] = []
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        try:
+            yield from rows
+        except (SqlgcompError, KeyboardInterrupt) as error:
+            raised.append(error)
+
+    is_whole = isinstance(rows, pa.Table)
+    yield rows if is_whole else pa.RecordBatchReader.from_batches(rows.schema, batches())
+    if raised:
+        raise raised[0]
+
+
+def _own_error(name: str, message: str, queries: list[Step]) -> SqlgcompError:
+    def is_written(text: str) -> bool:
+        return any(literal(text).to_sql() in query.text for query in queries)
+
+    line = message.partition("\n")[0]
+    kind, _, said = line.partition(" Error: ")
+    if kind == "Out of Memory":
+        return StudyError(
             f"The step `{name}` ran out of memory or of temporary disk space. Raise --memory, "
             "lower --threads, or give a roomier --temp-dir."
-        ) from None
-    except _DATA_FAULTS as error:
-        if "No space left" in str(error) or "quota exceeded" in str(error):
-            raise StudyError(
-                f"The disk filled up in the step `{name}`. Free some space, or name a roomier "
-                "folder with --temp-dir."
-            ) from None
-        raise DataError(f"The step `{name}` failed. {str(error).splitlines()[0]}") from None
-    except RuntimeError as error:
-        # DuckDB turns Ctrl-C during a query into a RuntimeError.
-        if "interrupted" in str(error).lower():
-            raise KeyboardInterrupt from None
-        raise
-    except duckdb.Error as error:
-        # The library that decodes Parquet's metadata has errors of its own, which get no class.
-        if str(error).startswith(("TProtocolException", "don't know what type")):
-            raise DataError("A Parquet file is damaged. Copy or export it again.") from None
-        error.add_note(f"In the step `{name}`.")
-        raise
+        )
+    if "No space left" in line or "quota exceeded" in line:
+        return StudyError(
+            f"The disk filled up in the step `{name}`. Free some space, or name a roomier "
+            "folder with --temp-dir."
+        )
+    # The first is about files, and the second is what a query of ours passed to error().
+    if kind == "IO":
+        return DataError(f"The step `{name}` failed. {line}")
+    if is_written(said):
+        return DataError(said)
+    fault = data_fault(name, line)
+    file = re.search(r"""file ['"](.+?)['"]""", line, re.IGNORECASE)
+    return DataError(f"In {file[1]}: {fault}") if file and is_written(file[1]) else fault
