@@ -1,3 +1,3 @@
--- How many of some marked people are eligible.
+-- How many of some marked rows are eligible people's, and how many people those are.
 -- One row: the whole cohort.
-SELECT count(*) FROM $people WHERE id IN (SELECT person FROM $marks)
+SELECT count(*), count(DISTINCT person) FROM $marks WHERE person IN (SELECT id FROM $people)

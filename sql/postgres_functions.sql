@@ -37,6 +37,10 @@ CREATE AGGREGATE pg_temp.last_known(anyelement) (SFUNC = pg_temp.newer, STYPE = 
 
 SET LOCAL idle_in_transaction_session_timeout = 0;
 SET LOCAL standard_conforming_strings = on;
+-- A real is read through its shortest spelling, and a date through its ISO one.
+SET LOCAL extra_float_digits = 1;
+SET LOCAL datestyle = 'ISO, YMD';
+SET LOCAL client_encoding = 'UTF8';
 SET LOCAL cursor_tuple_fraction = 1;
 -- Compiling a simulation takes longer than running it.
 SET LOCAL jit = off;

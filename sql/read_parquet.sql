@@ -1,4 +1,6 @@
--- Parquet files as one table, with their columns matched by name. If they are partitioned, a folder
--- such as year=2020 gives a column too.
--- One row: a row of a file.
-SELECT * FROM read_parquet([$files], union_by_name = true, hive_partitioning = $partitioned)
+-- Parquet files that have the same columns, of the same types. Nothing is taken from their folders'
+-- names here, since DuckDB would read those above the source too.
+-- One row: a row of a file, with that file's path.
+SELECT
+  $values
+FROM read_parquet([$files], hive_partitioning = false, filename = $path)

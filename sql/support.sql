@@ -1,5 +1,6 @@
 -- How long people's observed values agreed with each intervention (`arm`).
--- One row: the people of a group who followed an arm through exactly `periods` periods.
+-- One row: the people of a group who followed an arm through exactly `periods` periods. Under
+-- minus a dynamic arm, `periods` says instead whether it asked them to act, and whether they did.
 WITH followed AS (
   SELECT
     $group AS group_number,

@@ -16,11 +16,13 @@ from sqlgcomp.cohort.doubts import doubts
 from sqlgcomp.cohort.sampling import draw_sample
 from sqlgcomp.cohort.sources import Extract, Source, open_source
 from sqlgcomp.diagnostics.drift import drift_warnings
+from sqlgcomp.diagnostics.missing_terms import missing_term_warnings
 from sqlgcomp.diagnostics.models import Inspection, penalty_warnings
 from sqlgcomp.diagnostics.natural_course import compare
 from sqlgcomp.diagnostics.observations import observe
+from sqlgcomp.diagnostics.odd_values import odd_value_warnings
 from sqlgcomp.diagnostics.support import count_support, support_warnings
-from sqlgcomp.engine.checkpoint import Checkpoint
+from sqlgcomp.engine.checkpoint import Checkpoint, Trial
 from sqlgcomp.engine.connecting import connect
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
@@ -34,12 +36,15 @@ from sqlgcomp.estimators.regressions import Fitter
 from sqlgcomp.estimators.resampling import draw_replicates
 from sqlgcomp.estimators.rules import Intervention, bind_interventions
 from sqlgcomp.estimators.troubles import fit_warnings, sampling_warnings
+from sqlgcomp.fitting.packing import same_estimate
+from sqlgcomp.fitting.rows import Replicates
 from sqlgcomp.fitting.workspace import Workspace
 from sqlgcomp.inference.findings import infer
 from sqlgcomp.language.tree import ONE, TIME
 from sqlgcomp.results import tables
 from sqlgcomp.results.flow import flow
-from sqlgcomp.results.record import cohort_counts, record_of
+from sqlgcomp.results.rare_labels import find_rare_labels
+from sqlgcomp.results.record import cohort_counts, is_of_this_version, record_of
 from sqlgcomp.results.result import Result
 from sqlgcomp.results.staging import staged
 from sqlgcomp.results.summary import cohort_line
@@ -72,7 +77,9 @@ class Analysis:
         return result
 
     def run_if_changed(self, record: Mapping[str, Any]) -> Result | None:
-        """None if `record` is that of a run of this very study on these very data."""
+        """None if `record` is that of this version's run of this very study on these very data."""
+        if not is_of_this_version(record):
+            record = {}
         extract = Extract(self.study, self.data)
         if extract.is_all_files and self._fingerprints(extract).items() <= record.items():
             return None
@@ -88,7 +95,7 @@ class Analysis:
             if fingerprints.items() <= record.items():
                 return None
             if self.study.inference.method == "bootstrap":
-                self.checkpoint.open(*fingerprints.values())
+                self.checkpoint.open(self.monitor.warn, *fingerprints.values())
             return self._estimate(cohort, fingerprints)
 
     def _fingerprints(self, extract: Extract, *sources: Source) -> dict[str, str]:
@@ -99,6 +106,8 @@ class Analysis:
 
     def _estimate(self, cohort: Cohort, fingerprints: Mapping[str, str]) -> Result:
         interventions, estimator, observed = self._plan(cohort)
+        if self.checkpoint.is_of_another_version:
+            self._try_checkpoint(cohort, estimator, observed)
         inspection = Inspection()
         with self._fitter(cohort, interventions, inspection) as fitter:
             with self._warning_of_fits(fitter, inspection):
@@ -124,7 +133,23 @@ class Analysis:
         }
         failed = fitter.replicates.count - 1 - len(findings.replicate_numbers)
         record = record_of(cohort, fingerprints, failed, self.data)
+        record |= find_rare_labels(cohort, fitter.fitted, found)
         return Result(found, record | {"resumed_parts": self.checkpoint.resumed})
+
+    def _try_checkpoint(self, cohort: Cohort, estimator: Estimator, observed: Observed) -> None:
+        """Another version's parts are kept only if this one gives the estimate that they hold."""
+        trial = Trial()
+        with (
+            closing(self._workspace(cohort)) as workspace,
+            _blas().limit(limits=1, user_api="blas"),
+        ):
+            fitter = Fitter(cohort, Replicates(workspace), checkpoint=trial)
+            estimator.estimate(fitter)
+            observed.chances_of_staying(fitter)
+        self.checkpoint.keep_if_same(trial, same_estimate, self.monitor.warn)
+
+    def _workspace(self, cohort: Cohort) -> Workspace:
+        return Workspace(self.limits.spool_memory, cohort.database.scratch, self.limits.threads)
 
     def check(self) -> str:
         """All the checks of a run, without any fit. Returns the cohort's flow."""
@@ -177,7 +202,12 @@ class Analysis:
         with self.monitor.stage("Checking the models"):
             interventions = bind_interventions(cohort)
             estimator = ESTIMATORS[self.study.estimator.method](cohort, interventions)
-            return interventions, estimator, Observed(cohort)
+            observed = Observed(cohort)
+            if not (self.monitor.problems and self.monitor.problems.found):
+                models, censoring = estimator.models, observed.censoring
+                self._warn(*missing_term_warnings(cohort, interventions, models, censoring))
+                self._warn(*odd_value_warnings(cohort, models + [x.model for x in censoring.plans]))
+            return interventions, estimator, observed
 
     @contextmanager
     def _warning_of_fits(self, fitter: Fitter, inspection: Inspection) -> Iterator[None]:
@@ -196,9 +226,7 @@ class Analysis:
         self, cohort: Cohort, interventions: Sequence[Intervention], inspection: Inspection
     ) -> Iterator[Fitter]:
         watched = {rule.column for intervention in interventions for rule in intervention.rules}
-        workspace = Workspace(
-            self.limits.spool_memory, cohort.database.scratch, self.limits.threads
-        )
+        workspace = self._workspace(cohort)
         # The workspace's threads share the rows, so BLAS needs none of its own.
         with closing(workspace), _blas().limit(limits=1, user_api="blas"):
             yield Fitter(

@@ -50,7 +50,7 @@ def gathering(monitor: Monitor) -> Iterator[Problems]:
 
 def readable_part(study: Study, columns: Collection[str], problems: Problems) -> Study:
     """Note every unknown name and every slip of syntax, and drop the models and rules with one."""
-    known = list(dict.fromkeys([*columns, *made_names(study)]))
+    known = list(dict.fromkeys([*columns, *made_names(study, columns)]))
     before = len(problems.found)
     for place, text, is_expression in _keys(study):
         with problems.noting():
@@ -103,7 +103,8 @@ def bindable_part(cohort: Cohort, problems: Problems) -> Study:
 def _keys(study: Study) -> Iterator[tuple[str, str, bool]]:
     """What the cohort cannot be built without: a place, its text, and if it is an expression."""
     data = study.data
-    names = {"id": data.id, "time": data.time, "person": data.person}
+    time = data.time if data.names_the_period else None
+    names = {"id": data.id, "time": time, "person": data.person}
     columns = [(f"`data.{key}`", name) for key, name in names.items()]
     columns += [("`inference.cluster`", study.inference.cluster)]
     columns += [(f"[{place}]", name) for place, name, _ in modelled_columns(study)]

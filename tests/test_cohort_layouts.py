@@ -231,7 +231,7 @@ def test_observed_gives_a_variable_its_values():
 @pytest.mark.parametrize(
     ("table", "data", "error", "words"),
     [
-        ("id days Y\n 1 0 0\n 2 _ 0\n 3 1 0", LENGTH, DataError, "zero or negative for 2 people"),
+        ("id days Y\n 1 -1 0\n 2 _ 0\n 3 1 0", LENGTH, DataError, "or negative for 2 people"),
         ("id days Y\n 1 1 0\n 1 2 0", LENGTH, DataError, "`id` is duplicated in 1 row"),
         ("id days Y\n 1 31536000 0", LENGTH, DataError, "Use longer periods"),
         ("id days t Y\n 1 1 1 0", LENGTH, StudyError, "defines `t`"),

@@ -38,8 +38,13 @@ def parquet(file, table):
 @pytest.fixture
 def steps(monkeypatch):
     """The names of the queries that are run."""
-    names, explained = [], local._explained
-    monkeypatch.setattr(local, "_explained", lambda name: names.append(name) or explained(name))
+    names, explained = [], local.Local._explained
+
+    def noting(self, name, *queries):
+        names.append(name)
+        return explained(self, name, *queries)
+
+    monkeypatch.setattr(local.Local, "_explained", noting)
     return names
 
 
@@ -261,11 +266,11 @@ def test_only_the_needed_columns_of_an_ibis_table_are_fetched():
 
 def test_odd_columns_of_a_data_frame_matter_only_if_they_are_used():
     frame = pd.DataFrame({"id": [1, 2, 3], "age": [70, 80, ">89"], 0: [object(), None, 1]})
-    frame = frame.assign(wait=pd.Timedelta(days=1), dose=Decimal("1.5"), none=None)
+    frame = frame.assign(wait=[[1], [], [2]], dose=Decimal("1.5"), none=None)
     found = read(frame, "age", "dose", "none")
     assert "`>89`" in found.stray_text["age"]
     assert (found["dose"], found["none"]) == ([1.5] * 3, [None] * 3)
-    with pytest.raises(DataError, match="`wait` is of type duration"):
+    with pytest.raises(DataError, match="`wait` is of type list"):
         read(frame, "wait")
 
 

@@ -148,7 +148,7 @@ REFUSALS = [
     ("case_control(id, t, Y, 1, with_replacement := 'x')", "(1, 0, 0)", "true or false"),
     ("bootstrap_weights(id, 0)", "(1, 0, 0)", "`replicates` must be"),
     ("bootstrap_weights(id, 2, resampling := 'wild')", "(1, 0, 0)", "`resampling` must be"),
-    ("person_periods(id, t, Y)", "(1, 0, 0)", "missing, zero or negative"),
+    ("person_periods(id, t, Y)", "(1, -1, 0)", "missing or negative"),
     ("person_periods(id, t, Y)", "(1, 1e12, 0)", "is over 100,000 periods"),
     ("person_periods(id, t, Y)", "(1, 1, 0), (1, 2, 0)", "`person_id` repeats"),
     ("person_periods(id, t, Y, period_length := 0)", "(1, 1, 0)", "`period_length` must be"),

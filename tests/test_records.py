@@ -110,7 +110,7 @@ def test_only_the_eligible_trip_the_checks_on_follow_up(records):
         assert built.warned("1 of 6 people, who have no `data.entry`")
     with pytest.raises(DataError) as raised:
         build(people, SPAN, **keys)
-    for words in ("negative for 2 people", "100,000 periods for 1", "starts for 1", "records of 1"):
+    for words in ("negative for 2 people", "9999-12-31, for 1", "starts for 1", "records of 1"):
         assert words in str(raised.value)
 
 

@@ -1,5 +1,7 @@
 """From a source to a checked cohort."""
 
+from sqlgcomp.cohort.after_events import drop_after_events
+from sqlgcomp.cohort.calendar import MOST_PERIODS
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.doubts import warn_of_blanks
 from sqlgcomp.cohort.endings import (
@@ -13,17 +15,18 @@ from sqlgcomp.cohort.endings import (
 )
 from sqlgcomp.cohort.follow_up import FollowUp, follow_up
 from sqlgcomp.cohort.gaps import fill_gaps
+from sqlgcomp.cohort.immortal_time import warn_of_immortal_time
 from sqlgcomp.cohort.layouts import lay_out
 from sqlgcomp.cohort.missing import MissingValues
-from sqlgcomp.cohort.names import modelled_columns
+from sqlgcomp.cohort.names import free_name, modelled_columns
 from sqlgcomp.cohort.sources import Source
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.cohort.values import settle_values
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people
-from sqlgcomp.language.binding import find_name
-from sqlgcomp.language.functions import call, convert
+from sqlgcomp.language.binding import Use, find_name
+from sqlgcomp.language.functions import call, convert, defined
 from sqlgcomp.language.tree import (
     FALSE,
     PERIOD,
@@ -49,12 +52,15 @@ MOST_STATES, MOST_GROUPS = 50, 200
 def build_cohort(database: Database, source: Source, study: Study, to_fit: bool = True) -> Cohort:
     """Unless it is `to_fit`, it keeps a last period in which there is nobody to fit."""
     table = lay_out(database, source, study)
+    warn_of_immortal_time(table, study)
     fill_gaps(table, study)
     missing = MissingValues(table, study)
     missing.carry_recorded()
     raw = missing.finish(settle_values(table, study))
     warn_of_blanks(table, study)
     endings = read_endings(table, study)
+    if study.data.after_event == "drop" and study.data.layout == "long":
+        drop_after_events(table, endings.event | endings.competes, TIME)
     followed = follow_up(table, study, endings, raw)
     table.ledger.refuse_faults(followed.people)
     horizon = _horizon(table, study, followed, to_fit)
@@ -82,7 +88,7 @@ def build_cohort(database: Database, source: Source, study: Study, to_fit: bool 
 
 
 def _horizon(table: Table, study: Study, followed: FollowUp, to_fit: bool) -> int:
-    horizon = study.estimator.horizon or followed.longest
+    horizon = study.estimator.horizon or min(table.last_time or MOST_PERIODS, followed.longest)
     if horizon > followed.longest:
         raise StudyError(
             f"`estimator.horizon` is {horizon}, but nobody is followed for more than "
@@ -179,7 +185,7 @@ def _find_states(cohort: Cohort) -> None:
     if unseen := [spelled(state) for state in terminal if state not in states]:
         raise DataError(
             f"`outcome.terminal` names {listed(unseen)}, which `{name}` never takes. Choose from "
-            f"{listed(map(spelled, sorted(states)))}."
+            f"{listed(cohort.public_name(outcome, state) for state in sorted(states))}."
         )
     if not states:
         raise DataError(f"`{name}` is missing in every row of follow-up.")
@@ -210,7 +216,8 @@ def _find_states(cohort: Cohort) -> None:
 def _warn_of_dead_ends(cohort: Cohort) -> None:
     """A terminal state that is not named as one would be taken for people leaving."""
     ways = cohort.totals([cohort.outcome], [number(STAYS)], FOLLOWED & (STAYS | LEAVES))
-    if ends := sorted(spelled(state) for state, staying in ways if not staying):
+    if ends := sorted(state for state, staying in ways if not staying):
+        ends = [cohort.public_name(cohort.outcome, state) for state in ends]
         cohort.database.monitor.warn(
             f"Nobody has a row after reaching the state {listed(ends)}, so those people count as "
             "lost, and as free to move on. If nobody can leave it, add it to `outcome.terminal`."
@@ -218,7 +225,7 @@ def _warn_of_dead_ends(cohort: Cohort) -> None:
 
 
 def _find_groups(cohort: Cohort, name: str) -> None:
-    value = _per_person(cohort, name)
+    value = cohort.grouping = _per_person(cohort, name, Use.CATEGORY)
     cohort.groups = tuple(cohort.levels(name, value, TIME.equals(1))[0])
     if len(cohort.groups) > MOST_GROUPS:
         raise DataError(f"`{name}` has more than {MOST_GROUPS} levels. Group them in [derive].")
@@ -226,9 +233,9 @@ def _find_groups(cohort: Cohort, name: str) -> None:
     (cohort.group,) = cohort.table.add([place])
 
 
-def _per_person(cohort: Cohort, text: str) -> Expr:
+def _per_person(cohort: Cohort, text: str, use: Use = Use.VALUE) -> Expr:
     """A value that every person has exactly one of."""
-    value = cohort.table.value(text)
+    value = cohort.table.value(text, use)
     if value.kind not in (Kind.NUMBER, Kind.TEXT):
         raise StudyError(f"`{text}` is {value.kind.value}. Make it a number or text in [derive].")
     if changing := cohort.table.varying([value]):
@@ -251,18 +258,19 @@ def person_periods(cohort: Cohort) -> Step:
     """The table for users to see: the study's columns and [derive], under their own names."""
     scope, data = cohort.scope, cohort.study.data
     trees = {name: tree for name, tree in scope.columns.items() if tree != PERIOD}
-    trees |= {name: scope.column(name) for name in scope.derived}
+    trees |= {name: defined(scope.column(name)) for name in scope.derived}
     trees = {name: tree for name, tree in trees.items() if not is_random(tree)}
     study = cohort.study
     last = [name for rules in study.interventions.values() for name in rules]
     last += [name for _, name, _ in modelled_columns(study) if name and name not in study.variables]
     for name in filter(None, (find_name(name, trees) for name in last)):
         trees[name] = trees.pop(name)
-    trees = {data.time: sql("CAST({0} AS BIGINT)", PERIOD)} | trees
-    values = {data.id: column("id")} | dict(
+    trees = {cohort.table.time_name: sql("CAST({0} AS BIGINT)", PERIOD)} | trees
+    id_name = data.id or free_name(["id", "row"], trees)
+    values = {id_name: column("id")} | dict(
         zip(trees, cohort.table.plain(trees.values()), strict=True)
     )
-    values[data.id] = column("id")
+    values[id_name] = column("id")
     return step(
         "person_periods",
         values={quoted(name): tree for name, tree in values.items()},

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sqlgcomp.errors import DataError, StudyError
-from sqlgcomp.language.binding import Scope, find_name
-from sqlgcomp.language.functions import call
+from sqlgcomp.language.binding import Scope, Use, find_name
+from sqlgcomp.language.functions import call, defined
 from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import Expr, Kind, literal, number, sql, test
 from sqlgcomp.study.durations import Duration
@@ -35,11 +35,11 @@ def moment_syntax(known: Iterable[str], text: str) -> Expr:
     return parse(text)
 
 
-def moment(scope: Scope, written: Expr | str) -> Expr:
+def moment(scope: Scope, written: Expr | str, use: Use = Use.VALUE) -> Expr:
     """A value that one row settles, such as a person's date of entry."""
     known = [*scope.columns, *scope.derived]
     syntax = moment_syntax(known, written) if isinstance(written, str) else written
-    tree = number(scope.resolve(syntax))
+    tree = defined(number(scope.resolve(syntax, use)))
     if any(node.op not in ("sql", "column", "literal") for node in tree.walk()):
         raise StudyError("it cannot use a history function or random().")
     return tree
@@ -83,6 +83,11 @@ class Calendar:
     def through(self, end: Expr) -> Expr:
         """The periods of a follow-up to `end`. Dates count both ends."""
         return self.before(call("+", end, 1) if self.entry.kind is Kind.DATE else end)
+
+    def is_before_entry(self, end: Expr) -> Expr:
+        """A follow-up of 0 is possible in numbers. In dates, the shortest is one day."""
+        length = self.through(end)
+        return length <= 0 if self.entry.kind is Kind.DATE else length < 0
 
     def first_from(self, point: Expr) -> Expr:
         """The `time` of the first period that starts at or after a point."""

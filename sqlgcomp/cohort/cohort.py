@@ -1,22 +1,38 @@
 """The checked cohort that every estimator starts from."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, FOLLOWED
+from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, FOLLOWED, terminal_states
 from sqlgcomp.cohort.table import GLANCE, Table
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError
 from sqlgcomp.language import history
-from sqlgcomp.language.binding import Scope
+from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.factors import Level
-from sqlgcomp.language.tree import PERIOD, TIME, ZERO, Expr, Sql, choose, column, sql
+from sqlgcomp.language.tree import (
+    ONE,
+    PERIOD,
+    PERSON,
+    TIME,
+    ZERO,
+    Expr,
+    Sql,
+    choose,
+    column,
+    literal,
+    spelled,
+    sql,
+)
 from sqlgcomp.study import Study
 
 MOST_LEVELS = 2500
+FEWEST_NAMED = 5
+"""A level that fewer people hold could tell who they are."""
 UNIT, WEIGHT = column("unit"), column("weight")
 
 
@@ -46,12 +62,16 @@ class Cohort:
     """Those of a multistate outcome."""
     groups: tuple[Level, ...] = ()
     """The levels of `by`."""
+    grouping: Expr = ZERO
+    """The value of `by`."""
     group: Expr = ZERO
     """A person's place in `groups`."""
     sample: Sql | None = None
     packed_weights: Sql | None = None
     """The bootstrap's, on an engine that spreads its rows."""
     _changes: dict[Expr, bool] = field(default_factory=dict)
+    _common: dict[Expr, set[Level]] = field(default_factory=dict)
+    _aliases: dict[Expr, dict[Level, str]] = field(default_factory=dict)
     _sampled: tuple[Sql, Sql] | None = None
     """The table that the sampled rows were last taken from, and those rows."""
 
@@ -150,7 +170,7 @@ class Cohort:
         self, name: str, tree: Expr, rows: Expr, part: Expr = ZERO, sampled: bool = False
     ) -> dict[int, list[Level]]:
         """The sorted values of `tree` in some rows, for each value of `part`."""
-        if (self.scope.label(tree) or "").casefold() == self.study.data.id.casefold():
+        if find_name(self.scope.label(tree) or "", filter(None, [self.study.data.id])):
             raise DataError(
                 f"`{name}` has a level for each person, since it is the id. Leave it out."
             )
@@ -174,6 +194,41 @@ class Cohort:
             for index in parts:
                 levels.setdefault(int(index), []).append(level)
         return levels
+
+    def public_name(self, tree: Expr, level: Level) -> str:
+        """What messages and the report call a level of `tree`. Result tables keep its own name."""
+        is_state = self.study.outcome.type == "multistate" and tree == self.outcome
+        holders = [tree]
+        if is_state and tree in self.scope.before_first_row:
+            holders.append(self.state_before)
+        terminal = terminal_states(self.study, tree) if is_state else []
+        if tree.columns == [PERIOD] or literal(level) in terminal:
+            return spelled(level)
+        if any(level in self._common_levels(holder) for holder in holders):
+            return spelled(level)
+        aliases = self._aliases.setdefault(tree, {})
+        return aliases.setdefault(level, f"rare level {len(aliases) + 1}")
+
+    def _common_levels(self, tree: Expr) -> set[Level]:
+        if tree in self._common:
+            return self._common[tree]
+        rows = dict(self.totals([tree], [ONE], FOLLOWED & ~tree.is_missing))
+        # Counting people is slow, and a person has at most one row a period under each id.
+        several_ids = self.study.data.person and not self.study.inference.cluster
+        enough = math.inf if several_ids else FEWEST_NAMED * self.horizon
+        common = {level for level, count in rows.items() if count >= enough}
+        if unsure := [level for level, count in rows.items() if FEWEST_NAMED <= count < enough]:
+            value, condition = self.table.plain([tree, FOLLOWED & tree.among(unsure)])
+            people = sql("count(DISTINCT {0})", UNIT if several_ids else PERSON)
+            query = step(
+                "totals",
+                cells=value,
+                sums=people,
+                relation=self.table.relation,
+                condition=condition,
+            )
+            common |= {x for x, count in self.database.rows(query) if count >= FEWEST_NAMED}
+        return self._common.setdefault(tree, common)
 
     def quantiles(self, tree: Expr, shares: Sequence[float]) -> list[float]:
         """Over every person-period of follow-up, unweighted."""

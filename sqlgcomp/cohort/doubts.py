@@ -61,7 +61,8 @@ def _of_eligibility(cohort: Cohort) -> Iterator[str]:
     read = history.read_now(cohort.scope.bind(study.data.where, Kind.CONDITION), True)
     start = "`data.where` is judged once, on a person's first period, but it reads"
     if read == {PERIOD}:
-        yield f"{start} only `{study.data.time}`. To stop follow-up, set `estimator.horizon`."
+        name = cohort.table.time_name
+        yield f"{start} only `{name}`. To stop follow-up, set `estimator.horizon`."
     if study.outcome.type == "survival" and cohort.outcome in read:
         yield (
             f"{start} `{study.outcome.column}`, which says how that period ended. So it selects "

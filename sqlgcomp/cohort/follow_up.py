@@ -266,6 +266,7 @@ def _rows_after_the_end(table: Table, study: Study, found: dict[str, int]) -> It
                 f"{table.period(found[f'{key} time'])}. Follow-up ends there: remove the later "
                 "rows, or correct that one."
                 + (at_the_end if key == "censoring" and study.outcome.type == "survival" else "")
+                + (' `after_event = "drop"` leaves them out.' if key != "censoring" else "")
             )
     if found["ended early"]:
         yield (

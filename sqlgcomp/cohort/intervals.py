@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from sqlgcomp.cohort.after_events import drop_after_events
 from sqlgcomp.cohort.calendar import ROUNDING, Calendar
 from sqlgcomp.cohort.names import modelled_columns
 from sqlgcomp.cohort.persons import bound_moment, calendar_of, expand_persons
@@ -11,7 +12,7 @@ from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import StudyError, located, people
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, Expr, Kind, Sql, any_of, column, sql
+from sqlgcomp.language.tree import FALSE, ZERO, Expr, Kind, Sql, any_of, column, literal, sql
 from sqlgcomp.study import Study
 
 
@@ -20,6 +21,11 @@ def expand_intervals(table: Table, study: Study) -> None:
     calendar = calendar_of(table, study)
     kind, events = calendar.entry.kind, _events(table, study)
     endings = {name: column(f"ending_{i}", events[name].kind) for i, name in enumerate(events)}
+    if data.after_event == "drop":
+        terminal = [study.outcome] * (study.outcome.type == "survival") + [study.competing]
+        ends = [events.get(find_name(x.column, events) or "", ZERO) for x in terminal if x]
+        happened = any_of([tree.equals(1) for tree in ends if tree.kind is Kind.NUMBER])
+        drop_after_events(table, happened, calendar.entry)
     final = {
         endings[name].value: sql("last_value({0}) OVER spells", tree)
         for name, tree in events.items()
@@ -79,8 +85,11 @@ def _note_faults(
         for name, tree in events.items()
         if name.casefold() != measured
     ]
+    length = call("-", exit_, entry) + slack
+    # A follow-up of 0 is one period, but a spell of no length among others is never in force.
+    is_whole = column("place").equals(1) & following.is_missing & literal(kind is Kind.NUMBER)
     faults = {
-        entry.is_missing | exit_.is_missing | (call("-", exit_, entry) + slack <= 0): (
+        entry.is_missing | exit_.is_missing | (length < 0) | (length.equals(0) & ~is_whole): (
             f"A spell (`{data.entry}` to `{data.exit}`) is missing an end, or has no length,",
             "Correct it, or remove it.",
         ),

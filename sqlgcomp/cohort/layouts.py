@@ -1,11 +1,11 @@
 """Each layout of the data, as one row a person-period."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator, Sequence
 
-from sqlgcomp.cohort.calendar import MOST_PERIODS
+from sqlgcomp.cohort.calendar import MOST_PERIODS, moment
 from sqlgcomp.cohort.columns import identifier, require, type_columns
 from sqlgcomp.cohort.intervals import expand_intervals
-from sqlgcomp.cohort.names import names_used
+from sqlgcomp.cohort.names import free_name, names_of_categories, names_used
 from sqlgcomp.cohort.persons import expand_persons
 from sqlgcomp.cohort.queries import count
 from sqlgcomp.cohort.records.reading import OWNER
@@ -14,7 +14,7 @@ from sqlgcomp.cohort.table import Table
 from sqlgcomp.cohort.wide import expand_wide
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
-from sqlgcomp.errors import DataError, StudyError, counted, listed
+from sqlgcomp.errors import DataError, StudyError, counted, listed, located
 from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import (
@@ -35,7 +35,7 @@ CLUSTER = column("cluster", Kind.TEXT)
 def lay_out(database: Database, source: Source, study: Study) -> Table:
     """Person-periods with the columns that the study reads. Nothing is checked across rows yet."""
     table = _enter(database, source, study)
-    ids = {study.data.id: PERSON} | ({study.data.person: OWNER} if study.data.person else {})
+    ids = {str(study.data.id): PERSON} | ({study.data.person: OWNER} if study.data.person else {})
     found = table.summarise({TRUE: count(TRUE)} | {x: count(x.is_missing) for x in ids.values()})
     table.size = found[TRUE]
     if not table.size:
@@ -46,18 +46,19 @@ def lay_out(database: Database, source: Source, study: Study) -> Table:
                 f"`{name}` is missing in {counted(found[tree], 'row')}. Every row needs an id."
             )
     _LAYOUTS[study.data.layout](table, study)
-    table.scope.columns[find_name(study.data.time, table.scope.columns) or study.data.time] = PERIOD
+    table.scope.columns[find_name(table.time_name, table.scope.columns) or table.time_name] = PERIOD
     table.forget()
     return table
 
 
 def _enter(database: Database, source: Source, study: Study) -> Table:
     data = study.data
-    read = [require(source, data.time, "data.time")] if data.layout == "long" else []
+    is_read = data.layout == "long" and not find_name(data.time, study.derive)
+    read = [require(source, data.time, "data.time")] if is_read else []
     for name, entries in (data.columns or {}).items():
         read += [require(source, entry, f"data.columns.{name}") for entry in entries]
     used = names_used(study)
-    made = made_names(study)
+    made = made_names(study, source.types)
     read += [found for name in used if (found := find_name(name, source.types))]
     if clashes := [name for name in made if find_name(name, source.types)]:
         clashes = [name for name in clashes if not find_name(name, _wide_entries(study))]
@@ -66,24 +67,27 @@ def _enter(database: Database, source: Source, study: Study) -> Table:
             f"The study defines {listed(clashes)}, but the data have a column of that name. "
             "Give the new one another name."
         )
-    values = {"person": identifier(source, require(source, data.id, "data.id"))}
+    values = {"person": identifier(source, require(source, data.id, "data.id"))} if data.id else {}
     if data.person:
         values[OWNER.value] = identifier(source, require(source, data.person, "data.person"))
     if study.cluster:
         cluster = require(source, study.cluster, "inference.cluster")
         values[CLUSTER.value] = identifier(source, cluster)
-    typed = type_columns(source, dict.fromkeys(read))
+    typed = type_columns(source, dict.fromkeys(read), _codes(source, study))
     safe = {
         name: column(f"c{i}", tree.kind) for i, (name, tree) in enumerate(typed.columns.items())
     }
     values |= {safe[name].value: tree for name, tree in typed.columns.items()}
+    if not data.id:
+        values["person"] = _row_number(source, list(values.values()))
     query = step("select", values=values, relation=source.relation, condition=TRUE)
     if source.database is database:
-        relation = database.create("entered", query, view=not source.is_text)
+        relation = database.create("entered", query, view=bool(data.id) and not source.is_text)
     else:
         relation = database.receive(source.database, query)
     table = Table(database, relation, data.start or 0)
-    table.scope.columns = safe
+    table.time_name = _time_name(study, source.types)
+    table.scope.columns, table.scope.meanings = safe, typed.meanings
     table.scope.unread = list(source.types)
     table.scope.stray_text = {safe[name]: error for name, error in typed.stray_text.items()}
     _declare(table.scope, study)
@@ -94,11 +98,35 @@ def _wide_entries(study: Study) -> list[str]:
     return [entry for entries in (study.data.columns or {}).values() for entry in entries]
 
 
-def made_names(study: Study) -> list[str]:
+def _codes(source: Source, study: Study) -> Iterator[list[str]]:
+    lists = study.data.columns or {}
+    for name in names_of_categories(study):
+        entries = lists.get(find_name(name, lists) or "", [name])
+        yield list(filter(None, (find_name(entry, source.types) for entry in entries)))
+
+
+def _row_number(source: Source, values: Sequence[Expr]) -> Expr:
+    """A file's rows have an order, and a warehouse's have none but that of their values."""
+    keys = [] if source.database is source.database.local else values
+    order = ", ".join(f"{{{place}}}" for place in range(len(keys)))
+    return sql(f"row_number() OVER ({order and 'ORDER BY ' + order})", *keys)
+
+
+def made_names(study: Study, columns: Collection[str]) -> list[str]:
+    time = [] if study.data.layout == "long" else [_time_name(study, columns)]
+    return [*_defined_names(study), *time]
+
+
+def _defined_names(study: Study) -> list[str]:
     observed = [name for name, variable in study.variables.items() if variable.observed]
-    time = [] if study.data.layout == "long" else [study.data.time]
     dated = [event.column for event in study.dated_events]
-    return [*study.derive, *study.records, *dated, *observed, *(study.data.columns or {}), *time]
+    return [*study.derive, *study.records, *dated, *observed, *(study.data.columns or {})]
+
+
+def _time_name(study: Study, columns: Collection[str]) -> str:
+    if study.data.names_the_period:
+        return study.data.time
+    return free_name(["time", "period"], [*columns, *_defined_names(study)])
 
 
 def _declare(scope: Scope, study: Study) -> None:
@@ -118,7 +146,12 @@ def _extend(table: Table, values: dict[str, Expr]) -> None:
 
 def _long(table: Table, study: Study) -> None:
     name = study.data.time
-    period = table.scope.column(name)
+    with located("`data.time`"):
+        period = moment(table.scope, name)
+    if derived := find_name(name, table.scope.derived):
+        del table.scope.derived[derived]
+        # Like the period itself, they have values even on empty padding.
+        table.added.update(period.columns)
     if period.kind is not Kind.NUMBER:
         raise DataError(f"`{name}` is {period.kind.value}. Number the periods 0, 1, 2 and so on.")
     broken = period.is_undefined | ~period.equals(call("floor", period))
@@ -137,6 +170,8 @@ def _long(table: Table, study: Study) -> None:
 
 
 def _refuse_repeats(table: Table, study: Study) -> None:
+    if not study.data.id:
+        return
     found = table.summarise({"rows": count(TRUE), "ids": sql("count(DISTINCT {0})", PERSON)})
     if repeats := found["rows"] - found["ids"]:
         raise DataError(

@@ -21,11 +21,16 @@ class Ledger:
     sources: list[Source] = field(default_factory=list)
     """Those of records and code lists."""
     _faults: list[tuple[Sql, Callable[[int], str]]] = field(default_factory=list)
+    _notes: list[tuple[Sql, Callable[[int, int], str]]] = field(default_factory=list)
     _changes: list[tuple[Sql, Expr, Callable[[int, int], str]]] = field(default_factory=list)
 
     def fault(self, relation: Sql, condition: Expr, wording: Callable[[int], str]) -> None:
         """An error if any of these rows is an eligible person's, worded from the count of them."""
         self._faults.append((self._mark(relation, condition, PERSON), wording))
+
+    def note(self, relation: Sql, condition: Expr, wording: Callable[[int, int], str]) -> None:
+        """A warning about those of these rows that are eligible people's, kept or not."""
+        self._notes.append((self._mark(relation, condition, PERSON), wording))
 
     def filled(self, relation: Sql, condition: Expr, wording: Callable[[int, int], str]) -> None:
         """A warning about those of these rows that the cohort keeps: their count, and people's."""
@@ -39,13 +44,17 @@ class Ledger:
     def refuse_faults(self, people: Sql) -> None:
         problems = []
         for marks, wording in self._faults:
-            ((found,),) = self.database.rows(step("marked_people", marks=marks, people=people))
+            ((_, found),) = self.database.rows(step("marked_people", marks=marks, people=people))
             problems += [wording(found)] if found else []
         self.database.monitor.refuse(problems)
 
     def report_changes(self, periods: Sql, people: Sql) -> None:
-        for marks, kept, wording in self._changes:
-            query = step("marked_rows", marks=marks, people=people, periods=periods, condition=kept)
+        counts = [(x, step("marked_people", marks=x, people=people), y) for x, y in self._notes]
+        counts += [
+            (x, step("marked_rows", marks=x, people=people, periods=periods, condition=kept), y)
+            for x, kept, y in self._changes
+        ]
+        for marks, query, wording in counts:
             ((rows, persons),) = self.database.rows(query)
             self.database.drop(marks)
             if rows:

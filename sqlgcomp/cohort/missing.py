@@ -9,6 +9,7 @@ from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import counted, located, people
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.functions import defined
 from sqlgcomp.language.tree import (
     PERIOD,
     TIME,
@@ -102,9 +103,8 @@ class MissingValues:
         with located("[missing]"):
             tree = scope.column(name)
             if derived := find_name(name, scope.derived):
-                (tree,) = self._table.add([tree])
-                scope.columns[derived] = tree
-                del scope.derived[derived]
+                (tree,) = self._table.add([defined(tree)])
+                scope.store(derived, tree)
         return tree
 
     def _censor(self) -> None:

@@ -1,15 +1,18 @@
 """The names that a study reads, so that no other column is touched."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import chain, count
 
 from sqlgcomp.errors import StudyError, located
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.formulas import read_formula
+from sqlgcomp.language.functions import reads_text
+from sqlgcomp.language.meanings import EQUALITIES
 from sqlgcomp.language.parsing import parse
-from sqlgcomp.language.tree import Expr
+from sqlgcomp.language.tree import Expr, Kind
 from sqlgcomp.study import Study
-from sqlgcomp.study.schema import Modelled
+from sqlgcomp.study.schema import Modelled, Rule, Value
 
 
 def modelled_columns(study: Study) -> Iterator[tuple[str, str | None, Modelled]]:
@@ -24,6 +27,11 @@ def modelled_columns(study: Study) -> Iterator[tuple[str, str | None, Modelled]]
 
 def formulas_of(section: Modelled) -> tuple[str, ...]:
     return (section.model,) if isinstance(section.model, str) else section.model or ()
+
+
+def parts_of(rule: Rule) -> list[Value | None]:
+    values = rule.set if isinstance(rule.set, tuple) else (rule.set,)
+    return [*values, rule.when, rule.otherwise, rule.unless]
 
 
 def names_used(study: Study, in_periods: bool = False) -> list[str]:
@@ -44,14 +52,53 @@ def names_used(study: Study, in_periods: bool = False) -> list[str]:
     return list(dict.fromkeys([*names, *names_in(loose, trees)]))
 
 
+def names_of_categories(study: Study) -> list[str]:
+    """At least those that are compared with quoted text, or whose values are levels."""
+    trees = [*_syntax(study), *_trees([study.estimator.by])]
+    names = names_in([study.estimator.by]) + names_in([], _categorical(trees))
+    names += [name for name, x in study.variables.items() if x.family == "categorical"]
+    numbers = [study.data.weight, study.outcome.initial]
+    numbers += [study.data.time] if study.data.layout == "long" else []
+    for _, name, section in modelled_columns(study):
+        numbers += [name] if getattr(section, "family", "") not in ("categorical", None) else []
+    for name, rule in (x for rules in study.interventions.values() for x in rules.items()):
+        first = parts_of(rule)[0]
+        is_text = isinstance(first, str) and parse(first).kind is Kind.TEXT
+        names, numbers = ([*names, name], numbers) if is_text else (names, [*numbers, name])
+    observed = (study.variables.get(find_name(x, study.variables) or "") for x in list(names))
+    names += names_in([variable.observed for variable in observed if variable])
+    names += [x for name in dict.fromkeys(names) for x in inputs_of(study, name)]
+    return [x for x in dict.fromkeys(names) if not find_name(x, filter(None, numbers))]
+
+
+def compared_with_text(keys: Iterable[str | None]) -> list[str]:
+    return names_in([], _categorical(_trees(keys)))
+
+
+def _categorical(trees: Iterable[Expr]) -> Iterator[Expr]:
+    for node in (node for tree in trees for node in tree.walk() if node.op == "call"):
+        if node.value == "c" or (node.value in EQUALITIES and reads_text(node.value, node.args)):
+            yield node
+
+
+def _trees(keys: Iterable[str | None]) -> Iterator[Expr]:
+    """Each key is a column's name, however odd, or else an expression."""
+    for text in filter(None, keys):
+        with suppress(StudyError):
+            yield parse(text)
+
+
+def free_name(wanted: Sequence[str], taken: Iterable[str]) -> str:
+    """The first that is not taken, or else the last with a number."""
+    folded = {name.casefold() for name in taken}
+    numbered = (f"{wanted[-1]}_{number}" for number in count(2))
+    return next(name for name in chain(wanted, numbered) if name not in folded)
+
+
 def names_in(keys: Iterable[str | None], syntax: Iterable[Expr] = ()) -> list[str]:
     """Those that some keys and trees may read."""
-    names, trees = [], list(syntax)
-    for text in filter(None, keys):
-        # Each is a column's name, however odd, or else an expression.
-        names.append(text)
-        with suppress(StudyError):
-            trees.append(parse(text))
+    names = list(filter(None, keys))
+    trees = [*syntax, *_trees(names)]
     names += [node.value for tree in trees for node in tree.walk() if node.op == "name"]
     return list(dict.fromkeys(names))
 
@@ -87,6 +134,5 @@ def expressions_of(study: Study) -> Iterator[tuple[str, object]]:
             yield f"`{place}.{key}`", getattr(section, key, None)
     for name, rules in study.interventions.items():
         for column, rule in rules.items():
-            values = rule.set if isinstance(rule.set, tuple) else (rule.set,)
-            for part in (*values, rule.when, rule.otherwise, rule.unless):
+            for part in parts_of(rule):
                 yield f"the rule for `{column}` in [interventions.{name}]", part

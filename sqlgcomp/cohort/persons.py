@@ -10,10 +10,12 @@ from sqlgcomp.cohort.calendar import (
     ROUNDING,
     Calendar,
     moment,
+    moment_syntax,
     refuse_too_many_rows,
 )
 from sqlgcomp.cohort.ledger import INELIGIBLE, NO_RECORD
 from sqlgcomp.cohort.names import modelled_columns, names_used
+from sqlgcomp.cohort.open_ends import settle_open_ends
 from sqlgcomp.cohort.queries import count
 from sqlgcomp.cohort.records.dates import add_dates
 from sqlgcomp.cohort.records.reading import read_records
@@ -55,15 +57,11 @@ def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> Non
     calendar = calendar_of(table, study)
     key, text = ("follow_up", data.follow_up) if data.follow_up else ("exit", data.exit)
     exit_ = exit_ or bound_moment(table, f"data.{key}", text, calendar.entry)
-    values, faults = person_ending(table, study, calendar, exit_)
+    _check_the_unit(table, study, str(text))
+    values, faults = person_ending(table, study, calendar, exit_, settle_open_ends)
     rows = _keep_entrants(table, study, calendar, values, faults)
     if periodic := [name for name, section in study.records.items() if not section.is_date]:
-        if calendar.entry.kind is not Kind.DATE:
-            raise StudyError(
-                f"[records.{periodic[0]}] is placed by date, so `data.entry` must be a date. Turn "
-                "a count of days into one: \"DATE '1960-01-01' + days\"."
-            )
-        calendar = replace(calendar, entry=column("entry", Kind.DATE))
+        calendar = replace(calendar, entry=column("entry", calendar.entry.kind))
         add_summaries(table, study, records, calendar, rows)
         for warning in sibling_warnings(study):
             table.database.monitor.warn(warning)
@@ -71,13 +69,21 @@ def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> Non
         table.relation = step(
             "expand_persons", people=table.relation, first_time=1 - data.history
         ).relation
-    table.size = rows
+    table.size, table.entry = rows, column("entry", calendar.entry.kind)
     used = [*names_used(study, in_periods=True), *periodic]
     table.scope.columns = {
         name: tree
         for name, tree in table.scope.columns.items()
         if name.casefold() in map(str.casefold, used)
     }
+
+
+def _check_the_unit(table: Table, study: Study, end: str) -> None:
+    meaning = table.scope.meaning(moment_syntax([*table.scope.columns, *table.scope.derived], end))
+    if meaning.is_duration and not isinstance(study.data.period, str):
+        raise StudyError(
+            f'`{end}` holds durations, so `data.period` needs a unit, as in period = "30 days".'
+        )
 
 
 def calendar_of(table: Table, study: Study) -> Calendar:
@@ -120,7 +126,11 @@ def bound_moment(table: Table, key: str, text: str | None, entry: Expr) -> Expr:
 
 
 def person_ending(
-    table: Table, study: Study, calendar: Calendar, exit_: Expr
+    table: Table,
+    study: Study,
+    calendar: Calendar,
+    exit_: Expr,
+    open_ends: Callable[[Table, Study, Expr, Expr], Expr] = lambda *_: FALSE,
 ) -> tuple[dict[str, Expr], Faults]:
     """A person's columns in sql/expand_persons.sql. Dated events get their columns too."""
     data, end, faults = study.data, exit_, Faults()
@@ -135,7 +145,7 @@ def person_ending(
         happened = [number(date.equals(end).is_true) for date in dates.values()]
         table.scope.columns |= zip(dates, table.add(happened), strict=True)
     for name, date in dates.items():
-        faults[(calendar.through(date) <= 0).is_true] = _prevalent(name)
+        faults[calendar.is_before_entry(date).is_true] = _prevalent(name)
     values, seen = {OVERTAKEN.value: (end < exit_).is_true} if dates else {}, end
     if data.observed_until:
         until = bound_moment(table, "data.observed_until", data.observed_until, calendar.entry)
@@ -147,13 +157,14 @@ def person_ending(
         cut = (calendar.through(until) < periods - ROUNDING).is_true
         values |= {CUT.value: cut, UNSEEN.value: cut | (until < end).is_true}
     name = data.follow_up or f"{data.entry}` to `{data.exit}"
-    empty = (length.is_undefined | (length <= 0)) & ~any_of(list(faults))
+    empty = (length.is_undefined | calendar.is_before_entry(seen)) & ~any_of(list(faults))
     faults[empty] = _no_follow_up(name)
-    if (study.estimator.horizon or MOST_PERIODS + 1) > MOST_PERIODS:
-        faults[(periods > MOST_PERIODS) & ~empty] = _too_long(name)
+    endless = open_ends(table, study, calendar.entry, seen)
+    if (study.estimator.horizon or table.last_time or MOST_PERIODS + 1) > MOST_PERIODS:
+        faults[(periods > MOST_PERIODS) & ~empty & ~endless] = _too_long(name)
     # Someone with a fault gets one period, in which to be found eligible or not.
     return values | {
-        "periods": choose(any_of(list(faults)), ONE, periods),
+        "periods": choose(any_of([*faults, endless]), ONE, periods),
         PARTIAL.value: (length < periods - ROUNDING) & ~cut,
     }, faults
 
@@ -166,7 +177,8 @@ def _keep_entrants(
     absent = calendar.entry.is_missing if data.entry else FALSE
     excluded = any_of([(~part).is_true for part in _personal_criteria(table, study)]) & ~absent
     enters = ~absent & ~excluded
-    last_time = call("least", values["periods"], study.estimator.horizon or MOST_PERIODS)
+    horizon = study.estimator.horizon or table.last_time or MOST_PERIODS
+    last_time = call("least", values["periods"], horizon)
     rows = sql("coalesce(sum({0}), 0)", choose(enters, last_time + data.history))
     counts = {tree: count(tree) for tree in (absent, excluded, *faults)}
     found = table.summarise(counts | {rows: rows})
@@ -213,7 +225,7 @@ def _prevalent(name: str) -> Callable[[int], str]:
 
 def _no_follow_up(name: str) -> Callable[[int], str]:
     return lambda found: (
-        f"Follow-up (`{name}`) is missing, zero or negative for {people(found)}. Correct it, or "
+        f"Follow-up (`{name}`) is missing or negative for {people(found)}. Correct it, or "
         "exclude them with `data.where`."
     )
 

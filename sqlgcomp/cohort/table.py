@@ -11,7 +11,8 @@ from sqlgcomp.cohort.queries import Key, count, earliest, summarise
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.language import history
-from sqlgcomp.language.binding import Scope, find_name
+from sqlgcomp.language.binding import Scope, Use, find_name
+from sqlgcomp.language.functions import defined
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.tree import (
     FALSE,
@@ -36,6 +37,12 @@ class Table:
         self.database, self.relation, self.start = database, relation, start
         self.scope = Scope(self._lowest, "zero", [])
         self.ledger = Ledger(database)
+        self.time_name = "time"
+        """What the study calls the period."""
+        self.entry: Expr | None = None
+        """Time zero, where the periods were cut from a span of follow-up."""
+        self.last_time: int | None = None
+        """Where follow-up with no end was cut, if `estimator.times` had to cut it."""
         self.added: set[Expr] = set()
         """The columns that were computed here, and not read."""
         self.size = 0
@@ -165,10 +172,10 @@ class Table:
         (row,) = self.database.rows(query)
         return {tree: people for tree, people in zip(wanted, row, strict=True) if people}
 
-    def value(self, text: str) -> Expr:
+    def value(self, text: str, use: Use = Use.VALUE) -> Expr:
         """A key that names a column, or else holds an expression."""
         known = find_name(text, [*self.scope.columns, *self.scope.derived])
-        return self.scope.column(text) if known else self.scope.bind(text)
+        return defined(self.scope.column(text) if known else self.scope.bind(text, use=use))
 
     def _lowest(self, tree: Expr) -> Expr:
         if tree not in self._lowest_levels:

@@ -1,12 +1,12 @@
 """The observed values of the columns that a study models or sets."""
 
-from sqlgcomp.cohort.names import modelled_columns
+from sqlgcomp.cohort.names import modelled_columns, names_of_categories
 from sqlgcomp.cohort.queries import count
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.errors import StudyError, located
 from sqlgcomp.language import history
-from sqlgcomp.language.binding import find_name
-from sqlgcomp.language.functions import call, convert
+from sqlgcomp.language.binding import Use, find_name
+from sqlgcomp.language.functions import call, convert, defined
 from sqlgcomp.language.tree import PERIOD, ZERO, Expr, Kind, any_of, choose
 from sqlgcomp.study import Study
 from sqlgcomp.study.schema import Modelled
@@ -18,7 +18,7 @@ def settle_values(table: Table, study: Study) -> dict[Expr, Expr]:
     Returns the unfilled column behind each filled one.
     """
     scope = table.scope
-    _store(table, {name: f"[variables.{name}]" for name in study.variables})
+    _store(table, study, {name: f"[variables.{name}]" for name in study.variables})
     for name, variable in study.variables.items():
         label = str(scope.label(scope.column(name)))
         if variable.lag_fill:
@@ -33,7 +33,7 @@ def settle_values(table: Table, study: Study) -> dict[Expr, Expr]:
         for name, rules in study.interventions.items()
         for column in rules
     }
-    _store(table, targets | {name: f"[{place}]" for name, (place, _) in events.items()})
+    _store(table, study, targets | {name: f"[{place}]" for name, (place, _) in events.items()})
     if study.outcome.type == "multistate":
         if not study.outcome.when or study.data.is_expanded:
             return unfilled
@@ -44,19 +44,21 @@ def settle_values(table: Table, study: Study) -> dict[Expr, Expr]:
     return unfilled | _fill(table, events, events=True)
 
 
-def _store(table: Table, places: dict[str, str]) -> None:
+def _store(table: Table, study: Study, places: dict[str, str]) -> None:
     """Turn derived names into columns of their own, which simulation and rules can then set."""
-    scope, trees = table.scope, {}
+    scope, trees, categories = table.scope, {}, names_of_categories(study)
     for name, place in places.items():
         with located(place):
             tree = scope.column(name)
             if derived := find_name(name, scope.derived):
-                trees[derived] = scope.bind(scope.derived[derived])
+                use = Use.CATEGORY if find_name(name, categories) else Use.VALUE
+                is_code = scope.meaning(Expr("name", value=derived)).as_number
+                written = scope.derived[derived]
+                trees[derived] = defined(scope.bind(written, use=use if is_code else Use.VALUE))
             elif tree == PERIOD:
                 raise StudyError(f"`{name}` numbers the periods, so nothing can model or set it.")
-    if trees:
-        scope.columns |= zip(trees, table.add(list(trees.values())), strict=True)
-        scope.derived = {name: text for name, text in scope.derived.items() if name not in trees}
+    for name, stored in zip(trees, table.add(list(trees.values())) if trees else (), strict=True):
+        scope.store(name, stored)
 
 
 def _fill(

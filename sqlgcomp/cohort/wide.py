@@ -24,6 +24,8 @@ def expand_wide(table: Table, study: Study) -> None:
                 filled = table.summarise({part: count(~part.is_missing) for _, part in parts})
                 parts = [(time, part) for time, part in parts if filled[part]]
             call("coalesce", *(part for _, part in parts))
+        if meaning := scope.meanings.get(find_name(entries[0], scope.columns) or ""):
+            scope.meanings[name] = meaning
         values[f"w{index}"] = first_of(parts)
         stacked[name] = column(f"w{index}", values[f"w{index}"].kind)
     periods = len(next(iter(lists.values())))
@@ -35,7 +37,7 @@ def expand_wide(table: Table, study: Study) -> None:
         for name, tree in scope.columns.items()
         if find_name(name, used) and not find_name(name, lists)
     }
-    scope.columns[study.data.time] = PERIOD
+    scope.columns[table.time_name] = PERIOD
     if periods > 1:
         _refuse_undated_events(scope, study, {PERIOD, *stacked.values()}, periods)
 

@@ -8,6 +8,7 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.diagnostics.natural_course import Comparison
 from sqlgcomp.diagnostics.selection import eliminates_losses
 from sqlgcomp.diagnostics.wording import in_group
+from sqlgcomp.estimators.trajectories import public_names
 
 _MOST_NAMED = 6
 
@@ -35,8 +36,9 @@ def _first_time(comparison: Comparison) -> int:
 def _place(cohort: Cohort, comparison: Comparison) -> str:
     index, group = np.argwhere(comparison.drifts.T)[0]
     natural, observed = comparison.natural[group, index], comparison.observed[group, index]
+    name = public_names(cohort).get(comparison.name, comparison.name)
     return (
-        f"`{comparison.name}`{in_group(cohort, group)}, first at time {comparison.times[index]} "
+        f"`{name}`{in_group(cohort, group)}, first at time {comparison.times[index]} "
         f"({natural:.4g} against {observed:.4g} observed)"
     )
 

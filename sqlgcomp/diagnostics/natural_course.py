@@ -1,7 +1,7 @@
 """The modelled natural course against the observed data.
 
-The models were fitted to the same data, so a gap varies less than the observed value does. Judging
-it by that value's noise, and the simulation's, errs toward silence.
+Both come from the same people, so a gap varies less than the observed value does. It is judged by
+the part of that value's noise which the models do not share, and by the simulation's.
 """
 
 from collections.abc import Sequence
@@ -88,7 +88,8 @@ class _Judge:
                 spread = series.spread[:, None]
             # Where the data show no event, the jackknife sees no noise; but the model expects some.
             variance = np.maximum(series.variance[:, at], spread / series.people[:, at])
-            se = np.sqrt(variance * self.sampling_effect[at] + noise)
+            paired = series.unshared[:, at] + self.sampling_effect[at] - 1
+            se = np.sqrt(variance * paired + noise)
             # Wallace's approximation to Student's t, which spares importing SciPy.
             freedom = series.folds[:, at] - 1
             critical = np.sqrt(freedom * np.expm1(self.critical**2 / (freedom - 0.5)))

@@ -6,6 +6,7 @@ a time then gives a variance that respects weights and clusters: the delete-a-gr
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from sqlgcomp.language.tree import ONE, TIME, Expr, Kind, integer, sql
 
 # A prime, so that a pattern in the ids, such as matched pairs, does not line up with the folds.
 _FOLDS = 31
+_LEAST_UNSHARED = 0.25
+"""The models reproduce those statistics only nearly, so the error is at most halved."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Series:
     mean: Floats
     variance: Floats
     """Of the mean."""
+    unshared: Floats
+    """The share of that variance which the modelled natural course does not have in common."""
     folds: Floats
     """How many have someone in them."""
     people: Floats
@@ -67,6 +72,14 @@ def observe(cohort: Cohort, observed: Observed) -> Observations:
         if terminal.any():
             folds[:, :ends] = folds[:, :ends].max(axis=2, keepdims=True)
         variance = np.square(means[1:] - means[0]).sum(axis=0) * (folds - 1) / folds
+        shared = np.zeros_like(means[1:])
+        events, at_risk = total[:, :, :ends], weight[:, :, :ends]
+        excess = (events - at_risk * shares[0]).sum(axis=(1, 3), keepdims=True)
+        shared[:, :, :ends] = excess * terminal
+        for index, name in enumerate(tracked, ends):
+            if _starts_from_the_data(cohort, name):
+                shared[:, :, index] = (means[1:] - means[0])[:, :, index, :1]
+        unshared = _unexplained(means[1:] - means[0], shared, folds)
     variance[folds < 2] = np.nan
     is_share = (squares == total).all(axis=(0, 1, 3))
     series = [
@@ -75,6 +88,7 @@ def observe(cohort: Cohort, observed: Observed) -> Observations:
             weight=weights[0, :, index],
             mean=means[0, :, index],
             variance=variance[:, index],
+            unshared=unshared[:, index],
             folds=folds[:, index],
             people=people[:, index],
             spread=None if is_share[index] else spread[:, index],
@@ -85,6 +99,26 @@ def observe(cohort: Cohort, observed: Observed) -> Observations:
         {state.name: x for state, x in zip(states, series, strict=False)},
         dict(zip(tracked, series[ends:], strict=True)),
     )
+
+
+def _starts_from_the_data(cohort: Cohort, tracked: str) -> bool:
+    variable = cohort.study.variables.get(tracked) or cohort.study.variables.get(
+        tracked.partition("[")[0]
+    )
+    return variable is not None and variable.first == "data"
+
+
+def _unexplained(deviations: Floats, shared: Floats, folds: Floats) -> Floats:
+    """1 - R², adjusted, of the folds' deviations on those of a statistic that the models reproduce.
+
+    For a risk that is the count of events over all periods, which a model's intercept matches. For
+    a variable it is the first period's mean, from which simulation starts. Their noise moves the
+    natural course as it moves the data, so it leaves the gap alone (Hausman 1978).
+    """
+    products = [(x * y).sum(axis=0) for x, y in product((deviations, shared), repeat=2)]
+    explained = np.nan_to_num(products[1] * products[2] / (products[0] * products[3]))
+    left = (1 - explained) * (folds - 1) / (folds - 2)
+    return np.where(folds > 2, np.clip(left, _LEAST_UNSHARED, 1), 1)
 
 
 def _sums(cohort: Cohort, measures: list[tuple[Expr, Expr]]) -> Floats:

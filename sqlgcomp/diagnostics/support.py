@@ -1,6 +1,6 @@
 """How many observed people were still following each intervention."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +10,26 @@ from sqlgcomp.cohort.endings import FOLLOWED
 from sqlgcomp.cohort.queries import earliest
 from sqlgcomp.diagnostics.wording import in_group
 from sqlgcomp.engine.steps import step
-from sqlgcomp.estimators.adherence import Ranges, departures, is_shift
+from sqlgcomp.errors import people
+from sqlgcomp.estimators.adherence import Ranges, departures
 from sqlgcomp.estimators.rules import Intervention
 from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.language import history
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import TIME, Expr, choose, column, first_of, integer, sql
+from sqlgcomp.language.tree import (
+    PERIOD,
+    TIME,
+    TRUE,
+    Expr,
+    Kind,
+    any_of,
+    choose,
+    column,
+    first_of,
+    integer,
+    is_random,
+    sql,
+)
 
 _FEW_PEOPLE, _SMALL_SHARE = 20, 0.1
 
@@ -28,6 +42,8 @@ class Support:
     at_risk: Floats
     following: Floats
     """NaN where only simulation can say what a rule allows."""
+    triggered: Mapping[str, tuple[int, int]]
+    """By dynamic intervention: how many of its followers it asked to act, and how many did."""
 
 
 def count_support(cohort: Cohort, interventions: Sequence[Intervention]) -> Support:
@@ -36,12 +52,35 @@ def count_support(cohort: Cohort, interventions: Sequence[Intervention]) -> Supp
     departing = [departures(intervention, ranges) for intervention in interventions]
     counts = np.zeros((max(len(cohort.groups), 1), len(interventions), cohort.horizon + 1))
     arms = {arm: rows for arm, rows in enumerate(departing) if rows is not None}
-    for group, arm, periods, people in _courses(cohort, arms) if interventions[1:] else ():
-        counts[int(group), arm, periods] = people
+    dynamic = {arm: x for arm in arms if (x := _trigger(cohort, interventions[arm]))}
+    answers = np.zeros((len(interventions), 3), int)
+    for group, arm, value, number in _courses(cohort, arms, dynamic) if interventions[1:] else ():
+        if arm < 0:
+            answers[-arm, value] += number
+        else:
+            counts[int(group), arm, value] = number
+    triggered = {interventions[x].name: (answers[x, 1:].sum(), answers[x, 2]) for x in dynamic}
     following = np.cumsum(counts[..., :0:-1], axis=2)[..., ::-1]
     following[:, [rows is None for rows in departing]] = np.nan
     at_risk = np.broadcast_to(following[:, :1], following.shape)
-    return Support([x.name for x in interventions[1:]], at_risk[:, 1:], following[:, 1:])
+    names = [x.name for x in interventions[1:]]
+    return Support(names, at_risk[:, 1:], following[:, 1:], triggered)
+
+
+def _trigger(cohort: Cohort, intervention: Intervention) -> tuple[Expr, int] | None:
+    """The rows in which a dynamic rule asks for something, and the periods allowed for doing it."""
+    asking, grace = [], 0
+    for rule in intervention.rules:
+        asks = rule.when
+        if asks == TRUE and rule.value.kind is Kind.NUMBER:
+            asks = (
+                ~rule.value.equals(0) if rule.column not in history.read_now(rule.value) else asks
+            )
+        if set(asks.columns) - {PERIOD, TIME} and not (is_random(asks) or is_random(rule.unless)):
+            judged = TIME.equals(1) if rule.once else FOLLOWED
+            asking.append(judged & asks & ~rule.unless)
+            grace = max(grace, rule.grace or 0)
+    return (any_of(asking) & (cohort.reported_times[-1] >= TIME), grace) if asking else None
 
 
 def support_warnings(cohort: Cohort, support: Support) -> Iterator[str]:
@@ -62,11 +101,20 @@ def support_warnings(cohort: Cohort, support: Support) -> Iterator[str]:
             "`estimator.horizon`, or choose a rule nearer to what people did. See the `support` "
             "table."
         )
+    for arm, name in enumerate(support.interventions):
+        asked, acted = support.triggered.get(name, (0, 0))
+        if acted < min(_FEW_PEOPLE, _SMALL_SHARE * asked) and not thin[:, arm].any():
+            yield (
+                f"People follow `{name}` mostly because it never asks them to act: {acted:,} of "
+                f"the {people(asked)} whom it asked did so. The `support` table overstates its "
+                "support, and the estimate rests on the form of the models. Choose a `when`, or a "
+                "`grace`, nearer to what people did."
+            )
 
 
 def _ranges(cohort: Cohort, interventions: Sequence[Intervention]) -> Ranges:
     """Of each column that a rule shifts."""
-    rules = [rule for x in interventions for rule in x.rules if is_shift(rule)]
+    rules = [rule for x in interventions for rule in x.rules if rule.is_shift]
     seen = {rule: choose(TIME.equals(1) if rule.once else FOLLOWED, rule.column) for rule in rules}
     ends = cohort.table.summarise(
         {(rule, end): sql(end + "({0})", seen[rule]) for rule in rules for end in ("min", "max")}
@@ -74,20 +122,31 @@ def _ranges(cohort: Cohort, interventions: Sequence[Intervention]) -> Ranges:
     return {rule: (ends[rule, "min"], ends[rule, "max"]) for rule in rules}
 
 
-def _courses(cohort: Cohort, arms: dict[int, Expr]) -> list[tuple[int, ...]]:
+def _courses(
+    cohort: Cohort, arms: dict[int, Expr], triggers: dict[int, tuple[Expr, int]]
+) -> list[tuple[int, ...]]:
+    """The periods followed. Under minus an arm: 0 if never asked to act, 1 if asked, 2 if done."""
     # The windows are part of this query, since storing them would copy the whole table.
     table, layers, last = cohort.table, Layers("support_"), sql("max({0})", TIME)
     courses = {}
     for arm, departs in arms.items():
         first = earliest(history.as_windows(table.recalled(departs), layers))
-        courses[f"followed_{arm}"] = sql("coalesce({0} - 1, {1})", first, last)
-    of_arm = [(column("arm").equals(integer(arm)), column(f"followed_{arm}")) for arm in arms]
+        courses[arm] = sql("coalesce({0} - 1, {1})", first, last)
+        if arm in triggers:
+            asked = earliest(history.as_windows(table.recalled(triggers[arm][0]), layers))
+            # Whoever left during a grace period was never put to the test.
+            due = asked + triggers[arm][1]
+            untested = asked.is_missing | (first < asked) | (first.is_missing & (last < due))
+            answers = [(untested, integer(0)), (first <= due, integer(1))]
+            courses[-arm] = first_of(answers, integer(2))
+    names = {arm: f"course_{place}" for place, arm in enumerate(courses)}
+    of_arm = [(column("arm").equals(integer(arm)), column(name)) for arm, name in names.items()]
     query = step(
         "support",
         group=sql("min({0})", history.as_windows(table.recalled(cohort.group), layers)),
-        courses=courses,
+        courses={names[arm]: tree for arm, tree in courses.items()},
         periods=layers.over(table.relation),
         of_arm=first_of(of_arm),
-        arms=list(arms),
+        arms=list(courses),
     )
     return cohort.database.rows(query)

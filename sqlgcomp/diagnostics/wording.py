@@ -1,10 +1,10 @@
 """Words that the diagnostics' warnings share."""
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.language.tree import spelled
 
 
 def in_group(cohort: Cohort, group: int) -> str:
     if not cohort.groups:
         return ""
-    return f" where `{cohort.study.estimator.by}` is {spelled(cohort.groups[group])}"
+    level = cohort.public_name(cohort.grouping, cohort.groups[group])
+    return f" where `{cohort.study.estimator.by}` is {level}"

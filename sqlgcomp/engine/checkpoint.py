@@ -5,8 +5,9 @@ import shutil
 import tempfile
 import zipfile
 from collections import Counter
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,12 @@ from sqlgcomp.errors import StudyError
 
 FORMAT_VERSION = 1
 FOLDER = ".checkpoint"
+_VERSION = "version.txt"
+"""Of the sqlgcomp that made the parts. Version 0.1.0 wrote none."""
+_AFRESH = (
+    "The checkpoint was made by another version of sqlgcomp, and this one does not give the same "
+    "numbers, so the run starts afresh."
+)
 Arrays = Mapping[str, NDArray[Any]]
 
 
@@ -31,7 +38,7 @@ class Checkpoint:
         self.resumed = 0
         """How many parts were found."""
 
-    def open(self, *fingerprints: str) -> None:
+    def open(self, note: Callable[[str], None], *fingerprints: str) -> None:
         """Parts that were made under other fingerprints are thrown away."""
         if self._root is None:
             return
@@ -39,11 +46,39 @@ class Checkpoint:
         self._created = [path for path in self._root.parents if not path.exists()]
         for other in self._root.glob("format-*"):
             if other != self._folder:
+                # A correction to a reader may be what has changed the fingerprint.
+                if _is_of_another_version(other):
+                    note(_AFRESH)
                 shutil.rmtree(other, ignore_errors=True)
 
     @property
     def is_open(self) -> bool:
         return self._folder is not None
+
+    @property
+    def is_of_another_version(self) -> bool:
+        return self._folder is not None and _is_of_another_version(self._folder)
+
+    def keep_if_same(
+        self, trial: "Trial", same: Callable[[Arrays, Arrays], bool], note: Callable[[str], None]
+    ) -> None:
+        """Adopt the parts if each is one that `trial` made too. Replicates' follow from those."""
+        assert self._folder
+        names = [x.stem for x in self._folder.glob("*.npz") if "-from-" not in x.stem]
+        stored = {name: arrays for name in names if (arrays := self.find(name))}
+        self.resumed = 0
+        is_same = all(x in trial.parts and same(stored[x], trial.parts[x]) for x in stored)
+        # Simulated replicates can be vouched for only by the simulated estimate.
+        if is_same and (any("sums" in x for x in stored.values()) or not self._has_replicates):
+            with self._writing():
+                (self._folder / _VERSION).write_text(version("sqlgcomp"))
+        else:
+            shutil.rmtree(self._folder, ignore_errors=True)
+            note(_AFRESH)
+
+    @property
+    def _has_replicates(self) -> bool:
+        return self._folder is not None and any(self._folder.glob("*-from-*.npz"))
 
     def name(self, stem: str, *labels: object) -> str:
         """A name for the next part that has these labels."""
@@ -57,7 +92,8 @@ class Checkpoint:
             return None
         try:
             with (self._folder / f"{name}.npz").open("rb") as file, np.load(file) as stored:
-                arrays = dict(stored)
+                # Version 0.1.0 left this entry under NumPy 2.0 and 2.1.
+                arrays = {key: x for key, x in stored.items() if key != "allow_pickle"}
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
         self.resumed += 1
@@ -66,13 +102,21 @@ class Checkpoint:
     def keep(self, name: str, arrays: Arrays) -> None:
         if self._folder is None:
             return
-        try:
+        with self._writing():
             self._folder.mkdir(parents=True, exist_ok=True)
+            if not any(self._folder.glob("*.npz")):
+                (self._folder / _VERSION).write_text(version("sqlgcomp"))
             with tempfile.NamedTemporaryFile(
                 dir=self._folder, suffix=".part", delete=False
             ) as file:
-                np.savez(file, allow_pickle=False, **arrays)
+                # Before NumPy 2.2, `allow_pickle` would be saved as one more array.
+                np.savez(file, **arrays)  # type: ignore[arg-type]
             Path(file.name).replace(self._folder / f"{name}.npz")
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             raise StudyError(f"Cannot write to {self._root}: {error.strerror}.") from None
 
@@ -82,6 +126,23 @@ class Checkpoint:
         with suppress(OSError):
             for path in self._created:
                 path.rmdir()
+
+
+class Trial(Checkpoint):
+    """It finds nothing, and holds in memory what it is given."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.parts: dict[str, Arrays] = {}
+
+    def keep(self, name: str, arrays: Arrays) -> None:
+        self.parts[name] = arrays
+
+
+def _is_of_another_version(folder: Path) -> bool:
+    mark = folder / _VERSION
+    is_ours = mark.is_file() and mark.read_bytes() == version("sqlgcomp").encode()
+    return not is_ours and any(folder.glob("*.npz"))
 
 
 def _digest(labels: object) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import parse_qsl, unquote, unquote_plus, urlsplit
 
 from sqlgcomp.engine.database import Database
-from sqlgcomp.engine.ibis_tables import backend_of, compiled, is_from
+from sqlgcomp.engine.ibis_tables import backend_of, compiled, is_from, unfit_encoding
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.local import Local, start
 from sqlgcomp.engine.monitor import Monitor
@@ -39,7 +39,12 @@ def connect(
 
 def _adapter(backend: Any, local: Local, stack: ExitStack) -> Database:
     name = getattr(backend, "name", None)
-    if name not in ("postgres", "pyspark"):
+    if encoding := unfit_encoding(backend):
+        local.monitor.warn(
+            f"The PostgreSQL database is in {encoding}, and the queries need UTF8. So the columns "
+            "that the study needs are streamed from it into DuckDB on this machine."
+        )
+    if encoding or name not in ("postgres", "pyspark"):
         local.backend = backend
         return local
     if name == "pyspark":

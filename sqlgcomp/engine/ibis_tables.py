@@ -42,4 +42,14 @@ def find_table(backend: Any, name: str) -> Any:
 def plain(column: Any) -> Any:
     """Only a time's date is ever used. With a zone, that is its date in the session's."""
     kind = column.type()
+    if kind.is_interval():
+        return column
     return column.cast("date" if kind.is_timestamp() else "string" if kind.is_uuid() else kind)
+
+
+def unfit_encoding(backend: Any) -> str | None:
+    """That of a PostgreSQL database which cannot hold the queries' text, or normalise its own."""
+    if getattr(backend, "name", None) != "postgres" or backend.con.closed:
+        return None
+    encoding = backend.con.info.parameter_status("server_encoding")
+    return None if encoding == "UTF8" else encoding

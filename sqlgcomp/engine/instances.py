@@ -24,6 +24,8 @@ def connection(limits: Limits, spill: Path) -> Iterator[duckdb.DuckDBPyConnectio
     reusable = False
     try:
         instance.execute(
+            # Both would otherwise be the machine's, and a view in a DuckDB file may lean on them.
+            "SET GLOBAL TimeZone = 'UTC'; SET GLOBAL Calendar = 'gregorian'; "
             f"SET threads = {limits.threads}; SET memory_limit = '{limits.database_memory}B'; "
             f"SET temp_directory = {literal(str(spill)).to_sql()}; ATTACH ':memory:' AS {_CATALOG}"
         )

@@ -23,6 +23,7 @@ from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.engine.threads import in_order
+from sqlgcomp.engine.types import enum_levels
 from sqlgcomp.errors import DataError, SqlgcompError, StudyError
 from sqlgcomp.language.tree import Sql, literal
 
@@ -113,6 +114,10 @@ class Local(Database):
         with self._explained(query.name, query):
             relation = self._connection.sql(query.text)
             return dict(zip(relation.columns, map(str, relation.types), strict=True))
+
+    def orders(self, query: Step) -> dict[str, list[str]]:
+        """The levels of each column that is an enum."""
+        return enum_levels(self._connection.sql(query.text))
 
     def rows(self, query: Step) -> list[tuple[Any, ...]]:
         with self._explained(query.name, query):

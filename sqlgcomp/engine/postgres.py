@@ -9,6 +9,7 @@ import pyarrow as pa
 from psycopg.pq import TransactionStatus
 from pyarrow import csv
 
+from sqlgcomp.engine.faults import data_fault
 from sqlgcomp.engine.ibis_tables import compiled
 from sqlgcomp.engine.steps import step
 from sqlgcomp.engine.translation import SPACES, Dialect, Translated
@@ -85,6 +86,7 @@ _FUNCTIONS = {
     "nfc_normalize": "normalize({0})",
     "regexp_matches": "({0} ~ {1})",
     "regexp_full_match": r"({0} ~ regexp_replace({1}, '^(\(\?i\))?(.*)$', '\1^(?:\2)$'))",
+    "epoch": "CAST(extract(epoch FROM {0}) AS float8)",
     "to_months": "make_interval(months => {0})",
     "last_day": "CAST(date_trunc('month', {0}) + interval '1 month -1 day' AS date)",
     "datediff day": "({1} - {0})",
@@ -195,9 +197,7 @@ class Postgres(Warehouse):
         if isinstance(error, psycopg.errors.RaiseException):
             return DataError(message)
         if isinstance(error, psycopg.DataError):
-            # What follows a colon is a value.
-            fault = message.partition(': "')[0]
-            return DataError(f"The step `{step}` failed: {fault}.")
+            return data_fault(step, message)
         refusals = (psycopg.errors.InsufficientPrivilege, psycopg.errors.ReadOnlySqlTransaction)
         if isinstance(error, refusals):
             return StudyError(
@@ -210,13 +210,13 @@ class Postgres(Warehouse):
 
 
 def _stored(kind: Any) -> str:
-    """A template that brings enums, money and open-ended dates among the ordinary types."""
+    """A template that brings enums, money, NaN and open-ended dates among the ordinary types."""
     if kind.is_date():
         ends = "WHEN 'infinity' THEN '9999-12-31' WHEN '-infinity' THEN '0001-01-01'"
         return f"CASE {{0}} {ends} ELSE {{0}} END"
     if kind.is_string():
         return _FUNCTIONS["cast text"]
-    return "CAST({0} AS numeric)" if kind.is_decimal() else "{0}"
+    return "nullif(CAST({0} AS numeric), 'NaN')" if kind.is_decimal() else "{0}"
 
 
 def _schema_of(cursor: psycopg.Cursor[Any], query: Translated) -> pa.Schema:

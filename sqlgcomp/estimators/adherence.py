@@ -15,7 +15,6 @@ from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import FALSE, TIME, ZERO, Expr, Kind, any_of, first_of, number
 
 Ranges: TypeAlias = Mapping[BoundRule, tuple[float, float]]
-_SELECTING = ("(CASE WHEN", "greatest(", "least(", "coalesce(")
 
 
 def departures(intervention: Intervention, ranges: Ranges) -> Expr | None:
@@ -30,19 +29,6 @@ def departures(intervention: Intervention, ranges: Ranges) -> Expr | None:
     if len(outcomes) == 1:
         return departs
     return ~any_of([(chance > 0).is_true & ~departs.substitute(x) for chance, x in outcomes])
-
-
-def is_shift(rule: BoundRule) -> bool:
-    """Whether it calculates with the natural value, and does not just keep it or replace it."""
-
-    def calculates(node: Expr) -> bool:
-        if node.kind is not Kind.NUMBER or node == rule.column:
-            return False
-        if node.op == "sql" and node.value.startswith(_SELECTING):
-            return any(map(calculates, node.args))
-        return rule.column in history.read_now(node)
-
-    return rule.grace is None and calculates(rule.tree)
 
 
 def _departs(rule: BoundRule, span: tuple[float, float] | None) -> Expr:

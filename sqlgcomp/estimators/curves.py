@@ -9,6 +9,7 @@ import numpy as np
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import terminal_states
 from sqlgcomp.estimators.equations import Equations
+from sqlgcomp.estimators.models import Model
 from sqlgcomp.estimators.regressions import Fitter
 from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.language.tree import Expr, spelled
@@ -44,6 +45,8 @@ class Estimator(Protocol):
 
     fitted_rows: Expr
     """The rows of the outcome's fit."""
+    models: list[Model]
+    """Those on which its estimate rests."""
 
     def estimate(self, fitter: Fitter) -> Curves: ...
 

@@ -32,8 +32,8 @@ class Observed:
     def __init__(self, cohort: Cohort) -> None:
         self._cohort, study = cohort, cohort.study
         weighted = study.censoring is not None and study.censoring.eliminate
-        self._censoring = Censoring.of(cohort) if weighted else Censoring()
-        require_values(cohort, [(p.model, p.target.rows) for p in self._censoring.plans])
+        self.censoring = Censoring.of(cohort) if weighted else Censoring()
+        require_values(cohort, [(p.model, p.target.rows) for p in self.censoring.plans])
         origin, outcome = ZERO, cohort.outcome
         if study.outcome.type == "multistate":
             origin = first_of(
@@ -73,10 +73,10 @@ class Observed:
 
     def chances_of_staying(self, fitter: Fitter) -> Staying:
         """By time: of not leaving during the period, and of not leaving after it."""
-        if not self._censoring.plans:
+        if not self.censoring.plans:
             return {}
         times, ways = self._cohort.times, []
-        for planned, rows in ((self._censoring.during, None), (self._censoring.after, STAYS)):
+        for planned, rows in ((self.censoring.during, None), (self.censoring.after, STAYS)):
             fits = planned.fit(fitter) if planned else {}
             chances: dict[int, Quantity] = dict.fromkeys(times, known(ONE))
             for time in planned.model.times if planned else ():

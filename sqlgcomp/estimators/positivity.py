@@ -36,14 +36,17 @@ def has_term(fitter: Fitter, fits: Iterable[Fitted], column: Expr, lags: bool = 
     """
     found = np.zeros(fitter.replicates.count, bool)
     for fitted in fits:
-        regression, model = fitted.regression, fitted.regression.model
-        reading = [
-            column in (tree.columns if lags else history.read_now(tree, regression.time == 1))
-            for tree in regression.design.trees
-        ]
-        found |= fitted.informed[:, np.array(reading, bool)].any(axis=1)
+        model = fitted.regression.model
+        found |= fitted.informed[:, reads(fitted, column, lags)].any(axis=1)
         found |= any(column in tree.columns for tree in (model.when, model.otherwise) if tree)
     return found
+
+
+def reads(fitted: Fitted, column: Expr, lags: bool) -> Flags:
+    """By column of the design."""
+    first, trees = fitted.regression.time == 1, fitted.regression.design.trees
+    inputs = (tree.columns if lags else history.read_now(tree, first) for tree in trees)
+    return np.array([column in own for own in inputs], bool)
 
 
 def no_term(intervention: Intervention, rule: BoundRule, models: str) -> DataError:

@@ -1,6 +1,6 @@
 """A model's regressions: their rows and designs, and fitting them."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 
@@ -9,18 +9,18 @@ import numpy as np
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.missing import missing_advice
 from sqlgcomp.engine.checkpoint import Checkpoint
-from sqlgcomp.errors import FitError, SqlgcompError, located
+from sqlgcomp.errors import DataError, FitError, SqlgcompError, listed, located
 from sqlgcomp.estimators.models import Model
 from sqlgcomp.estimators.quantities import Prediction, Quantity
 from sqlgcomp.estimators.reading import read
 from sqlgcomp.fitting import fitters
-from sqlgcomp.fitting.basis import find_basis
+from sqlgcomp.fitting.basis import find_basis, find_repeats
 from sqlgcomp.fitting.cox import Spells, fit_cox
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.packing import pack, unpack
 from sqlgcomp.fitting.rows import Batch, Replicates, Rows, keep_rows
-from sqlgcomp.fitting.workspace import Flags
+from sqlgcomp.fitting.workspace import Flags, Floats
 from sqlgcomp.language.design import Design
 from sqlgcomp.language.tree import FALSE, TIME, TRUE, ZERO, Expr
 
@@ -69,6 +69,8 @@ class Fitted:
     """Whether the response is an observed one, whose coefficients users see."""
     intervention: str | None = None
     """The rule that its rows followed, under `stratify`."""
+    repeats: Mapping[int, Floats] = field(default_factory=dict)
+    """As `find_repeats` gives them, if a rule can change any column."""
 
     def intercept(self, predictor: int) -> str:
         """The name of a linear predictor's first coefficient, which says whose it is."""
@@ -104,8 +106,12 @@ def plan(cohort: Cohort, model: Model, target: Target) -> list[Regression]:
     regressions = []
     with located(f"`{model.place}.model`"):
         for factor, by_time in levels.items():
-            if by_time:
-                factor.check_reference(list({x for found in by_time.values() for x in found}))
+            held = sorted({level for found in by_time.values() for level in found})
+            if held and factor.reference is not None and factor.reference not in held:
+                raise DataError(
+                    f"`{factor.text}` names a reference level that its rows do not hold. "
+                    f"Choose from {listed(cohort.public_name(factor.value, x) for x in held)}."
+                )
         for time, formula in model.formulas.items():
             own = {f: levels[f].get(time or 0, []) for f in formula.factors if f.has_levels}
             period = within(model.times) if time is None else TIME.equals(time)
@@ -209,7 +215,9 @@ class Fitter:
             if not rows.count:
                 return None
             fit = self._solve(regression, rows, responses, spells)
-            informed = fit.basis.kept & fitters.varying_columns(rows, self._watched(regression))
+            watched = self._watched(regression)
+            informed = fit.basis.kept & fitters.varying_columns(rows, watched)
+            repeats = find_repeats(rows, fit.basis) if watched.any() else {}
             if model.when == TRUE:
                 self.failed |= fitters.empty_replicates(rows)
             span = _span(rows, target.measured) if target.measured else None
@@ -219,7 +227,15 @@ class Fitter:
                     'most collinear terms, group rare levels, or try `fitter = "firth"`.'
                 )
             fitted = Fitted(
-                regression, responses, fit, informed, rows.count, span, reported, intervention
+                regression,
+                responses,
+                fit,
+                informed,
+                rows.count,
+                span,
+                reported,
+                intervention,
+                repeats,
             )
             if self.inspect:
                 self.inspect(fitted, rows, spells)

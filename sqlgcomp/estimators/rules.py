@@ -12,7 +12,7 @@ from sqlgcomp.errors import StudyError, counted, located
 from sqlgcomp.estimators.models import not_yet_known, refuse_later
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Written, find_name
-from sqlgcomp.language.tree import FALSE, TIME, TRUE, Expr, Kind, choose, first_of
+from sqlgcomp.language.tree import FALSE, TIME, TRUE, Expr, Kind, choose, first_of, is_selection
 from sqlgcomp.study import Rule, Study
 from sqlgcomp.study.schema import NATURAL
 
@@ -41,6 +41,19 @@ class BoundRule:
     @property
     def trees(self) -> list[Expr]:
         return [self.value, self.when, self.otherwise, self.unless]
+
+    @property
+    def is_shift(self) -> bool:
+        """Whether it calculates with the natural value, and does not just keep it or replace it."""
+
+        def calculates(node: Expr) -> bool:
+            if node.kind is not Kind.NUMBER or node == self.column:
+                return False
+            if is_selection(node):
+                return any(map(calculates, node.args))
+            return self.column in history.read_now(node)
+
+        return self.grace is None and calculates(self.tree)
 
 
 @dataclass(frozen=True)
@@ -150,7 +163,16 @@ def _bind(cohort: Cohort, name: str, rule: Rule) -> BoundRule:
         bind(rule.unless, FALSE),
     )
     uniform = rule.grace_type == "uniform"
-    return BoundRule(name, column, value, when, otherwise, unless, rule.grace, uniform, once)
+    bound = BoundRule(name, column, value, when, otherwise, unless, rule.grace, uniform, once)
+    # A value that never changes keeps what it was given, so a shift in each period would compound.
+    compounds = not once and cohort.horizon > 1 and bound.is_shift and _is_fixed(cohort, bound.tree)
+    return replace(bound, unless=(TIME > 1) | unless) if compounds else bound
+
+
+def _is_fixed(cohort: Cohort, tree: Expr) -> bool:
+    if any(history.is_history(node) or node.op == "random" for node in tree.walk()):
+        return False
+    return cohort.constant(tree.columns) == set(tree.columns)
 
 
 def _binary_family(cohort: Cohort, name: str) -> str | None:

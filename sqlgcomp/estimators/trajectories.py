@@ -1,20 +1,40 @@
 """What is averaged, in each period, to compare simulated variables with observed ones."""
 
+from collections.abc import Iterator
+
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import FOLLOWED
+from sqlgcomp.language.factors import Level
 from sqlgcomp.language.tree import Expr, Kind, number, spelled
 
 
 def tracked_values(cohort: Cohort) -> dict[str, Expr]:
     """Each variable, or for a categorical the share at each level. With none, what rules set."""
+    return {
+        name if level is None else f"{name}[{spelled(level)}]": (
+            value if level is None else number(value.equals(level))
+        )
+        for name, value, level in _tracked(cohort)
+    }
+
+
+def public_names(cohort: Cohort) -> dict[str, str]:
+    """By the name that the tables give to a level of a variable or to a state: a message's."""
+    levels = list(_tracked(cohort))
+    levels += [(cohort.study.outcome.column, cohort.outcome, state) for state in cohort.states]
+    return {
+        f"{name}[{spelled(level)}]": f"{name}[{cohort.public_name(value, level)}]"
+        for name, value, level in levels
+        if level is not None
+    }
+
+
+def _tracked(cohort: Cohort) -> Iterator[tuple[str, Expr, Level | None]]:
     study = cohort.study
-    tracked: dict[str, Expr] = {}
     set_by_rules = [name for rules in study.interventions.values() for name in rules]
     for name in study.ordered_variables or dict.fromkeys(set_by_rules):
         value = cohort.scope.column(name)
         if value.kind is Kind.TEXT or cohort.scope.label(value) in cohort.scope.categorical:
-            levels = cohort.levels(name, value, FOLLOWED).get(0, [])
-            tracked |= {f"{name}[{spelled(x)}]": number(value.equals(x)) for x in levels}
+            yield from ((name, value, x) for x in cohort.levels(name, value, FOLLOWED).get(0, []))
         elif value.kind is Kind.NUMBER:
-            tracked[name] = value
-    return tracked
+            yield name, value, None

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import listed
+from sqlgcomp.estimators.estimability import Repeat
 from sqlgcomp.estimators.regressions import Fitted, Fitter
 from sqlgcomp.language import history
 from sqlgcomp.language.tree import PERIOD, Expr
@@ -17,13 +18,18 @@ def fit_warnings(fitter: Fitter) -> Iterator[str]:
     separated: dict[str, tuple[dict[str, None], set[int | None]]] = {}
     for fitted in fitter.fitted:
         regression, fit = fitted.regression, fitted.fit
+        fine = fit.basis.kept.copy()
+        for repeat in Repeat.among([fitted]):
+            # Treatments that are each other's complement: every rule was found to keep to that.
+            are_set = len(repeat.inputs) > 1 and repeat.inputs <= set(fitter.watched)
+            fine[repeat.dropped] = are_set and repeat.is_structural
         for column, kept, runs_off in zip(
-            regression.design.columns, fit.basis.kept, fit.separated, strict=True
+            regression.design.columns, fine, fit.separated, strict=True
         ):
             if runs_off or not (kept or _explained(fitter, fitted, column.tree)):
                 notes = separated if runs_off else dropped
                 names, times = notes.setdefault(regression.model.name, ({}, set()))
-                names[column.name] = None
+                names[column.named(fitter.cohort.public_name)] = None
                 times.add(regression.time)
     for model, (names, times) in dropped.items():
         yield (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqlgcomp.fitting.products import weighted_product
-from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.fitting.workspace import Flags, Floats
 
 # A column repeats earlier ones if they explain all but this share of its variance.
@@ -31,19 +31,14 @@ class Basis:
 
 def find_basis(rows: Rows) -> Basis:
     """Gram-Schmidt in the order of the formula, so that it is the later column that drops."""
-
-    def products(batch: Batch) -> list[Floats]:
-        return [weighted_product(batch.design, batch.weight)]
-
-    (gram,) = rows.total(products, 1)
+    gram = _gram(rows)
     total_weight = float(gram[0, 0])
     gram = gram / total_weight
     width = len(gram)
     variances = np.diag(gram) - gram[0] ** 2
-    varies = rows.highest - rows.lowest > 1e-14 * np.maximum(abs(rows.highest), abs(rows.lowest))
     vectors, kept = np.zeros((width, width)), np.zeros(width, bool)
     vectors[0, 0], kept[0] = 1, True
-    for column in np.flatnonzero(varies) + 1:
+    for column in np.flatnonzero(_varies(rows)) + 1:
         vector = np.eye(1, width, int(column))[0]
         for _ in range(2):
             vector -= vectors @ (vectors.T @ (gram @ vector))
@@ -54,3 +49,27 @@ def find_basis(rows: Rows) -> Basis:
     raw = centred.copy()
     raw[0] -= rows.centre @ centred[1:]
     return Basis(centred, raw, kept[1:], total_weight, rows.centre)
+
+
+def find_repeats(rows: Rows, basis: Basis) -> dict[int, Floats]:
+    """By each column that varies and was dropped: the sum of columns that is constant in the fit.
+
+    A prediction is estimable only where that sum keeps its value. Its unit is the column's range.
+    """
+    dropped = np.flatnonzero(_varies(rows) & ~basis.kept)
+    if not len(dropped):
+        return {}
+    gram, ranges = _gram(rows) / basis.total_weight, rows.highest - rows.lowest
+    sums = -(basis.centred @ (basis.centred.T @ gram[:, dropped + 1]))[1:].T
+    sums[np.arange(len(dropped)), dropped] = 1
+    sums /= ranges[dropped, None]
+    sums[np.abs(sums) * ranges < 1e-6] = 0
+    return dict(zip(dropped.tolist(), sums, strict=True))
+
+
+def _gram(rows: Rows) -> Floats:
+    return rows.total(lambda batch: [weighted_product(batch.design, batch.weight)], 1)[0]
+
+
+def _varies(rows: Rows) -> Flags:
+    return rows.highest - rows.lowest > 1e-14 * np.maximum(abs(rows.highest), abs(rows.lowest))

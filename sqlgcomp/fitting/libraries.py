@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from sqlgcomp.fitting.likelihood import Response
 from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.fitting.workspace import Floats
 
+_NO_CHANCES = "a classifier needs predict_proba, and a continuous outcome a regressor."
 Problem = tuple[int, int, Floats, Floats, Floats]
 
 
@@ -128,13 +130,16 @@ def _learn(
         if not family.separates:
             return lambda new: fits[0].predict(new)[None]
         return lambda new: _as_shares(np.array([fit.predict(new) for fit in fits]))
-    if not family.separates or not hasattr(learner, "predict_proba"):
-        raise StudyError("a classifier needs predict_proba, and a continuous outcome a regressor.")
+    if not family.separates:
+        raise StudyError(_NO_CHANCES)
     # A fractional response is one row for each class, weighted by its share. A person's rows stay
     # together, so that unshuffled cross-validation keeps them in one fold.
     shares = np.column_stack([1 - y.sum(axis=1), y]) * weights[:, None]
     rows, classes = np.nonzero(shares > 1e-14)
     fit = _weighted_fit(clone(learner), x[rows], classes, shares[rows, classes])
+    # A stack cannot say whether it has the method until it is fitted.
+    if not hasattr(fit, "predict_proba"):
+        raise StudyError(_NO_CHANCES)
 
     def predict(new: Floats) -> Floats:
         probabilities = np.zeros((shares.shape[1], len(new)))
@@ -150,11 +155,17 @@ def _as_shares(predictions: Floats) -> Floats:
 
 
 def _weighted_fit(learner: Any, x: Floats, y: Any, weights: Floats) -> Any:
+    from sklearn import config_context, get_config
+    from sklearn.exceptions import UnsetMetadataPassedError
+
     if (weights == 1).all():
         return learner.fit(x, y)
-    final = learner.steps[-1][0] + "__" if hasattr(learner, "steps") else ""
     try:
-        return learner.fit(x, y, **{f"{final}sample_weight": weights})
+        if get_config()["enable_metadata_routing"]:
+            with suppress(UnsetMetadataPassedError):
+                return learner.fit(x, y, sample_weight=weights)
+        with config_context(enable_metadata_routing=False):
+            return learner.fit(x, y, **{_weight_key(learner): weights})
     except TypeError as error:
         if "sample_weight" not in str(error):
             raise
@@ -162,3 +173,11 @@ def _weighted_fit(learner: Any, x: Floats, y: Any, weights: Floats) -> Any:
             f"{type(learner).__name__} takes no sample_weight, which sampling, replicates and "
             "fractional responses need. Choose a learner that does."
         ) from None
+
+
+def _weight_key(learner: Any) -> str:
+    """Without routing, a pipeline is told which step the weights are for: its last."""
+    if not hasattr(learner, "steps"):
+        return "sample_weight"
+    name, last = learner.steps[-1]
+    return f"{name}__{_weight_key(last)}"

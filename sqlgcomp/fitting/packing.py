@@ -28,3 +28,15 @@ def unpack(arrays: Arrays, family: Family) -> Fit:
     kind = _KINDS[parts.pop("kind")]
     basis = {x.removeprefix(_BASIS): parts.pop(x) for x in arrays if x.startswith(_BASIS)}
     return kind(LINKS["cloglog"] if kind is CoxFit else family, Basis(**basis), **parts)
+
+
+def same_estimate(stored: Arrays, fresh: Arrays) -> bool:
+    """Whether a stored fit or simulation agrees with one that was made without replicates."""
+    if "coefficients" in fresh:
+        old, new = stored["coefficients"][:, 0], fresh["coefficients"][:, 0]
+        if fresh["separated"].any():
+            # Coefficients that have no finite value stop wherever the solver does.
+            return old.shape == new.shape and bool(np.allclose(old, new, rtol=0.05, atol=1e-6))
+    else:
+        old, new = stored["sums"], fresh["sums"]
+    return old.shape == new.shape and bool(np.allclose(old, new, rtol=1e-7, atol=1e-9))

@@ -1,6 +1,6 @@
 """A formula's terms, bound to the data, and the columns that they make in a fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
@@ -19,6 +19,17 @@ class DesignColumn:
     name: str
     term: str
     tree: Expr
+    factors: tuple[Factor, ...]
+    levels: tuple[tuple[Factor, Level], ...]
+    """Those that it indicates."""
+
+    def named(self, spell: Callable[[Expr, Level], str]) -> str:
+        """Its name, with its levels spelled in another way."""
+        name = self.name
+        for factor, level in self.levels:
+            other = f"{factor.text}[{spell(factor.value, level)}]"
+            name = name.replace(next(iter(factor.indicated([level]))), other)
+        return name
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,11 @@ class Formula:
             label = ":".join(factor.text for factor in term)
             if len(columns) + prod(map(len, blocks)) > MOST_COLUMNS:
                 raise StudyError(f"`{label}` takes the model past {MOST_COLUMNS:,} columns.")
+            indicated = [factor.indicated(levels.get(factor, ())) for factor in term]
             for parts in product(*blocks):
                 names, trees = zip(*parts, strict=True)
-                columns.append(DesignColumn(":".join(names), label, reduce(Expr.__mul__, trees)))
+                triples = zip(term, indicated, names, strict=True)
+                own = tuple((factor, known[name]) for factor, known, name in triples if known)
+                tree = reduce(Expr.__mul__, trees)
+                columns.append(DesignColumn(":".join(names), label, tree, term, own))
         return Design(tuple(columns), tuple((f, tuple(found)) for f, found in levels.items()))

@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from sqlgcomp.errors import DataError, StudyError, listed
+from sqlgcomp.errors import DataError, StudyError
 from sqlgcomp.language.binding import Scope, whole_number
 from sqlgcomp.language.formulas import WrittenFactor
 from sqlgcomp.language.functions import convert
-from sqlgcomp.language.tree import Expr, Kind, is_random, number, spelled, sql
+from sqlgcomp.language.tree import Expr, Kind, is_random, literal, number, spelled, sql
 
 Level = float | str
 Quantiles = Callable[[Expr, Sequence[float]], list[float]]
@@ -50,15 +50,12 @@ class Factor:
             groups = _intervals(x, self.points)
         return [(f"{self.text}[{name}]", number(tree)) for name, tree in groups[0 if full else 1 :]]
 
+    def indicated(self, levels: Sequence[Level]) -> dict[str, Level]:
+        """The level that each column stands for, by its name."""
+        return {f"{self.text}[{spelled(level)}]": level for level in levels}
+
     def _ordered(self, levels: Sequence[Level]) -> list[Level]:
         return sorted(levels, key=lambda level: (level != self.reference, level))
-
-    def check_reference(self, levels: Sequence[Level]) -> None:
-        if self.reference is not None and self.reference not in levels:
-            raise DataError(
-                f"`{self.text}` names a reference level that its rows do not hold. "
-                f"Choose from {listed(map(spelled, sorted(levels)))}."
-            )
 
 
 def operand(written: WrittenFactor) -> Expr:
@@ -76,6 +73,8 @@ def bind_factor(written: WrittenFactor, scope: Scope, quantiles: Quantiles) -> F
     options = written.syntax.args[1:] if function else ()
     if function == "c":
         reference = _reference(written.text, options)
+        if reference and scope.meaning(inner).as_number:
+            reference = literal(spelled(reference.value))
         value = scope.resolve_categorical(inner, reference)
         level = convert(reference, value.kind).value if reference else None
         factor = Factor(written.text, value, "levels", reference=level)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from sqlgcomp.errors import StudyError, suggestion
 from sqlgcomp.language import history
-from sqlgcomp.language.tree import Expr, Kind, Operand, first_of, literal, number, sql, test
+from sqlgcomp.language.tree import NULL, Expr, Kind, Operand, first_of, literal, number, sql, test
 
 N, C, T, D = Kind.NUMBER, Kind.CONDITION, Kind.TEXT, Kind.DATE
 _TYPES = {N: "DOUBLE", C: "BOOLEAN", T: "VARCHAR", D: "DATE", Kind.INTERVAL: "INTERVAL"}
@@ -125,6 +125,16 @@ _INSTEAD = {
     **dict.fromkeys(("max", "pmax"), "greatest(a, b), or cummax(x) for the largest so far"),
     **dict.fromkeys(("min", "pmin"), "least(a, b), or cummin(x) for the smallest so far"),
 }
+_DEFINED = "nullif({0}, CAST('nan' AS DOUBLE))"
+_DIVISIONS = ("({0} / {1})", "({0} % {1})", "trunc({0} / {1})")
+_POWERS = ("pow({0}, {1})", "power({0}, {1})")
+_OF_INFINITIES = ("({0} + {1})", "({0} - {1})", "({0} * {1})")
+KEEP_NAN = {"+", "-", "*", "/", "%", "//", "mod", "negative", "isnan", "isinf", "isfinite"} | {
+    "abs", "exp", "log", "ln", "log2", "log10", "sqrt", "cbrt", "pow", "power", "round", "floor",
+    "ceil", "ceiling", "trunc", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "if", "case",
+}  # fmt: skip
+"""Functions that may be given NaN, since they give it back or ask about it."""
+
 COMPARISONS = ("=", "<>", "<", "<=", ">", ">=", "is distinct from", "is not distinct from")
 
 
@@ -163,13 +173,34 @@ def convert(tree: Expr, kind: Kind) -> Expr:
     return converted
 
 
+def defined(tree: Expr) -> Expr:
+    """`tree`, but missing where it is not a number. Engines rank 0 / 0 above every number."""
+    return sql(_DEFINED, tree) if _may_be_nan(tree) else tree
+
+
+def _may_be_nan(tree: Expr) -> bool:
+    # Conditions and text were made from defined values, so the search stops at them.
+    bare = tree.rewrite(lambda x: NULL if x.kind is not N or x.value == _DEFINED else None)
+    # DuckDB writes nullif's argument out twice, so a mere sum does not nest one in another.
+    is_first = all(node.value != _DEFINED for node in tree.walk())
+    for node in (node for node in bare.walk() if node.op == "sql"):
+        constant = [arg.op == "literal" and bool(arg.value) for arg in node.args]
+        if node.value in _DIVISIONS and not constant[1]:
+            return True
+        if node.value in _POWERS or node.value.startswith(("cast(", "try_cast(")):
+            return True
+        if is_first and node.value in _OF_INFINITIES and not any(constant):
+            return True
+    return False
+
+
 def _as(tree: Expr, kind: Kind) -> Expr | None:
     if tree.kind is kind or tree.kind is Kind.UNKNOWN:
         return tree
     if (tree.kind, kind) == (C, N):
         return number(tree)
     if (tree.kind, kind) == (N, C):
-        return test("({0} <> 0)", tree)
+        return test("({0} <> 0)", defined(tree))
     if tree.op == "literal" and (tree.kind, kind) == (T, D):
         return sql("CAST({0} AS DATE)", tree, kind=D)
     if tree.op == "literal" and (tree.kind, kind) == (T, N):

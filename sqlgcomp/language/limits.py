@@ -7,6 +7,7 @@ from typing import Self
 
 from sqlgcomp.errors import StudyError
 from sqlgcomp.language import history
+from sqlgcomp.language.meanings import Meaning
 from sqlgcomp.language.tree import Expr
 
 MOST_BRACKETS = 25
@@ -43,6 +44,7 @@ class Descent:
     def __init__(self) -> None:
         self.definitions: dict[str, Expr] = {}
         """The derived names that this expression has used."""
+        self.meanings: dict[str, Meaning] = {}
         self._depth = 0
         self._extents: dict[Expr, tuple[int, int, int]] = {}
 
@@ -56,6 +58,7 @@ class Descent:
         self._depth -= 1
         if not self._depth:
             self.definitions.clear()
+            self.meanings.clear()
             self._extents.clear()
 
     def checked(self, tree: Expr) -> Expr:

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import lru_cache, partial, reduce
+from itertools import accumulate, takewhile
 from typing import Any, ClassVar
 
 from sqlglot import exp
@@ -12,7 +13,7 @@ from sqlglot.parsers.duckdb import DuckDBParser
 from sqlglot.tokenizer_core import Token, TokenType
 
 from sqlgcomp.errors import StudyError
-from sqlgcomp.language import limits
+from sqlgcomp.language import history, limits
 from sqlgcomp.language.tree import Expr, Kind, literal
 
 
@@ -82,6 +83,23 @@ class Piece:
 
 def pieces(text: str) -> list[Piece]:
     return [Piece(text[t.start : t.end + 1], t.start, t.end + 1) for t in _tokens(text)]
+
+
+def operands_of(text: str) -> list[str]:
+    """The names in an expression, and its outermost history functions, each as it is written."""
+    found, parts, at = [], pieces(text), 0
+    while at < len(parts):
+        first, at = parts[at], at + 1
+        if at < len(parts) and parts[at].text == "(":
+            if first.text.lower() not in history.NAMES:
+                continue
+            depths = accumulate({"(": 1, ")": -1}.get(part.text, 0) for part in parts[at:])
+            at += len(list(takewhile(bool, depths))) + 1
+        while at + 1 < len(parts) and parts[at].text == ".":
+            at += 2
+        if first.text[0] in '`"' or first.text.isidentifier():
+            found.append(text[first.start : parts[at - 1].end])
+    return found
 
 
 @lru_cache(maxsize=4096)

@@ -246,6 +246,12 @@ def is_random(tree: Expr) -> bool:
     return any(node.op == "random" for node in tree.walk())
 
 
+def is_selection(tree: Expr) -> bool:
+    """Whether it gives one of its arguments as it is, and calculates nothing."""
+    choosing = ("(CASE WHEN", "greatest(", "least(", "coalesce(", "ifnull(", "nullif(")
+    return tree.op == "sql" and tree.value.startswith(choosing)
+
+
 def total(parts: Sequence[Expr]) -> Expr:
     return _balanced(parts, Expr.__add__) if parts else ZERO
 

@@ -61,6 +61,11 @@ def flow_details(cohort: Cohort) -> dict[str, Any]:
     }
 
 
+def is_of_this_version(record: Mapping[str, Any]) -> bool:
+    """A later version may have corrected a number."""
+    return record.get("versions", {}).get("sqlgcomp") == _versions()["sqlgcomp"]
+
+
 @cache
 def _versions() -> dict[str, str]:
     libraries = {name: version(name) for name in ("sqlgcomp", "duckdb", "numpy", "pyarrow")}

@@ -62,7 +62,7 @@ def _settings(keys: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
 
 
 def _names(cohort: Cohort, sources: Sequence[Source], arms: Sequence[str]) -> Iterator[str]:
-    period, start = cohort.study.data.time, cohort.table.start
+    period, start = cohort.table.time_name, cohort.table.start
     yield f"time: periods of follow-up, from 1 where `{period}` is {start}"
     yield "person: the id, and from the table of risk sets on, its place among the eligible"
     yield from (f"arm {arm}: `{name}`" for arm, name in enumerate(arms, -1))

@@ -191,7 +191,7 @@ def _person_periods(database: Database) -> str:
     values, faults = _events("outcome", "competing")
     values[_LENGTH.value] = _number("follow_up") / macro.positive("period_length")
     faults |= {
-        "`follow_up` is missing, zero or negative": _LENGTH.is_undefined | (_LENGTH <= 0),
+        "`follow_up` is missing or negative": _LENGTH.is_undefined | (_LENGTH < 0),
         f"`follow_up` is over {MOST_PERIODS:,} periods. Raise `period_length`": _LENGTH
         > MOST_PERIODS,
     }

@@ -20,9 +20,14 @@ def disagreements(study: "Study") -> Iterator[str]:
     yield from {"nice": _nice, "ice": _ice, "baseline": _baseline}[study.estimator.method](study)
 
 
+def _keys_of_a_row(study: "Study") -> list[str]:
+    data = study.data
+    return [name for name in (data.id, data.time if data.names_the_period else None) if name]
+
+
 def _names(study: "Study") -> Iterator[str]:
     events = [study.outcome, study.competing, study.censoring]
-    roles = [study.data.id, study.data.time, *study.variables]
+    roles = [*_keys_of_a_row(study), *study.variables]
     roles += [event.column for event in events if event and event.column]
     groups = {"columns": roles, "[derive]": list(study.derive), "[terms]": list(study.terms)}
     made = [*study.records, *(event.column for event in study.dated_events)]
@@ -42,7 +47,9 @@ def _names(study: "Study") -> Iterator[str]:
 
 def _layout(study: "Study") -> Iterator[str]:
     data = study.data
-    if study.records and not data.entry:
+    if study.records and not (data.id or data.person):
+        yield "[records] are matched to people by their ids. Set `data.id`."
+    if study.records and not data.is_expanded:
         yield (
             "[records] need the date on which each person enters: "
             '`layout = "persons"` or `"intervals"`, with `entry` and `exit`.'
@@ -62,7 +69,7 @@ def _layout(study: "Study") -> Iterator[str]:
                 f'`summary = "first_date"`, and write date = "{event.column}" for the event.'
             )
     events = filter(None, [study.outcome, study.competing, study.censoring])
-    fixed = [data.id, data.time, *(event.column for event in events if event.column)]
+    fixed = [*_keys_of_a_row(study), *(event.column for event in events if event.column)]
     for name in study.missing:
         if name.casefold() in map(str.casefold, fixed):
             yield (

@@ -31,7 +31,6 @@ Periods = Annotated[int, Field(ge=0, le=1000, strict=True)]
 
 class Data(Sourced):
     layout: Literal["long", "wide", "persons", "intervals"] = "long"
-    id: str
     person: str | None = None
     time: str = "time"
     start: int | None = None
@@ -39,8 +38,9 @@ class Data(Sourced):
     weight: str | None = None
     lag_fill: LagFill = "zero"
     max_gap: Periods | None = None
+    after_event: Literal["error", "drop"] = "error"
     columns: dict[str, tuple[str, ...]] | None = None
-    follow_up: str | None = None
+    follow_up: Moment | None = None
     entry: Moment | None = None
     exit: Moment | None = None
     observed_until: Moment | None = None
@@ -53,6 +53,11 @@ class Data(Sourced):
             if self.layout not in _LAYOUTS_OF[key] and (key, self.max_gap) != ("max_gap", 0):
                 layouts = " or ".join(f'`layout = "{name}"`' for name in _LAYOUTS_OF[key])
                 raise ValueError(f"`{key}` needs {layouts}.")
+        if self.id is None and self.layout not in ("persons", "wide"):
+            raise ValueError(
+                "`data.id` is missing. Only the persons and wide layouts, where a row is a person, "
+                "can do without."
+            )
         span = self.given("follow_up", "entry", "exit")
         if self.layout == "persons" and span not in (["follow_up"], ["entry", "exit"]):
             raise ValueError("the persons layout needs `follow_up`, or else `entry` and `exit`.")
@@ -66,6 +71,11 @@ class Data(Sourced):
             )
         _ = self.step
         return self
+
+    @property
+    def names_the_period(self) -> bool:
+        """If not, the period's column gives way to any other that is called `time`."""
+        return self.layout == "long" or "time" in self.model_fields_set
 
     @property
     def is_expanded(self) -> bool:

@@ -1,16 +1,15 @@
 """Read a study file, with any overrides."""
 
-import codecs
 import os
 import re
 import tomllib
 import unicodedata
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from sqlgcomp.errors import StudyError
+from sqlgcomp.study.encodings import WESTERN, encoding_of, require_western
 from sqlgcomp.study.schema import Study
 from sqlgcomp.study.source import BareName
 
@@ -60,16 +59,13 @@ def _read(file: Path) -> dict[str, Any]:
 
 
 def _decode(content: bytes, file: Path) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    else:
-        # Western words never have four accented letters in a row. Those of other scripts do.
-        western = not re.search(rb"[\x80-\xff]{4}", content)
-        encodings = ["utf-8-sig", "windows-1252"] if western else ["utf-8-sig"]
-    for encoding in encodings:
-        with suppress(UnicodeDecodeError):
-            return content.decode(encoding)
-    raise StudyError(f"{file} is not UTF-8 text. Save it as UTF-8.")
+    try:
+        text = content.decode(encoding := encoding_of(content))
+        if encoding == WESTERN:
+            require_western(text)
+    except UnicodeError:
+        raise StudyError(f"{file} is not UTF-8 text. Save it as UTF-8.") from None
+    return text
 
 
 def _with_slashes(path: re.Match[str]) -> str:

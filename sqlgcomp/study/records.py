@@ -1,9 +1,9 @@
 """A [records.NAME] section. docs/records.md says what each key means."""
 
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import StrictBool, model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from sqlgcomp.study.durations import Duration
 from sqlgcomp.study.section import Section
@@ -36,9 +36,9 @@ class Records(Sourced):
         "first_date",
         "last_date",
     ] = "last"
-    window: str | None = None
+    window: Annotated[float, Field(gt=0, strict=True)] | str | None = None
     include_first_day: StrictBool = True
-    extend: str | None = None
+    extend: Annotated[float, Field(ge=0, strict=True)] | str | None = None
     after: str | None = None
     fill: StrictBool | float | str | None = None
 
@@ -66,9 +66,11 @@ class Records(Sourced):
         return self.summary in ("last", "mean", "min", "max", "sum")
 
     @property
-    def look_back(self) -> Duration | None:
-        return None if self.window is None else Duration.read(self.window, "window")
+    def look_back(self) -> Duration | float | None:
+        written = self.window
+        return Duration.read(written, "window") if isinstance(written, str) else written
 
     @property
-    def extension(self) -> Duration | None:
-        return None if self.extend is None else Duration.read(self.extend, "extension", least=0)
+    def extension(self) -> Duration | float | None:
+        written = self.extend
+        return Duration.read(written, "extension", least=0) if isinstance(written, str) else written

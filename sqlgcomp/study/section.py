@@ -1,7 +1,7 @@
 """The base of every section of a study: frozen, closed to unknown keys, and plain in its errors."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, get_args
+from typing import Any, NoReturn, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -20,6 +20,26 @@ _PLAIN_WORDS = {
 }
 
 
+class _Frozen(dict[Any, Any]):
+    """A section's table of keys. A change would pass by every check of the study."""
+
+    def _refuse(self, *args: Any, **keys: Any) -> NoReturn:
+        raise TypeError(
+            "A Study cannot be changed. Make another: keys = study.model_dump(exclude_unset=True), "
+            "change those, and write Study(**keys)."
+        )
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Frozen, (dict(self),)
+
+
+def _frozen(value: Any) -> Any:
+    return _Frozen({k: _frozen(x) for k, x in value.items()}) if isinstance(value, dict) else value
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
@@ -31,6 +51,9 @@ class Section(BaseModel):
 
     # pydantic then builds nested sections without this __init__, so errors keep their full path.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    def model_post_init(self, context: Any, /) -> None:
+        vars(self).update({key: _frozen(value) for key, value in vars(self).items()})
 
     def given(self, *keys: str) -> list[str]:
         """Those of `keys` that are set to something other than their default."""

@@ -1,6 +1,7 @@
 """Ids and codes, which are compared and never calculated with."""
 
 from sqlgcomp.cohort.columns.text import filled, matches, replaced, trimmed
+from sqlgcomp.cohort.queries import summarise
 from sqlgcomp.cohort.sources import Source
 from sqlgcomp.errors import DataError
 from sqlgcomp.language.tree import Expr, Kind, first_of, sql, test
@@ -11,6 +12,11 @@ _EXACT_BELOW = {"DOUBLE": 2.0**53, "FLOAT": 2.0**24}
 def identifier(source: Source, name: str) -> Expr:
     """An id. Whole numbers that a program wrote as decimals are whole again."""
     text, raw = as_code(source, name), source.column(name)
+    if source.meanings[name].caseless:
+        lower = sql("lower({0})", text, kind=Kind.TEXT)
+        spellings = {x: sql("count(DISTINCT {0})", x) for x in (text, lower)}
+        found = summarise(source.database, source.relation, spellings)
+        return lower if found[lower] < found[text] else text
     if not source.is_text:
         return text
     return first_of([(matches(raw, r"\d+"), raw), *_respelled(text, name)], text)
@@ -21,7 +27,8 @@ def as_code(source: Source, name: str) -> Expr:
     raw, stored = source.column(name), source.types[name]
     if stored in _EXACT_BELOW:
         too_long = sql("abs({0})", raw) > _EXACT_BELOW[stored]
-        return first_of([(test("isnan({0})", raw), None), (too_long, _lost_digits(name))], raw)
+        refused = sql("CAST({0} AS DOUBLE)", _lost_digits(name))
+        return first_of([(test("isnan({0})", raw), None), (too_long, refused)], raw)
     if stored.endswith(("]", ">")) or stored.startswith(("STRUCT", "MAP")):
         raise DataError(f"`{name}` is of type {stored}. Make it a whole number or text.")
     return filled(trimmed(raw)) if stored == "VARCHAR" else raw

@@ -6,6 +6,8 @@ from sqlgcomp.language.tree import Expr, choose, sql, test
 _GAPS = " '’\u00a0\u202f\u2009"
 LIKE_A_NUMBER = rf"[-+−]?[\d.,{_GAPS}]*\d[\d.,]*([eE][-+]?\d+)?"
 WITH_A_UNIT = r"[$€£¥] *[-+−]?[\d., ]+|[-+−]?\d[\d.,]* *([%$€£¥]|[a-zA-Zµμ°][a-zA-Zµμ/²³2]*)"
+WITH_A_SIGN = r"[-+−]?[\d.,]*\d *[-−+*]|\( *[-−$€£¥]?[\d.,]*\d *%?\)|[<>≤≥~]=? *[-−]?[\d.,]*\d"
+"""As accounts write a negative number, and laboratories one beyond their range."""
 
 
 def decimal(raw: Expr) -> Expr:

@@ -3,14 +3,16 @@
 A spelling is chosen for a whole column, never for one value.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 
 from sqlgcomp.cohort.columns import dates, numbers
 from sqlgcomp.cohort.columns.survey import Surveyed, survey
 from sqlgcomp.cohort.columns.text import category, trimmed
 from sqlgcomp.cohort.sources import Source
-from sqlgcomp.errors import DataError, counted
+from sqlgcomp.errors import DataError, counted, shown
 from sqlgcomp.language.tree import Expr, Kind, sql
 
 _MOST_DOSES = 12
@@ -22,12 +24,16 @@ class Reading:
     tree: Expr
     stray: str | None = None
     """For a column of numbers that holds some text: the error for using it as it is."""
+    as_number: Callable[[Expr], Expr] | None = None
+    """For a column of numbers: how `tree` reads them."""
+    doubt: str | None = None
+    """A warning, if it is used as it was read."""
 
 
 def read_text(source: Source, texts: Mapping[str, Expr]) -> dict[str, Reading]:
     columns = survey(source, texts)
     # A column that reads in only one way shows how the others were written.
-    shown = {
+    evident = {
         column.best[0]
         for column in columns
         if column.trials
@@ -39,18 +45,24 @@ def read_text(source: Source, texts: Mapping[str, Expr]) -> dict[str, Reading]:
         if not column.trials:
             reading = _plainly(column, source)
         elif column.may_be_dates:
-            reading = _as_dates(column, shown)
+            reading = _as_dates(column, evident)
         else:
-            reading = _as_numbers(column, source, shown)
-        if column.filled and not reading.stray and (doubt := _doubt(column, reading, source)):
-            source.database.monitor.warn(doubt)
+            reading = _as_numbers(column, source, evident)
+        if source.meanings[column.name].caseless and column.labels_in_lower_case < column.labels:
+            reading = replace(reading, tree=_in_lower_case(reading.tree))
+        elif column.filled and not reading.stray:
+            reading = replace(reading, doubt=_doubt(column, reading, source))
         readings[column.name] = reading
     return readings
 
 
+def _in_lower_case(tree: Expr) -> Expr:
+    return sql("lower({0})", tree, kind=Kind.TEXT) if tree.kind is Kind.TEXT else tree
+
+
 def _plainly(column: Surveyed, source: Source) -> Reading:
     if column.plain == column.filled:
-        return Reading(numbers.plain(column.raw))
+        return Reading(numbers.plain(column.raw), as_number=numbers.plain)
     if column.iso == column.filled:
         return Reading(dates.iso(column.raw))
     text = category(column.raw, source.is_text)
@@ -63,16 +75,16 @@ def _plainly(column: Surveyed, source: Source) -> Reading:
     return Reading(text)
 
 
-def _as_dates(column: Surveyed, shown: set[str]) -> Reading:
+def _as_dates(column: Surveyed, evident: set[str]) -> Reading:
     best, trial = column.best, column.trials[column.best[0]]
     if unread := column.filled - trial.read:
         raise DataError(
             f"`{column.name}` holds dates, but {counted(unread, 'row has', 'rows have')} something "
-            f"else, such as `{trial.example[:40]}`. Correct it or leave it empty. For a year of "
+            f"else, such as {shown(trial.example)}. Correct it or leave it empty. For a year of "
             'two digits or another spelling, set `date_format`, as to "%d/%m/%y".'
         )
     if len(best) > 1 and column.spellings_differ:
-        best = [order for order in best if order in shown]
+        best = [order for order in best if order in evident]
         if len(best) != 1:
             raise DataError(
                 f"The dates in `{column.name}` could have the day or the month first, as "
@@ -81,39 +93,58 @@ def _as_dates(column: Surveyed, shown: set[str]) -> Reading:
     return Reading(dates.known(column.raw, best[0], like=column.a_date or ""))
 
 
-def _as_numbers(column: Surveyed, source: Source, shown: set[str]) -> Reading:
+def _as_numbers(column: Surveyed, source: Source, evident: set[str]) -> Reading:
     mark, trial = column.best[0], column.trials[column.best[0]]
     unread = column.filled - trial.read
     if len(column.best) > 1 and column.spellings_differ and not unread:
-        mark = _decimal_mark(column, source, shown & {".", ","})
+        mark = _decimal_mark(column, source, evident & {".", ","})
     value = numbers.written(trimmed(column.raw), mark)
     if not unread:
-        return Reading(value)
+        return Reading(value, as_number=partial(numbers.written, mark=mark))
     text = category(column.raw, source.is_text)
     varied = trial.values_read > max(2 * trial.values_unread, _MOST_DOSES)
+    # A few such as `<5` and `90+` are categories. Many are numbers.
+    varied |= 2 * column.with_signs >= unread and trial.values_unread > _MOST_DOSES
     if 2 * unread >= column.filled and not varied and column.like_numbers < unread:
         return Reading(text)
     if column.like_numbers:
         # So that the conversion which the message offers does not lose 43,4.
         text = sql("coalesce(CAST({0} AS VARCHAR), {1})", value, text, kind=Kind.TEXT)
-    name = column.name
-    written = name if name.isidentifier() else f"`{name}`"
     return Reading(
         text,
-        f"`{name}` holds numbers, but {counted(unread, 'row has', 'rows have')} text, such as "
-        f"`{trial.example[:40]}`. Correct it in the data, or convert it, under [derive] or as a "
-        f'record\'s `value`: "coalesce(try_cast({written} AS DOUBLE), VALUE)".',
+        f"`{column.name}` holds numbers, but {counted(unread, 'row has', 'rows have')} text, such "
+        f"as {shown(trial.example)}. Correct it in the data, or convert it, under [derive] or as a "
+        f"record's `value`. {_conversion(column.name, trial.example)}",
     )
 
 
-def _decimal_mark(column: Surveyed, source: Source, shown: set[str]) -> str:
+def _conversion(name: str, example: str) -> str:
+    """An expression that changes only what it names. Its cast stops the run at any other text."""
+    x = name if name.isidentifier() else f"`{name}`"
+    if re.fullmatch(r"[\d.,]*\d *-", example):
+        case = f"ends_with({x}, '-') THEN -cast(left({x}, -1) AS DOUBLE)"
+        return (
+            f'If a last minus makes it negative: "CASE WHEN {case} ELSE cast({x} AS DOUBLE) END".'
+        )
+    if re.fullmatch(r"\([\d.,]*\d\)", example):
+        bare = f"replace(replace({x}, '(', '-'), ')', '')"
+        return f'If brackets make it negative: "cast({bare} AS DOUBLE)".'
+    text = example if shown(example) == f"`{example}`" else "TEXT"
+    return (
+        f"Give each such text its own number, or NULL: "
+        f"\"CASE WHEN {x} = '{text}' THEN VALUE ELSE cast({x} AS DOUBLE) END\". "
+        f"If they are categories, write C({x})."
+    )
+
+
+def _decimal_mark(column: Surveyed, source: Source, evident: set[str]) -> str:
     """Choose where both marks read every value, and disagree."""
     is_plain = column.plain == column.filled
     if is_plain and not source.semicolons:
         # 1.234 is as programs write it, unless the file has decimal commas too.
-        shown = shown | {"."}
-    if len(shown) == 1:
-        return min(shown)
+        evident = evident | {"."}
+    if len(evident) == 1:
+        return min(evident)
     raise DataError(
         f"The mark in the numbers of `{column.name}` could be a decimal mark or group thousands, "
         f'as in {"1.234" if is_plain else "1,234"}. Set `decimal = "."` or `","` beside `source`.'

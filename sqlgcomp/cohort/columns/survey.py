@@ -5,12 +5,12 @@ tries the spellings of people.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from sqlgcomp.cohort.columns import dates, numbers
-from sqlgcomp.cohort.columns.text import has_value, matches, trimmed
+from sqlgcomp.cohort.columns.text import has_value, matches, replaced, trimmed
 from sqlgcomp.cohort.queries import count, summarise
 from sqlgcomp.cohort.sources import Source
 from sqlgcomp.engine.steps import step
@@ -44,6 +44,7 @@ class Surveyed:
     like_dates: int = 0
     like_numbers: int = 0
     with_units: int = 0
+    with_signs: int = 0
     labels: int = 0
     """Distinct values that are like neither a number nor a date."""
     labels_in_lower_case: int = 0
@@ -57,7 +58,7 @@ class Surveyed:
 
     @property
     def may_be_numbers(self) -> bool:
-        return not self.may_be_dates and bool(self.plain or self.like_numbers)
+        return not self.may_be_dates and bool(self.plain or self.like_numbers or self.with_signs)
 
     @property
     def best(self) -> list[str]:
@@ -89,7 +90,8 @@ def _only_labels(source: Source, texts: Mapping[str, Expr]) -> dict[str, dict[st
     """In a format with types, text is nearly always labels, which a far smaller query can show."""
     if source.is_text or source.section.date_format or not texts:
         return {}
-    value = rf"(?i)\s*({numbers.LIKE_A_NUMBER}|{dates.LIKE_A_DATE}|true|false|-?inf)\s*"
+    forms = "|".join([numbers.LIKE_A_NUMBER, numbers.WITH_A_SIGN, dates.LIKE_A_DATE])
+    value = rf"(?i)\s*({forms}|true|false|-?inf)\s*"
     aggregates = {}
     for name, raw in texts.items():
         aggregates[name, "filled"] = count(raw > "")
@@ -115,11 +117,12 @@ def _first_look(source: Source, raws: list[Expr]) -> dict[int, dict[str, Any]]:
         "like_dates": like_a_date,
         "like_numbers": matches(_TEXT, numbers.LIKE_A_NUMBER),
         "with_units": matches(_TEXT, numbers.WITH_A_UNIT),
+        "with_signs": matches(_TEXT, numbers.WITH_A_SIGN),
     }
     if re.match("%Y.%d", source.section.date_format or ""):
         forms["iso"] = FALSE
     form = column("form", Kind.TEXT)
-    label = choose(form.among(["with_units", "word"]), _TEXT)
+    label = choose(form.among(["with_units", "with_signs", "word"]), _TEXT)
     aggregates = {name: _rows(form.equals(name)) for name in forms if name != "blank"} | {
         "filled": _rows(~form.equals("blank")),
         "pointed": _rows(_RAW.equals("0.5")),
@@ -163,6 +166,22 @@ def _try(source: Source, columns: list[Surveyed], spellings: Mapping[str, Expr])
         }
 
 
+def respellings(
+    source: Source, raws: Sequence[Expr], as_number: Callable[[Expr], Expr]
+) -> tuple[int, int]:
+    """How many more spellings than numbers the columns hold together, and how many ignoring .0."""
+    spelling = choose(~column("number").is_missing, _TEXT)
+    aggregates = {
+        "numbers": sql("count(DISTINCT number)"),
+        "spellings": sql("count(DISTINCT {0})", spelling),
+        "without .0": sql("count(DISTINCT {0})", replaced(spelling, r"\.0$", "")),
+    }
+    readings = {"number": as_number(_TEXT)}
+    found = _summarise(source, raws, _RAW, readings, aggregates, [0] * len(raws)).get(0)
+    numbers_, spellings, without = found.values() if found else (0, 0, 0)
+    return spellings - numbers_, without - numbers_
+
+
 def _rows(condition: Expr) -> Expr:
     return sql("sum(CASE WHEN {0} THEN rows ELSE 0 END)", condition)
 
@@ -173,11 +192,12 @@ def _summarise(
     representative: Expr,
     readings: Mapping[str, Expr],
     aggregates: Mapping[Any, Expr],
+    positions: Sequence[int] = (),
 ) -> dict[int, dict[Any, Any]]:
     query = step(
         "read_spellings",
         relation=source.relation,
-        positions=[integer(position) for position in range(len(raws))],
+        positions=[integer(position) for position in positions or range(len(raws))],
         columns=raws,
         representative=representative,
         text=trimmed(column("value", Kind.TEXT)),

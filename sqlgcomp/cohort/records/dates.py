@@ -3,20 +3,20 @@
 from graphlib import CycleError, TopologicalSorter
 
 from sqlgcomp.cohort.queries import count
-from sqlgcomp.cohort.records.reading import DAY, LAST_DAY, Chosen, warn_of_no_match
+from sqlgcomp.cohort.records.reading import Chosen, warn_of_no_match
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import StudyError, listed
-from sqlgcomp.language.tree import PERSON, Kind, column, sql
+from sqlgcomp.language.tree import PERSON, column, sql
 from sqlgcomp.study import Study
 
-_DATES = {"first_date": sql("min({0})", DAY), "last_date": sql("max({0})", LAST_DAY)}
+_DATES = {"first_date": sql("min(day)"), "last_date": sql("max(last_day)")}
 
 
 def add_dates(table: Table, study: Study, records: list[Chosen]) -> None:
     """Give a table of one row a person a column for each date, in the order that `after` needs."""
     scope = table.scope
-    dates = {column(f"date_{i}", Kind.DATE): x for i, x in enumerate(records) if x.section.is_date}
+    dates = {column(f"date_{i}", x.kind): x for i, x in enumerate(records) if x.section.is_date}
     scope.columns |= {chosen.name: date for date, chosen in dates.items()}
     afters = {date: chosen.after(scope, study) for date, chosen in dates.items()}
     needs = {date: after.columns if after else [] for date, after in afters.items()}

@@ -22,6 +22,7 @@ class Side(NamedTuple):
     database: Database
     relation: Sql
     tree: Expr
+    caseless: bool = False
 
     @property
     def type(self) -> str:
@@ -32,6 +33,8 @@ class Side(NamedTuple):
 def comparable(sides: Sequence[Side]) -> list[Expr]:
     """The values in one type. A file of numbers has lost any leading zeros."""
     types, trees = [side.type for side in sides], [side.tree for side in sides]
+    if any(side.caseless for side in sides) and set(types) == {"VARCHAR"}:
+        return [sql("lower({0})", tree, kind=Kind.TEXT) for tree in trees]
     whole = [stored.endswith(("INT", "INTEGER")) for stored in types]
     if len(set(types)) == 1 or all(whole):
         return trees
@@ -81,7 +84,8 @@ def _whole_number(text: Expr) -> Expr:
 def has_code(table: Table, records: Source, codes: Codes) -> Expr:
     """Whether a record's code is in the list."""
     database = records.database
-    own = as_code(records, require(records, codes.column, "codes.column"))
+    own_name = require(records, codes.column, "codes.column")
+    own = as_code(records, own_name)
     with located("`codes.file`"):
         file = open_source(table.database, Sourced(source=codes.file))
         name = find_name(codes.column, file.types) or find_name("code", file.types)
@@ -98,7 +102,22 @@ def has_code(table: Table, records: Source, codes: Codes) -> Expr:
         # A list may have no header, and then its first line is a code.
         listing = step("code_list", codes=listing, first_line=literal(only.strip()))
     kept = database.receive(file.database, listing)
-    own, code = comparable(
-        [Side(database, records.relation, own), Side(database, kept, sql("code"))]
-    )
-    return test(f"({{0}} IN (SELECT {{1}} FROM {kept}))", own, code)
+    written = Side(database, records.relation, own, records.meanings[own_name].caseless)
+    listed_code = Side(database, kept, sql("code"))
+    own, code = comparable([written, listed_code])
+    is_listed = test(f"({{0}} IN (SELECT {{1}} FROM {kept}))", own, code)
+    if written.type == "VARCHAR" != listed_code.type:
+        _refuse_merged_codes(written, own, is_listed, codes)
+    return is_listed
+
+
+def _refuse_merged_codes(written: Side, as_number: Expr, is_listed: Expr, codes: Codes) -> None:
+    rows = step("select", values=Sql("*"), relation=written.relation, condition=is_listed).relation
+    counts = {tree: sql("count(DISTINCT {0})", tree) for tree in (written.tree, as_number)}
+    found = summarise(written.database, rows, counts)
+    if found[as_number] < found[written.tree]:
+        raise DataError(
+            f"`{codes.column}` spells a listed code in several ways, as 250.1 and 250.10 are, and "
+            f"{codes.file.name} stores its codes as numbers, which cannot say which is meant. Save "
+            "the list's codes as text."
+        )

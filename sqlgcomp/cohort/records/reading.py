@@ -1,20 +1,24 @@
 """Open each table of records, choose its rows, and match them to people."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
-from sqlgcomp.cohort.calendar import NO_DATE, moment, moment_syntax, moved
+from sqlgcomp.cohort.calendar import NO_DATE, moment, moment_syntax
 from sqlgcomp.cohort.columns import Typed, identifier, require, type_columns
-from sqlgcomp.cohort.names import names_in
+from sqlgcomp.cohort.names import compared_with_text, names_in, names_of_categories
 from sqlgcomp.cohort.queries import count, summarise
 from sqlgcomp.cohort.records.matching import Side, comparable_ids, has_code
+from sqlgcomp.cohort.records.scales import extended
 from sqlgcomp.cohort.sources import Source, open_source
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
-from sqlgcomp.errors import DataError, Problems, counted, located, people
-from sqlgcomp.language.binding import Scope, find_name
+from sqlgcomp.errors import DataError, Problems, StudyError, counted, located, people
+from sqlgcomp.language.binding import Scope, Use, find_name
 from sqlgcomp.language.functions import convert
+from sqlgcomp.language.meanings import PLAIN, Meaning
 from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import (
     FALSE,
@@ -34,9 +38,9 @@ from sqlgcomp.study.source import Sourced
 
 OWNER = column("owner", Kind.TEXT)
 """The column of `data.person`."""
-DAY, LAST_DAY = column("day", Kind.DATE), column("last_day", Kind.DATE)
 _IS_A_DAY = "({0} BETWEEN DATE '0001-01-01' AND DATE '9999-12-31')"
-_KEY, _END = column("key"), column("end_day", Kind.DATE)
+_KEY, _DAY, _END = column("key"), column("day"), column("end_day")
+_NO_MOMENT = {Kind.DATE: NO_DATE, Kind.NUMBER: sql("CAST(NULL AS DOUBLE)")}
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,23 @@ class Chosen:
     owner: Expr
     """The value of a person's row that `key` matches."""
     value: Expr
+    meaning: Meaning
+    """That of `value`."""
+    kind: Kind
+    """Whether they are placed by dates or by numbers."""
+
+    @property
+    def days(self) -> tuple[Expr, Expr]:
+        return column("day", self.kind), column("last_day", self.kind)
+
+    def require_the_scale_of(self, entry: Expr) -> None:
+        if self.kind is Kind.NUMBER and entry.kind is Kind.DATE:
+            raise DataError(_not_a_date(self.section.date, self.kind))
+        if self.kind is not entry.kind:
+            raise StudyError(
+                "they are placed by date, so `data.entry` must be a date. Turn a count of days "
+                "into one: \"DATE '1960-01-01' + days\". Or place the records by numbers too."
+            )
 
     def of(self, persons: Sql, values: dict[str, Expr], after: Expr | None = None) -> Sql:
         """Each record beside `values` of its person."""
@@ -56,7 +77,7 @@ class Chosen:
             "own_records",
             records=self.relation,
             people=persons,
-            values=values | {"key": self.owner, "earliest": after or NO_DATE},
+            values=values | {"key": self.owner, "earliest": after or _NO_MOMENT[self.kind]},
             condition=test("last_day >= earliest") if after else TRUE,
         ).relation
 
@@ -68,11 +89,11 @@ class Chosen:
 
         def change(node: Expr) -> Expr | None:
             is_entry = node.op == "name" and node.value.casefold() == "entry"
-            return moment_syntax(known, str(study.data.entry)) if is_entry else None
+            return moment_syntax(known, study.data.entry or "0") if is_entry else None
 
         with located(f"`records.{self.name}.after`"):
             syntax = moment_syntax(known, self.section.after).rewrite(change)
-            return convert(moment(scope, syntax), Kind.DATE)
+            return convert(moment(scope, syntax), self.kind)
 
 
 def read_records(table: Table, study: Study) -> list[Chosen]:
@@ -90,25 +111,29 @@ def read_records(table: Table, study: Study) -> list[Chosen]:
                 texts = [text for x in sections.values() for text in (x.date, x.end, x.where)]
                 source.ask(_columns(source, [x.value for x in sections.values()]))
                 source.ask(_columns(source, [x.codes.column for x in sections.values() if x.codes]))
-                typed = _typed(source, texts)
+                typed = _typed(source, texts, compared_with_text(texts))
                 _untype_blanks(source, typed)
             table.ledger.sources.append(source)
             owner = OWNER if study.data.person else PERSON
             keys = comparable_ids(
                 [
-                    Side(source.database, source.relation, key),
+                    Side(source.database, source.relation, key, _is_caseless(source, str(file.id))),
                     Side(table.database, table.relation, owner),
                 ]
             )
-            for name, section in sections.items():
+            for name in sections:
                 with problems.noting(), located(f"[records.{name}]"):
-                    chosen[name] = _choose(table, name, section, source, typed, keys)
+                    chosen[name] = _choose(table, study, name, source, typed, keys)
     problems.refuse()
     return [chosen[name] for name in study.records]
 
 
-def _typed(source: Source, texts: list[str | None]) -> Typed:
-    return type_columns(source, _columns(source, texts))
+def _is_caseless(source: Source, name: str) -> bool:
+    return source.meanings[require(source, name, "id")].caseless
+
+
+def _typed(source: Source, texts: list[str | None], codes: Sequence[str | None]) -> Typed:
+    return type_columns(source, _columns(source, texts), [[x] for x in _columns(source, codes)])
 
 
 def _untype_blanks(source: Source, typed: Typed) -> None:
@@ -120,19 +145,21 @@ def _untype_blanks(source: Source, typed: Typed) -> None:
     typed.columns |= {name: NULL for name, rows in filled.items() if not rows}
 
 
-def _columns(source: Source, texts: list[str | None]) -> list[str]:
+def _columns(source: Source, texts: Sequence[str | None]) -> list[str]:
     names = (find_name(name, source.types) for name in names_in(texts))
     return list(dict.fromkeys(filter(None, names)))
 
 
 def _scope(source: Source, typed: Typed) -> Scope:
     stray = {typed.columns[name]: error for name, error in typed.stray_text.items()}
-    return Scope(lambda tree: NULL, "zero", list(source.types), typed.columns, stray_text=stray)
+    scope = Scope(lambda tree: NULL, "zero", list(source.types), typed.columns, stray_text=stray)
+    return replace(scope, meanings=typed.meanings)
 
 
 def _choose(
-    table: Table, name: str, section: Records, source: Source, typed: Typed, keys: list[Expr]
+    table: Table, study: Study, name: str, source: Source, typed: Typed, keys: list[Expr]
 ) -> Chosen:
+    section = study.records[name]
     database, scope, wanted = source.database, _scope(source, typed), TRUE
     if section.where:
         with located("`where`"):
@@ -140,50 +167,82 @@ def _choose(
     if section.codes:
         wanted &= has_code(table, source, section.codes)
     rows = step("select", values=Sql("*"), relation=source.relation, condition=wanted).relation
-    day = _date(database, scope, rows, "date", section.date)
-    end = _date(database, scope, rows, "end", section.end) if section.end else day
-    value = NULL
-    if section.reads_values:
-        # One column may hold numbers for one test and words for another.
-        own = _scope(source, _typed(source.where(wanted), [section.value]))
-        with located("`value`"):
-            value = moment(own, str(section.value))
-            value = value if section.summary == "last" else convert(value, Kind.NUMBER)
-    last_day = sql("least({0}, DATE '9999-12-31')", end, kind=Kind.DATE) if section.end else day
+    day = _date(database, scope, rows, "date", section.date, _kind_of_entry(table, study))
+    end = _date(database, scope, rows, "end", section.end, day.kind) if section.end else day
+    if end.kind is not day.kind:
+        raise DataError(
+            f"`date` is {day.kind.value} and `end` is {end.kind.value}. Make them alike."
+        )
+    value, meaning = _value(source.where(wanted), study, name)
+    last_day = end
+    if section.end and end.kind is Kind.DATE:
+        last_day = sql("least({0}, DATE '9999-12-31')", end, kind=Kind.DATE)
     values = {
         "key": keys[0],
         "day": day,
         "end_day": end,
-        "last_day": moved(last_day, section.extension) if section.extension else last_day,
+        "last_day": extended(last_day, section, study),
         "value": value,
     }
     query = step("select", values=values, relation=rows, condition=TRUE)
     relation = table.database.receive(database, query)
-    return _usable(table, Chosen(name, section, relation, keys[1], column("value", value.kind)))
+    stored = column("value", value.kind)
+    return _usable(table, Chosen(name, section, relation, keys[1], stored, meaning, day.kind))
 
 
-def _date(database: Database, scope: Scope, rows: Sql, key: str, text: str) -> Expr:
+def _value(source: Source, study: Study, name: str) -> tuple[Expr, Meaning]:
+    """Typed in the chosen rows alone: a column may hold numbers for one test, words for another."""
+    section = study.records[name]
+    if not section.value or not section.reads_values:
+        return NULL, PLAIN
+    is_label = section.summary == "last" and find_name(name, names_of_categories(study))
+    codes = [section.value] if is_label else compared_with_text([section.value])
+    scope = _scope(source, _typed(source, [section.value], codes))
+    with located("`value`"):
+        syntax = moment_syntax(scope.columns, section.value)
+        if section.summary != "last":
+            return convert(moment(scope, syntax), Kind.NUMBER), PLAIN
+        meaning = scope.meaning(syntax)
+        return moment(scope, syntax, Use.CATEGORY if meaning.as_number else Use.VALUE), meaning
+
+
+def _kind_of_entry(table: Table, study: Study) -> Kind:
+    """An entry that cannot be bound yet comes from records."""
+    with suppress(StudyError):
+        if moment(table.scope, study.data.entry or "0").kind is Kind.NUMBER:
+            return Kind.NUMBER
+    return Kind.DATE
+
+
+def _date(database: Database, scope: Scope, rows: Sql, key: str, text: str, usual: Kind) -> Expr:
     with located(f"`{key}`"):
         tree = moment(scope, text)
-        if tree.kind is Kind.DATE:
+        if tree.kind is usual or tree.kind is Kind.DATE:
             return tree
         # A column that is blank in every row has no kind of its own.
-        if summarise(database, rows, {0: count(~tree.is_missing)})[0]:
-            raise DataError(
-                f"`{text}` is {tree.kind.value}, not a date. Write its dates as 2020-01-31, give a "
-                "`date_format`, or turn a count of days into one: \"DATE '1960-01-01' + days\"."
-            )
-        return NO_DATE
+        if not summarise(database, rows, {0: count(~tree.is_missing)})[0]:
+            return _NO_MOMENT[usual]
+        if tree.kind is not Kind.NUMBER:
+            raise DataError(_not_a_date(text, tree.kind))
+        return tree
+
+
+def _not_a_date(text: str, kind: Kind) -> str:
+    return (
+        f"`{text}` is {kind.value}, not a date. Write its dates as 2020-01-31, give a "
+        "`date_format`, or turn a count of days into one: \"DATE '1960-01-01' + days\"."
+    )
 
 
 def _usable(table: Table, chosen: Chosen) -> Chosen:
     """Count and leave out the records that cannot be placed or have nothing to summarise."""
     section = chosen.section
-    blanks = {"an id": _KEY.is_missing, "a date": ~test(_IS_A_DAY, DAY).is_true}
+    undated = ~test(_IS_A_DAY, _DAY).is_true if chosen.kind is Kind.DATE else _DAY.is_undefined
+    blanks = {"an id": _KEY.is_missing, "a date": undated}
     if section.reads_values:
         blanks["a value"] = chosen.value.is_undefined
     blank = any_of(list(blanks.values()))
-    broken = ~blank & ~(_END >= DAY).is_true if section.end else FALSE
+    broken = ~blank & ~(_END >= _DAY).is_true if section.end else FALSE
     counts = {tree: count(tree) for tree in (TRUE, broken, *blanks.values())}
     found = summarise(table.database, chosen.relation, counts)
     if lacking := [

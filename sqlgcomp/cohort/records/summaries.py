@@ -6,13 +6,15 @@ windows are merged first, and the merged cells are then read in order of time.
 
 from dataclasses import dataclass
 
-from sqlgcomp.cohort.calendar import Calendar, day_number
+from sqlgcomp.cohort.calendar import Calendar
 from sqlgcomp.cohort.queries import count, summarise
-from sqlgcomp.cohort.records.reading import DAY, LAST_DAY, Chosen, warn_of_no_match
+from sqlgcomp.cohort.records.reading import Chosen, warn_of_no_match
+from sqlgcomp.cohort.records.scales import Scale, scale_of
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import located
 from sqlgcomp.language.functions import call, convert
+from sqlgcomp.language.meanings import PLAIN
 from sqlgcomp.language.tree import (
     NULL,
     TIME,
@@ -23,6 +25,7 @@ from sqlgcomp.language.tree import (
     column,
     literal,
     number,
+    spelled,
     sql,
 )
 from sqlgcomp.study import Study
@@ -69,15 +72,19 @@ def add_summaries(
     grid = step("expand_persons", people=people, first_time=first_time).relation
     table.relation, table.size = grid, size
     for index, (one, after, fill) in enumerate(zip(chosen, afters, fills, strict=True)):
-        windows = _Windows(one, calendar, first_time, grid, database.has_row_frames)
+        with located(f"[records.{one.name}]"):
+            one.require_the_scale_of(calendar.entry)
+            scale = scale_of(one.section, calendar, study)
+        windows = _Windows(one, scale, first_time, grid, database.has_row_frames)
         rows = windows.summary(one.of(people, windows.personal, after))
         found = table.store("summary", rows, size)
-        if not summarise(database, found, {0: count(TRUE)})[0]:
+        if size and not summarise(database, found, {0: count(TRUE)})[0]:
             warn_of_no_match(table, one)
         value = windows.finished(fill)
         result = column(f"record_{index}", value.kind)
         table.scope.columns[one.name] = result
         table.added.add(result)
+        table.scope.meanings |= {one.name: one.meaning} if one.meaning != PLAIN else {}
         # One join at a time, since each needs memory of its own until the query ends.
         table.replace(
             step("with_summary", periods=table.relation, summary=found, value={result.value: value})
@@ -95,13 +102,14 @@ def _fill(chosen: Chosen) -> Expr:
     if section.fill is None:
         return literal(0) if section.summary in _ZERO_IF_EMPTY else NULL
     with located(f"`records.{chosen.name}.fill`"):
-        return convert(number(section.fill), _kind(chosen))
+        fill = spelled(section.fill) if chosen.meaning.as_number else section.fill
+        return convert(number(fill), _kind(chosen))
 
 
 @dataclass(frozen=True)
 class _Windows:
     chosen: Chosen
-    calendar: Calendar
+    scale: Scale
     first_time: int
     periods: Sql
     has_row_frames: bool
@@ -110,25 +118,30 @@ class _Windows:
     def personal(self) -> dict[str, Expr]:
         """What a record needs of its person."""
         values = {name: column(name) for name in ("number", "entry", "last_time")}
-        values[_CLOSES.value] = self.calendar.first_day(column("last_time"))
-        if window := self.chosen.section.look_back:
-            values[_OPENS.value] = self.calendar.before_window(literal(self.first_time), window)
+        values[_CLOSES.value] = self.scale.closes(column("last_time"))
+        if self.chosen.section.window:
+            values[_OPENS.value] = self.scale.opens(literal(self.first_time))
         return values
 
     @property
     def _in_reach(self) -> Expr:
-        recent = self._known(LAST_DAY) > _OPENS if self.chosen.section.window else TRUE
-        return (self._known(DAY) <= _CLOSES) & recent
+        day, last_day = map(self.scale.point, self.chosen.days)
+        return (day <= _CLOSES) & (last_day > _OPENS if self.chosen.section.window else TRUE)
+
+    @property
+    def _whole(self) -> Sql:
+        return Sql("INTEGER" if self.chosen.kind is Kind.DATE else "BIGINT")
 
     def summary(self, records: Sql) -> Step:
         """Rows of `number, time, value`, where the window is not empty."""
-        section, window = self.chosen.section, self.chosen.section.look_back
-        days = {"closes": day_number(self.calendar.first_day(TIME))}
+        section, window, scale = self.chosen.section, self.chosen.section.window, self.scale
+        days = {"closes": scale.position(scale.closes(TIME))}
         if window:
-            days["opens"] = day_number(self.calendar.before_window(TIME, window))
+            days["opens"] = scale.position(scale.opens(TIME))
         windows = step("record_windows", periods=self.periods, days=days)
         if section.summary == "covered":
-            day, last_day = (day_number(self._known(x)) for x in (DAY, LAST_DAY))
+            day, last_day = self.chosen.days
+            day, last_day = scale.first_covered(day), scale.position(scale.point(last_day))
             eras = step(
                 "record_eras", records=records, day=day, last_day=last_day, in_reach=self._in_reach
             )
@@ -147,6 +160,7 @@ class _Windows:
             windows=windows,
             summary=sql(result.format(over="OVER recent")),
             reach=Sql("closes - opens - 1") if window else Sql("NULL"),
+            whole=self._whole,
             frame=Sql("reach" if window else "UNBOUNDED"),
         )
 
@@ -154,9 +168,7 @@ class _Windows:
         """The value on a period's row, from that of `summary`."""
         section, value = self.chosen.section, column("summary.value", _kind(self.chosen))
         if section.summary == "days_since":
-            days = day_number(self.calendar.first_day(TIME)) - value
-            least = int(not section.include_first_day)
-            value = sql("(CASE WHEN {0} < {1} THEN {1} ELSE {0} END)", days, least)
+            value = self.scale.since(value)
         if value.kind is Kind.NUMBER:
             value = sql("CAST({0} AS DOUBLE)", value)
         return call("coalesce", value, fill)
@@ -166,22 +178,20 @@ class _Windows:
         is_number = _kind(self.chosen) is Kind.NUMBER
         return _SUMMARIES[self.chosen.section.summary] if is_number else _LAST_LABEL
 
-    def _known(self, day: Expr) -> Expr:
-        """The earliest first day of a period that may see what happened on `day`."""
-        return day if self.chosen.section.include_first_day else call("+", day, 1)
-
     def _cells(self, records: Sql) -> Step:
-        section, window = self.chosen.section, self.chosen.section.look_back
-        day, last_day, calendar = self._known(DAY), self._known(LAST_DAY), self.calendar
+        section, scale = self.chosen.section, self.scale
+        day, last_day = map(scale.point, self.chosen.days)
+        latest = scale.moment(self.chosen.days[1])
         placed = step(
             "place_records",
             records=records,
             in_reach=self._in_reach,
             first_time=self.first_time,
-            enters=calendar.first_from(day),
-            leaves=calendar.first_without(last_day, window) if window else NULL,
-            day=day_number(day),
-            value=day_number(LAST_DAY) if section.summary == "days_since" else self.chosen.value,
+            enters=scale.enters(day),
+            leaves=scale.leaves(last_day) if section.window else NULL,
+            day=scale.position(day),
+            whole=self._whole,
+            value=latest if section.summary == "days_since" else self.chosen.value,
         )
         keys, summary = Sql("enters, leaves"), self._summary
         return _merged(self._by_day(placed, keys), keys, summary.records, summary.merged)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import duckdb
 
 from sqlgcomp.cohort.sources.paths import Files, reading
-from sqlgcomp.cohort.sources.source import Field, Reader
+from sqlgcomp.cohort.sources.source import Field, Reader, categories
 from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, StudyError, listed, suggestion
@@ -38,9 +38,10 @@ def open_attached(database: Local, files: Files, section: Sourced) -> Reader:
         try:
             everything = step("select", values=Sql("*"), relation=tables[name], condition=TRUE)
             types = database.types(everything)
+            orders = database.orders(everything)
         except duckdb.Error as error:
             raise DataError(f"cannot read `{name}`. {str(error).splitlines()[0]}") from None
-    fields = [Field(column, column, type_) for column, type_ in types.items()]
+    fields = [Field(x, x, type_, categories(orders.get(x, ()), True)) for x, type_ in types.items()]
 
     def read(asked: Sequence[Field]) -> Sql:
         values = [quoted(field.stored) for field in asked]

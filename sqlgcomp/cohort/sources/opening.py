@@ -14,11 +14,12 @@ from sqlgcomp.cohort.sources.parquet import open_parquet
 from sqlgcomp.cohort.sources.paths import Files, find_files, reading
 from sqlgcomp.cohort.sources.source import Reader, Source
 from sqlgcomp.cohort.sources.tables import open_table
+from sqlgcomp.cohort.sources.transport import is_transport
 from sqlgcomp.cohort.sources.workbooks import is_workbook, open_workbook
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.ibis_tables import find_table, is_from
 from sqlgcomp.engine.local import Local
-from sqlgcomp.errors import DataError, StudyError
+from sqlgcomp.errors import DataError, StudyError, listed
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.study.source import BareName, Sourced
 
@@ -89,10 +90,16 @@ def _table_or_files(backend: Any, name: str, path: Path) -> Any:
 def _open_files(database: Local, path: Path, section: Sourced, is_own: bool) -> Source:
     files = find_files(path)
     opener = _opener(files.paths[0])
-    if section.table and is_own and opener not in (open_attached, open_workbook):
+    has_tables = opener in (open_attached, open_workbook) or is_transport(files.paths[0])
+    if section.table and is_own and not has_tables:
         raise StudyError(
-            f"`table` names a sheet of a workbook or a table of a DuckDB file, and {path} is "
-            "neither. Remove it."
+            "`table` names a sheet of a workbook, a table of a DuckDB file or a member of an xpt "
+            f"file, and {path} is none of them. Remove it."
+        )
+    if files.passed_over:
+        database.monitor.warn(
+            f"Left out of {files.root}: {listed(x.name for x in files.passed_over)}, whose ending "
+            "is not that of a data file. If it holds rows of the table, end its name in .parquet."
         )
     hashed = () if opener is open_attached else files.paths
     return Source(database, opener(database, files, section), section, hashed)

@@ -1,67 +1,177 @@
-"""Parquet files, which DuckDB reads where they lie."""
+"""Parquet files, which DuckDB reads where they lie.
+
+Files are read in groups of one schema. DuckDB's own `union_by_name` keeps every file open, widens
+5.7 in single precision to 5.69999981, and places a date among instants by the machine's zone.
+"""
 
 import glob
-import re
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import pyarrow as pa
 
+from sqlgcomp.cohort.sources.partitions import find_partitions
 from sqlgcomp.cohort.sources.paths import Files, reading
-from sqlgcomp.cohort.sources.source import Field, Reader
+from sqlgcomp.cohort.sources.source import Field, Reader, categories, numbered
 from sqlgcomp.engine.local import Local
-from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.engine.steps import Fragment, Step, step
+from sqlgcomp.engine.types import ZONED
 from sqlgcomp.errors import DataError
-from sqlgcomp.language.tree import TRUE, Sql, literal
+from sqlgcomp.language.meanings import PLAIN, Meaning
+from sqlgcomp.language.tree import FALSE, Expr, Kind, Sql, column, literal, quoted, sql
 from sqlgcomp.study.source import Sourced
+
+_PATH = "path of the file"
+_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
+
+@dataclass(frozen=True)
+class _Column:
+    name: str
+    """As the file has it."""
+    stored: str
+    """As DuckDB has it, which reads the columns `y` and `Y` as `y` and `Y_1`."""
+    type: str
+    arrow: pa.DataType
+
+    @property
+    def value(self) -> Expr:
+        raw = column(quoted(self.stored))
+        if pa.types.is_duration(self.arrow) and self.type == "BIGINT":
+            # Parquet has no such type, so only Arrow's note says what the number counts.
+            microseconds = raw * (10**6 / _A_SECOND[self.arrow.unit])
+            return sql("to_microseconds(CAST({0} AS BIGINT))", microseconds)
+        return raw
+
+    def as_type(self, type_: str) -> Expr:
+        value = self.value
+        if self.type == type_:
+            return value
+        if self.type == "FLOAT":
+            value = sql("CAST({0} AS VARCHAR)", value)
+        if self.type == ZONED:
+            value = sql("make_timestamp(epoch_us({0}))", value)
+        return sql(f"CAST({{0}} AS {type_})", value)
+
+
+@dataclass(frozen=True)
+class _Alike:
+    """Files of one schema."""
+
+    paths: list[Path]
+    columns: list[_Column]
+
+    def find(self, name: str) -> _Column | None:
+        return self._by_name.get(name) or self._by_name.get(name.casefold())
+
+    @cached_property
+    def _by_name(self) -> dict[str, _Column]:
+        return {x.name.casefold(): x for x in self.columns} | {x.name: x for x in self.columns}
 
 
 def open_parquet(database: Local, files: Files, section: Sourced) -> Reader:
-    folders = {folder for file in files.paths for folder in file.relative_to(files.root).parts[:-1]}
-    partitions = {folder.partition("=")[0].casefold() for folder in folders if "=" in folder}
-    with reading(files.paths[0] if len(files.paths) == 1 else files.root):
-        query = parquet_query(files.paths, partitioned=bool(partitions))
-        view = database.create(database.new_name("source"), query, view=True)
-        types = database.types(step("select", values=Sql("*"), relation=view, condition=TRUE))
-    names = list(types)
-    if _may_be_renamed(names):
-        written = _column_names(files.paths[0])
-        names[: len(written)] = written
-    fields = [Field(name, *stored) for name, stored in zip(names, types.items(), strict=True)]
+    groups = _grouped(database, files.paths)
+    names = [x.name for x in groups[0].columns]
+    known = {name.casefold() for name in names}
+    others = {x.name.casefold(): x.name for group in groups[1:] for x in group.columns}
+    names += [name for folded, name in others.items() if folded not in known]
+    partitions = find_partitions(files, known | others.keys())
+    names = [name for name in names if name.casefold() not in partitions]
+    with reading(files.root):
+        types = _common_types(database, groups, names)
+    meanings = _meanings(groups[0], names)
+    fields = numbered(
+        [*names, *(x.key for x in partitions.values())],
+        [*types, *(x.type for x in partitions.values())],
+        [*meanings, *[PLAIN] * len(partitions)],
+    )
+
+    def value(group: _Alike, field: Field) -> Expr:
+        if partition := partitions.get(field.name.casefold()):
+            return partition.value(column(quoted(_PATH), Kind.TEXT))
+        if found := group.find(field.name):
+            return found.as_type(field.type)
+        raise DataError(
+            f"{group.paths[0]} has no column `{field.name}`, as the other files do. Add it."
+        )
 
     def read(asked: Sequence[Field]) -> Sql:
-        if len(files.paths) > 1:
-            inside = [field.name for field in asked if field.name.casefold() not in partitions]
-            _refuse_absent(files.paths, inside)
-        return view
+        parts = [
+            parquet_query(x.paths, {f.stored: value(x, f) for f in asked}, bool(partitions)).text
+            for x in groups
+        ]
+        query = step("stack", parts=Sql("UNION ALL\n".join(parts)))
+        return database.create(database.new_name("source"), query, view=True)
 
     return Reader(fields, read)
 
 
-def parquet_query(files: Sequence[Path], partitioned: bool = False) -> Step:
-    names = [literal(glob.escape(str(file))) for file in files]
-    return step("read_parquet", files=names, partitioned=partitioned)
+def parquet_query(files: Sequence[Path], values: Fragment, with_paths: bool = False) -> Step:
+    path = literal(_PATH) if with_paths else FALSE
+    return step("read_parquet", values=values, files=_patterns(files), path=path)
 
 
-def _may_be_renamed(names: Sequence[str]) -> bool:
-    """DuckDB reads the columns `y` and `Y` as `y` and `Y_1`."""
-    folded = {name.casefold() for name in names}
-    return any((match := re.fullmatch(r"(.*)_\d+", name)) and match[1] in folded for name in folded)
+def _patterns(files: Sequence[Path]) -> list[Expr]:
+    return [literal(glob.escape(str(file))) for file in files]
 
 
-def _refuse_absent(files: Sequence[Path], names: Sequence[str]) -> None:
-    """DuckDB would take a column that one file lacks as missing in that file's rows."""
+def _grouped(database: Local, files: Sequence[Path]) -> list[_Alike]:
+    groups: dict[pa.Schema, _Alike] = {}
     for file in files:
-        present = {name.casefold() for name in _column_names(file)}
-        if absent := [name for name in names if name.casefold() not in present]:
-            raise DataError(f"{file} has no column `{absent[0]}`, as the other files do. Add it.")
+        schema = _schema(file).remove_metadata()
+        if schema not in groups:
+            with reading(file):
+                types = database.types(parquet_query([file], Sql("*")))
+            pairs = zip(schema, types.items(), strict=True)
+            groups[schema] = _Alike([], [_Column(x.name, *own, x.type) for x, own in pairs])
+        groups[schema].paths.append(file)
+    return list(groups.values())
 
 
-def _column_names(file: Path) -> list[str]:
+def _common_types(database: Local, groups: Sequence[_Alike], names: Sequence[str]) -> list[str]:
+    samples = _patterns([group.paths[0] for group in groups])
+    widest = database.types(step("read_parquet_types", files=samples)) if groups[1:] else {}
+    widest = {name.casefold(): type_ for name, type_ in widest.items()}
+
+    def common(name: str) -> str:
+        own = [found for group in groups if (found := group.find(name))]
+        if any(pa.types.is_duration(x.arrow) for x in own):
+            return "INTERVAL"
+        if len({x.type for x in own}) == 1:
+            return own[0].type
+        type_ = widest[own[0].stored.casefold()]
+        return {"FLOAT": "DOUBLE", ZONED: "TIMESTAMP"}.get(type_, type_)
+
+    return list(map(common, names))
+
+
+def _meanings(group: _Alike, names: Sequence[str]) -> list[Meaning]:
+    """Of the categoricals that pandas and Arrow note in a file."""
     import pyarrow.parquet as pq
 
-    with reading(file):
+    schema = _schema(group.paths[0])
+    notes = {x.get("field_name"): x for x in (schema.pandas_metadata or {}).get("columns", ())}
+
+    def meaning(name: str) -> Meaning:
+        found, note = group.find(name), notes.get(name, {})
+        if found and pa.types.is_dictionary(found.arrow) and found.arrow.ordered:
+            with pq.ParquetFile(group.paths[0]) as file:
+                first = next(file.iter_batches(1, columns=[name]), None)
+            return categories(first.column(0).dictionary.to_pylist() if first else (), True)
+        is_coded = found and found.type != "VARCHAR" and note.get("pandas_type") == "categorical"
+        levels = note["metadata"].get("num_categories", 0) if is_coded else 0
+        return Meaning(categorical=levels > 2)
+
+    return list(map(meaning, names))
+
+
+def _schema(file: Path) -> pa.Schema:
+    import pyarrow.parquet as pq
+
+    with reading(file), file.open("rb") as stream:
         try:
-            return pq.read_schema(file).names
-        except pa.ArrowException:
-            raise DataError("it is damaged, or is not Parquet.") from None
+            return pq.read_schema(stream)
+        except (pa.ArrowException, OSError, UnicodeError):
+            raise DataError("it is damaged, or is not Parquet. Copy or export it again.") from None

@@ -1,15 +1,24 @@
 """The files that a path, a folder or a glob stands for."""
 
-from collections.abc import Iterator
+import os
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
+from sqlgcomp.cohort.sources.lakes import committed, refuse_managed_table
 from sqlgcomp.errors import DataError, StudyError, located
 
-_PARQUET = (".parquet", ".parq", ".pq")
+_PARQUET = re.compile(r"(?i).*\.(parquet|parq|pq)")
+# As Hive, Spark, Trino and pandas end a name. Anything else may be a backup or half a copy.
+_UNMARKED = re.compile(r"(?i)[^.]*[^.~]|.*\.(c?\d+|gz|gzip|snappy|zstd?|lz4|brotli)")
+# The working files of Spark, Excel and macOS.
+_HIDDEN_IN_A_FOLDER = (".", "_")
+_HIDDEN_FROM_A_PATTERN = (".", "~$", "_temporary", "_SUCC", "_started_", "_committed_")
 
 
 @dataclass(frozen=True)
@@ -17,6 +26,8 @@ class Files:
     root: Path
     """The folder under which they were looked for."""
     paths: tuple[Path, ...]
+    passed_over: tuple[Path, ...] = ()
+    """Those of a folder that are Parquet, under a name that does not look like data's."""
 
     def only(self, format_name: str) -> Path:
         if len(self.paths) > 1:
@@ -34,44 +45,84 @@ def find_files(path: Path) -> Files:
             return Files(path.parent, (path,))
         # The folders that exist are no part of a pattern, whatever brackets their names hold.
         root = next((folder for folder in (path, *path.parents) if folder.is_dir()), path.parent)
-        if (root / "_delta_log").is_dir():
-            raise DataError(
-                "this is a Delta table, whose folder also keeps deleted rows. Export it as "
-                "Parquet, or from Python pass it as an Ibis table."
-            )
-        if root == path:
-            found = _visible(root, "**/*", (".", "_"))
-            found = [file for file in found if file.suffix.lower() in _PARQUET]
-            if not found:
-                raise DataError(
-                    "the folder holds no Parquet file. For other files, write a pattern, such as "
-                    f'"{path.name}/*.csv".'
-                )
-        else:
-            found = _visible(root, str(path.relative_to(root)), (".", "~$", "_temporary", "_SUCC"))
+        refuse_managed_table([root])
+    files = _of_folder(root) if root == path else _of_pattern(root, path.relative_to(root).parts)
+    with reading(path):
+        refuse_managed_table({file.parent for file in files.paths})
+        return Files(root, _once_each(committed(files.paths)), files.passed_over)
+
+
+def _of_folder(root: Path) -> Files:
+    found: list[Path] = []
+    passed_over: list[Path] = []
+    for file in sorted(_matches(root, ("**", "*"), _HIDDEN_IN_A_FOLDER)):
+        if _PARQUET.fullmatch(file.name):
+            found.append(file)
+            continue
+        with reading(file), file.open("rb") as stream:
+            if stream.read(4) == b"PAR1":
+                (found if _UNMARKED.fullmatch(file.name) else passed_over).append(file)
     if not found:
         raise DataError(
-            f"No data file matches {path}. A path in a study file starts from that file's folder, "
-            "and any other from the current one."
+            f"In {root}: the folder holds no Parquet file. For other files, write a pattern, such "
+            f'as "{root.name}/*.csv".'
         )
-    return Files(root, tuple(found))
+    return Files(root, tuple(found), tuple(passed_over))
 
 
-def _visible(root: Path, pattern: str, hidden: tuple[str, ...]) -> list[Path]:
-    """Matching files, without the working files of Spark, Excel and macOS."""
-    try:
-        matches = sorted(root.glob(pattern))
-    except ValueError:
-        raise DataError("`**` must stand alone in a pattern, as in data/**/*.parquet.") from None
-    return [
-        file
-        for file in matches
-        if file.is_file()
-        and not any(
-            part.startswith(hidden) and part != ".." and "=" not in part
-            for part in file.relative_to(root).parts
-        )
-    ]
+def _of_pattern(root: Path, pattern: Sequence[str]) -> Files:
+    if any("**" in part and part != "**" for part in pattern):
+        raise DataError("`**` must stand alone in a pattern, as in data/**/*.parquet.")
+    if found := sorted(set(_matches(root, pattern, _HIDDEN_FROM_A_PATTERN))):
+        return Files(root, tuple(found))
+    raise DataError(
+        f"No data file matches {root.joinpath(*pattern)}. A path in a study file starts from that "
+        "file's folder, and any other from the current one."
+    )
+
+
+def _matches(
+    folder: Path, pattern: Sequence[str], hidden: tuple[str, ...], above: Sequence[Path] = ()
+) -> Iterator[Path]:
+    """Python's own glob passes over linked folders and unreadable ones, and says nothing."""
+    first, *rest = pattern
+    if first == "..":
+        yield from _matches(folder / first, rest or ["*"], hidden)
+        return
+    if first == "**":
+        # A link may lead back to a folder that is already being read.
+        if folder.resolve() in above:
+            return
+        above = [*above, folder.resolve()]
+        yield from _matches(folder, rest or ["*"], hidden)
+    with reading(folder), os.scandir(folder) as listing:
+        entries = list(listing)
+    for entry in entries:
+        name, path = entry.name, folder / entry.name
+        is_hidden = (name.startswith(hidden) and "=" not in name) or name == "lost+found"
+        if is_hidden or not fnmatchcase(os.path.normcase(name), os.path.normcase(first)):
+            continue
+        with reading(path):
+            # It fails on a broken link, which may stand for a disk that is not mounted.
+            entry.stat()
+        if entry.is_dir() and (rest or first == "**"):
+            yield from _matches(path, pattern if first == "**" else rest, hidden, above)
+        elif entry.is_file() and not rest and first != "**":
+            yield path
+
+
+def _once_each(files: Sequence[Path]) -> tuple[Path, ...]:
+    """Of several ways to one file, that with the fewest links, since it has the partitions."""
+    ways: dict[object, list[Path]] = {}
+    for file in files:
+        status = file.stat()
+        identity = (status.st_dev, status.st_ino) if status.st_ino else file.resolve()
+        ways.setdefault(identity, []).append(file)
+
+    def links(file: Path) -> int:
+        return sum(part.is_symlink() for part in (file, *file.parents))
+
+    return tuple(sorted(min(same, key=links) if same[1:] else same[0] for same in ways.values()))
 
 
 @contextmanager

@@ -5,24 +5,14 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError
+from sqlgcomp.language.meanings import PLAIN, Meaning
 from sqlgcomp.language.tree import Expr, Kind, Sql, column, quoted
 from sqlgcomp.study.source import Sourced
-
-
-@dataclass(frozen=True)
-class Meaning:
-    """What a source declares about a column, beyond the type of its values."""
-
-    categorical: bool = False
-    """Whether its values are labels, even if they are numbers."""
-    order: tuple[str | float, ...] = ()
-    """The labels of an ordered categorical, lowest first, as text or numbers like its values."""
-    caseless: bool = False
-    """Whether text that differs only in letter case is the same, as in PostgreSQL's citext."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +22,7 @@ class Field:
     stored: str
     """Its name in the relation. DuckDB cannot tell `a` from `A`, so the two may differ."""
     type: str
-    meaning: Meaning = Meaning()
+    meaning: Meaning = PLAIN
 
 
 @dataclass(frozen=True)
@@ -105,12 +95,26 @@ class Source:
         return Source(self.database, replace(self._reader, read=read), self.section, self.files)
 
 
-def numbered(names: Sequence[str], types: Sequence[str]) -> list[Field]:
+def numbered(
+    names: Sequence[str], types: Sequence[str], meanings: Sequence[Meaning] = ()
+) -> list[Field]:
     """Fields that are stored under their positions."""
+    described = zip(names, types, meanings or [PLAIN] * len(names), strict=True)
     return [
-        Field(name, f"field_{position}", type_)
-        for position, (name, type_) in enumerate(zip(names, types, strict=True))
+        Field(name, f"field_{position}", type_, meaning)
+        for position, (name, type_, meaning) in enumerate(described)
     ]
+
+
+def categories(levels: Iterable[Any], ordered: bool) -> Meaning:
+    """Of a categorical or an enum. Its levels are spelled as its values will be."""
+    own = tuple(plain_name(x) if isinstance(x, str) else x for x in levels)
+    if all(isinstance(level, str) for level in own):
+        return Meaning(order=own if ordered else ())
+    if not all(isinstance(level, int | float) for level in own):
+        return PLAIN
+    # Two levels make the same model as numbers as they do as categories.
+    return Meaning(categorical=len(own) > 2, order=tuple(map(float, own)) if ordered else ())
 
 
 def plain_name(written: str) -> str:

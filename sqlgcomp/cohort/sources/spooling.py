@@ -24,7 +24,7 @@ def spool(database: Local, fields: Sequence[Field], batches: Iterable[Columns]) 
         writer.write_table(first)
         for table in tables:
             writer.write_table(table)
-    return database.create(name, parquet_query([file]), view=True)
+    return database.create(name, parquet_query([file], Sql("*")), view=True)
 
 
 def stored_table(fields: Sequence[Field], columns: Columns) -> pa.Table:

@@ -4,6 +4,7 @@ A labelled value is read as its code. Special missing values, such as SAS's .A o
 SPSS file declares, are missing.
 """
 
+import codecs
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,9 +16,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sqlgcomp.cohort.sources.floats import as_typed, untruncated
 from sqlgcomp.cohort.sources.paths import Files, optional_reader, reading
 from sqlgcomp.cohort.sources.source import Field, Reader, numbered, plain_name
 from sqlgcomp.cohort.sources.spooling import Columns, batch_rows, spool
+from sqlgcomp.cohort.sources.transport import LIBRARY, only_member
 from sqlgcomp.engine.local import Local
 from sqlgcomp.errors import DataError
 from sqlgcomp.language.binding import find_name
@@ -53,7 +56,7 @@ def format_of(file: Path, start: bytes) -> Format | None:
     suffix = file.suffix.lower()
     if start[12:20] == bytes.fromhex("c2ea8160b31411cf"):
         return _SAS
-    if start.startswith(b"HEADER RECORD*******LIB"):
+    if start.startswith(LIBRARY):
         return _XPORT
     # Before Stata 13, a file began with nothing but its version and its byte order.
     if start.startswith(b"<stata_dta>") or (suffix == ".dta" and start[1:2] in (b"\1", b"\2")):
@@ -62,8 +65,8 @@ def format_of(file: Path, start: bytes) -> Format | None:
 
 
 class _File:
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path, self._encoding = path, encoding
+    def __init__(self, database: Local, path: Path, section: Sourced) -> None:
+        self.path, self._encoding = path, section.encoding and _iconv_name(section.encoding)
         with reading(path), path.open("rb") as stream:
             found = format_of(path, stream.read(64))
             if found is None:
@@ -71,6 +74,7 @@ class _File:
                     "it is not a SAS, Stata or SPSS file, as the first that matches is."
                 )
             self._format = found
+            self._content = only_member(database, path, section) if found is _XPORT else path
             self._library = optional_reader("pyreadstat", "statistical")
             _, self._about = self._call(metadataonly=True)
         self.types = {name: self._type(name) for name in self._about.column_names}
@@ -96,13 +100,17 @@ class _File:
     def _call(self, **options: Any) -> Any:
         try:
             return getattr(self._library, self._format.function)(
-                str(self.path),
+                str(self._content),
                 encoding=self._encoding,
                 disable_datetime_conversion=True,
                 output_format="dict",
                 **options,
             )
         except (self._library.ReadstatError, self._library.PyreadstatError, UnicodeError) as error:
+            if "unsupported character set" in str(error):
+                raise DataError(
+                    f"this format cannot be read as {self._encoding}. Set another `encoding`."
+                ) from None
             if isinstance(error, UnicodeError) or "encoding" in str(error):
                 raise DataError(
                     'its text is in another encoding. Set `encoding`, as to "windows-1252".'
@@ -121,8 +129,13 @@ class _File:
         return next((units for form, units in patterns if re.fullmatch(form, shown, re.I)), None)
 
     def _array(self, name: str, values: Any) -> pa.Array:
-        if self.types[name] != "DATE":
-            return pa.array(values, _ARROW[self.types[name]], from_pandas=True)
+        type_, width = self.types[name], self._about.variable_storage_width[name]
+        if type_ == "FLOAT":
+            return as_typed(pa.array(values, pa.float32(), from_pandas=True))
+        if type_ == "DOUBLE" and self._format in (_SAS, _XPORT) and width < 8:
+            values = untruncated(np.array(values, dtype=float), width)
+        if type_ != "DATE":
+            return pa.array(values, _ARROW[type_], from_pandas=True)
         days = np.floor(np.array(values, dtype=float) / (self._units_a_day(name) or 1))
         days += (self._format.epoch - date(1970, 1, 1)).days
         if (np.abs(days) > 3e6).any():
@@ -130,8 +143,14 @@ class _File:
         return pa.array(days, from_pandas=True).cast(pa.int32()).cast(pa.date32())
 
 
+def _iconv_name(encoding: str) -> str:
+    """ReadStat knows encodings by iconv's names, and a study by Python's."""
+    name = codecs.lookup(encoding).name
+    return {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}.get(name, name.replace("_", "-"))
+
+
 def open_statistical(database: Local, files: Files, section: Sourced) -> Reader:
-    opened = [_File(path, section.encoding) for path in files.paths]
+    opened = [_File(database, path, section) for path in files.paths]
 
     def read(asked: Sequence[Field]) -> Sql:
         # In most of these formats each batch reads past the earlier ones, so batches are large.

@@ -9,13 +9,15 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
-from sqlgcomp.cohort.sources import decoding, grid
+from sqlgcomp.cohort.sources import grid
+from sqlgcomp.cohort.sources.decoding import NOT_TEXT, Text
 from sqlgcomp.cohort.sources.paths import reading
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.errors import DataError
+from sqlgcomp.study.data import Data
 from sqlgcomp.study.source import Sourced
 
-_SEPARATORS = ",;\t| "
+_SEPARATORS = ",;\t|"
 
 
 @dataclass(frozen=True)
@@ -31,21 +33,21 @@ class Layout:
 class TextFile:
     def __init__(self, path: Path, section: Sourced, monitor: Monitor) -> None:
         self.path, self._section, self._monitor = path, section, monitor
+        with reading(path):
+            self._text = Text(path, section.encoding, self._warn)
         with reading(path), closing(self.lines()) as lines:
             first = next(lines, "")
             if "\0" in first or first.startswith("ARROW1"):
-                raise DataError(
-                    "it is not in a format that can be read. Save it as Parquet or CSV. Only "
-                    "text may be compressed."
-                )
+                raise DataError(NOT_TEXT)
             self.layout = self._lay_out([first, *islice(lines, 2 * grid.HEAD_ROWS)])
 
     @property
     def is_plain(self) -> bool:
-        return self.layout.header.row == 1 and decoding.is_plain(self.path, self._section.encoding)
+        with reading(self.path):
+            return self.layout.header.row == 1 and self._text.is_plain
 
     def lines(self) -> Generator[str]:
-        return decoding.lines(self.path, self._section.encoding, self._warn)
+        return self._text.lines()
 
     def rows(self) -> Iterator[list[str]]:
         layout = self.layout
@@ -59,8 +61,10 @@ class TextFile:
         self._monitor.warn(f"In {self.path.name}: {message}")
 
     def _lay_out(self, head: list[str]) -> Layout:
-        separator, found = _find_separator(head, self._section.id)
-        header = grid.checked(found, self._section.id)
+        id_name = self._section.id
+        separator = _separator(_header_line(head, id_name), self._section)
+        top = list(islice(_lenient(head, separator), grid.HEAD_ROWS))
+        header = grid.checked(grid.find_header(top, id_name), id_name)
         below = head[header.row :]
         rows = [cells for _, cells in _lenient(below, separator) if "".join(cells).strip()]
         width = len(header.names)
@@ -91,19 +95,25 @@ class TextFile:
         return separator != ","
 
 
-def _find_separator(head: list[str], id_name: str | None) -> tuple[str, grid.Header | None]:
-    """The separator that gives a header with the id in it, and then the most columns."""
-    best: tuple[tuple[bool, int], str, grid.Header | None] = ((False, 0), ",", None)
-    for separator in _SEPARATORS:
-        # Spaces also part the words of titles and names, so they are the last resort.
-        if separator == " " and (best[0][0] or best[0][1] > 1 or not id_name):
-            break
-        if separator == "," or any(separator in line for line in head):
-            rows = list(islice(_lenient(head, separator), grid.HEAD_ROWS))
-            if header := grid.find_header(rows, id_name):
-                merit = (header.key is not None, header.named)
-                best = max(best, (merit, separator, header), key=lambda option: option[0])
-    return best[1:]
+def _header_line(head: list[str], id_name: str | None) -> str:
+    """Found before the separator is known, since titles above it may hold any of them."""
+    lines = [line.replace('"', "") for line in head[: grid.HEAD_ROWS]]
+    by_marks = grid.find_header([(i, re.split("[,;\t|]", x)) for i, x in enumerate(lines)], id_name)
+    by_spaces = grid.find_header([(i, x.split()) for i, x in enumerate(lines)], id_name)
+    naming = (x for x in (by_marks, by_spaces) if x and x.key is not None)
+    header = next(naming, by_marks)
+    return head[header.row] if header else ""
+
+
+def _separator(header: str, section: Sourced) -> str:
+    sniffer = csv.Sniffer()
+    # The commonest mark then wins, and not a comma inside a name.
+    sniffer.preferred = []
+    try:
+        return sniffer.sniff(header, _SEPARATORS).delimiter
+    except csv.Error:
+        # The header has no mark. Only a list of codes is a single column.
+        return " " if section.id or isinstance(section, Data) else ","
 
 
 def _lenient(lines: Iterable[str], separator: str) -> Iterator[grid.Row]:

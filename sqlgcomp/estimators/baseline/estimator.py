@@ -12,6 +12,7 @@ from sqlgcomp.errors import DataError, StudyError
 from sqlgcomp.estimators.baseline.courses import Course, Hazard, summaries
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.equations import Equations, Gradient, Terms
+from sqlgcomp.estimators.estimability import Repeat, has_effect, require_estimable
 from sqlgcomp.estimators.events import (
     Planned,
     competing_model,
@@ -21,7 +22,7 @@ from sqlgcomp.estimators.events import (
 )
 from sqlgcomp.estimators.means import group_means, memberships
 from sqlgcomp.estimators.models import ModelBinder
-from sqlgcomp.estimators.positivity import has_term, no_term, require_mention
+from sqlgcomp.estimators.positivity import no_term, require_mention
 from sqlgcomp.estimators.quantities import POINT, known
 from sqlgcomp.estimators.reading import read_over_time
 from sqlgcomp.estimators.regressions import Fitted, Fitter, require_values
@@ -56,7 +57,8 @@ class Baseline:
                     'Remove it, or set `hazard = "logistic"`.'
                 )
         check_predictions(cohort, self.strategies, regressions, FOLLOWED)
-        require_mention(cohort, interventions, [planned.model for planned in self._plans])
+        self.models = [planned.model for planned in self._plans]
+        require_mention(cohort, interventions, self.models)
         self.fitted_rows = any_of([regression.rows for regression in self._plans[0].regressions])
 
     def _frozen(self, tree: Expr) -> Expr:
@@ -157,12 +159,13 @@ class Baseline:
     def _require_terms(self, fitter: Fitter, fits: Sequence[Fitted]) -> None:
         for strategy in self.strategies:
             for rule in strategy.intervention.rules:
-                found = has_term(fitter, fits, rule.column)
+                found = has_effect(fitter, fits, strategy, rule.column)
                 changes = TIME.equals(1) & (strategy.changes(rule.column) > 0)
                 if not found.all() and self._cohort.table.find({0: changes}):
                     if not found[0]:
                         raise no_term(strategy.intervention, rule, "no model")
                     fitter.failed |= ~found
+        require_estimable(fitter, self.strategies, Repeat.among(fits))
 
     def _influence(
         self,

@@ -35,13 +35,14 @@ class Ice:
         needed = TRUE if self._horizons[-1] == cohort.horizon else self._horizons[-1] >= TIME
         binder = ModelBinder(cohort)
         models = [outcome_model(cohort, binder), *filter(None, [competing_model(cohort, binder)])]
+        self.models = models
         inner = [
             (model.by_period(cohort.times[:-1]), needed) for model in models if cohort.horizon > 1
         ]
         require_values(cohort, [*inner, *((x, TRUE if x.pooled else needed) for x in models)])
         strata = [Stratum(self.strategies)]
         if estimator.stratify:
-            strata = [_followers(strategy) for strategy in self.strategies]
+            strata = [_followers(cohort, strategy) for strategy in self.strategies]
         else:
             require_mention(cohort, interventions, models)
         self._recursions = [
@@ -159,13 +160,25 @@ class Ice:
                         gradient(fit, response, own.ravel(), derivative)
 
 
-def _followers(strategy: Strategy) -> Stratum:
+def _followers(cohort: Cohort, strategy: Strategy) -> Stratum:
     intervention = strategy.intervention
     departs = departures(intervention, ranges={})
     if len(strategy.choices) > 1 or departs is None:
         raise StudyError(
             f"[interventions.{intervention.name}] is stochastic, so nobody can be said to have "
             "followed it. Remove `estimator.stratify`."
+        )
+    # `A * L` calculates with the natural value too, but leaves alone what it has once set.
+    moves_on = {
+        rule: FOLLOWED
+        & ~history.with_current(rule.tree, {rule.column: rule.tree}).equals(rule.tree)
+        for rule in intervention.rules
+        if rule.is_shift
+    }
+    for rule in cohort.table.find(moves_on):
+        raise StudyError(
+            f"[interventions.{intervention.name}] shifts `{rule.name}` from its natural value, so "
+            "nobody can be said to have followed it. Remove `estimator.stratify`."
         )
     followed = history.cummax(number(departs)).equals(0)
     return Stratum([strategy], followed if intervention.rules else TRUE, intervention.name)

@@ -10,9 +10,10 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, LEAVES, STAYS
 from sqlgcomp.errors import DataError
 from sqlgcomp.estimators.curves import states_of
+from sqlgcomp.estimators.estimability import Repeat, has_effect, require_estimable
 from sqlgcomp.estimators.events import SURVIVES, Planned, competing_target, outcome_target
 from sqlgcomp.estimators.models import Model
-from sqlgcomp.estimators.positivity import has_term, no_term
+from sqlgcomp.estimators.positivity import no_term
 from sqlgcomp.estimators.quantities import Affine, Quantity, known
 from sqlgcomp.estimators.reading import following
 from sqlgcomp.estimators.regressions import Fitted, Fitter, Regression, plan
@@ -102,6 +103,7 @@ class Recursion:
                 now |= {(name, time): last for name in strategies}
             if self._stratum.name is None:
                 self._require_terms(fitter, time, fits)
+                require_estimable(fitter, self._stratum.strategies, Repeat.among(fits))
             ahead = {key: strategies[key[0]].expect(quantity) for key, quantity in now.items()}
             advance(1)
         return ahead
@@ -137,7 +139,11 @@ class Recursion:
                 # A rule for the current period reaches later ones through this term alone.
                 lags = rule.column not in strategy.current
                 found = np.all(
-                    [has_term(fitter, [x], rule.column, lags or x.reported) for x in fits], axis=0
+                    [
+                        has_effect(fitter, [x], strategy, rule.column, lags or x.reported)
+                        for x in fits
+                    ],
+                    axis=0,
                 )
                 if found.all():
                     continue

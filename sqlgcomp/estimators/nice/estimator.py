@@ -1,17 +1,21 @@
 """The NICE estimator: fit every model, simulate, and read the curves from the sums."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.errors import StudyError
 from sqlgcomp.estimators.curves import Curves, aalen_johansen, share, states_of
+from sqlgcomp.estimators.estimability import Repeat, has_effect, require_estimable
 from sqlgcomp.estimators.nice.mechanism import Mechanism
 from sqlgcomp.estimators.nice.predictors import Fits
 from sqlgcomp.estimators.nice.simulation import Simulation
 from sqlgcomp.estimators.positivity import has_term, no_term
-from sqlgcomp.estimators.regressions import Fitter
+from sqlgcomp.estimators.regressions import Fitted, Fitter
 from sqlgcomp.estimators.rules import Intervention
+from sqlgcomp.estimators.strategies import Strategy
 from sqlgcomp.estimators.trajectories import tracked_values
 from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.language.tree import any_of
@@ -22,6 +26,7 @@ _NUDGE = 1e-4
 class Nice:
     def __init__(self, cohort: Cohort, interventions: Sequence[Intervention]) -> None:
         self._cohort, self.mechanism = cohort, Mechanism.of(cohort, list(interventions))
+        self.models = list(dict.fromkeys(planned.model for planned in self.mechanism.plans))
         self.fitted_rows = any_of([x.rows for x in self.mechanism.outcome.regressions])
 
     def estimate(self, fitter: Fitter) -> Curves:
@@ -67,19 +72,34 @@ class Nice:
             for planned in plans:
                 fits[planned] = planned.fit(fitter)
                 advance(1)
-        every = {fitted for by_time in fits.values() for fitted in by_time.values()}
+        every = list(dict.fromkeys(x for by_time in fits.values() for x in by_time.values()))
         for intervention in self.mechanism.interventions:
-            for rule in intervention.rules:
-                others = [
-                    x
-                    for x in every
-                    if self._cohort.scope.label(rule.column) != x.regression.model.name
-                ]
-                found = has_term(fitter, others, rule.column)
-                if not found[0]:
-                    raise no_term(intervention, rule, "no model")
-                fitter.failed |= ~found
+            self._require_effects(fitter, intervention, every)
         return fits
+
+    def _require_effects(
+        self, fitter: Fitter, intervention: Intervention, fits: Sequence[Fitted]
+    ) -> None:
+        """Estimability is judged on the observed rows, if the rules can be applied to those."""
+        strategy, ruled = None, {rule.column for rule in intervention.rules}
+        if all(rule.grace is None for rule in intervention.rules):
+            with suppress(StudyError):
+                strategy = Strategy.of(intervention)
+        for rule in intervention.rules:
+            name = self._cohort.scope.label(rule.column)
+            others = [x for x in fits if x.regression.model.name != name]
+            found = (
+                has_effect(fitter, others, strategy, rule.column)
+                if strategy
+                else has_term(fitter, others, rule.column)
+            )
+            if not found[0]:
+                raise no_term(intervention, rule, "no model")
+            fitter.failed |= ~found
+        # A variable that is drawn may itself follow what a rule sets.
+        drawn = {x.column for x in self.mechanism.variables if x.plans} - ruled
+        repeats = (x for x in Repeat.among(fits) if not x.inputs & drawn)
+        require_estimable(fitter, filter(None, [strategy]), repeats)
 
     def _curves(self, sums: Floats) -> Floats:
         """From sums by replicate, group, intervention, time and quantity."""

@@ -1,7 +1,7 @@
 """All the models that simulation needs, checked against the data."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.endings import FOLLOWED, Fault
@@ -21,11 +21,13 @@ from sqlgcomp.language.tree import NULL, PERIOD, TIME, TRUE, Expr, Kind
 
 @dataclass(frozen=True, eq=False)
 class Simulated:
-    """A time-varying variable."""
+    """A declared variable."""
 
     distribution: Distribution
     plans: list[Planned]
     otherwise: Expr
+    is_held: bool
+    """It never changes within a person, so it keeps the value that the first period gave it."""
 
     @property
     def model(self) -> Model:
@@ -50,10 +52,13 @@ class Mechanism:
     @classmethod
     def of(cls, cohort: Cohort, interventions: list[Intervention]) -> "Mechanism":
         study, binder, variables = cohort.study, ModelBinder(cohort), []
+        declared = map(cohort.scope.column, study.variables)
+        held = cohort.constant(declared) if cohort.horizon > 1 else set()
         for name, section in study.ordered_variables.items():
             times = cohort.times if section.first == "model" else cohort.times[1:]
             model = binder.bind(name, f"variables.{name}", section, times)
-            variables.append(_simulated(cohort, FAMILIES[section.family](cohort, model, section)))
+            distribution = FAMILIES[section.family](cohort, model, section)
+            variables.append(_simulated(cohort, distribution, distribution.x in held))
         model = events.outcome_model(cohort, binder)
         outcome = Planned.of(cohort, model, events.outcome_target(cohort, model))
         rival = events.competing_model(cohort, binder)
@@ -103,6 +108,7 @@ class Mechanism:
         cohort = self.cohort
         rules = [rule for intervention in self.interventions for rule in intervention.rules]
         trees = [tree for planned in self.plans for tree in planned.model.trees]
+        trees += [x for held in self.variables for x in (held.model.when, held.otherwise)]
         trees += [tree for rule in rules for tree in (rule.column, *rule.trees)]
         # A first value needs no model.
         trees = [
@@ -151,11 +157,13 @@ class Mechanism:
             )
 
 
-def _simulated(cohort: Cohort, distribution: Distribution) -> Simulated:
+def _simulated(cohort: Cohort, distribution: Distribution, is_held: bool) -> Simulated:
     model = distribution.model
-    plans = [Planned.of(cohort, model, target) for target in distribution.targets()]
+    fitted = replace(model, times=range(model.times.start, 2)) if is_held else model
+    targets = distribution.targets() if fitted.times or not is_held else []
+    plans = [Planned.of(cohort, fitted, target) for target in targets]
     last = cohort.scope.resolve(Expr("call", (Expr("name", value=model.name),), "lag"))
-    return Simulated(distribution, plans, model.otherwise or last)
+    return Simulated(distribution, plans, model.otherwise or last, is_held)
 
 
 def _faults(distribution: Distribution) -> Iterator[Fault]:

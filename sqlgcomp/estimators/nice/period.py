@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from sqlgcomp.estimators.curves import states_of
 from sqlgcomp.estimators.events import Planned
-from sqlgcomp.estimators.models import not_yet_known
+from sqlgcomp.estimators.models import Model, not_yet_known
 from sqlgcomp.estimators.nice import variates
 from sqlgcomp.estimators.nice.distributions import Chance
 from sqlgcomp.estimators.nice.intervene import apply_rules
@@ -13,6 +13,7 @@ from sqlgcomp.estimators.nice.mechanism import Mechanism, Simulated
 from sqlgcomp.estimators.nice.predictors import Predictors
 from sqlgcomp.estimators.nice.row import Row
 from sqlgcomp.estimators.regressions import within
+from sqlgcomp.language import history
 from sqlgcomp.language.tree import (
     FALSE,
     ONE,
@@ -60,14 +61,26 @@ class Period:
             if not row.first or 1 in variable.model.times:
                 row.current[variable.column] = self._draw(row, variable)
             if immediate:
-                changes.append(apply_rules(row, interventions, variable.column))
+                changes.append(self._intervene(row, variable))
         if not immediate:
-            changes += [apply_rules(row, interventions, variable.column) for variable in variables]
+            changes += [self._intervene(row, variable) for variable in variables]
         return row.let(any_of(changes))
+
+    def _intervene(self, row: Row, variable: Simulated) -> Expr:
+        """Whether a rule changed it. One that is held stays changed."""
+        changed = apply_rules(row, self.mechanism.interventions, variable.column)
+        if variable.is_held and changed != FALSE:
+            changed = row.let(changed | row.recall(f"changed_{variable.column.value}", FALSE))
+            row.keep(f"changed_{variable.column.value}", changed)
+        return changed
 
     def _draw(self, row: Row, variable: Simulated) -> Expr:
         distribution, name = variable.distribution, variable.model.name
-        settled, when = row.let(row.value(distribution.settled)), self._when(row, variable.plans[0])
+        if variable.is_held and not row.first:
+            last = row.value(history.previous(variable.column))
+            held = choose(self._when(row, variable.model), last, row.value(variable.otherwise))
+            return row.let(held, f"The natural value of `{name}`, which is held.")
+        settled, when = row.let(row.value(distribution.settled)), self._when(row, variable.model)
         applies = row.let(when & ~settled)
         clip = distribution.section.clip
         predicted = [
@@ -78,11 +91,11 @@ class Period:
         value = choose(applies, drawn, choose(settled, ONE, row.value(variable.otherwise)))
         return row.let(value, f"The natural value of `{name}`.")
 
-    def _when(self, row: Row, planned: Planned) -> Expr:
-        when = row.let(row.value(planned.model.when))
+    def _when(self, row: Row, model: Model) -> Expr:
+        when = row.let(row.value(model.when))
         row.check(
             number(when),
-            f"`when` of the model for `{planned.model.name}` is undefined. Use coalesce()",
+            f"`when` of the model for `{model.name}` is undefined. Use coalesce()",
         )
         return when
 
@@ -111,7 +124,7 @@ class Period:
         if not any((time == 1) == row.first for time in model.times):
             return ZERO
         now = TRUE if model.times == cohort.times else within(model.times)
-        when = self._when(row, planned)
+        when = self._when(row, planned.model)
         (eta,) = self.predictors.predict(row, planned, now & when).etas
         linear = planned is self.mechanism.outcome and cohort.study.outcome.type == "continuous"
         mean = eta if linear else variates.inverse_link(model.section.link, eta, row.layers)
@@ -129,7 +142,7 @@ class Period:
     def _transition(self, row: Row) -> tuple[list[Expr], Expr, Expr]:
         """Each state's probability, that of any living one, and a draw among those."""
         planned, cohort = self.mechanism.outcome, self.mechanism.cohort
-        when = self._when(row, planned)
+        when = self._when(row, planned.model)
         shares = variates.softmax(self.predictors.predict(row, planned, when).etas, row.layers)
         if when != TRUE:
             others = list(map(row.value, planned.elsewhere()))

@@ -12,6 +12,7 @@ from markupsafe import Markup, escape
 from sqlgcomp.errors import StudyError
 from sqlgcomp.results import storage
 from sqlgcomp.results.flow import steps
+from sqlgcomp.results.rare_labels import without_rare_labels
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.figures import figures
 from sqlgcomp.results.report.methods import methods
@@ -33,7 +34,7 @@ def write_report(folder: Path, suppress: int | None = None) -> Path:
 
 
 def page(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], disclosure: Disclosure) -> str:
-    shown = disclosure.tables(tables, run)
+    shown = disclosure.tables(without_rare_labels(tables, run), run)
     answer = summary(shown, run)
     cohort, *rest = answer.lines
     environment = jinja2.Environment(

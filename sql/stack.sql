@@ -1,0 +1,3 @@
+-- Relations that have the same columns, one below another.
+-- One row: a row of any of them.
+$parts

@@ -1,0 +1,25 @@
+"""`after_event = "drop"`: leave out what follows a person's first terminal event."""
+
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.steps import step
+from sqlgcomp.errors import counted, people
+from sqlgcomp.language.tree import Expr, Kind, Sql, column
+
+_AFTER = column("after_event", Kind.CONDITION)
+
+
+def drop_after_events(table: Table, ends: Expr, place: Expr) -> None:
+    """`place` orders a person's rows."""
+    (ends,) = table.plain([ends])
+    table.replace(step("after_events", rows=table.relation, ends=ends, place=place))
+    table.ledger.note(
+        table.relation,
+        _AFTER,
+        lambda rows, persons: (
+            f"Left out {counted(rows, 'row')} of {people(persons)} after their first event "
+            "(`data.after_event`)."
+        ),
+    )
+    table.relation = step(
+        "select", values=Sql("*"), relation=table.relation, condition=~_AFTER
+    ).relation

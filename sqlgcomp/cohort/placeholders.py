@@ -1,0 +1,48 @@
+"""Values such as 999 or -9 that stand for "unknown", and lie far from the real ones."""
+
+from collections.abc import Iterable
+
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.language.tree import TRUE, Expr, choose, sql
+
+_NINES = [10.0**digits - less for digits in range(2, 11) for less in (1, 2, 3)]
+_REPEATED = [digit * (10**digits - 1) / 9 for digits in range(2, 7) for digit in (7, 8)]
+_CODES = [*_NINES, *_REPEATED, 9.0, 99.9, 999.9, 9999.9, 99.99, 999.99, 9999.99]
+_USUAL = (*_CODES, *(-code for code in _CODES), -1.0, -7.0, -8.0)
+
+
+def find_placeholders(table: Table, trees: Iterable[Expr], rows: Expr = TRUE) -> dict[Expr, float]:
+    """Those of `trees` whose highest or lowest value is one, with that value."""
+    finite = {tree: choose(rows & ~tree.is_undefined, tree) for tree in trees}
+    ends = _extremes(table, finite)
+    rests = {}
+    for tree, (lowest, highest) in ends.items():
+        x = finite[tree]
+        if highest - lowest > 1 and (lowest in _USUAL or highest in _USUAL):
+            rests[tree] = choose(~x.among(_USUAL), x)
+        elif highest - lowest > 1:
+            rests[tree] = choose((x > lowest) & (x < highest), x)
+    return {
+        tree: value
+        for tree, rest in _extremes(table, rests).items()
+        for value in ends[tree]
+        if _is_far(value, *rest)
+    }
+
+
+def _extremes(table: Table, values: dict[Expr, Expr]) -> dict[Expr, tuple[float, float]]:
+    found = table.summarise(
+        {(tree, end): sql(end + "({0})", x) for tree, x in values.items() for end in ("min", "max")}
+    )
+    return {x: (found[x, "min"], found[x, "max"]) for x in values if found[x, "min"] is not None}
+
+
+def _is_far(value: float, lowest: float, highest: float) -> bool:
+    """A skewed value, such as a cost, may rightly be many times the next, but is no round code."""
+    if value not in _USUAL:
+        ranges = 100.0
+    elif value < 0 < lowest:
+        ranges = 0.5
+    else:
+        ranges = 3 if abs(value) < 10 else 1
+    return max(value - highest, lowest - value) > ranges * (highest - lowest) > 0

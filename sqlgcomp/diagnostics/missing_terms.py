@@ -1,0 +1,183 @@
+"""Warnings that the models cannot answer the question that the study asks."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.names import parts_of
+from sqlgcomp.errors import StudyError, listed
+from sqlgcomp.estimators.events import Censoring
+from sqlgcomp.estimators.models import Model
+from sqlgcomp.estimators.rules import Intervention
+from sqlgcomp.language import history
+from sqlgcomp.language.binding import Use
+from sqlgcomp.language.parsing import operands_of
+from sqlgcomp.language.tree import NULL, PERIOD, TIME, Expr
+
+
+def missing_term_warnings(
+    cohort: Cohort,
+    interventions: Sequence[Intervention],
+    models: Sequence[Model],
+    censoring: Censoring,
+) -> Iterator[str]:
+    study = cohort.study
+    ruled = {rule.column for x in interventions for rule in x.rules}
+    known = _Adjustment(cohort, models, ruled)
+    said: set[str] = set()
+    if study.estimator.method == "ice" and cohort.horizon > 1:
+        yield from _of_rules(cohort, known, said)
+    if censoring.plans:
+        yield from _of_censoring(cohort, censoring.plans[0].model, known, said)
+    if study.estimator.by and len(cohort.groups) > 1 and ruled:
+        yield from _of_groups(cohort, models, ruled)
+    if study.estimator.method == "nice" and "timing" not in study.estimator.model_fields_set:
+        yield from _of_timing(cohort, interventions, models)
+
+
+class _Adjustment:
+    """What an estimator's models condition on."""
+
+    def __init__(self, cohort: Cohort, models: Sequence[Model], ruled: Collection[Expr]) -> None:
+        self._cohort, self._ruled = cohort, ruled
+        self._trees = [tree for model in models for tree in model.trees]
+        # Simulation carries the whole past of whatever any model reads.
+        self._knows_the_past = cohort.study.estimator.method != "ice"
+
+    @cached_property
+    def _parts(self) -> set[Expr]:
+        return {node for tree in self._trees for node in tree.walk()}
+
+    @cached_property
+    def _now(self) -> set[Expr]:
+        return {x for tree in self._trees for x in history.read_now(tree)} | {PERIOD, TIME}
+
+    def lacks(self, tree: Expr) -> bool:
+        if tree.op == "column":
+            is_read = tree in self._parts
+            return tree not in self._now and not (
+                is_read and (self._knows_the_past or self._cohort.constant([tree]))
+            )
+        if tree in self._parts:
+            return False
+        inputs = any(map(self.lacks, tree.args))
+        if not history.is_history(tree) or self._knows_the_past:
+            return inputs
+        if history.previous(tree) in self._lags(1) and not inputs:
+            return False
+        return inputs or not self._has_the_past(tree)
+
+    def _has_the_past(self, tree: Expr) -> bool:
+        changing = set(tree.columns) - {PERIOD, TIME} - self._cohort.constant(tree.columns)
+        if not changing:
+            return True
+        if tree.op == "lag":
+            # Each period's regression holds the treatment that the next period calls its lag.
+            last_treatment = tree.value == 1 and changing.issubset(self._ruled)
+            return last_treatment or all(
+                history.previous(x) in self._lags(tree.value) for x in changing
+            )
+        earlier = range(1, self._cohort.horizon - 1)
+        return all(history.previous(x) in self._lags(k) for x in changing for k in earlier)
+
+    def _lags(self, periods: int) -> set[Expr]:
+        """Whatever their value before the first row."""
+        lags = (x for x in self._parts if x.op == "lag" and x.value == periods)
+        return {history.previous(x.args[0]) for x in lags}
+
+    def lacking(self, texts: Sequence[object], own: Collection[Expr] = ()) -> list[str]:
+        """The names and history functions, as they are written, that it does not cover."""
+        found = []
+        for text in (x for whole in texts if isinstance(whole, str) for x in operands_of(whole)):
+            # A level in a formula's options, or a group of [terms], is no column.
+            with suppress(StudyError):
+                tree = self._cohort.scope.bind(text, random=True, use=Use.TEXT)
+                found += [text] if tree not in own and self.lacks(tree) else []
+        return list(dict.fromkeys(found))
+
+
+def _of_rules(cohort: Cohort, known: _Adjustment, said: set[str]) -> Iterator[str]:
+    names: list[str] = []
+    terms: list[str] = []
+    for name, rules in cohort.study.interventions.items():
+        parts = [part for rule in rules.values() for part in parts_of(rule)]
+        if lacking := known.lacking(parts, [cohort.scope.column(x) for x in rules]):
+            names, terms = [*names, name], [*terms, *lacking]
+    said.update(terms)
+    if terms:
+        yield (
+            f"The rules of {listed(names)} read {listed(dict.fromkeys(terms))}, which the "
+            "regressions lack. Under `ice` that can bias the estimate. Add "
+            f"`{' + '.join(dict.fromkeys(terms))}` to `outcome.model`."
+        )
+
+
+def _of_censoring(
+    cohort: Cohort, model: Model, known: _Adjustment, said: set[str]
+) -> Iterator[str]:
+    method = cohort.study.estimator.method
+    factors = [
+        factor for formula in dict.fromkeys(model.written.values()) for factor in formula.factors
+    ]
+    start = "`censoring.model` weights only the observed curve. It reads"
+    if method == "baseline" and cohort.horizon > 1:
+        moving = [x.rewrite(lambda n: NULL if n.op == "baseline" else None) for x in model.trees]
+        read = {column for tree in moving for column in tree.columns} - {PERIOD}
+        if changing := cohort.scope.labels(read - cohort.constant(read)):
+            yield (
+                f"{start} {listed(changing)}, which changes over time, and `baseline` adjusts only "
+                'for first-period values. To allow for such censoring, set `method = "ice"` and '
+                "put those terms in `outcome.model`."
+            )
+            return
+    if terms := [x for x in known.lacking([factor.text for factor in factors]) if x not in said]:
+        yield (
+            f"{start} {listed(terms)}, which the estimate does not adjust for. If that also "
+            f"predicts the outcome, add `{' + '.join(terms)}` to `outcome.model`."
+        )
+
+
+def _of_groups(cohort: Cohort, models: Sequence[Model], ruled: set[Expr]) -> Iterator[str]:
+    study, grouping = cohort.study, set(cohort.grouping.columns)
+    # The effect may also differ through a variable that a rule moves.
+    acting = ruled | {cohort.scope.column(x.name) for x in models if "." in x.place}
+
+    def differs(model: Model) -> bool:
+        read = {column for tree in model.trees for column in tree.columns}
+        terms = {term for formula in model.written.values() for term in formula.terms}
+        together = [{x for factor in term for x in factor.value.columns} for term in terms]
+        if study.estimator.stratify or not isinstance(model.section.fitter, str):
+            return bool(grouping & read)
+        together += [{*model.when.columns, *read} for x in model.when.columns if x in grouping]
+        return any(columns & grouping and columns & acting - grouping for columns in together)
+
+    if not grouping & ruled and not any(map(differs, models)):
+        by, treatment = str(study.estimator.by), cohort.scope.labels(ruled)[0]
+        term = f"{treatment} * {by if by.isidentifier() and not cohort.groups[2:] else f'C({by})'}"
+        yield (
+            f"No model lets the effect differ by `{by}`, so the groups' effects are alike by "
+            f"construction. Add an interaction, such as `{term}`, to `outcome.model`."
+        )
+
+
+def _of_timing(
+    cohort: Cohort, interventions: Sequence[Intervention], models: Sequence[Model]
+) -> Iterator[str]:
+    variables = [x for x in models if "." in x.place and x.times]
+    redrawn = {cohort.scope.column(x.name): x for x in variables}
+    pairs: dict[tuple[str, str], None] = {}
+    for intervention in interventions:
+        replaced = {x.column for x in intervention.rules if x.column not in x.tree.columns}
+        for rule in (rule for rule in intervention.rules if rule.column in redrawn):
+            for column, model in redrawn.items():
+                read = {x for tree in model.trees for x in history.read_now(tree)}
+                if rule.column in read and column not in replaced:
+                    pairs[model.name, rule.name] = None
+    if pairs:
+        later, ruled = (listed(dict.fromkeys(names)) for names in zip(*pairs, strict=True))
+        yield (
+            f"The model for {later} reads the natural value of {ruled}, and not what a rule sets, "
+            "since rules apply at the end of each period. If the rule acts within the period, set "
+            '`timing = "immediate"` under [estimator]. Otherwise confirm with `timing = "end"`.'
+        )

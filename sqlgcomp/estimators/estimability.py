@@ -1,0 +1,100 @@
+"""Whether a fit that dropped a column, as a repeat of others, can still predict under a rule.
+
+Where B = 1 - A in the data, a rule that sets both and keeps to that is estimable. One that sets
+only A is not: its answer would depend on which of the two the formula names first.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.errors import DataError, counted, listed
+from sqlgcomp.estimators.positivity import has_term, reads
+from sqlgcomp.estimators.regressions import Fitted, Fitter, within
+from sqlgcomp.estimators.strategies import Strategy
+from sqlgcomp.fitting.workspace import Flags
+from sqlgcomp.language import history
+from sqlgcomp.language.design import DesignColumn
+from sqlgcomp.language.functions import call
+from sqlgcomp.language.tree import Expr, any_of, total
+
+_ROUNDING = 1e-4
+
+
+@dataclass(frozen=True)
+class Repeat:
+    fitted: Fitted
+    dropped: int
+
+    @classmethod
+    def among(cls, fits: Iterable[Fitted]) -> Iterator["Repeat"]:
+        return (cls(fitted, place) for fitted in fits for place in fitted.repeats)
+
+    @property
+    def places(self) -> list[int]:
+        return np.flatnonzero(self.fitted.repeats[self.dropped]).tolist()
+
+    @property
+    def columns(self) -> list[DesignColumn]:
+        return [self.fitted.regression.design.columns[place] for place in self.places]
+
+    @property
+    def inputs(self) -> set[Expr]:
+        return {x for column in self.columns for x in column.tree.columns}
+
+    @property
+    def is_structural(self) -> bool:
+        """Of main effects of this period, and not a chance of few rows or of sparse cells."""
+        return self.fitted.rows > 10 * len(self.fitted.regression.design.columns) and not any(
+            column.factors[1:] or any(map(history.is_history, column.tree.walk()))
+            for column in self.columns
+        )
+
+    def is_broken_by(self, strategy: Strategy) -> Expr:
+        """The rows in which the rule's prediction is not estimable."""
+        regression, weights = self.fitted.regression, self.fitted.repeats[self.dropped]
+        tied = total([regression.design.trees[x] * float(weights[x]) for x in self.places])
+        return within(regression.times) & any_of(
+            [
+                (choice.chance > 0)
+                & choice.change(regression.model.when)
+                & (call("abs", choice.change(tied) - tied) > _ROUNDING)
+                for choice in strategy.choices
+            ]
+        )
+
+
+def has_effect(
+    fitter: Fitter, fits: Sequence[Fitted], strategy: Strategy, column: Expr, lags: bool = True
+) -> Flags:
+    """By replicate: whether the column has a term, or one that the rule keeps in step with it."""
+    found = has_term(fitter, fits, column, lags)
+    own = [x for x in Repeat.among(fits) if reads(x.fitted, column, lags)[x.dropped]]
+    if found[0] or not own or fitter.cohort.table.find({x: x.is_broken_by(strategy) for x in own}):
+        return found
+    return np.any([x.fitted.informed[:, x.places].any(axis=1) for x in own], axis=0)
+
+
+def require_estimable(
+    fitter: Fitter, strategies: Iterable[Strategy], repeats: Iterable[Repeat]
+) -> None:
+    cohort, structural = fitter.cohort, [x for x in repeats if x.is_structural]
+    faults = {
+        (strategy.intervention.name, repeat): repeat.is_broken_by(strategy)
+        for strategy in strategies
+        for repeat in structural
+        if any(rule.column in repeat.inputs for rule in strategy.intervention.rules)
+    }
+    for (name, repeat), (rows, period) in cohort.table.find(faults).items():
+        raise DataError(
+            f"In {fitter.title(repeat.fitted.regression)}, {_terms(cohort, repeat)} are tied: each "
+            f"follows from the others in the data. [interventions.{name}] parts them in "
+            f"{counted(rows, 'row')}, first in period {period}, so its effect is not estimable.\n"
+            "Set them together, as the data have them, or keep only one of them in the model."
+        )
+
+
+def _terms(cohort: Cohort, repeat: Repeat) -> str:
+    return listed(column.named(cohort.public_name) for column in repeat.columns)

@@ -1,0 +1,58 @@
+"""Levels that few people hold have their names in the tables, and never in the record or report.
+
+So the record says only where such a label first stands, and what to call it instead.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.estimators.regressions import Fitted
+from sqlgcomp.estimators.trajectories import public_names
+from sqlgcomp.language.tree import spelled
+
+KEY = "rare_labels"
+Tables = Mapping[str, pd.DataFrame]
+
+
+def find_rare_labels(
+    cohort: Cohort, fits: Sequence[Fitted], tables: Tables
+) -> dict[str, list[dict[str, Any]]]:
+    """What to add to the record of a run."""
+    public = cohort.public_name
+    columns = {x.name: x for fit in fits for x in fit.regression.design.columns if x.levels}
+    states = {spelled(x): public(cohort.outcome, x) for x in cohort.states}
+    variables = public_names(cohort)
+    responses = {
+        level: alias[len(name) + 1 : -1]
+        for name, level in {(x.regression.model.name, y) for x in fits for y in _levels(x)}
+        if (alias := variables.get(f"{name}[{level}]")) and alias != f"{name}[{level}]"
+    }
+    aliases = {
+        ("estimates", "group"): {spelled(x): public(cohort.grouping, x) for x in cohort.groups},
+        ("estimates", "state"): states,
+        ("coefficients", "term"): {name: x.named(public) for name, x in columns.items()},
+        ("models", "response_level"): responses,
+        ("natural_course", "variable"): variables,
+    }
+    found = []
+    for (table, column), names in aliases.items():
+        rare = {label: alias for label, alias in names.items() if alias != label}
+        for row, label in enumerate(tables[table].get(column, ())) if rare else ():
+            if label in rare:
+                found.append({"table": table, "column": column, "row": row, "as": rare.pop(label)})
+    return {KEY: found} if found else {}
+
+
+def without_rare_labels(tables: Tables, run: Mapping[str, Any]) -> Tables:
+    aliases: dict[str, dict[str, str]] = {}
+    for place in run.get(KEY, ()):
+        label = tables[place["table"]][place["column"]].iloc[place["row"]]
+        aliases.setdefault(place["column"], {})[label] = place["as"]
+    return {name: table.replace(aliases) if aliases else table for name, table in tables.items()}
+
+
+def _levels(fitted: Fitted) -> list[str]:
+    return list(filter(None, fitted.regression.target.labels))
