@@ -2,5 +2,6 @@
 -- larger dictionary on the others would double the time.
 -- One row: a row of the table.
 COPY (FROM $rows) TO $file (
-  FORMAT parquet, WRITE_BLOOM_FILTER false, DICTIONARY_SIZE_LIMIT 256, PRESERVE_ORDER false
+  FORMAT parquet, WRITE_BLOOM_FILTER false, DICTIONARY_SIZE_LIMIT 256, PRESERVE_ORDER false,
+  ROW_GROUP_SIZE $group_rows
 )

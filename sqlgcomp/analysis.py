@@ -16,7 +16,7 @@ from sqlgcomp.cohort.doubts import doubts
 from sqlgcomp.cohort.sampling import draw_sample
 from sqlgcomp.cohort.sources import Extract, Source, open_source
 from sqlgcomp.diagnostics.drift import drift_warnings
-from sqlgcomp.diagnostics.missing_terms import missing_term_warnings
+from sqlgcomp.diagnostics.missing_terms import UNADJUSTED, missing_term_warnings
 from sqlgcomp.diagnostics.models import Inspection, penalty_warnings
 from sqlgcomp.diagnostics.natural_course import compare
 from sqlgcomp.diagnostics.observations import observe
@@ -119,7 +119,9 @@ class Analysis:
             observations = observe(cohort, observed)
             comparisons = compare(cohort, observations, observed_curve, curves)
             support = count_support(cohort, interventions)
-        self._warn(*drift_warnings(cohort, comparisons), *support_warnings(cohort, support))
+        ignores_censoring = any(x.startswith(UNADJUSTED) for x in self.monitor.warnings)
+        self._warn(*drift_warnings(cohort, comparisons, ignores_censoring))
+        self._warn(*support_warnings(cohort, support))
         fitted = dict(cohort.totals([TIME], [ONE], estimator.fitted_rows, sampled=True))
         found = tables.finding_tables(cohort, findings) | {
             "coefficients": tables.coefficients(cohort, fitter.fitted),

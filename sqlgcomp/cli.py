@@ -1,9 +1,10 @@
 """The command line: arguments, progress and exit status. Commands import what they need."""
 
 import atexit
+import errno
 import gc
 import json
-import signal
+import os
 import sys
 import tempfile
 from collections.abc import Callable
@@ -11,12 +12,13 @@ from contextlib import nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from sqlgcomp.errors import FitError, SqlgcompError
 from sqlgcomp.examples import EXAMPLES, GENERATED
+from sqlgcomp.stopping import Stop, stop_on_signals
 from sqlgcomp.study import load_study
 
 if TYPE_CHECKING:
@@ -216,18 +218,8 @@ def _warn(message: str) -> None:
     click.echo(("\r\033[K" if sys.stderr.isatty() else "") + f"Warning: {message}", err=True)
 
 
-class _Stop(KeyboardInterrupt):
-    """After a plain KeyboardInterrupt has passed through `exec`, Python ignores our exit status."""
-
-
-def _stop(number: int, frame: object) -> NoReturn:
-    raise _Stop
-
-
 def main() -> None:
-    signal.signal(signal.SIGTERM, _stop)
-    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        signal.signal(signal.SIGINT, _stop)
+    stop_on_signals()
     # The collector would spend half a second on the libraries' objects, at import and at exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
@@ -236,12 +228,20 @@ def main() -> None:
     except SqlgcompError as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(3 if isinstance(error, FitError) else 2)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        # Or Python would try the same bytes again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        place = error.filename or "the output, or a temporary file"
+        click.echo(f"Error: Cannot write {place}: {error.strerror}. Free some space.", err=True)
+        sys.exit(2)
     except click.ClickException as error:
         error.show()
         sys.exit(2)
     except (click.Abort, ImportError) as error:
         # A compiled library that is stopped as it loads says that it failed to load.
-        if isinstance(error, ImportError) and not isinstance(error.__cause__, _Stop):
+        if isinstance(error, ImportError) and not isinstance(error.__cause__, Stop):
             raise
         click.echo("Stopped.", err=True)
         sys.exit(130)

@@ -1,10 +1,56 @@
-"""Ctrl-C and SIGTERM, put off for the moments in which they would do harm."""
+"""Ctrl-C and SIGTERM: put off where they would do harm, and enforced where they go unheard."""
 
+import os
+import shutil
 import signal
+import socket
 import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from types import FrameType
+from typing import NoReturn
+
+PATIENCE = 3.0
+"""Seconds for which a signal may go unheard."""
+private_folders: set[Path] = set()
+"""Those that hold patient data, and must go however the process ends."""
+_heard = threading.Event()
+
+
+class Stop(KeyboardInterrupt):
+    """After a plain KeyboardInterrupt has passed through `exec`, Python ignores our exit status."""
+
+
+def stop_on_signals() -> None:
+    """For a command. Python hears no signal while a library computes, as in planning a query."""
+
+    def stop(number: int, frame: FrameType | None) -> NoReturn:
+        _heard.set()
+        raise Stop
+
+    signal.signal(signal.SIGTERM, stop)
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, stop)
+    listener, ringer = socket.socketpair()
+    ringer.setblocking(False)
+    signal.set_wakeup_fd(ringer.detach(), warn_on_full_buffer=False)
+    threading.Thread(target=_enforce, args=(listener,), daemon=True).start()
+
+
+def _enforce(listener: socket.socket) -> None:
+    while listener.recv(1)[0] not in (signal.SIGINT, signal.SIGTERM):
+        pass
+    # Once it is heard, the run still waits for its threads, which may be deaf too.
+    time.sleep(PATIENCE)
+    if _heard.is_set():
+        time.sleep(3 * PATIENCE)
+    for folder in list(private_folders):
+        shutil.rmtree(folder, ignore_errors=True)
+    with suppress(OSError):
+        os.write(2, b"Stopped.\n")
+    os._exit(130)
 
 
 @contextmanager
@@ -23,6 +69,7 @@ def undisturbed() -> Iterator[None]:
     ended = False
 
     def catch(number: int, frame: FrameType | None) -> None:
+        _heard.set()
         if not ended:
             caught.append(number)
             return

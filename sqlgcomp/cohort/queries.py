@@ -1,6 +1,6 @@
 """Small questions about a relation, whose answers are counts and never rows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from sqlgcomp.engine.database import Database
@@ -8,6 +8,11 @@ from sqlgcomp.engine.steps import step
 from sqlgcomp.language.tree import TIME, Expr, Sql, sql
 
 Key = TypeVar("Key")
+_AT_ONCE = 200
+
+
+def in_groups(trees: Sequence[Expr], size: int) -> Iterator[Sequence[Expr]]:
+    return (trees[start : start + size] for start in range(0, len(trees), size))
 
 
 def count(condition: Expr) -> Expr:
@@ -19,10 +24,10 @@ def earliest(condition: Expr, time: Expr = TIME) -> Expr:
 
 
 def summarise(database: Database, relation: Sql, aggregates: Mapping[Key, Expr]) -> dict[Key, Any]:
-    """Several aggregates in one pass."""
-    if not aggregates:
-        return {}
+    """Several aggregates in one pass, or in a few if there are hundreds."""
     distinct = list(dict.fromkeys(aggregates.values()))
-    (row,) = database.rows(step("summarise", aggregates=distinct, relation=relation))
-    answers = dict(zip(distinct, row, strict=True))
+    answers: dict[Expr, Any] = {}
+    for some in in_groups(distinct, _AT_ONCE):
+        (row,) = database.rows(step("summarise", aggregates=some, relation=relation))
+        answers.update(zip(some, row, strict=True))
     return {key: answers[tree] for key, tree in aggregates.items()}

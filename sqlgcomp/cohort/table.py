@@ -7,7 +7,7 @@ from itertools import count as numbers
 from typing import Any
 
 from sqlgcomp.cohort.ledger import Ledger
-from sqlgcomp.cohort.queries import Key, count, earliest, summarise
+from sqlgcomp.cohort.queries import Key, count, earliest, in_groups, summarise
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.language import history
@@ -30,6 +30,7 @@ from sqlgcomp.language.tree import (
 )
 
 GLANCE = 100_000
+_AT_ONCE = 50
 
 
 class Table:
@@ -162,8 +163,16 @@ class Table:
         only, which is enough to show that most columns of a large table do change.
         """
         wanted = list(dict.fromkeys(trees))
-        if not wanted:
-            return {}
+        self.plain(wanted)
+        # Each person has a sum for each column, and those of many columns outgrow the memory.
+        found = (
+            self._varying(group, rows, blanks, glance) for group in in_groups(wanted, _AT_ONCE)
+        )
+        return {tree: people for own in found for tree, people in own.items()}
+
+    def _varying(
+        self, wanted: Sequence[Expr], rows: Expr, blanks: bool, glance: bool
+    ) -> dict[Expr, int]:
         test = "min({0}) <> max({0})" + (" OR count({0}) NOT IN (0, count(*))" if blanks else "")
         changes = {f"changes_{i}": sql(test, x) for i, x in enumerate(self.plain(wanted))}
         counts = [count(column(name)) for name in changes]

@@ -13,11 +13,14 @@ from sqlgcomp.estimators.trajectories import public_names
 _MOST_NAMED = 6
 
 
-def drift_warnings(cohort: Cohort, comparisons: Sequence[Comparison]) -> Iterator[str]:
+def drift_warnings(
+    cohort: Cohort, comparisons: Sequence[Comparison], ignores_censoring: bool
+) -> Iterator[str]:
     """One for the variables and one for the outcome, each in the order of first drift."""
     for is_state in (False, True):
         drifting = [x for x in comparisons if x.is_state == is_state and x.drifts.any()]
-        if not drifting:
+        # Censoring that the estimate ignores has its own warning, and accounts for such a drift.
+        if not drifting or (is_state and ignores_censoring):
             continue
         drifting.sort(key=_first_time)
         places = [_place(cohort, comparison) for comparison in drifting[:_MOST_NAMED]]

@@ -15,6 +15,8 @@ from sqlgcomp.language.binding import Use
 from sqlgcomp.language.parsing import operands_of
 from sqlgcomp.language.tree import NULL, PERIOD, TIME, Expr
 
+UNADJUSTED = "`censoring.model` weights only the observed curve. It reads"
+
 
 def missing_term_warnings(
     cohort: Cohort,
@@ -120,20 +122,19 @@ def _of_censoring(
     factors = [
         factor for formula in dict.fromkeys(model.written.values()) for factor in formula.factors
     ]
-    start = "`censoring.model` weights only the observed curve. It reads"
     if method == "baseline" and cohort.horizon > 1:
         moving = [x.rewrite(lambda n: NULL if n.op == "baseline" else None) for x in model.trees]
         read = {column for tree in moving for column in tree.columns} - {PERIOD}
         if changing := cohort.scope.labels(read - cohort.constant(read)):
             yield (
-                f"{start} {listed(changing)}, which changes over time, and `baseline` adjusts only "
-                'for first-period values. To allow for such censoring, set `method = "ice"` and '
-                "put those terms in `outcome.model`."
+                f"{UNADJUSTED} {listed(changing)}, which changes over time, and `baseline` "
+                "adjusts only for first-period values. To allow for such censoring, set "
+                '`method = "ice"` and put those terms in `outcome.model`.'
             )
             return
     if terms := [x for x in known.lacking([factor.text for factor in factors]) if x not in said]:
         yield (
-            f"{start} {listed(terms)}, which the estimate does not adjust for. If that also "
+            f"{UNADJUSTED} {listed(terms)}, which the estimate does not adjust for. If that also "
             f"predicts the outcome, add `{' + '.join(terms)}` to `outcome.model`."
         )
 
@@ -177,7 +178,7 @@ def _of_timing(
     if pairs:
         later, ruled = (listed(dict.fromkeys(names)) for names in zip(*pairs, strict=True))
         yield (
-            f"The model for {later} reads the natural value of {ruled}, and not what a rule sets, "
-            "since rules apply at the end of each period. If the rule acts within the period, set "
+            f"Rules apply at the end of each period, so the models for later variables ({later}) "
+            f"read the natural value of {ruled}. If a rule acts within the period, set "
             '`timing = "immediate"` under [estimator]. Otherwise confirm with `timing = "end"`.'
         )

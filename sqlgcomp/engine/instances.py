@@ -12,20 +12,16 @@ from sqlgcomp.language.tree import literal
 
 _spare: dict[int, duckdb.DuckDBPyConnection] = {}
 """By process, since a forked child must not use its parent's."""
-_CATALOG = "analysis"
+_CATALOG, _SLOW = "analysis", "projection_placement"
 
 
 @contextmanager
 def connection(limits: Limits, spill: Path) -> Iterator[duckdb.DuckDBPyConnection]:
     """A connection to an empty database, all of whose tables are gone when the block ends."""
-    instance = _spare.pop(os.getpid(), None) or duckdb.connect(
-        config={"autoinstall_known_extensions": False}
-    )
+    instance = _spare.pop(os.getpid(), None) or _started()
     reusable = False
     try:
         instance.execute(
-            # Both would otherwise be the machine's, and a view in a DuckDB file may lean on them.
-            "SET GLOBAL TimeZone = 'UTC'; SET GLOBAL Calendar = 'gregorian'; "
             f"SET threads = {limits.threads}; SET memory_limit = '{limits.database_memory}B'; "
             f"SET temp_directory = {literal(str(spill)).to_sql()}; ATTACH ':memory:' AS {_CATALOG}"
         )
@@ -41,6 +37,16 @@ def connection(limits: Limits, spill: Path) -> Iterator[duckdb.DuckDBPyConnectio
     finally:
         if not reusable or _spare.setdefault(os.getpid(), instance) is not instance:
             instance.close()
+
+
+def _started() -> duckdb.DuckDBPyConnection:
+    instance = duckdb.connect(config={"autoinstall_known_extensions": False})
+    # Both would otherwise be the machine's, and a view in a DuckDB file may lean on them.
+    instance.execute("SET GLOBAL TimeZone = 'UTC'; SET GLOBAL Calendar = 'gregorian'")
+    # With this one, DuckDB 2 takes minutes to plan a query of 200 columns.
+    if (_SLOW,) in instance.execute("SELECT name FROM duckdb_optimizers()").fetchall():
+        instance.execute(f"SET disabled_optimizers = '{_SLOW}'")
+    return instance
 
 
 def cursor(parent: duckdb.DuckDBPyConnection) -> duckdb.DuckDBPyConnection:

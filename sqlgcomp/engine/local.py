@@ -26,6 +26,7 @@ from sqlgcomp.engine.threads import in_order
 from sqlgcomp.engine.types import enum_levels
 from sqlgcomp.errors import DataError, SqlgcompError, StudyError
 from sqlgcomp.language.tree import Sql, literal
+from sqlgcomp.stopping import private_folders
 
 _SEE_NO_ROWS = (
     duckdb.BinderException,
@@ -88,7 +89,10 @@ class Local(Database):
 
     def create_compact(self, name: str, query: Step) -> Sql:
         file = self.scratch / f"{name}.parquet"
-        write = step("write_compact", rows=query, file=literal(str(file)))
+        # Each thread holds a few copies of a group of rows, in writing and in reading.
+        room = self.limits.database_memory // (64 * self.limits.threads * len(self.types(query)))
+        size = Sql(str(min(max(room, 2048), 122_880)))
+        write = step("write_compact", rows=query, file=literal(str(file)), group_rows=size)
         with self._explained(query.name, query):
             self._connection.execute(write.text)
         self._files[name] = file
@@ -203,11 +207,13 @@ def start(limits: Limits, monitor: Monitor) -> Iterator[Local]:
             f"Cannot make a temporary folder in {limits.temp_dir or tempfile.gettempdir()}: "
             f"{error.strerror}. Name another with --temp-dir."
         ) from None
+    private_folders.add(scratch)
     try:
         with instances.connection(limits, scratch / "spill") as connection:
             yield Local(connection, limits, monitor, scratch)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+        private_folders.discard(scratch)
 
 
 @contextmanager

@@ -13,11 +13,12 @@ from sqlgcomp.fitting.spread import Spread
 from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.language.tree import PERSON, TRUE, ZERO, Expr, Sql, column, sql
 
+_WIDE = 100
 Decode = Callable[[Iterable[pa.RecordBatch]], Iterator[Batch]]
 
 
 def following(time: int, tree: Expr) -> Expr:
-    """On a row of period `time`: `tree` in the person's next row, or 0 where there is none."""
+    """On a row of period `time`: `tree` in the person's next row. With none, any number."""
     return tree if tree.op == "literal" else Expr("following", (tree,), time)
 
 
@@ -142,9 +143,12 @@ def _with_next_rows(
 ) -> tuple[Sql, list[Expr]]:
     ahead: dict[str, Expr] = {}
     times: set[int] = set()
+    wanted = {x for tree in trees for y in tree.walk() if y.op == "following" for x in y.columns}
+    # A wide join outgrows the memory, and most of so many columns are the same in both rows.
+    same = cohort.constant(wanted) if len(wanted) > _WIDE else set()
 
     def renamed(node: Expr) -> Expr | None:
-        if node.op != "column":
+        if node.op != "column" or node in same:
             return None
         ahead[f"next_{node.value}"] = node
         return column(f"next_{node.value}", node.kind)

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sqlgcomp.errors import StudyError
-from sqlgcomp.stopping import undisturbed
+from sqlgcomp.stopping import private_folders, undisturbed
 
 
 @contextmanager
@@ -17,6 +17,7 @@ def staged(folder: Path, outdated: Iterable[str] = (), last: str = "") -> Iterat
     try:
         folder.mkdir(parents=True, exist_ok=True)
         staging = Path(tempfile.mkdtemp(prefix=".sqlgcomp-", dir=folder))
+        private_folders.add(staging)
         try:
             yield staging
             with undisturbed():
@@ -26,6 +27,7 @@ def staged(folder: Path, outdated: Iterable[str] = (), last: str = "") -> Iterat
                     file.replace(folder / file.name)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
+            private_folders.discard(staging)
     except OSError as error:
         raise StudyError(f"Cannot write to {folder}: {error.strerror or error}.") from None
     finally:
