@@ -18,7 +18,7 @@ import click
 
 from sqlgcomp.errors import FitError, SqlgcompError
 from sqlgcomp.examples import EXAMPLES, GENERATED
-from sqlgcomp.stopping import Stop, stop_on_signals
+from sqlgcomp.stopping import Stop, stopping_on_signals
 from sqlgcomp.study import load_study
 
 if TYPE_CHECKING:
@@ -219,12 +219,12 @@ def _warn(message: str) -> None:
 
 
 def main() -> None:
-    stop_on_signals()
     # The collector would spend half a second on the libraries' objects, at import and at exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     try:
-        sqlgcomp.main(prog_name="sqlgcomp", standalone_mode=False)
+        with stopping_on_signals():
+            sqlgcomp.main(prog_name="sqlgcomp", standalone_mode=False)
     except SqlgcompError as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(3 if isinstance(error, FitError) else 2)

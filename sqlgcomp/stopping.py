@@ -5,7 +5,6 @@ import shutil
 import signal
 import socket
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -23,7 +22,8 @@ class Stop(KeyboardInterrupt):
     """After a plain KeyboardInterrupt has passed through `exec`, Python ignores our exit status."""
 
 
-def stop_on_signals() -> None:
+@contextmanager
+def stopping_on_signals() -> Iterator[None]:
     """For a command. Python hears no signal while a library computes, as in planning a query."""
 
     def stop(number: int, frame: FrameType | None) -> NoReturn:
@@ -33,19 +33,25 @@ def stop_on_signals() -> None:
     signal.signal(signal.SIGTERM, stop)
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, stop)
-    listener, ringer = socket.socketpair()
-    ringer.setblocking(False)
-    signal.set_wakeup_fd(ringer.detach(), warn_on_full_buffer=False)
-    threading.Thread(target=_enforce, args=(listener,), daemon=True).start()
+    (listener, ringer), ended = socket.socketpair(), threading.Event()
+    with ringer:
+        ringer.setblocking(False)
+        before = signal.set_wakeup_fd(ringer.fileno(), warn_on_full_buffer=False)
+        threading.Thread(target=_enforce, args=(listener, ended), daemon=True).start()
+        try:
+            yield
+        finally:
+            ended.set()
+            signal.set_wakeup_fd(before)
 
 
-def _enforce(listener: socket.socket) -> None:
-    while listener.recv(1)[0] not in (signal.SIGINT, signal.SIGTERM):
-        pass
-    # Once it is heard, the run still waits for its threads, which may be deaf too.
-    time.sleep(PATIENCE)
-    if _heard.is_set():
-        time.sleep(3 * PATIENCE)
+def _enforce(listener: socket.socket, ended: threading.Event) -> None:
+    with listener:
+        while (number := listener.recv(1)) and number[0] not in (signal.SIGINT, signal.SIGTERM):
+            pass
+        # Once it is heard, the run still waits for its threads, which may be deaf too.
+        if ended.wait(PATIENCE) or (_heard.is_set() and ended.wait(3 * PATIENCE)):
+            return
     for folder in list(private_folders):
         shutil.rmtree(folder, ignore_errors=True)
     with suppress(OSError):

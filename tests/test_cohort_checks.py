@@ -97,6 +97,7 @@ def test_an_error_quotes_no_id():
 
 
 def test_a_state_that_ends_all_rows_and_is_not_terminal_is_pointed_out():
-    table, words = "id t Y\n 1 0 1\n 1 1 2\n 2 0 3\n 3 0 1", "after reaching the state `3`,"
+    table, words = "id t Y\n 1 0 1\n 1 1 2\n 2 0 1\n", "after reaching the state `3`,"
+    table += "".join(f"{person} 0 3\n" for person in range(3, 8))
     assert build(table, outcome={"type": "multistate"}).warned(words)
     assert not build(table, outcome={"type": "multistate", "terminal": [3]}).warnings

@@ -82,7 +82,22 @@ def test_the_noise_of_each_state_is_that_of_a_share():
     result = run(cohort(30, "multistate"), outcome=MULTISTATE | {"model": "1"}, interventions={})
     assert list(result.natural_course["variable"].unique()) == ["Y[1]", "Y[2]", "Y[3]"]
     shares = curves(result, "observed").ravel()
-    assert_close(result.natural_course["se"], np.sqrt(shares * (1 - shares) / 29))
+    unpaired, found = np.sqrt(shares * (1 - shares) / 29), result.natural_course["se"]
+    assert_close(found[:6], unpaired[:6])
+    # The models reproduce the count of deaths, which is all but the last risk itself.
+    assert (found[6:] < unpaired[6:]).all()
+    assert_close(found[8], unpaired[8] / 2)
+
+
+def test_a_gap_is_judged_by_its_paired_error():
+    """One hazard is fitted to two periods, so the first's gap is half their difference."""
+    random, people = np.random.default_rng(3), 20_000
+    first = pd.DataFrame({"id": range(people), "t": 0, "Y": (random.random(people) < 0.05) * 1})
+    second = first[first["Y"] == 0].assign(t=1, Y=lambda x: (random.random(len(x)) < 0.05) * 1)
+    result = unmodelled(pd.concat([first, second]), estimator=BASELINE)
+    unpaired = np.sqrt(0.05 * 0.95 / people)
+    # 31 folds estimate an error to about an eighth of itself.
+    assert pick(result.natural_course, "se", time=1) == pytest.approx(unpaired / 2**0.5, rel=0.25)
 
 
 def test_a_period_without_events_has_the_noise_that_the_model_expects():

@@ -214,3 +214,31 @@ def test_files_of_a_glob_are_matched_by_name(tmp_path):
 def test_what_is_not_a_table_is_refused(tmp_path, content, message):
     with pytest.raises(DataError, match=message):
         read(saved(tmp_path, content))
+
+
+def test_a_name_says_nothing_of_compression(tmp_path):
+    assert read(saved(tmp_path, CLEAN, "data.csv.gz"), "age", "site").columns == VALUES
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("separator", ",;\t|")
+def test_every_separator_in_every_encoding_with_another_inside_a_name(
+    tmp_path, encoding, separator
+):
+    name = "a;b" if separator == "," else "weight, kg"
+    rows = [["id", name, "site"], ["1", "70", "Zürich"], ["2", "80", "µ"]]
+    file = saved(tmp_path, "".join(separator.join(x) + "\n" for x in rows).encode(encoding))
+    assert read(file, name, "site").columns == {
+        "id": ["1", "2"],
+        name: [70, 80],
+        "site": ["Zürich", "µ"],
+    }
+
+
+@pytest.mark.parametrize("order", [("utf-8", "cp1252"), ("cp1252", "utf-8")])
+@pytest.mark.parametrize("between", [0, 20_000])
+def test_two_encodings_in_one_file_never_make_two_categories(tmp_path, order, between):
+    first, last = ("1,2,Genève\n".encode(encoding) for encoding in order)
+    content = f"{HEADER}\n".encode() + first + b"1,2,Bern\n" * between + last
+    with pytest.raises(DataError, match="its text is not all"):
+        read(saved(tmp_path, content), "site")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sklearn
 from enumerated_formula import g_formula
 from seen_weights import sampling_weights
 from sklearn.dummy import DummyClassifier
@@ -151,3 +152,25 @@ def test_refusals(outcome, sections, message):
 def test_a_learner_that_fails_is_named_with_its_model_and_period():
     with pytest.raises(sqlgcomp.FitError, match="`Y` in period 0: LogisticRegression failed"):
         run(cohort(100), outcome={"fitter": LogisticRegression(C=-1)})
+
+
+def test_a_stack_needs_no_final_estimator_of_its_own():
+    stacks = [
+        StackingClassifier([("logistic", LogisticRegression())], final)
+        for final in (None, LogisticRegression())
+    ]
+    assert_same_estimates(*(run(cohort(200), outcome={"fitter": stack}) for stack in stacks))
+
+
+@pytest.mark.parametrize("asks", [True, False])
+def test_a_pipeline_gets_its_weights_with_metadata_routing_on(asks):
+    def risks(pipeline):
+        return run(cohort(200), data={"weight": "w"}, outcome={"fitter": pipeline})
+
+    expected = risks(make_pipeline(StandardScaler(), LogisticRegression()))
+    with sklearn.config_context(enable_metadata_routing=True):
+        scaler, model = StandardScaler(), LogisticRegression()
+        if asks:
+            scaler.set_fit_request(sample_weight=False)
+            model.set_fit_request(sample_weight=True)
+        assert_same_estimates(risks(make_pipeline(scaler, model)), expected)

@@ -158,10 +158,11 @@ def test_a_store_of_format_1_opens_whole_and_goes_on():
     runs = sorted(Path("store/runs").iterdir())
     assert [sqlgcomp.load_result(run).run["cohort"]["events"] for run in runs] == [3, 4]
     extract(2)
-    assert refresh()["status"] == "unchanged"
+    # Its runs are an earlier version's, which may have been wrong.
+    assert [refresh()["status"] for _ in range(2)] == ["updated", "unchanged"]
     extract(3)
     assert refresh()["status"] == "updated"
-    assert list(history()["change"])[1:] == pytest.approx([0.25, 0.25])
+    assert list(history()["change"])[1:] == pytest.approx([0.25, 0, 0.25])
 
 
 def test_a_store_from_a_later_release_is_left_alone():

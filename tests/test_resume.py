@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
@@ -117,3 +118,38 @@ def test_a_checkpoint_of_format_1_is_taken_up_whole():
     result = finish(RUN)
     assert result.run["resumed_parts"] == parts == 5
     assert_as_if_never_stopped(result)
+
+
+def as_an_earlier_versions():
+    next(Path("out").rglob("version.txt")).write_text("0.1.5")
+
+
+@pytest.mark.parametrize(("method", "parts"), [("nice", 4), ("ice", 3), ("baseline", 1)])
+def test_another_versions_checkpoint_resumes_if_its_numbers_stand(monkeypatch, method, parts):
+    option = f"--set=estimator.method={method}"
+    interrupt(monkeypatch, parts, option)
+    as_an_earlier_versions()
+    result = finish(RUN, option)
+    assert result.run["resumed_parts"] == parts
+    assert_as_if_never_stopped(result, option)
+
+
+@pytest.mark.parametrize("stem", ["fit", "simulated-estimate"])
+def test_another_versions_checkpoint_starts_afresh_if_any_differs(monkeypatch, stem):
+    interrupt(monkeypatch, 4)
+    as_an_earlier_versions()
+    part = next(Path("out").rglob(f"{stem}*.npz"))
+    with np.load(part) as stored:
+        arrays = {x: y * 1.001 if x in ("sums", "coefficients") else y for x, y in stored.items()}
+    np.savez(part, **arrays)
+    result = finish(RUN)
+    assert result.run["resumed_parts"] == 0
+    assert sum("starts afresh" in warning for warning in result.warnings) == 1
+    pd.testing.assert_frame_equal(result.estimates, finish(RUN).estimates)
+
+
+def test_the_note_is_given_where_a_corrected_reader_finds_other_data(monkeypatch):
+    interrupt(monkeypatch, 3)
+    as_an_earlier_versions()
+    cohort(301).to_csv("visits.csv", index=False)
+    assert "starts afresh" in finish(RUN).warnings[0]

@@ -2,9 +2,12 @@
 
 import _thread
 import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -111,3 +114,44 @@ def test_a_query_that_was_about_to_start_does_not(tmp_path, monkeypatch):
             list(database.in_parallel(queries()))
         assert taken.is_set()
         assert database.rows(Step("count", Sql("SELECT nextval('runs')"))) == [(1,)]
+
+
+DEAF = """
+import hashlib, sys
+from sqlgcomp import cli
+from sqlgcomp.engine.local import Local
+
+def planning(self, *arguments):
+    print("deaf", flush=True)
+    hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
+
+Local.rows = planning
+cli.main()
+"""
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
+def test_a_step_that_hears_no_signal_is_stopped_and_leaves_no_data(tmp_path, stop):
+    command = [sys.executable, "-c", DEAF, "example", "bmt", "--temp-dir", tmp_path / "spill"]
+    (tmp_path / "spill").mkdir()
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*command, "--out", tmp_path / "out"], text=True, **pipes) as run:
+        try:
+            assert run.stdout.readline() == "deaf\n"
+            time.sleep(0.2)
+            run.send_signal(stop)
+            assert run.wait(PATIENCE) == 130
+        finally:
+            run.kill()
+        assert run.stderr.read().endswith("Stopped.\n")
+    assert not list((tmp_path / "spill").iterdir())
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize("command", [["macros"], ["--help"], ["example", "multistate", "--quiet"]])
+def test_standard_output_on_a_full_disk_is_an_error_of_ours(command):
+    with Path("/dev/full").open("w") as full:
+        line = [sys.executable, "-m", "sqlgcomp", *command]
+        done = subprocess.run(line, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert done.returncode == 2
+    assert done.stderr.endswith("No space left on device. Free some space.\n")

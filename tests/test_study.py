@@ -1,5 +1,8 @@
 """Reading a study file, its overrides, and what a wrong one is told."""
 
+import copy
+import pickle
+
 import pydantic
 import pytest
 from feedback_cohort import STUDY, study_with
@@ -132,3 +135,23 @@ def test_keys_without_effect_are_named():
 def test_a_list_with_a_wrong_entry_is_not_called_empty():
     with pytest.raises(StudyError, match=r"should be greater than or equal to 1\.$"):
         Study(**study_with(estimator={"times": [0]}))
+
+
+def test_a_study_cannot_be_changed_through_its_dicts():
+    keys = {
+        "data": {"layout": "wide", "columns": {"Y": ["Y1"]}},
+        "outcome": {"column": "Y", "model": "A"},
+        "derive": {"x": "1"},
+        "interventions": {"always": {"A": 1}},
+    }
+    study = Study(**keys)
+    keys["derive"]["x"] = "2"
+    for same in (study, copy.deepcopy(study), pickle.loads(pickle.dumps(study))):
+        assert same == study and same.derive == {"x": "1"}
+        for table in (same.derive, same.terms, same.interventions["always"], same.data.columns):
+            for change in (lambda x: x.update(y=1), lambda x: x.clear(), lambda x: x.pop("x")):
+                with pytest.raises(TypeError, match="cannot be changed"):
+                    change(table)
+    dumped = study.model_dump(exclude_unset=True)
+    dumped["interventions"]["always"]["A"] = 0
+    assert Study(**dumped).interventions["always"]["A"].set == 0

@@ -197,10 +197,13 @@ class Cohort:
 
     def public_name(self, tree: Expr, level: Level) -> str:
         """What messages and the report call a level of `tree`. Result tables keep its own name."""
+        while tree.op == "lag":
+            # Before the first row it gives everyone the lowest level, which may be one person's.
+            tree = tree.args[0]
         is_state = self.study.outcome.type == "multistate" and tree == self.outcome
         holders = [tree]
-        if is_state and tree in self.scope.before_first_row:
-            holders.append(self.state_before)
+        if is_state and self.study.outcome.initial and tree in self.scope.before_first_row:
+            holders.append(self.scope.before_first_row[tree])
         terminal = terminal_states(self.study, tree) if is_state else []
         if tree.columns == [PERIOD] or literal(level) in terminal:
             return spelled(level)
