@@ -61,8 +61,8 @@ def markdown(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def write_figures(page: Path, figures: str) -> None:
+def write_figures(page: Path, figures: str, name: str = "figures") -> None:
     """Replace what lies between a page's two marks."""
-    start, end = "<!-- figures -->", "<!-- end of figures -->"
+    start, end = f"<!-- {name} -->", f"<!-- end of {name} -->"
     before, _, rest = page.read_text(encoding="utf-8").partition(start)
     page.write_text(f"{before}{start}\n{figures}\n{end}{rest.partition(end)[2]}", encoding="utf-8")

@@ -30,8 +30,8 @@ def in_place_and_streamed(table, **keys):
 
 def test_nested_columns_matter_only_if_they_are_used_and_an_id_may_be_a_double(backend):
     frame = cohort(100).astype({"id": float})
-    postgres = "'{}'::jsonb AS a, ARRAY[1] AS b, point(1, 2) AS c, '\\x00'::bytea AS d"
-    spark = "map('x', 1) AS a, array(1) AS b, named_struct('x', 1) AS c, X'00' AS d"
+    postgres = "'{}'::jsonb AS notes, ARRAY[1] AS b, point(1, 2) AS c, '\\x00'::bytea AS d"
+    spark = "map('x', 1) AS notes, array(1) AS b, named_struct('x', 1) AS c, X'00' AS d"
     table = selected(backend, "nested", frame, postgres, spark)
     for result in in_place_and_streamed(table):
         assert_same_estimates(result, run(frame))
@@ -45,7 +45,7 @@ def test_durations_records_in_numbers_and_no_id(backend):
     random = np.random.default_rng(1)
     people = pd.DataFrame({x: random.integers(2, size=200) for x in "AY"})
     people = people.assign(id=people.index, days=random.integers(1, 90, 200))
-    durations = "make_interval(days => days::int) AS span", "make_dt_interval(days) AS span"
+    durations = "make_interval(days => days::int) AS span", "CAST(days AS INTERVAL DAY) AS span"
     table = selected(backend, "timed", people, *durations)
     keys = {"outcome": {"model": "A"}, "estimator": {"method": "baseline"}}
     data = {"layout": "persons", "follow_up": "days", "period": "30 days"}

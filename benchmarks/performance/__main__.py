@@ -12,7 +12,7 @@ from pathlib import Path
 import click
 
 from benchmarks.measure import machine, markdown, write_figures
-from benchmarks.performance import against_peers, against_size, records
+from benchmarks.performance import against_peers, against_shape, against_size, records
 from benchmarks.performance.bench import Bench
 
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
@@ -28,6 +28,8 @@ BENCHMARKS = {
         against_size.threads,
         against_size.expansion,
         records.records,
+        against_shape.covariates,
+        against_shape.small_files,
         against_peers.taubman,
         against_peers.taubman_bootstrap,
         against_peers.taubman_peer,

@@ -81,7 +81,7 @@ _FUNCTIONS = {
     "regexp_matches": "regexp_like({0}, {1})",
     "regexp_full_match": r"regexp_like({0}, '^(?:' || {1} || ')\\z')",
     "regexp_replace/4": r"regexp_replace({0}, {1}, replace({2}, '\\', '$'))",
-    "epoch": "({0} / INTERVAL '1' SECOND)",
+    "epoch": "CAST(CAST({0} AS INTERVAL SECOND) AS DECIMAL(38, 6))",
     "to_months": "make_ym_interval(0, {0})",
     "datediff day": "datediff({1}, {0})",
     "datediff month": f"({_MONTHS.format('{1}')} - {_MONTHS})",

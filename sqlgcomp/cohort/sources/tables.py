@@ -60,9 +60,9 @@ def open_table(database: Database, table: Any, section: Sourced) -> Source:
 def _type(kind: Any) -> str:
     """A column of a type that Arrow lacks matters only if the study reads it."""
     if kind.is_decimal() or kind.is_interval():
-        return kind.name.upper()
+        return type(kind).__name__.upper()
     known = kind.is_primitive() or kind.is_string() or kind.is_temporal() or kind.is_uuid()
-    return type_name(kind.to_pyarrow()) if known else f"<{kind.name.lower()}>"
+    return type_name(kind.to_pyarrow()) if known else f"<{type(kind).__name__.lower()}>"
 
 
 def _meaning(kind: Any, declared: Declared | None) -> Meaning:
