@@ -3,4 +3,4 @@
 -- One row: a row of a file, with that file's path.
 SELECT
   $values
-FROM read_parquet([$files], hive_partitioning = false, filename = $path)
+FROM read_parquet($files, hive_partitioning = false, filename = $path)

@@ -7,12 +7,17 @@ import sys
 from datetime import UTC, date, datetime
 from pathlib import Path
 
+import duckdb
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from saved_files import read, saved
+from small_studies import assert_same_estimates, cohort, run, study
 
+from sqlgcomp.analysis import Analysis
+from sqlgcomp.engine.limits import Limits
+from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.errors import DataError
 
 
@@ -141,3 +146,18 @@ def test_durations_in_parquet_are_days_whatever_their_unit(tmp_path):
         wait = pa.array([pd.Timedelta(hours=36)], pa.duration(unit))
         part(tmp_path / f"{person}.parquet", person, wait=wait)
     assert read(tmp_path, "wait")["wait"] == [1.5, 1.5]
+
+
+def test_many_small_files_give_the_rows_of_one_in_a_run_and_in_its_script(tmp_path):
+    frame, folder = cohort(1100), tmp_path / "it's [all]"
+    for person, rows in frame.groupby("id"):
+        file = folder / f"V={rows['V'].iloc[0] if person < 50 else 2}" / f"{person}.parquet"
+        file.parent.mkdir(parents=True, exist_ok=True)
+        rows.drop(columns="V").to_parquet(file, index=False)
+    keys = {"outcome": {"model": "A + L + V"}}
+    expected = run(frame.assign(V=frame["V"].where(frame["id"] < 50, 2)), **keys)
+    assert_same_estimates(run(folder, **keys), expected)
+    analysis = Analysis(study(**keys), folder, Limits.of("1GB", 1, None), Monitor(print, False))
+    with duckdb.connect() as connection:
+        found = connection.execute(analysis.script()).df()
+    assert sorted(found["estimate"]) == pytest.approx(sorted(expected.estimates["estimate"]))

@@ -12,7 +12,7 @@ from sqlgcomp.cohort.records.reading import OWNER
 from sqlgcomp.cohort.sources import Source
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.cohort.wide import expand_wide
-from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.database import WIDE, Database
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, StudyError, counted, listed, located
 from sqlgcomp.language.binding import Scope, find_name
@@ -81,10 +81,13 @@ def _enter(database: Database, source: Source, study: Study) -> Table:
     if not data.id:
         values["person"] = _row_number(source, list(values.values()))
     query = step("select", values=values, relation=source.relation, condition=TRUE)
-    if source.database is database:
-        relation = database.create("entered", query, view=bool(data.id) and not source.is_text)
-    else:
+    is_view = bool(data.id) and not source.is_text
+    if source.database is not database:
         relation = database.receive(source.database, query)
+    elif len(values) >= WIDE and not is_view:
+        relation = database.create_compact("entered", query)
+    else:
+        relation = database.create("entered", query, view=is_view)
     table = Table(database, relation, data.start or 0)
     table.time_name = _time_name(study, source.types)
     table.scope.columns, table.scope.meanings = safe, typed.meanings

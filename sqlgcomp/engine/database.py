@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from sqlgcomp.engine.local import Local
 
 _MOST_ROWS = 65_536
+WIDE = 200
+"""From so many columns on, a table is kept compact: in memory, each pins blocks of its own."""
 
 
 class Parts(Protocol):

@@ -43,6 +43,11 @@ def _started() -> duckdb.DuckDBPyConnection:
     instance = duckdb.connect(config={"autoinstall_known_extensions": False})
     # Both would otherwise be the machine's, and a view in a DuckDB file may lean on them.
     instance.execute("SET GLOBAL TimeZone = 'UTC'; SET GLOBAL Calendar = 'gregorian'")
+    # Both serve remote files. For local ones they only hold a second copy of what is read.
+    instance.execute(
+        "SET GLOBAL enable_external_file_cache = false; "
+        "SET GLOBAL disable_parquet_prefetching = true"
+    )
     # With this one, DuckDB 2 takes minutes to plan a query of 200 columns.
     if (_SLOW,) in instance.execute("SELECT name FROM duckdb_optimizers()").fetchall():
         instance.execute(f"SET disabled_optimizers = '{_SLOW}'")

@@ -89,8 +89,8 @@ class Local(Database):
 
     def create_compact(self, name: str, query: Step) -> Sql:
         file = self.scratch / f"{name}.parquet"
-        # Each thread holds a few copies of a group of rows, in writing and in reading.
-        room = self.limits.database_memory // (64 * self.limits.threads * len(self.types(query)))
+        # Each thread holds several copies of a group of rows, in writing and in reading.
+        room = self.limits.database_memory // (256 * self.limits.threads * len(self.types(query)))
         size = Sql(str(min(max(room, 2048), 122_880)))
         write = step("write_compact", rows=query, file=literal(str(file)), group_rows=size)
         with self._explained(query.name, query):

@@ -6,13 +6,14 @@ import zipfile
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import filterfalse
 from pathlib import Path
 from typing import IO, Any
 
 from xopen import xopen
 
 from sqlgcomp.errors import DataError
-from sqlgcomp.study.encodings import WESTERN, encoding_of, require_western
+from sqlgcomp.study.encodings import WESTERN, encoding_of, is_ascii, require_western
 
 NOT_TEXT = (
     "it is not in a format that can be read. Save it as Parquet or CSV. Only text may be "
@@ -26,10 +27,9 @@ class Text:
         self._file, self._warn = file, warn
         with _opened(file) as stream:
             self._is_compressed = type(stream) is not io.BufferedReader
-            # Plain ASCII says nothing of the encoding.
             blocks = iter(partial(stream.read, _BLOCK), b"")
-            telling = next((x for x in blocks if b"\0" in x or not x.isascii()), b"")
-            found = encoding_of(telling + stream.read(8)) if telling else "utf-8"
+            telling = next(filterfalse(is_ascii, blocks), b"")
+            found = encoding_of(telling + stream.read(8))
         self._is_binary = b"\0" in telling and not found.startswith(("utf-16", "utf-32"))
         self._is_guessed = found == WESTERN and not encoding
         # One `encoding` serves all the files of a pattern, so a file's own mark comes first.

@@ -13,6 +13,7 @@ import pyarrow as pa
 from sqlgcomp.cohort.sources.floats import as_typed
 from sqlgcomp.cohort.sources.source import Field, Reader, categories, numbered
 from sqlgcomp.cohort.sources.spooling import Columns, batch_rows, spool, stored_table
+from sqlgcomp.engine.database import WIDE
 from sqlgcomp.engine.ibis_tables import is_from
 from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.types import KNOWN, type_name
@@ -107,6 +108,9 @@ def columns_of(batches: Iterator[pa.RecordBatch], schema: pa.Schema) -> Iterator
 
 
 def _load(database: Local, fields: Sequence[Field], table: pa.Table) -> Sql:
+    if len(fields) >= WIDE:
+        batches = table.to_batches(batch_rows(database, fields))
+        return spool(database, fields, columns_of(iter(batches), table.schema))
     columns = [_plain(values) for values in table.columns]
     return database.load(database.new_name("source"), stored_table(fields, columns))
 

@@ -5,7 +5,7 @@ Files are read in groups of one schema. DuckDB's own `union_by_name` keeps every
 """
 
 import glob
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,10 +20,12 @@ from sqlgcomp.engine.steps import Fragment, Step, step
 from sqlgcomp.engine.types import ZONED
 from sqlgcomp.errors import DataError
 from sqlgcomp.language.meanings import PLAIN, Meaning
-from sqlgcomp.language.tree import FALSE, Expr, Kind, Sql, column, literal, quoted, sql
+from sqlgcomp.language.tree import FALSE, TRUE, Expr, Kind, Sql, column, literal, quoted, sql
 from sqlgcomp.study.source import Sourced
 
 _PATH = "path of the file"
+_MANY, _SMALL = 200, 2**20
+"""Files, and bytes in each."""
 _A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -98,14 +100,27 @@ def open_parquet(database: Local, files: Files, section: Sourced) -> Reader:
         )
 
     def read(asked: Sequence[Field]) -> Sql:
-        parts = [
-            parquet_query(x.paths, {f.stored: value(x, f) for f in asked}, bool(partitions)).text
-            for x in groups
-        ]
-        query = step("stack", parts=Sql("UNION ALL\n".join(parts)))
+        parts: list[Step] = []
+        for group in groups:
+            values = {field.stored: value(group, field) for field in asked}
+            parts += _parts(database, group.paths, values, bool(partitions))
+        query = step("stack", parts=Sql("UNION ALL\n".join(part.text for part in parts)))
         return database.create(database.new_name("source"), query, view=True)
 
     return Reader(fields, read)
+
+
+def _parts(
+    database: Local, files: Sequence[Path], values: Fragment, with_paths: bool
+) -> Iterator[Step]:
+    """A scan holds memory for each of its files, so many small ones are copied, some at a time."""
+    if len(files) < _MANY or sum(file.stat().st_size for file in files) > len(files) * _SMALL:
+        yield parquet_query(files, values, with_paths)
+        return
+    for start in range(0, len(files), _MANY):
+        query = parquet_query(files[start : start + _MANY], values, with_paths)
+        copy = database.create_compact(database.new_name("files"), query)
+        yield step("select", values=Sql("*"), relation=copy, condition=TRUE)
 
 
 def parquet_query(files: Sequence[Path], values: Fragment, with_paths: bool = False) -> Step:
@@ -113,8 +128,12 @@ def parquet_query(files: Sequence[Path], values: Fragment, with_paths: bool = Fa
     return step("read_parquet", values=values, files=_patterns(files), path=path)
 
 
-def _patterns(files: Sequence[Path]) -> list[Expr]:
-    return [literal(glob.escape(str(file))) for file in files]
+def _patterns(files: Sequence[Path]) -> Expr:
+    names = [glob.escape(str(file)) for file in files]
+    if len(files) < _MANY:
+        return sql("[" + ", ".join(f"{{{i}}}" for i in range(len(names))) + "]", *names)
+    # DuckDB's parser takes 7 kB for each item of a list. No path has two slashes inside it.
+    return sql("string_split({0}, ' //\n')", " //\n".join(names))
 
 
 def _grouped(database: Local, files: Sequence[Path]) -> list[_Alike]:
