@@ -102,7 +102,7 @@ def trial(design: Design, seed: int) -> tuple[bool, bool, Any, Any]:
 
 
 @click.command(help=__doc__)
-@click.option("--cohorts", default=400, show_default=True, help="Of each design.")
+@click.option("--cohorts", default=1000, show_default=True, help="Of each design.")
 def main(cohorts: int) -> None:
     def share(flags: Any) -> str:
         return f"{np.mean(flags):.3f} ({np.std(flags) / cohorts**0.5:.3f})"
