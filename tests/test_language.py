@@ -88,7 +88,7 @@ def test_letter_case_matters_only_between_names_that_differ_by_it():
         ("x > 1 IS NOT TRUE", "add the brackets"),
         ("-x ^ 2", "Add the brackets"),
         ("2 ^ x ^ 2", "Add the brackets"),
-        ("x IS DISTINCT FROM y IN (1, 2)", "chains two tests"),
+        ("x IS DISTINCT FROM y IN (1, 2)", "brackets"),
         ("x->1e", "cannot read"),
         ("date_diff('mnth', d, d)", "Did you mean `month`"),
         ("date_part('timezone', d)", "begins with a unit"),

@@ -65,6 +65,9 @@ def test_firth_warns_where_its_added_events_are_many(events):
     ids=["statsmodels", "pipeline", "multinomial", "linear"],
 )
 def test_the_same_model_from_a_library_gives_the_same_replicates(kind, fitter):
+    if kind == "multistate" and not isinstance(fitter, str):
+        # Before that, its Newton solver fits one class against the rest.
+        pytest.importorskip("sklearn", minversion="1.6")
     frame = cohort(600, kind, leaving=BOTH_WAYS, rate=-2)
     outcome = {"model": "A + L + X"} | (MULTISTATE if kind == "multistate" else {"type": kind})
     sections = {"inference": {"method": "bootstrap", "replicates": 2}, **SAMPLED}
