@@ -16,8 +16,8 @@ from sqlgcomp.errors import DataError
 from sqlgcomp.study.encodings import WESTERN, encoding_of, is_ascii, require_western
 
 NOT_TEXT = (
-    "it is not in a format that can be read. Save it as Parquet or CSV. Only text may be "
-    "compressed."
+    "it is not in a format that can be read. Save it as Parquet, or as CSV in UTF-8. Only text "
+    "may be compressed."
 )
 _BLOCK = 2**16
 
@@ -30,7 +30,6 @@ class Text:
             blocks = iter(partial(stream.read, _BLOCK), b"")
             telling = next(filterfalse(is_ascii, blocks), b"")
             found = encoding_of(telling + stream.read(8))
-        self._is_binary = b"\0" in telling and not found.startswith(("utf-16", "utf-32"))
         self._is_guessed = found == WESTERN and not encoding
         # One `encoding` serves all the files of a pattern, so a file's own mark comes first.
         self._encoding = encoding if encoding and found in ("utf-8", WESTERN) else found
@@ -63,11 +62,9 @@ class Text:
             try:
                 yield io.TextIOWrapper(stream, self._encoding)
             except UnicodeError:
-                if self._is_binary:
-                    raise DataError(NOT_TEXT) from None
                 raise DataError(
                     f"its text is not all {'UTF-8' if self._is_guessed else self._encoding}. Set "
-                    '`encoding`, as to "windows-1251" or "shift_jis", or save it as UTF-8.'
+                    f'`encoding`, as to "windows-1251" or "shift_jis". Otherwise {NOT_TEXT}'
                 ) from None
 
 
