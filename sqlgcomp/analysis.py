@@ -16,7 +16,7 @@ from sqlgcomp.cohort.doubts import doubts
 from sqlgcomp.cohort.sampling import draw_sample
 from sqlgcomp.cohort.sources import Extract, Source, open_source
 from sqlgcomp.diagnostics.drift import drift_warnings
-from sqlgcomp.diagnostics.missing_terms import UNADJUSTED, missing_term_warnings
+from sqlgcomp.diagnostics.missing_terms import DEFAULT_TIMING, UNADJUSTED, missing_term_warnings
 from sqlgcomp.diagnostics.models import Inspection, penalty_warnings
 from sqlgcomp.diagnostics.natural_course import compare
 from sqlgcomp.diagnostics.observations import observe
@@ -78,7 +78,11 @@ class Analysis:
 
     def run_if_changed(self, record: Mapping[str, Any]) -> Result | None:
         """None if `record` is that of this version's run of this very study on these very data."""
-        if not is_of_this_version(record):
+        # Writing out a default changes no fingerprint, but does answer that warning.
+        is_answered = "timing" in self.study.estimator.model_fields_set and any(
+            warning.startswith(DEFAULT_TIMING) for warning in record.get("warnings", ())
+        )
+        if is_answered or not is_of_this_version(record):
             record = {}
         extract = Extract(self.study, self.data)
         if extract.is_all_files and self._fingerprints(extract).items() <= record.items():

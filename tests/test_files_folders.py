@@ -8,8 +8,10 @@ from datetime import UTC, date, datetime
 from pathlib import Path
 
 import duckdb
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
 from saved_files import read, saved
@@ -141,11 +143,34 @@ def test_dates_among_instants_do_not_move_with_the_machines_zone(tmp_path, zone)
     assert said.strip() == str([date(2020, 3, 1)] * 3)
 
 
-def test_durations_in_parquet_are_days_whatever_their_unit(tmp_path):
+def test_durations_in_parquet_are_counts_of_one_unit_and_say_so(tmp_path):
     for person, unit in enumerate(["s", "ns"]):
         wait = pa.array([pd.Timedelta(hours=36)], pa.duration(unit))
         part(tmp_path / f"{person}.parquet", person, wait=wait)
-    assert read(tmp_path, "wait")["wait"] == [1.5, 1.5]
+    found = read(tmp_path, "wait")
+    assert found["wait"] == [1.5 * 86_400e9] * 2
+    assert found.warned("wait / 86400000000000")
+
+
+def test_half_precision_in_parquet_is_as_typed(tmp_path):
+    typed = [5.7, 0, -0.1, 123.4, 0.003, 2048]
+    pd.DataFrame({"id": range(6), "x": np.array(typed, "float16")}).to_parquet(tmp_path / "a.pq")
+    assert read(tmp_path, "x")["x"] == typed
+
+
+def test_an_arrow_dataset_that_would_widen_single_precision_is_refused(tmp_path):
+    part(tmp_path / "a.parquet", 1, x=[5.7])
+    part(tmp_path / "b.parquet", 2, x=pa.array([5.7], pa.float32()))
+    with pytest.raises(DataError, match="Pass the folder's path"):
+        read(ds.dataset(tmp_path), "x")
+
+
+def test_what_only_looks_amiss_is_read(tmp_path, ids):
+    saved(tmp_path, "{}", "metadata/visits.metadata.json")
+    part(tmp_path / "day=2020-01-31/a.parquet", 1), part(tmp_path / "day=0000-00-00/a.parquet", 2)
+    (tmp_path / "notes.txt").symlink_to(tmp_path / "nowhere")
+    assert ids(tmp_path) == [1, 2]
+    assert read(tmp_path, "day")["day"] == [None, date(2020, 1, 31)]
 
 
 def test_many_small_files_give_the_rows_of_one_in_a_run_and_in_its_script(tmp_path):

@@ -240,5 +240,20 @@ def test_every_separator_in_every_encoding_with_another_inside_a_name(
 def test_two_encodings_in_one_file_never_make_two_categories(tmp_path, order, between):
     first, last = ("1,2,Genève\n".encode(encoding) for encoding in order)
     content = f"{HEADER}\n".encode() + first + b"1,2,Bern\n" * between + last
-    with pytest.raises(DataError, match="its text is not all"):
-        read(saved(tmp_path, content), "site")
+    found = read(saved(tmp_path, content), "site")
+    assert found["site"][0] == found["site"][-1] == "Genève"
+    assert found.warned("Windows-1252")
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "id\tx\tWeight, kg\tSBP, mmHg, sitting",
+        "x;id;Age, y;Race (white, black, asian, other)",
+        "id,x,sex (1=m|2=f|3=o|9=u),y;;;;",
+        'id\tx\ty\tAnswer ("yes","no","maybe")',
+    ],
+)
+def test_marks_inside_names_do_not_choose_the_separator(tmp_path, header):
+    row = header[1 if header[0] == "x" else 2].join("1123")
+    assert read(saved(tmp_path, f"{header}\n{row}\n"), "x").columns == {"id": ["1"], "x": [1]}

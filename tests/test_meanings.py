@@ -31,6 +31,11 @@ def derived(table, expression, **derive):
         ("alias = '250.1'", [1, 0, 0, 0, None]),
         ("baseline(icd) = '250.1'", [1, 1, 0, 0, None]),
         ("coalesce(icd, '250.10') = '250.10'", [0, 1, 1, 0, 1]),
+        ("icd = '093.0'", [0, 0, 0, 1, None]),
+        ("lag(icd) = '250.1'", [0, 1, 0, 0, 0]),
+        ("icd IN ('250.1', 93)", [1, 0, 0, 1, None]),
+        ("nullif(icd, '250.1') + 0", [None, 250.1, 250.1, 93, None]),
+        ("length(cast(icd AS VARCHAR))", [5, 6, 6, 2, None]),
         # As a number it is what it always was, in the same study too.
         ("(icd = '250.1') + (icd = 250.1)", [2, 1, 1, 0, None]),
         ("(icd = '93') + (icd >= '100') + lag(alias) * 10", [1, 2502, 1, 1, None]),
@@ -88,6 +93,7 @@ def test_one_and_one_point_zero_in_a_text_file_are_pointed_out():
     table = "id t Y arm\n 1 0 0 1\n 2 0 0 1.0"
     assert build(table, derive={"x": "arm = '1'"}).warned("both as 1 and as 1.0")
     assert derived(table, "arm + 0 = '1'") == [1, 1]
+    assert derived("id t Y b\n 1 0 0 TRUE\n 2 0 0 true", "b = '1'") == [1, 1]
     assert not build(CODES, derive={"x": "icd = '93'"}).warnings
 
 
@@ -122,7 +128,12 @@ def ordered_sources(frame, folder):
         connection.execute(f"CREATE TABLE visits AS SELECT {values} FROM plain")
     yield from (typed, pa.table(typed).to_reader(), folder / "data.parquet", folder / "data.duckdb")
     yield pl.from_pandas(frame).with_columns(pl.col("stage").cast(pl.Enum(SEVERITY)))
-    yield ibis.duckdb.connect(folder / "data.duckdb", read_only=True).table("visits")
+    backend = ibis.duckdb.connect(folder / "data.duckdb", read_only=True)
+    yield from (backend.table("visits"), backend.con.table("visits"))
+    (folder / "parts").mkdir()
+    for number, part in enumerate((typed[:0], typed)):
+        part.to_parquet(folder / f"parts/{number}.parquet")
+    yield folder / "parts"
 
 
 def test_ordered_categoricals_compare_in_their_order(tmp_path):
@@ -140,6 +151,16 @@ def test_ordered_categoricals_compare_in_their_order(tmp_path):
         assert_same_estimates(result(data, *texts), expected)
     with pytest.raises(StudyError, match="`bad` is no level"):
         result(tmp_path / "data.parquet", "stage < 'bad'", "true", "true")
+    typed = pd.read_parquet(tmp_path / "data.parquet")
+    typed.to_parquet(tmp_path / "by_stage", partition_cols=["stage"])
+    with pytest.raises(StudyError, match="do not keep its order"):
+        result(tmp_path / "by_stage", "stage < 'severe'", "true", "true")
+    others = typed.assign(
+        stage=typed["stage"].cat.rename_categories(str.upper), id=-1 - typed["id"]
+    )
+    others.to_parquet(tmp_path / "parts/2.parquet")
+    with pytest.raises(DataError, match="no level of the ordered categorical"):
+        result(tmp_path / "parts", "stage < 'severe'", "true", "true")
 
 
 def test_a_categorical_of_numbers_is_not_fitted_as_a_number_in_silence(tmp_path):
@@ -148,6 +169,7 @@ def test_a_categorical_of_numbers_is_not_fitted_as_a_number_in_silence(tmp_path)
     for data in (frame, tmp_path / "data.parquet"):
         (warning,) = run(data, outcome={"model": "A + site"}).warnings
         assert "Write C(site)" in warning
+        assert "C(baseline(site))" in run(data, outcome={"model": "A + baseline(site)"}).warnings[0]
         assert not run(data, outcome={"model": "A + C(site) + I(site):L"}).warnings
 
 
@@ -159,12 +181,13 @@ def advice(frame, **sections):
 
 @pytest.mark.parametrize("form", ["{}-", "({})"])
 @pytest.mark.parametrize("negative_share", [0.1, 0.9, 1])
-@pytest.mark.parametrize("as_file", [False, True])
-def test_negatives_as_accounts_write_them(tmp_path, form, negative_share, as_file):
+@pytest.mark.parametrize(("as_file", "mark"), [(False, "."), (True, "."), (True, ",")])
+def test_negatives_as_accounts_write_them(tmp_path, form, negative_share, as_file, mark):
     frame = cohort(300)
     sign = np.where(frame["id"] < 300 * negative_share, -1, 1)
     frame["X"] = (frame["X"].abs() + 0.01).round(2) * sign
     data = frame.assign(X=[form.format(-x) if x < 0 else str(x) for x in frame["X"]])
+    data["X"] = data["X"].str.replace(".", mark)
     if as_file:
         data.to_csv(data := tmp_path / "data.csv", index=False)
     fixed = {"Z": advice(data, outcome={"model": "A + X"})}
@@ -178,7 +201,11 @@ def test_the_advice_for_stray_text_changes_only_the_text_that_it_names():
     fixed = {"Z": advice(data, outcome={"model": "A + age"}).replace("VALUE", "90")}
     mended = {"derive": fixed, "outcome": {"model": "A + Z"}}
     assert_same_estimates(run(data, **mended), run(frame, outcome={"model": "A + age"}))
-    for other, words in ((None, "`age` is missing"), ("<18", "not a number")):
+    for other, words in (
+        (None, "`age` is missing"),
+        ("n/a", "`Z` is undefined"),
+        ("<18", "not a number"),
+    ):
         with pytest.raises(DataError, match=words):
             run(data.assign(age=data["age"].mask(data["id"] == 0, other)), **mended)
 

@@ -194,3 +194,9 @@ def test_hundreds_of_baseline_covariates_give_statsmodels_answer():
     first, second = (frame[frame["t"] == t].set_index("id") for t in (0, 1))
     later = under_treatment(second, second["Y"]).reindex(first.index).fillna(1)
     assert_close(curves(found, "always")[0, 1], under_treatment(first, later).mean(), 1e-7)
+
+
+def test_without_an_id_no_person_is_taken_for_a_heading_or_a_total():
+    table = "health Y\n _ false\n average false\n poor true\n average true\n Total 2"
+    built = build(table, {"layout": "persons", "follow_up": 1, "id": None})
+    assert built.size == 4 and built.warned("left out 1 row")

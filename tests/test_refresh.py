@@ -205,3 +205,15 @@ def test_an_edited_history_is_refused_and_can_be_made_again(old, new):
     assert "has been edited" in refresh()["error"]
     file.unlink()
     assert (refresh()["status"], file.read_text()) == ("unchanged", whole)
+
+
+def test_an_enum_whose_order_is_corrected_is_a_change():
+    def store(order):
+        with duckdb.connect("people.duckdb") as connection:
+            arm = f"CAST(['a', 'b', 'c'][A + 1] AS ENUM{order})"
+            connection.execute(
+                f"CREATE OR REPLACE TABLE t AS SELECT *, {arm} AS arm FROM 'people.csv'"
+            )
+        return refresh("--data=people.duckdb", "--set=data.where=arm < 'c' OR id IN (0, 7)")
+
+    assert [store(tuple(order))["status"] for order in ("abc", "acb")] == ["updated"] * 2

@@ -163,7 +163,15 @@ def test_a_later_variable_that_reads_the_natural_value_of_a_treatment():
     assert not any(result(after, timing=x).warnings for x in ("end", "immediate"))
 
 
-@pytest.mark.parametrize("rule", ["trigger", {"set": 1, "when": "trigger = 1", "otherwise": 0}])
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "trigger",
+        "greatest(A, trigger)",
+        {"set": 1, "when": "trigger = 1", "otherwise": 0},
+        {"set": 1, "unless": "trigger = 0"},
+    ],
+)
 def test_followers_whom_a_rule_never_asks_to_act(rule):
     def result(starters):
         frame = cohort(1000).assign(trigger=lambda x: (x["id"] < 200) * (x["t"] == 0) * 1)
@@ -188,20 +196,24 @@ def test_a_few_weights_that_dominate():
 
 
 @pytest.mark.parametrize("value", [999, 9999, -9, -99, 888, 123456])
-@pytest.mark.parametrize("term", ["age", "log(age + 100)", "rcs(age, 3)"])
+@pytest.mark.parametrize("term", ["age", "log(age + 100)", "rcs(age, 3)", "I(age > 60)"])
 def test_a_placeholder_far_from_the_other_values(value, term):
     frame = cohort(600).assign(age=lambda x: np.where(x["id"] < 12, value, 45 + x["id"] % 40))
     found = [x for x in run(frame, outcome={"model": f"A + {term}"}).warnings if "far from" in x]
     assert len(found) == 1 and "`age` holds" in found[0]
     assert f"{(frame['id'] < 12).sum()} rows" in found[0]
-    for mended in (f"coalesce(nullif(age, {value}), 60)", "cut(age, [60])"):
-        assert not run(frame, outcome={"model": f"A + {mended}"}).warnings
+    for mended in (f"coalesce(nullif(age, {value}), 60)", f"age + I(age = {value})"):
+        assert "far from" not in str(run(frame, outcome={"model": f"A + {mended}"}).warnings)
 
 
 def test_skewed_values_and_real_nineties_are_no_placeholders():
     random, frame = np.random.default_rng(1), cohort(600)
     columns = {f"cost{i}": random.lognormal(7, 2, len(frame)) for i in range(20)}
-    columns |= {"age": 60 + frame["id"] % 40, "visits": random.poisson(2, len(frame))}
+    columns |= {
+        "age": 60 + frame["id"] % 40,
+        "oxygen": 94 + frame["id"] % 6,
+        "visits": random.poisson(2, len(frame)),
+    }
     result = run(frame.assign(**columns), outcome={"model": " + ".join(["A", *columns])})
     assert not [warning for warning in result.warnings if "far from" in warning]
 
@@ -222,6 +234,8 @@ PEOPLE = """
         ("recorded IS NOT NULL", True),
         ("coalesce(operated - first < 90, false)", True),
         ("operated - first", True),
+        ("operated IS NOT NULL OR recorded IS NOT NULL", True),
+        ("coalesce(operated <= last, false)", True),
         ("coalesce(operated <= first, false)", False),
         ("operated <= first + 30 * t", False),
         ("last >= first AND year(first) > 2000", False),
@@ -240,3 +254,70 @@ def test_a_first_period_value_that_depends_on_a_later_date(tmp_path, treated, im
     found = [warning for warning in built.warnings if "immortal time" in warning]
     assert len(found) == immortal
     assert all("after entry for 1 person" in warning for warning in found)
+
+
+@pytest.mark.parametrize(
+    ("where", "immortal"),
+    [
+        ("operated IS NULL", True),
+        ("last - first >= 60", True),
+        ("last > first", False),
+        ("first + 365 <= closes", False),
+        ("coalesce(operated > first, true)", False),
+    ],
+)
+def test_eligibility_that_depends_on_a_later_date(where, immortal):
+    table = """
+        id first      last       operated   closes     Y
+        1  2020-01-01 2020-06-30 2019-05-01 2021-03-01 0
+        2  2020-01-01 2020-01-31 2020-01-20 2021-03-01 1
+        3  2020-04-01 2020-04-01 _          2021-03-01 0
+        4  2020-01-01 2020-06-30 _          2021-03-01 0
+        """
+    data = {"layout": "persons", "entry": "first", "exit": "last", "period": "1 month"}
+    assert build(table, data | {"where": where}).warned("immortal time") == immortal
+
+
+def test_so_does_a_least_follow_up_in_numbers():
+    table, data = "id days Y\n 1 0 0\n 2 50 1\n 3 200 0", {"layout": "persons", "follow_up": "days"}
+    assert build(table, data | {"where": "days >= 90"}).warned("immortal time")
+    assert not build(table, data | {"where": "days > 0"}).warned("immortal time")
+
+
+def test_a_threshold_written_with_when_asks_nobody_to_act():
+    rules = {"x": {"X": {"set": 1, "when": "X > 1 AND V = 1"}}}
+    assert not run(cohort(900), outcome={"model": "X + V + L"}, interventions=rules).warnings
+
+
+def test_the_default_timing_matters_for_a_held_treatment_only_where_it_is_read_too_soon(fixed):
+    def warned(first, rule):
+        later = {"family": "binary", "model": "A + lag(L)", "first": first}
+        variables = {"A": {"family": "binary", "model": "V"}, "L": later}
+        result = run(fixed, variables=variables, interventions={"x": {"A": rule}}, estimator=NICE)
+        return any("timing" in warning for warning in result.warnings)
+
+    assert warned("model", 1) and warned("data", {"set": 1, "when": "t >= 1"})
+    assert not warned("data", 1)
+
+
+@pytest.mark.parametrize("model", ["A + B + L + lag(A) + lag(B)", "B + A + L + lag(A) + lag(B)"])
+def test_tied_drugs_that_are_simulated(model):
+    frame = cohort(900).assign(B=lambda x: 1 - x["A"])
+    variables = RIGHT | {"B": {"family": "binary", "model": "L + lag(A)"}}
+    keys = {"variables": variables, "outcome": {"model": model}, "estimator": NICE}
+    both = {"x": {"A": {"set": 1, "when": "L = 1", "otherwise": 0, "grace": 1}, "B": "1 - A"}}
+    assert not [x for x in run(frame, interventions=both, **keys).warnings if "Dropped" in x]
+    with pytest.raises(DataError, match=r"\[interventions.alone\] parts them"):
+        run(frame, interventions=both | {"alone": {"A": 1}}, **keys)
+
+
+def test_a_needless_term_for_censoring_does_not_hide_a_misfit():
+    frame = cohort(3000, leaving=["during"])
+    result = run(
+        frame.assign(Y=frame["Y"] * ((frame["t"] == 0) | (frame["id"] % 4 == 0)))[
+            lambda x: x["t"] < 2
+        ],
+        censoring={"column": "C", "model": "w"},
+        estimator={"method": "baseline"},
+    )
+    assert ["drifts" in warning for warning in result.warnings] == [False, True]

@@ -34,7 +34,7 @@ def expand_intervals(table: Table, study: Study) -> None:
         "order_spells",
         spells=table.relation,
         entry=calendar.entry,
-        exit=bound_moment(table, "data.exit", data.exit, calendar.entry),
+        exit=bound_moment(table, study, "data.exit", data.exit, calendar.entry),
         final=final | {"final_exit": sql("last_value(spell_exit) OVER spells")},
     )
     spells = table.store("spells", query, table.size)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from sqlgcomp.cohort.calendar import MOST_PERIODS, moment
 from sqlgcomp.cohort.columns import identifier, require, type_columns
 from sqlgcomp.cohort.intervals import expand_intervals
-from sqlgcomp.cohort.names import free_name, names_of_categories, names_used
+from sqlgcomp.cohort.names import free_name, names_in, names_of_categories, names_used
 from sqlgcomp.cohort.persons import expand_persons
 from sqlgcomp.cohort.queries import count
 from sqlgcomp.cohort.records.reading import OWNER
@@ -73,7 +73,8 @@ def _enter(database: Database, source: Source, study: Study) -> Table:
     if study.cluster:
         cluster = require(source, study.cluster, "inference.cluster")
         values[CLUSTER.value] = identifier(source, cluster)
-    typed = type_columns(source, dict.fromkeys(read), _codes(source, study))
+    spans = names_in([data.follow_up, data.entry, data.exit, data.observed_until])
+    typed = type_columns(source, dict.fromkeys(read), _codes(source, study), spans)
     safe = {
         name: column(f"c{i}", tree.kind) for i, (name, tree) in enumerate(typed.columns.items())
     }

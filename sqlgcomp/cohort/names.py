@@ -7,8 +7,7 @@ from itertools import chain, count
 from sqlgcomp.errors import StudyError, located
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.formulas import read_formula
-from sqlgcomp.language.functions import reads_text
-from sqlgcomp.language.meanings import EQUALITIES
+from sqlgcomp.language.meanings import reads_spelling
 from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import Expr, Kind
 from sqlgcomp.study import Study
@@ -77,7 +76,7 @@ def compared_with_text(keys: Iterable[str | None]) -> list[str]:
 
 def _categorical(trees: Iterable[Expr]) -> Iterator[Expr]:
     for node in (node for tree in trees for node in tree.walk() if node.op == "call"):
-        if node.value == "c" or (node.value in EQUALITIES and reads_text(node.value, node.args)):
+        if node.value == "c" or reads_spelling(node):
             yield node
 
 

@@ -34,7 +34,8 @@ def _is_open(table: Table, entry: Expr, end: Expr) -> Expr:
     if end.kind is Kind.DATE:
         days = call("-", end, entry)
         return ((days > _A_LIFE) | ((days > _A_GENERATION) & call("in", end, *_NEARER))).is_true
-    value = find_placeholders(table, [end]).get(end, 0)
+    found = find_placeholders(table, [end]).get(end)
+    value = found.value if found else 0
     return end.equals(value).is_true if value >= 999 and set(spelled(value)) == {"9"} else FALSE
 
 

@@ -13,6 +13,7 @@ from sqlgcomp.cohort.calendar import (
     moment_syntax,
     refuse_too_many_rows,
 )
+from sqlgcomp.cohort.immortal_time import warn_of_selection
 from sqlgcomp.cohort.ledger import INELIGIBLE, NO_RECORD
 from sqlgcomp.cohort.names import modelled_columns, names_used
 from sqlgcomp.cohort.open_ends import settle_open_ends
@@ -56,8 +57,7 @@ def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> Non
     add_dates(table, study, records)
     calendar = calendar_of(table, study)
     key, text = ("follow_up", data.follow_up) if data.follow_up else ("exit", data.exit)
-    exit_ = exit_ or bound_moment(table, f"data.{key}", text, calendar.entry)
-    _check_the_unit(table, study, str(text))
+    exit_ = exit_ or bound_moment(table, study, f"data.{key}", text, calendar.entry)
     values, faults = person_ending(table, study, calendar, exit_, settle_open_ends)
     rows = _keep_entrants(table, study, calendar, values, faults)
     if periodic := [name for name, section in study.records.items() if not section.is_date]:
@@ -78,18 +78,24 @@ def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> Non
     }
 
 
-def _check_the_unit(table: Table, study: Study, end: str) -> None:
-    meaning = table.scope.meaning(moment_syntax([*table.scope.columns, *table.scope.derived], end))
-    if meaning.is_duration and not isinstance(study.data.period, str):
+def _span(table: Table, study: Study, text: str) -> Expr:
+    """A key that places follow-up. If it is a duration, it is in the unit of the period."""
+    scope, period = table.scope, study.data.period or 1
+    a_day = scope.meaning(moment_syntax([*scope.columns, *scope.derived], text)).a_day
+    if a_day and isinstance(period, str):
+        return moment(scope, text) / a_day
+    # A Parquet file's own count, such as of seconds, may be cut into periods of an hour or more.
+    if a_day and (a_day == 1 or float(period) < a_day / 24):
         raise StudyError(
-            f'`{end}` holds durations, so `data.period` needs a unit, as in period = "30 days".'
+            f'`{text}` holds durations, so `data.period` needs a unit, as in period = "30 days".'
         )
+    return moment(scope, text)
 
 
 def calendar_of(table: Table, study: Study) -> Calendar:
     data = study.data
     with located("`data.entry`"):
-        entry = moment(table.scope, data.entry) if data.entry else ZERO
+        entry = _span(table, study, data.entry) if data.entry else ZERO
     length = data.step
     if entry.kind is Kind.DATE and isinstance(days := data.period, float) and days.is_integer():
         length = Duration(int(days)) if days < 100_000 else length
@@ -110,10 +116,10 @@ def _warn_of_dates_as_numbers(table: Table, name: str, entry: Expr) -> None:
         )
 
 
-def bound_moment(table: Table, key: str, text: str | None, entry: Expr) -> Expr:
+def bound_moment(table: Table, study: Study, key: str, text: str | None, entry: Expr) -> Expr:
     """A date or a number, whichever the entry is."""
     with located(f"`{key}`"):
-        tree = moment(table.scope, str(text))
+        tree = _span(table, study, str(text))
         if tree.kind is entry.kind:
             return tree
         # A column that is blank for everyone has no kind of its own.
@@ -136,7 +142,7 @@ def person_ending(
     data, end, faults = study.data, exit_, Faults()
     dates = {
         event.column: bound_moment(
-            table, f"{type(event).__name__.lower()}.date", event.date, calendar.entry
+            table, study, f"{type(event).__name__.lower()}.date", event.date, calendar.entry
         )
         for event in study.dated_events
     }
@@ -148,7 +154,9 @@ def person_ending(
         faults[calendar.is_before_entry(date).is_true] = _prevalent(name)
     values, seen = {OVERTAKEN.value: (end < exit_).is_true} if dates else {}, end
     if data.observed_until:
-        until = bound_moment(table, "data.observed_until", data.observed_until, calendar.entry)
+        until = bound_moment(
+            table, study, "data.observed_until", data.observed_until, calendar.entry
+        )
         seen = choose(until < end, until, end)
     length = calendar.through(seen)
     periods = call("greatest", call("ceil", length - ROUNDING), 1)
@@ -175,7 +183,9 @@ def _keep_entrants(
     """Leave out those already known not to be eligible. Returns the rows that the rest make."""
     data, ledger = study.data, table.ledger
     absent = calendar.entry.is_missing if data.entry else FALSE
-    excluded = any_of([(~part).is_true for part in _personal_criteria(table, study)]) & ~absent
+    criteria = list(_personal_criteria(table, study))
+    warn_of_selection(table, study, calendar.entry, criteria)
+    excluded = any_of([(~part).is_true for part in criteria]) & ~absent
     enters = ~absent & ~excluded
     horizon = study.estimator.horizon or table.last_time or MOST_PERIODS
     last_time = call("least", values["periods"], horizon)

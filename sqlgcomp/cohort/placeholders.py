@@ -1,6 +1,7 @@
 """Values such as 999 or -9 that stand for "unknown", and lie far from the real ones."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.language.tree import TRUE, Expr, choose, sql
@@ -11,8 +12,19 @@ _CODES = [*_NINES, *_REPEATED, 9.0, 99.9, 999.9, 9999.9, 99.99, 999.99, 9999.99]
 _USUAL = (*_CODES, *(-code for code in _CODES), -1.0, -7.0, -8.0)
 
 
-def find_placeholders(table: Table, trees: Iterable[Expr], rows: Expr = TRUE) -> dict[Expr, float]:
-    """Those of `trees` whose highest or lowest value is one, with that value."""
+class Placeholder(NamedTuple):
+    value: float
+    nearest: float
+    """Of the real values."""
+
+    def is_set_apart_by(self, bound: float) -> bool:
+        return self.value <= bound <= self.nearest or self.nearest < bound <= self.value
+
+
+def find_placeholders(
+    table: Table, trees: Iterable[Expr], rows: Expr = TRUE
+) -> dict[Expr, Placeholder]:
+    """Those of `trees` whose highest or lowest value is one."""
     finite = {tree: choose(rows & ~tree.is_undefined, tree) for tree in trees}
     ends = _extremes(table, finite)
     rests = {}
@@ -23,7 +35,7 @@ def find_placeholders(table: Table, trees: Iterable[Expr], rows: Expr = TRUE) ->
         elif highest - lowest > 1:
             rests[tree] = choose((x > lowest) & (x < highest), x)
     return {
-        tree: value
+        tree: Placeholder(value, rest[value > rest[1]])
         for tree, rest in _extremes(table, rests).items()
         for value in ends[tree]
         if _is_far(value, *rest)
@@ -45,4 +57,6 @@ def _is_far(value: float, lowest: float, highest: float) -> bool:
         ranges = 0.5
     else:
         ranges = 3 if abs(value) < 10 else 1
-    return max(value - highest, lowest - value) > ranges * (highest - lowest) > 0
+    # 97 and 98 were left out of the rest as codes, and may be real values that lead up to 99.
+    gap = max(value - highest, lowest - value) - 2 * (abs(value) in _NINES)
+    return gap > ranges * (highest - lowest) > 0

@@ -19,8 +19,10 @@ def drift_warnings(
     """One for the variables and one for the outcome, each in the order of first drift."""
     for is_state in (False, True):
         drifting = [x for x in comparisons if x.is_state == is_state and x.drifts.any()]
-        # Censoring that the estimate ignores has its own warning, and accounts for such a drift.
-        if not drifting or (is_state and ignores_censoring):
+        if ignores_censoring:
+            # That has a warning of its own.
+            drifting = [x for x in drifting if not x.is_due_to_weights]
+        if not drifting:
             continue
         drifting.sort(key=_first_time)
         places = [_place(cohort, comparison) for comparison in drifting[:_MOST_NAMED]]

@@ -3,18 +3,20 @@
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.names import parts_of
 from sqlgcomp.errors import StudyError, listed
 from sqlgcomp.estimators.events import Censoring
 from sqlgcomp.estimators.models import Model
-from sqlgcomp.estimators.rules import Intervention
+from sqlgcomp.estimators.rules import BoundRule, Intervention
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Use
 from sqlgcomp.language.parsing import operands_of
-from sqlgcomp.language.tree import NULL, PERIOD, TIME, Expr
+from sqlgcomp.language.tree import NULL, PERIOD, TIME, Expr, is_random
 
+DEFAULT_TIMING = "Rules apply at the end of each period"
 UNADJUSTED = "`censoring.model` weights only the observed curve. It reads"
 
 
@@ -26,14 +28,16 @@ def missing_term_warnings(
 ) -> Iterator[str]:
     study = cohort.study
     ruled = {rule.column for x in interventions for rule in x.rules}
-    known = _Adjustment(cohort, models, ruled)
+    # A rule replaces its column's own model, and ICE's recursion for the outcome has one formula.
+    used = [x for x in models if "." not in x.place or cohort.scope.column(x.name) not in ruled]
+    known = _Adjustment(cohort, used[:1] if study.estimator.method == "ice" else used, ruled)
     said: set[str] = set()
     if study.estimator.method == "ice" and cohort.horizon > 1:
         yield from _of_rules(cohort, known, said)
     if censoring.plans:
         yield from _of_censoring(cohort, censoring.plans[0].model, known, said)
     if study.estimator.by and len(cohort.groups) > 1 and ruled:
-        yield from _of_groups(cohort, models, ruled)
+        yield from _of_groups(cohort, used, ruled)
     if study.estimator.method == "nice" and "timing" not in study.estimator.model_fields_set:
         yield from _of_timing(cohort, interventions, models)
 
@@ -44,6 +48,8 @@ class _Adjustment:
     def __init__(self, cohort: Cohort, models: Sequence[Model], ruled: Collection[Expr]) -> None:
         self._cohort, self._ruled = cohort, ruled
         self._trees = [tree for model in models for tree in model.trees]
+        # Those who have followed a rule have the treatments that it gave.
+        self._given = set(ruled) if cohort.study.estimator.stratify else set()
         # Simulation carries the whole past of whatever any model reads.
         self._knows_the_past = cohort.study.estimator.method != "ice"
 
@@ -56,6 +62,8 @@ class _Adjustment:
         return {x for tree in self._trees for x in history.read_now(tree)} | {PERIOD, TIME}
 
     def lacks(self, tree: Expr) -> bool:
+        if self._given.issuperset(tree.columns):
+            return False
         if tree.op == "column":
             is_read = tree in self._parts
             return tree not in self._now and not (
@@ -80,6 +88,8 @@ class _Adjustment:
             return last_treatment or all(
                 history.previous(x) in self._lags(tree.value) for x in changing
             )
+        if tree.op == "cummax" and not self._cohort.table.find({0: tree > tree.args[0]}):
+            return True
         earlier = range(1, self._cohort.horizon - 1)
         return all(history.previous(x) in self._lags(k) for x in changing for k in earlier)
 
@@ -170,15 +180,23 @@ def _of_timing(
     pairs: dict[tuple[str, str], None] = {}
     for intervention in interventions:
         replaced = {x.column for x in intervention.rules if x.column not in x.tree.columns}
-        for rule in (rule for rule in intervention.rules if rule.column in redrawn):
-            for column, model in redrawn.items():
-                read = {x for tree in model.trees for x in history.read_now(tree)}
-                if rule.column in read and column not in replaced:
-                    pairs[model.name, rule.name] = None
+        for rule, (column, model) in product(intervention.rules, redrawn.items()):
+            read = {x for tree in model.trees for x in history.read_now(tree)}
+            if rule.column in read and column not in replaced and _acts_late(cohort, rule, model):
+                pairs[model.name, rule.name] = None
     if pairs:
         later, ruled = (listed(dict.fromkeys(names)) for names in zip(*pairs, strict=True))
         yield (
-            f"Rules apply at the end of each period, so the models for later variables ({later}) "
+            f"{DEFAULT_TIMING}, so the models for later variables ({later}) "
             f"read the natural value of {ruled}. If a rule acts within the period, set "
             '`timing = "immediate"` under [estimator]. Otherwise confirm with `timing = "end"`.'
         )
+
+
+def _acts_late(cohort: Cohort, rule: BoundRule, later: Model) -> bool:
+    """A variable that is held has the rule's value by the second period, if that is for good."""
+    if rule.once:
+        return False
+    inputs = {x for tree in (rule.value, rule.when, rule.otherwise) for x in tree.columns}
+    inputs.add(rule.column)
+    return 1 in later.times or is_random(rule.tree) or cohort.constant(inputs) != inputs

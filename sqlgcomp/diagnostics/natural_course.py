@@ -35,6 +35,14 @@ class Comparison:
     natural: Floats
     se: Floats
     drifts: Flags
+    unweighted: Floats
+    """The observed value without any weights for censoring."""
+
+    @property
+    def is_due_to_weights(self) -> bool:
+        """Whether every drift would be at most half as large without them."""
+        plain, gap = (np.abs(x - self.natural) for x in (self.unweighted, self.observed))
+        return bool((plain < gap / 2)[self.drifts].all())
 
 
 def compare(
@@ -95,7 +103,9 @@ class _Judge:
             critical = np.sqrt(freedom * np.expm1(self.critical**2 / (freedom - 0.5)))
             drifts = (gap > critical * se) & (gap > self._material(series, observed, natural))
         se = np.where(np.isfinite(se + gap), se, np.nan)
-        return Comparison(name, self.is_state, self.times, observed, natural, se, drifts)
+        return Comparison(
+            name, self.is_state, self.times, observed, natural, se, drifts, series.mean[:, at]
+        )
 
     def _material(self, series: Series, observed: Floats, natural: Floats) -> Floats:
         if series.spread is not None:

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
 from sqlgcomp.cohort.endings import FOLLOWED
 from sqlgcomp.cohort.placeholders import find_placeholders
-from sqlgcomp.errors import counted, people, shown
+from sqlgcomp.errors import counted, listed, people, shown
 from sqlgcomp.estimators.models import Model
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.parsing import parse
-from sqlgcomp.language.tree import PERIOD, TIME, Expr, Kind, choose, is_selection, literal, sql
+from sqlgcomp.language.tree import PERIOD, TIME, Expr, Kind, choose, is_selection, sql
 
 _SMALLEST_SHARE = 0.1
 """Of the people, that the effective size may be without a warning."""
@@ -42,16 +42,18 @@ def _of_placeholders(cohort: Cohort, models: Sequence[Model]) -> Iterator[str]:
     values: dict[Expr, str] = {}
     for model in models:
         factors = [x for formula in dict.fromkeys(model.written.values()) for x in formula.factors]
-        numbers = [(x.text, x.value) for x in factors if x.basis not in ("levels", "cut")]
+        numbers = [(x.text, x.value) for x in factors if not x.has_levels]
         if _is_a_quantity(cohort, model):
             numbers.append((model.name, cohort.scope.column(model.name)))
         for text, tree in numbers:
             for read in _inputs(tree):
                 values.setdefault(choose(model.when, read), cohort.scope.label(read) or text)
-    # A model that names the value, as in I(age = 999), gives it a term of its own.
-    named = {node for model in models for tree in model.trees for node in tree.walk()}
     found = find_placeholders(cohort.table, values, FOLLOWED)
-    worst = {values[x]: (x, value) for x, value in found.items() if literal(value) not in named}
+    worst = {
+        values[tree]: (tree, placeholder.value)
+        for tree, placeholder in found.items()
+        if not any(map(placeholder.is_set_apart_by, _bounds(models, tree)))
+    }
     counts = cohort.table.find({x: FOLLOWED & x.equals(value) for x, value in worst.values()})
     for name, (tree, value) in worst.items():
         yield (
@@ -61,6 +63,16 @@ def _of_placeholders(cohort: Cohort, models: Sequence[Model]) -> Iterator[str]:
         )
 
 
+def _bounds(models: Sequence[Model], value: Expr) -> Iterator[float]:
+    """What the models compare a value with. I(age = 999) gives its placeholder a term."""
+    for model in models:
+        factors = (x for formula in model.written.values() for x in formula.factors)
+        yield from (y for x in factors if x.value == value and x.basis == "cut" for y in x.points)
+        for node in (node for tree in model.trees for node in tree.walk()):
+            if node.kind is Kind.CONDITION and set(node.columns) & set(value.columns):
+                yield from (x.value for x in node.args if isinstance(x.value, float))
+
+
 def _is_a_quantity(cohort: Cohort, model: Model) -> bool:
     if model.place == "outcome":
         return cohort.study.outcome.type == "continuous"
@@ -68,12 +80,12 @@ def _is_a_quantity(cohort: Cohort, model: Model) -> bool:
 
 
 def _inputs(tree: Expr) -> Iterator[Expr]:
-    """The columns under any arithmetic. A choice may have put a placeholder right, so it is one."""
-    if tree.kind is not Kind.NUMBER or tree in (PERIOD, TIME) or not tree.columns:
+    """The columns under arithmetic and tests, and any choice, which may mend a placeholder."""
+    if tree.kind not in (Kind.NUMBER, Kind.CONDITION) or tree in (PERIOD, TIME) or not tree.columns:
         return
     if tree.op == "column" or is_selection(tree):
         # Asking about history would store it, and its columns are seen in their own right.
-        if not any(map(history.is_history, tree.walk())):
+        if tree.kind is Kind.NUMBER and not any(map(history.is_history, tree.walk())):
             yield tree
         return
     for arg in tree.args:
@@ -83,13 +95,13 @@ def _inputs(tree: Expr) -> Iterator[Expr]:
 def _of_terms(cohort: Cohort, models: Sequence[Model]) -> Iterator[str]:
     data, scope = cohort.study.data, cohort.scope
     factors = {x for model in models for y in model.written.values() for x in y.factors}
-    for factor in sorted(factors, key=lambda factor: factor.text):
-        written = parse(factor.text)
-        if written.op == "name" and factor.basis == "plain" and scope.meaning(written).categorical:
-            yield (
-                f"`{factor.text}` is a categorical of numbers, and is fitted as a number. Write "
-                f"C({factor.text}) for its categories, or I({factor.text}) to confirm the number."
-            )
+    bare = (x for x in sorted(factors, key=lambda x: x.text) if x.basis == "plain")
+    coded = [x.text for x in bare if scope.meaning(parse(x.text)).categorical]
+    if coded:
+        yield (
+            f"A categorical of numbers is fitted as a number in {listed(dict.fromkeys(coded))}. "
+            f"Write C({coded[0]}) for its categories, or I({coded[0]}) to confirm the number."
+        )
     is_ending = find_name("time", filter(None, [data.follow_up, data.exit]))
     own = scope.columns.get(find_name("time", scope.columns) or "", PERIOD)
     if is_ending and own != PERIOD and any(own in factor.value.columns for factor in factors):

@@ -12,11 +12,12 @@ from sqlgcomp.diagnostics.wording import in_group
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import people
 from sqlgcomp.estimators.adherence import Ranges, departures
-from sqlgcomp.estimators.rules import Intervention
+from sqlgcomp.estimators.rules import BoundRule, Intervention
 from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.language import history
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.tree import (
+    ONE,
     PERIOD,
     TIME,
     TRUE,
@@ -28,6 +29,7 @@ from sqlgcomp.language.tree import (
     first_of,
     integer,
     is_random,
+    literal,
     sql,
 )
 
@@ -71,16 +73,29 @@ def _trigger(cohort: Cohort, intervention: Intervention) -> tuple[Expr, int] | N
     """The rows in which a dynamic rule asks for something, and the periods allowed for doing it."""
     asking, grace = [], 0
     for rule in intervention.rules:
-        asks = rule.when
-        if asks == TRUE and rule.value.kind is Kind.NUMBER:
-            asks = (
-                ~rule.value.equals(0) if rule.column not in history.read_now(rule.value) else asks
-            )
-        if set(asks.columns) - {PERIOD, TIME} and not (is_random(asks) or is_random(rule.unless)):
+        if any(map(is_random, rule.trees)) or not _reads_others(rule.tree, rule):
+            continue
+        asks = rule.when & ~rule.unless
+        if rule.when == TRUE or rule.column in history.read_now(rule.when):
+            rest = _untreated(cohort, rule)
+            asks = ~history.with_current(rule.tree, {rule.column: rest}).equals(rest)
+        if _reads_others(asks, rule):
             judged = TIME.equals(1) if rule.once else FOLLOWED
-            asking.append(judged & asks & ~rule.unless)
+            asking.append(judged & asks)
             grace = max(grace, rule.grace or 0)
     return (any_of(asking) & (cohort.reported_times[-1] >= TIME), grace) if asking else None
+
+
+def _reads_others(tree: Expr, rule: BoundRule) -> bool:
+    return bool(set(tree.columns) - {PERIOD, TIME, rule.column})
+
+
+def _untreated(cohort: Cohort, rule: BoundRule) -> Expr:
+    """The lowest number, or the commonest text."""
+    if rule.column.kind is Kind.NUMBER:
+        return cohort.scope.lowest(rule.column)
+    rows = cohort.totals([rule.column], [ONE], FOLLOWED & ~rule.column.is_missing)
+    return literal(max(rows, key=lambda row: row[::-1])[0] if rows else None)
 
 
 def support_warnings(cohort: Cohort, support: Support) -> Iterator[str]:

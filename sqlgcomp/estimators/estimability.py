@@ -78,22 +78,30 @@ def has_effect(
 
 
 def require_estimable(
-    fitter: Fitter, strategies: Iterable[Strategy], repeats: Iterable[Repeat]
+    fitter: Fitter, strategies: Iterable[Strategy], repeats: Iterable[Repeat], strict: bool = True
 ) -> None:
-    cohort, structural = fitter.cohort, [x for x in repeats if x.is_structural]
+    """Refuse a rule that parts tied treatments, and note which repeats every rule keeps to."""
+    # Any other repeat is left to the warning that it was dropped.
+    asked = [x for x in repeats if x.is_structural or len(x.inputs & set(fitter.watched)) > 1]
     faults = {
         (strategy.intervention.name, repeat): repeat.is_broken_by(strategy)
         for strategy in strategies
-        for repeat in structural
+        for repeat in asked
         if any(rule.column in repeat.inputs for rule in strategy.intervention.rules)
     }
-    for (name, repeat), (rows, period) in cohort.table.find(faults).items():
-        raise DataError(
-            f"In {fitter.title(repeat.fitted.regression)}, {_terms(cohort, repeat)} are tied: each "
-            f"follows from the others in the data. [interventions.{name}] parts them in "
-            f"{counted(rows, 'row')}, first in period {period}, so its effect is not estimable.\n"
-            "Set them together, as the data have them, or keep only one of them in the model."
-        )
+    cohort, broken = fitter.cohort, fitter.cohort.table.find(faults)
+    for name, repeat in faults:
+        key = repeat.fitted, repeat.dropped
+        fitter.estimable[key] = fitter.estimable.get(key, True) and (name, repeat) not in broken
+    for (name, repeat), (rows, period) in broken.items():
+        if strict and repeat.is_structural:
+            raise DataError(
+                f"In {fitter.title(repeat.fitted.regression)}, {_terms(cohort, repeat)} are tied: "
+                f"each follows from the others in the data. [interventions.{name}] parts them in "
+                f"{counted(rows, 'row')}, first in period {period}, so its effect is not "
+                "estimable.\nSet them together, as the data have them, or keep only one of them "
+                "in the model."
+            )
 
 
 def _terms(cohort: Cohort, repeat: Repeat) -> str:

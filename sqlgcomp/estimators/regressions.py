@@ -176,6 +176,8 @@ class Fitter:
     fitted: list[Fitted] = field(default_factory=list)
     failed: Flags = field(init=False)
     """By replicate."""
+    estimable: dict[tuple[Fitted, int], bool] = field(default_factory=dict)
+    """By fit and dropped column, where it was asked: whether every rule keeps to its repeat."""
     _read: dict[object, list[Batch]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

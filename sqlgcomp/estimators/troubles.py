@@ -20,9 +20,9 @@ def fit_warnings(fitter: Fitter) -> Iterator[str]:
         regression, fit = fitted.regression, fitted.fit
         fine = fit.basis.kept.copy()
         for repeat in Repeat.among([fitted]):
-            # Treatments that are each other's complement: every rule was found to keep to that.
-            are_set = len(repeat.inputs) > 1 and repeat.inputs <= set(fitter.watched)
-            fine[repeat.dropped] = are_set and repeat.is_structural
+            # Treatments that are each other's complement are so by design.
+            are_set = len(repeat.inputs & set(fitter.watched)) > 1
+            fine[repeat.dropped] = are_set and fitter.estimable.get((fitted, repeat.dropped), False)
         for column, kept, runs_off in zip(
             regression.design.columns, fine, fit.separated, strict=True
         ):

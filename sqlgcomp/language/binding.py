@@ -11,10 +11,13 @@ from sqlgcomp.language import functions, history, limits
 from sqlgcomp.language.meanings import (
     EQUALITIES,
     PLAIN,
+    TEXT_TYPES,
     Meaning,
+    by_equalities,
     call_as_meant,
     compared,
     passed_on,
+    reads_spelling,
 )
 from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import ZERO, Expr, Kind, is_random, literal, number
@@ -152,11 +155,19 @@ class Scope:
     def _call(self, node: Expr, keeps_codes: bool) -> Expr:
         name, written = node.value, node.args
         use = Use.TEXT if functions.reads_text(name, written) else Use.VALUE
+        first = self.meaning(written[0]) if written else PLAIN
+        if first.as_number and (simpler := by_equalities(node)):
+            return self.resolve(simpler, Use.CATEGORY if keeps_codes else Use.VALUE)
         codes = passed_on(name, len(written)) if keeps_codes else []
-        if use is Use.TEXT and name in EQUALITIES:
-            places = compared(name, len(written))
+        if written and reads_spelling(node):
+            places = compared(name, len(written)) if name in EQUALITIES else [0]
             codes += places if self._are_codes([written[i] for i in places]) else []
         args = [self.resolve(x, Use.CATEGORY if i in codes else use) for i, x in enumerate(written)]
+        respelled = self._passed_on([written[i] for i in codes]).respelled
+        for i in (i for i in codes if args[i].op == "literal" and args[i].kind is Kind.TEXT):
+            args[i] = literal(respelled(args[i].value))
+        if name == "cast" and first.without_blanks and written[-1].value not in TEXT_TYPES:
+            args[0] = first.without_blanks(args[0])
         if name not in functions.KEEP_NAN:
             args = list(map(functions.defined, args))
         return call_as_meant(name, args, list(map(self.meaning, written)))
@@ -202,7 +213,9 @@ class Scope:
     def _history(self, node: Expr, use: Use) -> Expr:
         name = node.value
         if name == "lag":
-            return self._lag(node, categorical=use is Use.CATEGORY)
+            # A code is a number too, so it starts from 0 as that would.
+            is_code = use is Use.CATEGORY
+            return self._lag(node, literal("0") if is_code else None, categorical=is_code)
         if len(node.args) != (2 if name in history.ROLLING else 1):
             example = f"{name}(x, 3)" if name in history.ROLLING else f"{name}(x)"
             raise StudyError(f"`{name}` is written as {example}.")

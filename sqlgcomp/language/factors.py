@@ -73,8 +73,8 @@ def bind_factor(written: WrittenFactor, scope: Scope, quantiles: Quantiles) -> F
     options = written.syntax.args[1:] if function else ()
     if function == "c":
         reference = _reference(written.text, options)
-        if reference and scope.meaning(inner).as_number:
-            reference = literal(spelled(reference.value))
+        if reference and (meaning := scope.meaning(inner)).as_number:
+            reference = literal(meaning.respelled(spelled(reference.value)))
         value = scope.resolve_categorical(inner, reference)
         level = convert(reference, value.kind).value if reference else None
         factor = Factor(written.text, value, "levels", reference=level)

@@ -2,28 +2,25 @@
 
 import codecs
 import re
+from functools import lru_cache
 
 import chardet
 
 WESTERN = "cp1252"
 _KNOWN = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", WESTERN)
-# Western words never have four accented letters in a row, nor the pairs that UTF-8 leaves.
-_NOT_WESTERN = re.compile(rb"[\x80-\x9f\xa1-\xff]{4}|[\xc2\xc3][\x80-\xbf]|\xe2\x80")
 
 
-def is_ascii(content: bytes) -> bool:
-    """Then it says nothing of an encoding, and loading chardet's models would be a waste."""
-    return content.isascii() and b"\0" not in content
-
-
+@lru_cache(maxsize=4096)
 def encoding_of(content: bytes) -> str:
-    if is_ascii(content):
+    # Loading chardet's models takes 25 MB, and plain ASCII has no need of them.
+    if content.isascii() and b"\0" not in content:
         return "utf-8"
-    found = chardet.detect(content, include_encodings=_KNOWN, max_bytes=len(content) + 1)
-    return codecs.lookup(found["encoding"] or "utf-8").name
+    found = chardet.detect(content, include_encodings=_KNOWN)["encoding"]
+    return codecs.lookup(found or "utf-8").name
 
 
-def require_western(text: str) -> None:
-    """Nearly any bytes are valid Windows-1252, so text in another script would pass as it."""
-    if _NOT_WESTERN.search(text.encode(WESTERN)):
+def decoded(content: bytes, encoding: str) -> str:
+    # Nearly any bytes are valid Windows-1252, but its words never have four accents in a row.
+    if encoding == WESTERN and re.search(rb"[\x80-\x9f\xa1-\xff]{4}", content):
         raise UnicodeError
+    return content.decode(encoding)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sqlgcomp.errors import StudyError
-from sqlgcomp.study.encodings import WESTERN, encoding_of, require_western
+from sqlgcomp.study.encodings import decoded, encoding_of
 from sqlgcomp.study.schema import Study
 from sqlgcomp.study.source import BareName
 
@@ -60,12 +60,9 @@ def _read(file: Path) -> dict[str, Any]:
 
 def _decode(content: bytes, file: Path) -> str:
     try:
-        text = content.decode(encoding := encoding_of(content))
-        if encoding == WESTERN:
-            require_western(text)
+        return decoded(content, encoding_of(content))
     except UnicodeError:
         raise StudyError(f"{file} is not UTF-8 text. Save it as UTF-8.") from None
-    return text
 
 
 def _with_slashes(path: re.Match[str]) -> str:

@@ -1,13 +1,13 @@
 """Each column that a study reads, as a number, text or a date."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 from sqlgcomp.cohort.columns import dates, numbers
+from sqlgcomp.cohort.columns.codes import meaning_of_codes
 from sqlgcomp.cohort.columns.spellings import Reading, read_text
-from sqlgcomp.cohort.columns.survey import respellings
-from sqlgcomp.cohort.columns.text import trimmed
+from sqlgcomp.cohort.columns.text import has_value, trimmed
 from sqlgcomp.cohort.queries import count, summarise
 from sqlgcomp.cohort.sources import Source
 from sqlgcomp.engine.types import ZONED
@@ -40,50 +40,53 @@ def require(source: Source, name: str, key: str) -> str:
 
 
 def type_columns(
-    source: Source, names: Iterable[str], codes: Iterable[Sequence[str]] = ()
+    source: Source,
+    names: Iterable[str],
+    codes: Iterable[Sequence[str]] = (),
+    spans: Collection[str] = (),
 ) -> Typed:
-    """`codes` are the columns that the study uses as categories, those of one variable together."""
-    typed = Typed({name: _as_stored(source, name) for name in names})
-    for name in typed.columns:
-        meaning = source.meanings[name]
-        if source.types[name] == "INTERVAL":
-            meaning = Meaning(is_duration=True)
-        typed.meanings |= {name: meaning} if meaning != PLAIN else {}
-    texts = {name: tree for name, tree in typed.columns.items() if tree.kind is Kind.TEXT}
+    """`codes` are the columns that the study uses as categories, those of one variable together.
+
+    `spans` are those that place follow-up, and so may be durations in any unit.
+    """
+    stored = {name: _as_stored(source, name) for name in names}
+    meanings = {name: _meaning(source, name, bool(find_name(name, spans))) for name in stored}
+    texts = {name: tree for name, tree in stored.items() if tree.kind is Kind.TEXT}
     readings = read_text(source, texts)
-    for group in codes:
-        if as_number := _reading_of_codes(
-            source, [x for x in group if x in texts], texts, readings
-        ):
-            for name in filter(texts.__contains__, group):
-                text = trimmed(texts[name])
+    for group in ([name for name in group if name in texts] for group in codes):
+        as_number = readings[group[0]].as_number if group else None
+        if not as_number or not all(readings[name].as_number for name in group):
+            continue
+        if meaning := meaning_of_codes(source, group[0], [texts[x] for x in group], as_number):
+            for name, text in ((name, trimmed(texts[name])) for name in group):
                 readings[name] = Reading(choose(~as_number(text).is_missing, text))
-                typed.meanings[name] = Meaning(as_number=as_number)
+                meanings[name] = meaning
+    typed = Typed(stored | {name: reading.tree for name, reading in readings.items()})
     for name, reading in readings.items():
-        typed.columns[name] = reading.tree
         if reading.stray:
             typed.stray_text[name] = reading.stray
+            meanings[name] = replace(meanings[name], without_blanks=_without_blanks)
         if reading.doubt:
             source.database.monitor.warn(reading.doubt)
+            meanings[name] = replace(meanings[name], categorical=False)
+    typed.meanings = {name: meaning for name, meaning in meanings.items() if meaning != PLAIN}
     if dates.is_compact(source.section.date_format):
         typed.columns |= _compact_dates(source, typed.columns)
     return typed
 
 
-def _reading_of_codes(
-    source: Source, names: Sequence[str], texts: Mapping[str, Expr], readings: Mapping[str, Reading]
-) -> Callable[[Expr], Expr] | None:
-    """Theirs as numbers, if they hold several spellings of one, such as 250.1 and 250.10."""
-    as_number = readings[names[0]].as_number if names else None
-    if as_number is None or not all(readings[name].as_number for name in names):
-        return None
-    extra, beyond_zeros = respellings(source, [texts[name] for name in names], as_number)
-    if extra and not beyond_zeros and source.is_text:
+def _meaning(source: Source, name: str, is_span: bool) -> Meaning:
+    meaning = Meaning(a_day=1) if source.types[name] == "INTERVAL" else source.meanings[name]
+    if meaning.a_day not in (None, 1) and not is_span:
         source.database.monitor.warn(
-            f"`{names[0]}` spells a number both as 1 and as 1.0 would be, and each spelling is a "
-            f"category of its own. If they mean the same, use {names[0]} + 0 in its place."
+            f"`{name}` is a duration that Parquet stores as a count, and is read as that count. "
+            f"For days, write {name} / {meaning.a_day:.0f}."
         )
-    return as_number if extra else None
+    return meaning
+
+
+def _without_blanks(text: Expr) -> Expr:
+    return choose(has_value(text), text)
 
 
 def _as_stored(source: Source, name: str) -> Expr:

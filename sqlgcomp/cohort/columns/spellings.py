@@ -114,21 +114,26 @@ def _as_numbers(column: Surveyed, source: Source, evident: set[str]) -> Reading:
         text,
         f"`{column.name}` holds numbers, but {counted(unread, 'row has', 'rows have')} text, such "
         f"as {shown(trial.example)}. Correct it in the data, or convert it, under [derive] or as a "
-        f"record's `value`. {_conversion(column.name, trial.example)}",
+        f"record's `value`. {_conversion(column, mark)}",
     )
 
 
-def _conversion(name: str, example: str) -> str:
+def _conversion(column: Surveyed, mark: str) -> str:
     """An expression that changes only what it names. Its cast stops the run at any other text."""
-    x = name if name.isidentifier() else f"`{name}`"
-    if re.fullmatch(r"[\d.,]*\d *-", example):
-        case = f"ends_with({x}, '-') THEN -cast(left({x}, -1) AS DOUBLE)"
+    x = column.name if column.name.isidentifier() else f"`{column.name}`"
+    example = column.trials[mark].example
+    if negative := re.fullmatch(r"([\d.,]*\d) *-|\(([\d.,]*\d)\)", example):
+        end = example[-1]
+        digits = f"left({x}, -1)" if end == "-" else f"substr(left({x}, -1), 2)"
+        # Its last mark is a decimal one unless three digits follow, or the column says otherwise.
+        own = re.search(r"([.,])(\d{1,2}|\d{4,})$", negative[1] or negative[2])
+        if evident := mark if len(column.best) == 1 else own and own[1]:
+            digits = f"replace({digits}, '{'.' if evident == ',' else ','}', '')"
+            digits = f"replace({digits}, ',', '.')" if evident == "," else digits
         return (
-            f'If a last minus makes it negative: "CASE WHEN {case} ELSE cast({x} AS DOUBLE) END".'
+            f"If such a number is negative: \"CASE WHEN ends_with({x}, '{end}') THEN "
+            f'-cast({digits} AS DOUBLE) ELSE cast({x} AS DOUBLE) END".'
         )
-    if re.fullmatch(r"\([\d.,]*\d\)", example):
-        bare = f"replace(replace({x}, '(', '-'), ')', '')"
-        return f'If brackets make it negative: "cast({bare} AS DOUBLE)".'
     text = example if shown(example) == f"`{example}`" else "TEXT"
     return (
         f"Give each such text its own number, or NULL: "

@@ -5,12 +5,12 @@ tries the spellings of people.
 """
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from sqlgcomp.cohort.columns import dates, numbers
-from sqlgcomp.cohort.columns.text import has_value, matches, replaced, trimmed
+from sqlgcomp.cohort.columns.text import has_value, matches, trimmed
 from sqlgcomp.cohort.queries import count, summarise
 from sqlgcomp.cohort.sources import Source
 from sqlgcomp.engine.steps import step
@@ -166,22 +166,6 @@ def _try(source: Source, columns: list[Surveyed], spellings: Mapping[str, Expr])
         }
 
 
-def respellings(
-    source: Source, raws: Sequence[Expr], as_number: Callable[[Expr], Expr]
-) -> tuple[int, int]:
-    """How many more spellings than numbers the columns hold together, and how many ignoring .0."""
-    spelling = choose(~column("number").is_missing, _TEXT)
-    aggregates = {
-        "numbers": sql("count(DISTINCT number)"),
-        "spellings": sql("count(DISTINCT {0})", spelling),
-        "without .0": sql("count(DISTINCT {0})", replaced(spelling, r"\.0$", "")),
-    }
-    readings = {"number": as_number(_TEXT)}
-    found = _summarise(source, raws, _RAW, readings, aggregates, [0] * len(raws)).get(0)
-    numbers_, spellings, without = found.values() if found else (0, 0, 0)
-    return spellings - numbers_, without - numbers_
-
-
 def _rows(condition: Expr) -> Expr:
     return sql("sum(CASE WHEN {0} THEN rows ELSE 0 END)", condition)
 
@@ -192,12 +176,11 @@ def _summarise(
     representative: Expr,
     readings: Mapping[str, Expr],
     aggregates: Mapping[Any, Expr],
-    positions: Sequence[int] = (),
 ) -> dict[int, dict[Any, Any]]:
     query = step(
         "read_spellings",
         relation=source.relation,
-        positions=[integer(position) for position in positions or range(len(raws))],
+        positions=[integer(position) for position in range(len(raws))],
         columns=raws,
         representative=representative,
         text=trimmed(column("value", Kind.TEXT)),

@@ -1,71 +1,60 @@
 """The lines of a text file, whatever its compression and encoding."""
 
+import codecs
 import io
 import re
 import zipfile
+from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import filterfalse
 from pathlib import Path
 from typing import IO, Any
 
 from xopen import xopen
 
 from sqlgcomp.errors import DataError
-from sqlgcomp.study.encodings import WESTERN, encoding_of, is_ascii, require_western
+from sqlgcomp.study.encodings import WESTERN, decoded, encoding_of
 
 NOT_TEXT = (
     "it is not in a format that can be read. Save it as Parquet, or as CSV in UTF-8. Only text "
     "may be compressed."
 )
-_BLOCK = 2**16
 
 
-class Text:
-    def __init__(self, file: Path, encoding: str | None, warn: Callable[[str], None]) -> None:
-        self._file, self._warn = file, warn
-        with _opened(file) as stream:
-            self._is_compressed = type(stream) is not io.BufferedReader
-            blocks = iter(partial(stream.read, _BLOCK), b"")
-            telling = next(filterfalse(is_ascii, blocks), b"")
-            found = encoding_of(telling + stream.read(8))
-        self._is_guessed = found == WESTERN and not encoding
-        # One `encoding` serves all the files of a pattern, so a file's own mark comes first.
-        self._encoding = encoding if encoding and found in ("utf-8", WESTERN) else found
+def lines(file: Path, encoding: str | None, warn: Callable[[str], None]) -> Generator[str]:
+    """Each line, ending in a line feed whatever it ended in."""
+    with _opened(file) as stream:
+        own = encoding_of(stream.read(256))
+    # One `encoding` serves all the files of a pattern, so a file's own mark comes first.
+    encoding = encoding if own in ("utf-8", WESTERN) else own
+    with _opened(file) as stream:
+        try:
+            # Latin-1 keeps every byte. Exports that were joined may differ from line to line.
+            for line in io.TextIOWrapper(stream, encoding or "latin-1"):
+                yield line if encoding or line.isascii() else _line(line.encode("latin-1"), warn)
+        except UnicodeError:
+            raise DataError(
+                f'its text is not {encoding or "UTF-8"}. Set `encoding`, as to "windows-1251" or '
+                f'"shift_jis". Otherwise {NOT_TEXT}'
+            ) from None
 
-    def lines(self) -> Generator[str]:
-        """Each line, ending in a line feed whatever it ended in."""
-        with self._decoded() as text:
-            for line in text:
-                if self._is_guessed and not line.isascii():
-                    require_western(line)
-                    self._warn(
-                        "it is not UTF-8, so it is read as Windows-1252. Set `encoding` to confirm "
-                        "or change that."
-                    )
-                yield line
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is uncompressed UTF-8. DuckDB 1.5 can crash on a byte that is not."""
-        if self._is_compressed or self._encoding not in ("utf-8", "utf-8-sig"):
-            return False
-        with self._decoded() as text:
-            while text.read(_BLOCK):
-                pass
-        return True
+def _line(line: bytes, warn: Callable[[str], None]) -> str:
+    # Only these bytes tell, and most lines have the same few.
+    encoding = encoding_of(b"x " + b" ".join(re.findall(rb"[\x80-\xff]+", line)) + b" x x")
+    if encoding == WESTERN:
+        warn("it is not UTF-8, so it is read as Windows-1252. Set `encoding` to confirm that.")
+    return decoded(line, encoding)
 
-    @contextmanager
-    def _decoded(self) -> Iterator[IO[str]]:
-        with _opened(self._file) as stream:
-            try:
-                yield io.TextIOWrapper(stream, self._encoding)
-            except UnicodeError:
-                raise DataError(
-                    f"its text is not all {'UTF-8' if self._is_guessed else self._encoding}. Set "
-                    f'`encoding`, as to "windows-1251" or "shift_jis". Otherwise {NOT_TEXT}'
-                ) from None
+
+def is_plain(file: Path, encoding: str | None) -> bool:
+    """Whether the file is uncompressed UTF-8. DuckDB 1.5 can crash on a byte that is not."""
+    with _opened(file) as stream, suppress(UnicodeError):
+        if type(stream) is io.BufferedReader and b"\0" not in stream.peek(4)[:4]:
+            deque(codecs.iterdecode(iter(partial(stream.read, 2**20), b""), "utf-8"), maxlen=0)
+            return codecs.lookup(encoding or "utf-8").name.startswith("utf-8")
+    return False
 
 
 @contextmanager

@@ -43,6 +43,8 @@ class Extract:
             query = step("fingerprint", source=source.relation, columns=columns)
             names = [field.name for field in source.asked]
             digest.update(repr((names, source.database.rows(query))).encode())
+            for order in (field.meaning.order for field in source.asked):
+                digest.update(repr(order).encode() if list(order) != sorted(order) else b"")
         return digest.hexdigest()
 
     @cached_property

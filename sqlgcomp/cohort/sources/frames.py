@@ -7,6 +7,7 @@ from itertools import chain, islice
 from typing import Any
 from uuid import UUID
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 
@@ -16,7 +17,7 @@ from sqlgcomp.cohort.sources.spooling import Columns, batch_rows, spool, stored_
 from sqlgcomp.engine.database import WIDE
 from sqlgcomp.engine.ibis_tables import is_from
 from sqlgcomp.engine.local import Local
-from sqlgcomp.engine.types import KNOWN, type_name
+from sqlgcomp.engine.types import KNOWN, enum_levels, type_name
 from sqlgcomp.errors import DataError, StudyError
 from sqlgcomp.language.meanings import PLAIN, Meaning
 from sqlgcomp.language.tree import Sql
@@ -29,6 +30,8 @@ def open_frame(database: Local, data: Any) -> Reader:
         return _polars(database, data.lazy())
     if isinstance(data, pa.Table):
         return _in_memory(database, data)
+    if isinstance(data, duckdb.DuckDBPyRelation):
+        return _relation(database, data)
     if is_from("pyarrow", data, "scanner"):
         return _dataset(database, data)
     if is_from("pyarrow", data, "projected_schema"):
@@ -75,12 +78,36 @@ def _polars(database: Local, frame: Any) -> Reader:
 def _dataset(database: Local, dataset: Any) -> Reader:
     def read(asked: Sequence[Field]) -> Sql:
         names, rows = [field.name for field in asked], batch_rows(database, asked)
+        for file in getattr(dataset, "files", ()):
+            _refuse_widening(dataset.format.inspect(file, dataset.filesystem), asked)
         batches = dataset.scanner(
             columns=names, batch_size=rows, batch_readahead=1, fragment_readahead=1
         ).to_reader()
         return spool(database, asked, columns_of(batches, batches.schema))
 
     return Reader(fields_of(dataset.head(1)), read)
+
+
+def _refuse_widening(stored: pa.Schema, asked: Sequence[Field]) -> None:
+    single = {field.name for field in stored if type_name(field.type) == "FLOAT"}
+    for field in (field for field in asked if field.type == "DOUBLE" and field.name in single):
+        raise DataError(
+            f"Some of the dataset's files hold `{field.name}` in single precision, and Arrow would "
+            "widen 5.7 to just under 5.7. Pass the folder's path in place of the dataset."
+        )
+
+
+def _relation(database: Local, relation: Any) -> Reader:
+    """DuckDB hands its enums to Arrow without saying that they have an order."""
+    reader, orders = (
+        _stream(database, pa.RecordBatchReader.from_stream(relation)),
+        enum_levels(relation),
+    )
+    fields = [
+        replace(x, meaning=categories(orders[x.name], ordered=True)) if x.name in orders else x
+        for x in reader.fields
+    ]
+    return replace(reader, fields=fields)
 
 
 def _stream(database: Local, batches: pa.RecordBatchReader) -> Reader:
@@ -125,7 +152,9 @@ def fields_of(table: pa.Table) -> list[Field]:
 
 def _meaning(values: pa.ChunkedArray) -> Meaning:
     if not pa.types.is_dictionary(values.type):
-        return Meaning(is_duration=type_name(values.type) == "INTERVAL")
+        return Meaning(a_day=1) if type_name(values.type) == "INTERVAL" else PLAIN
+    if type_name(values.type) not in KNOWN:
+        return PLAIN
     levels = [level for chunk in values.chunks for level in chunk.dictionary.to_pylist()]
     return categories(dict.fromkeys(levels), values.type.ordered)
 

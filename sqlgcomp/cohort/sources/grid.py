@@ -76,6 +76,8 @@ def body(
 ) -> Iterator[list[str]]:
     """The rows of data below a header. Each must have a number of cells that is in `widths`."""
     key, started = header.key or 0, False
+    # With no id, a first cell such as `average` may be a value, as it is if an earlier row had it.
+    values: set[str] = set()
     left_out: list[int] = []
     footer: list[Row] = []
     for number, cells in rows:
@@ -83,15 +85,16 @@ def body(
         if not ordinary:
             if not "".join(cells).strip():
                 continue
-            if _repeats(cells, header) or (not started and _is_subheading(cells, key)):
+            if _repeats(cells, header) or (not started and _is_subheading(cells, header.key)):
                 left_out.append(number)
                 continue
-            if len(footer) < _MOST_NOTES and _is_footer(cells, header):
+            if len(footer) < _MOST_NOTES and cells[0] not in values and _is_footer(cells, header):
                 footer.append((number, cells))
                 continue
         if footer or not ordinary:
             # What looked like a footer has data below it, so it is data too.
             yield from (_whole(row, widths) for row in (*footer, (number, cells)))
+            values.update(row[0] for _, row in footer if header.key is None)
             footer.clear()
         else:
             yield cells
@@ -137,8 +140,10 @@ def _repeats(cells: list[str], header: Header) -> bool:
     return list(filter(None, map(plain_name, cells))) == list(filter(None, header.names))
 
 
-def _is_subheading(cells: list[str], key: int) -> bool:
+def _is_subheading(cells: list[str], key: int | None) -> bool:
     """A row of units, or a ruled line: no id, and no number."""
+    if key is None:
+        return not re.search(r"\w", "".join(cells))
     has_id = key < len(cells) and re.search(r"\w", cells[key])
     return not has_id and not any(re.match(r"\s*[-+.]?\d", cell) for cell in cells)
 

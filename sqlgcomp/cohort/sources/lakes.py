@@ -9,7 +9,7 @@ from sqlgcomp.errors import DataError
 
 _MARKS = {
     "a Delta table": "_delta_log",
-    "an Iceberg table": "metadata/*.metadata.json*",
+    "an Iceberg table": "metadata/[v0-9][0-9.-]*metadata.json*",
     "a Hudi table": ".hoodie",
 }
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from sqlgcomp.cohort.sources.floats import half_as_typed
 from sqlgcomp.cohort.sources.partitions import find_partitions
 from sqlgcomp.cohort.sources.paths import Files, reading
 from sqlgcomp.cohort.sources.source import Field, Reader, categories, numbered
@@ -19,7 +20,7 @@ from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.steps import Fragment, Step, step
 from sqlgcomp.engine.types import ZONED
 from sqlgcomp.errors import DataError
-from sqlgcomp.language.meanings import PLAIN, Meaning
+from sqlgcomp.language.meanings import Meaning
 from sqlgcomp.language.tree import FALSE, TRUE, Expr, Kind, Sql, column, literal, quoted, sql
 from sqlgcomp.study.source import Sourced
 
@@ -39,16 +40,21 @@ class _Column:
     arrow: pa.DataType
 
     @property
-    def value(self) -> Expr:
-        raw = column(quoted(self.stored))
-        if pa.types.is_duration(self.arrow) and self.type == "BIGINT":
-            # Parquet has no such type, so only Arrow's note says what the number counts.
-            microseconds = raw * (10**6 / _A_SECOND[self.arrow.unit])
-            return sql("to_microseconds(CAST({0} AS BIGINT))", microseconds)
-        return raw
+    def a_day(self) -> float | None:
+        """Parquet stores a duration as a count, and only Arrow's note says of what."""
+        is_count = pa.types.is_duration(self.arrow) and self.type == "BIGINT"
+        return 86_400.0 * _A_SECOND[self.arrow.unit] if is_count else None
 
-    def as_type(self, type_: str) -> Expr:
-        value = self.value
+    @property
+    def is_half(self) -> bool:
+        return pa.types.is_float16(self.arrow)
+
+    def as_field(self, field: Field) -> Expr:
+        value, type_, a_day = column(quoted(self.stored)), field.type, field.meaning.a_day
+        if self.a_day and a_day and self.a_day != a_day:
+            return sql("CAST({0} AS BIGINT)", value * (a_day / self.a_day))
+        if self.is_half:
+            return half_as_typed(value)
         if self.type == type_:
             return value
         if self.type == "FLOAT":
@@ -83,18 +89,17 @@ def open_parquet(database: Local, files: Files, section: Sourced) -> Reader:
     names = [name for name in names if name.casefold() not in partitions]
     with reading(files.root):
         types = _common_types(database, groups, names)
-    meanings = _meanings(groups[0], names)
     fields = numbered(
         [*names, *(x.key for x in partitions.values())],
         [*types, *(x.type for x in partitions.values())],
-        [*meanings, *[PLAIN] * len(partitions)],
+        _meanings(groups, [*names, *(x.key for x in partitions.values())]),
     )
 
     def value(group: _Alike, field: Field) -> Expr:
         if partition := partitions.get(field.name.casefold()):
             return partition.value(column(quoted(_PATH), Kind.TEXT))
         if found := group.find(field.name):
-            return found.as_type(field.type)
+            return found.as_field(field)
         raise DataError(
             f"{group.paths[0]} has no column `{field.name}`, as the other files do. Add it."
         )
@@ -156,8 +161,8 @@ def _common_types(database: Local, groups: Sequence[_Alike], names: Sequence[str
 
     def common(name: str) -> str:
         own = [found for group in groups if (found := group.find(name))]
-        if any(pa.types.is_duration(x.arrow) for x in own):
-            return "INTERVAL"
+        if any(x.is_half for x in own):
+            return "DOUBLE"
         if len({x.type for x in own}) == 1:
             return own[0].type
         type_ = widest[own[0].stored.casefold()]
@@ -166,24 +171,33 @@ def _common_types(database: Local, groups: Sequence[_Alike], names: Sequence[str
     return list(map(common, names))
 
 
-def _meanings(group: _Alike, names: Sequence[str]) -> list[Meaning]:
-    """Of the categoricals that pandas and Arrow note in a file."""
-    import pyarrow.parquet as pq
-
-    schema = _schema(group.paths[0])
-    notes = {x.get("field_name"): x for x in (schema.pandas_metadata or {}).get("columns", ())}
+def _meanings(groups: Sequence[_Alike], names: Sequence[str]) -> list[Meaning]:
+    """Of the categoricals and durations that pandas and Arrow note in a file."""
+    noted = (_schema(groups[0].paths[0]).pandas_metadata or {}).get("columns", ())
+    notes = {x.get("field_name"): x["metadata"] for x in noted if x["pandas_type"] == "categorical"}
 
     def meaning(name: str) -> Meaning:
-        found, note = group.find(name), notes.get(name, {})
+        found, note = groups[0].find(name), notes.get(name) or {}
+        if units := [x.a_day for group in groups if (x := group.find(name)) and x.a_day]:
+            return Meaning(a_day=max(units))
         if found and pa.types.is_dictionary(found.arrow) and found.arrow.ordered:
-            with pq.ParquetFile(group.paths[0]) as file:
-                first = next(file.iter_batches(1, columns=[name]), None)
-            return categories(first.column(0).dictionary.to_pylist() if first else (), True)
-        is_coded = found and found.type != "VARCHAR" and note.get("pandas_type") == "categorical"
-        levels = note["metadata"].get("num_categories", 0) if is_coded else 0
-        return Meaning(categorical=levels > 2)
+            return categories(next(filter(None, _levels(groups[0].paths, name)), ()), True)
+        # A partition's levels are only in the names of its folders.
+        return Meaning(
+            categorical=note.get("num_categories", 0) > 2,
+            order_is_lost=not found and note.get("ordered", False),
+        )
 
     return list(map(meaning, names))
+
+
+def _levels(files: Sequence[Path], name: str) -> Iterator[list[str]]:
+    import pyarrow.parquet as pq
+
+    for path in files:
+        with reading(path), pq.ParquetFile(path) as file:
+            first = next(file.iter_batches(1, columns=[name]), None)
+        yield first.column(0).dictionary.to_pylist() if first else []
 
 
 def _schema(file: Path) -> pa.Schema:

@@ -11,7 +11,7 @@ from sqlgcomp.errors import DataError
 from sqlgcomp.language.tree import Expr, Kind, choose, sql
 
 _NO_VALUE = ("__HIVE_DEFAULT_PARTITION__", "NULL", "null")
-_TYPES = {"BIGINT": r"0|-?[1-9]\d{0,17}", "DATE": r"\d{4}-\d\d-\d\d"}
+_TYPES = {"BIGINT": r"0|-?[1-9]\d{0,17}", "DATE": r"\d{4}-(0[1-9]|1[0-2])-(?!00)[0-3]\d"}
 
 
 @dataclass(frozen=True)

@@ -102,9 +102,10 @@ def _matches(
         is_hidden = (name.startswith(hidden) and "=" not in name) or name == "lost+found"
         if is_hidden or not fnmatchcase(os.path.normcase(name), os.path.normcase(first)):
             continue
-        with reading(path):
-            # It fails on a broken link, which may stand for a disk that is not mounted.
-            entry.stat()
+        if "." not in name or _PARQUET.fullmatch(name) or first not in ("*", "**"):
+            with reading(path):
+                # It fails on a broken link, which may stand for a disk that is not mounted.
+                entry.stat()
         if entry.is_dir() and (rest or first == "**"):
             yield from _matches(path, pattern if first == "**" else rest, hidden, above)
         elif entry.is_file() and not rest and first != "**":

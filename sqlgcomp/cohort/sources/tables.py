@@ -67,7 +67,7 @@ def _type(kind: Any) -> str:
 
 def _meaning(kind: Any, declared: Declared | None) -> Meaning:
     if declared is None:
-        return Meaning(is_duration=kind.is_interval())
+        return Meaning(a_day=1 if kind.is_interval() else None)
     return replace(categories(declared.levels, ordered=True), caseless=declared.caseless)
 
 

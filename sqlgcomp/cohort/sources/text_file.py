@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
-from sqlgcomp.cohort.sources import grid
-from sqlgcomp.cohort.sources.decoding import NOT_TEXT, Text
+from sqlgcomp.cohort.sources import decoding, grid
+from sqlgcomp.cohort.sources.decoding import NOT_TEXT
 from sqlgcomp.cohort.sources.paths import reading
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.errors import DataError
@@ -33,8 +33,6 @@ class Layout:
 class TextFile:
     def __init__(self, path: Path, section: Sourced, monitor: Monitor) -> None:
         self.path, self._section, self._monitor = path, section, monitor
-        with reading(path):
-            self._text = Text(path, section.encoding, self._warn)
         with reading(path), closing(self.lines()) as lines:
             first = next(lines, "")
             if "\0" in first or first.startswith("ARROW1"):
@@ -44,10 +42,12 @@ class TextFile:
     @property
     def is_plain(self) -> bool:
         with reading(self.path):
-            return self.layout.header.row == 1 and self._text.is_plain
+            return self.layout.header.row == 1 and decoding.is_plain(
+                self.path, self._section.encoding
+            )
 
     def lines(self) -> Generator[str]:
-        return self._text.lines()
+        return decoding.lines(self.path, self._section.encoding, self._warn)
 
     def rows(self) -> Iterator[list[str]]:
         layout = self.layout
@@ -62,7 +62,7 @@ class TextFile:
 
     def _lay_out(self, head: list[str]) -> Layout:
         id_name = self._section.id
-        separator = _separator(_header_line(head, id_name), self._section)
+        separator = _separator(_heading(head, id_name), self._section)
         top = list(islice(_lenient(head, separator), grid.HEAD_ROWS))
         header = grid.checked(grid.find_header(top, id_name), id_name)
         below = head[header.row :]
@@ -95,19 +95,22 @@ class TextFile:
         return separator != ","
 
 
-def _header_line(head: list[str], id_name: str | None) -> str:
-    """Found before the separator is known, since titles above it may hold any of them."""
+def _heading(head: list[str], id_name: str | None) -> str:
+    """The id's name with the marks beside it, or else the header. Other names may hold any mark."""
     lines = [line.replace('"', "") for line in head[: grid.HEAD_ROWS]]
-    by_marks = grid.find_header([(i, re.split("[,;\t|]", x)) for i, x in enumerate(lines)], id_name)
-    by_spaces = grid.find_header([(i, x.split()) for i, x in enumerate(lines)], id_name)
-    naming = (x for x in (by_marks, by_spaces) if x and x.key is not None)
-    header = next(naming, by_marks)
-    return head[header.row] if header else ""
+    rows = [re.split(f"([{_SEPARATORS}])", line) for line in lines]
+    header = grid.find_header([(i, row[::2]) for i, row in enumerate(rows)], id_name)
+    if header and header.key is not None:
+        return "".join(rows[header.row][max(2 * header.key - 1, 0) : 2 * header.key + 2])
+    spaced = grid.find_header(list(enumerate(map(str.split, lines))), id_name)
+    if header is None or (spaced and spaced.key is not None):
+        return ""
+    return re.sub(r'"[^"]*"|\([^)]*\)', "", head[header.row])
 
 
 def _separator(header: str, section: Sourced) -> str:
     sniffer = csv.Sniffer()
-    # The commonest mark then wins, and not a comma inside a name.
+    # The commonest mark then wins, and not always a comma.
     sniffer.preferred = []
     try:
         return sniffer.sniff(header, _SEPARATORS).delimiter

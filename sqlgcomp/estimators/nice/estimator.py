@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -82,9 +83,9 @@ class Nice:
     ) -> None:
         """Estimability is judged on the observed rows, if the rules can be applied to those."""
         strategy, ruled = None, {rule.column for rule in intervention.rules}
-        if all(rule.grace is None for rule in intervention.rules):
-            with suppress(StudyError):
-                strategy = Strategy.of(intervention)
+        with suppress(StudyError):
+            at_once = tuple(replace(rule, grace=None) for rule in intervention.rules)
+            strategy = Strategy.of(replace(intervention, rules=at_once))
         for rule in intervention.rules:
             name = self._cohort.scope.label(rule.column)
             others = [x for x in fits if x.regression.model.name != name]
@@ -96,10 +97,16 @@ class Nice:
             if not found[0]:
                 raise no_term(intervention, rule, "no model")
             fitter.failed |= ~found
-        # A variable that is drawn may itself follow what a rule sets.
-        drawn = {x.column for x in self.mechanism.variables if x.plans} - ruled
-        repeats = (x for x in Repeat.among(fits) if not x.inputs & drawn)
-        require_estimable(fitter, filter(None, [strategy]), repeats)
+        if strategy is None:
+            touched = (x for x in Repeat.among(fits) if x.inputs & ruled)
+            fitter.estimable |= {(x.fitted, x.dropped): False for x in touched}
+            return
+        # Under this timing, a variable that is drawn may itself follow what a rule sets.
+        immediate = self._cohort.study.estimator.timing == "immediate"
+        follows = {x.column for x in self.mechanism.variables if x.plans and immediate} - ruled
+        for strict in (True, False):
+            repeats = (x for x in Repeat.among(fits) if follows.isdisjoint(x.inputs) == strict)
+            require_estimable(fitter, [strategy], repeats, strict)
 
     def _curves(self, sums: Floats) -> Floats:
         """From sums by replicate, group, intervention, time and quantity."""
