@@ -66,6 +66,18 @@ def test_a_shift_of_it_is_made_once(fixed, method):
     assert_same_estimates(declared, run(fixed, **keys))
 
 
+def test_so_is_one_that_starts_later(fixed):
+    result = run(
+        fixed,
+        variables={"dose": {"family": "normal", "model": "V"}},
+        outcome={"model": "1", "when": "dose > 0"},
+        interventions={"less": {"dose": {"set": "dose * 0.5", "when": "t >= 1"}}},
+        estimator=NICE,
+    )
+    doses = pick(result.trajectories, "mean", intervention="less")
+    assert_close(doses / doses[0], [1, 0.5, 0.5])
+
+
 def test_stratify_refuses_a_shift_but_not_a_product_that_has_followers():
     def stratified(rule):
         return run(cohort(600), interventions={"x": {"A": rule}}, estimator={"stratify": True})

@@ -51,6 +51,9 @@ def _extremes(table: Table, values: dict[Expr, Expr]) -> dict[Expr, tuple[float,
 
 def _is_far(value: float, lowest: float, highest: float) -> bool:
     """A skewed value, such as a cost, may rightly be many times the next, but is no round code."""
+    if value in _USUAL and value < 0 <= lowest and lowest - value > 5 and highest - lowest >= 10:
+        # It is the only negative value of a quantity.
+        return True
     if value not in _USUAL:
         ranges = 100.0
     elif value < 0 < lowest:

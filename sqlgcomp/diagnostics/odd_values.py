@@ -59,7 +59,7 @@ def _of_placeholders(cohort: Cohort, models: Sequence[Model]) -> Iterator[str]:
         yield (
             f"`{name}` holds {shown(value)}, far from all its other values, in "
             f"{counted(counts[tree][0], 'row')}. If that is a placeholder for unknown, make it "
-            f'missing in the data, or in [derive] with "nullif({name}, VALUE)".'
+            f'missing in the data, or use "nullif({name}, VALUE)" in its place.'
         )
 
 

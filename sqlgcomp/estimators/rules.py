@@ -12,7 +12,19 @@ from sqlgcomp.errors import StudyError, counted, located
 from sqlgcomp.estimators.models import not_yet_known, refuse_later
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Written, find_name
-from sqlgcomp.language.tree import FALSE, TIME, TRUE, Expr, Kind, choose, first_of, is_selection
+from sqlgcomp.language.tree import (
+    FALSE,
+    TIME,
+    TRUE,
+    ZERO,
+    Expr,
+    Kind,
+    choose,
+    first_of,
+    is_random,
+    is_selection,
+    number,
+)
 from sqlgcomp.study import Rule, Study
 from sqlgcomp.study.schema import NATURAL
 
@@ -164,9 +176,21 @@ def _bind(cohort: Cohort, name: str, rule: Rule) -> BoundRule:
     )
     uniform = rule.grace_type == "uniform"
     bound = BoundRule(name, column, value, when, otherwise, unless, rule.grace, uniform, once)
-    # A value that never changes keeps what it was given, so a shift in each period would compound.
-    compounds = not once and cohort.horizon > 1 and bound.is_shift and _is_fixed(cohort, bound.tree)
-    return replace(bound, unless=(TIME > 1) | unless) if compounds else bound
+    return _without_compounding(cohort, bound) if bound.is_shift and not once else bound
+
+
+def _without_compounding(cohort: Cohort, shift: BoundRule) -> BoundRule:
+    """A value that never changes keeps what it was given, so it is shifted only once."""
+    if cohort.horizon == 1 or not _is_fixed(cohort, shift.value):
+        return shift
+    if _is_fixed(cohort, shift.tree):
+        return replace(shift, unless=(TIME > 1) | shift.unless)
+    if shift.otherwise != shift.column or is_random(shift.tree):
+        return shift
+    shifts = number((FOLLOWED & shift.when & ~shift.unless).is_true)
+    return replace(
+        shift, unless=history.lag(history.cummax(shifts), 1, ZERO).equals(1) | shift.unless
+    )
 
 
 def _is_fixed(cohort: Cohort, tree: Expr) -> bool:

@@ -166,7 +166,9 @@ def _common_types(database: Local, groups: Sequence[_Alike], names: Sequence[str
         if len({x.type for x in own}) == 1:
             return own[0].type
         type_ = widest[own[0].stored.casefold()]
-        return {"FLOAT": "DOUBLE", ZONED: "TIMESTAMP"}.get(type_, type_)
+        return {"FLOAT": "DOUBLE", ZONED: "TIMESTAMP", "TIMESTAMP_NS": "TIMESTAMP"}.get(
+            type_, type_
+        )
 
     return list(map(common, names))
 

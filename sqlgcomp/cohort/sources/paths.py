@@ -15,7 +15,8 @@ from sqlgcomp.errors import DataError, StudyError, located
 
 _PARQUET = re.compile(r"(?i).*\.(parquet|parq|pq)")
 # As Hive, Spark, Trino and pandas end a name. Anything else may be a backup or half a copy.
-_UNMARKED = re.compile(r"(?i)[^.]*[^.~]|.*\.(c?\d+|gz|gzip|snappy|zstd?|lz4|brotli)")
+_UNMARKED = re.compile(r"(?i)[^.]*[^.~](\.c?[\d-]+)?|.*\.(gz|gzip|snappy|zstd?|lz4|brotli)")
+_EXPORTED = re.compile(r"(?i)\.(csv|tsv|txt)\b")
 # The working files of Spark, Excel and macOS.
 _HIDDEN_IN_A_FOLDER = (".", "_")
 _HIDDEN_FROM_A_PATTERN = (".", "~$", "_temporary", "_SUCC", "_started_", "_committed_")
@@ -45,10 +46,11 @@ def find_files(path: Path) -> Files:
             return Files(path.parent, (path,))
         # The folders that exist are no part of a pattern, whatever brackets their names hold.
         root = next((folder for folder in (path, *path.parents) if folder.is_dir()), path.parent)
-        refuse_managed_table([root])
+        if root == path:
+            refuse_managed_table([root])
     files = _of_folder(root) if root == path else _of_pattern(root, path.relative_to(root).parts)
     with reading(path):
-        refuse_managed_table({file.parent for file in files.paths})
+        refuse_managed_table({x.parent for x in files.paths if not _EXPORTED.search(x.name)})
         return Files(root, _once_each(committed(files.paths)), files.passed_over)
 
 
