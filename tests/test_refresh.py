@@ -171,16 +171,17 @@ def test_a_store_from_a_later_release_is_left_alone():
     assert "Upgrade" in refresh()["error"]
 
 
-def test_an_enum_whose_labels_are_swapped_is_a_change():
-    def store(labels):
+@pytest.mark.parametrize(("labels", "order"), [("bac", "bac"), ("abc", "acb")])
+def test_an_enum_whose_labels_are_swapped_or_reordered_is_a_change(labels, order):
+    def store(labels, order):
         with duckdb.connect("people.duckdb") as connection:
-            arm = f"CAST({list(labels)}[A + 1] AS ENUM{labels})"
+            arm = f"CAST({list(labels)}[A + 1] AS ENUM{tuple(order)})"
             connection.execute(
                 f"CREATE OR REPLACE TABLE t AS SELECT *, {arm} AS arm FROM 'people.csv'"
             )
         return refresh("--data=people.duckdb", "--set=data.where=arm = 'a' OR id IN (0, 7)")
 
-    assert [store(labels)["status"] for labels in (("a", "b"), ("b", "a"))] == ["updated"] * 2
+    assert [store(*x)["status"] for x in (("abc", "abc"), (labels, order))] == ["updated"] * 2
 
 
 def test_a_url_given_as_data_is_refused_without_its_password():
@@ -205,15 +206,3 @@ def test_an_edited_history_is_refused_and_can_be_made_again(old, new):
     assert "has been edited" in refresh()["error"]
     file.unlink()
     assert (refresh()["status"], file.read_text()) == ("unchanged", whole)
-
-
-def test_an_enum_whose_order_is_corrected_is_a_change():
-    def store(order):
-        with duckdb.connect("people.duckdb") as connection:
-            arm = f"CAST(['a', 'b', 'c'][A + 1] AS ENUM{order})"
-            connection.execute(
-                f"CREATE OR REPLACE TABLE t AS SELECT *, {arm} AS arm FROM 'people.csv'"
-            )
-        return refresh("--data=people.duckdb", "--set=data.where=arm < 'c' OR id IN (0, 7)")
-
-    assert [store(tuple(order))["status"] for order in ("abc", "acb")] == ["updated"] * 2
