@@ -145,17 +145,19 @@ class Analysis:
     def _try_checkpoint(self, cohort: Cohort, estimator: Estimator, observed: Observed) -> None:
         """Another version's parts are kept only if this one gives the estimate that they hold."""
         trial = Trial()
-        with (
-            closing(self._workspace(cohort)) as workspace,
-            _blas().limit(limits=1, user_api="blas"),
-        ):
+        with self._workspace(cohort) as workspace:
             fitter = Fitter(cohort, Replicates(workspace), checkpoint=trial)
             estimator.estimate(fitter)
             observed.chances_of_staying(fitter)
         self.checkpoint.keep_if_same(trial, same_estimate, self.monitor.warn)
 
-    def _workspace(self, cohort: Cohort) -> Workspace:
-        return Workspace(self.limits.spool_memory, cohort.database.scratch, self.limits.threads)
+    @contextmanager
+    def _workspace(self, cohort: Cohort) -> Iterator[Workspace]:
+        limits = self.limits
+        workspace = Workspace(limits.spool_memory, cohort.database.scratch, limits.threads)
+        # The workspace's threads share the rows, so BLAS needs none of its own.
+        with closing(workspace), _blas().limit(limits=1, user_api="blas"):
+            yield workspace
 
     def check(self) -> str:
         """All the checks of a run, without any fit. Returns the cohort's flow."""
@@ -232,9 +234,7 @@ class Analysis:
         self, cohort: Cohort, interventions: Sequence[Intervention], inspection: Inspection
     ) -> Iterator[Fitter]:
         watched = {rule.column for intervention in interventions for rule in intervention.rules}
-        workspace = self._workspace(cohort)
-        # The workspace's threads share the rows, so BLAS needs none of its own.
-        with closing(workspace), _blas().limit(limits=1, user_api="blas"):
+        with self._workspace(cohort) as workspace:
             yield Fitter(
                 cohort, draw_replicates(cohort, workspace), watched, inspection, self.checkpoint
             )

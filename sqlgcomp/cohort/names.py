@@ -62,8 +62,10 @@ def names_of_categories(study: Study) -> list[str]:
         numbers += [name] if getattr(section, "family", "") not in ("categorical", None) else []
     for name, rule in (x for rules in study.interventions.values() for x in rules.items()):
         first = parts_of(rule)[0]
-        is_text = isinstance(first, str) and parse(first).kind is Kind.TEXT
-        names, numbers = ([*names, name], numbers) if is_text else (names, [*numbers, name])
+        if isinstance(first, str) and parse(first).kind is Kind.TEXT:
+            names.append(name)
+        else:
+            numbers.append(name)
     observed = (study.variables.get(find_name(x, study.variables) or "") for x in list(names))
     names += names_in([variable.observed for variable in observed if variable])
     names += [x for name in dict.fromkeys(names) for x in inputs_of(study, name)]

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from sqlgcomp.cohort.table import Table
-from sqlgcomp.language.tree import TRUE, Expr, choose, sql
+from sqlgcomp.language.tree import TRUE, Expr, choose
 
 _NINES = [10.0**digits - less for digits in range(2, 11) for less in (1, 2, 3)]
 _REPEATED = [digit * (10**digits - 1) / 9 for digits in range(2, 7) for digit in (7, 8)]
@@ -43,10 +43,7 @@ def find_placeholders(
 
 
 def _extremes(table: Table, values: dict[Expr, Expr]) -> dict[Expr, tuple[float, float]]:
-    found = table.summarise(
-        {(tree, end): sql(end + "({0})", x) for tree, x in values.items() for end in ("min", "max")}
-    )
-    return {x: (found[x, "min"], found[x, "max"]) for x in values if found[x, "min"] is not None}
+    return {tree: ends for tree, ends in table.extremes(values).items() if None not in ends}
 
 
 def _is_far(value: float, lowest: float, highest: float) -> bool:

@@ -134,6 +134,14 @@ class Table:
         plain = dict(zip(aggregates, self.plain(aggregates.values()), strict=True))
         return summarise(self.database, self.relation, plain)
 
+    def extremes(self, values: Mapping[Key, Expr]) -> dict[Key, tuple[float, float]]:
+        """The lowest and highest of each. Both are None for one that is always missing."""
+        ends = ("min", "max")
+        found = self.summarise(
+            {(key, end): sql(end + "({0})", x) for key, x in values.items() for end in ends}
+        )
+        return {key: (found[key, "min"], found[key, "max"]) for key in values}
+
     def find(self, conditions: Mapping[Key, Expr]) -> dict[Key, tuple[int, int]]:
         """For each condition that holds somewhere: in how many rows, and the first such period."""
         rows = self.summarise({key: count(x) for key, x in conditions.items() if x != FALSE})

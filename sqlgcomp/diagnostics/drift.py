@@ -25,7 +25,8 @@ def drift_warnings(
         if not drifting:
             continue
         drifting.sort(key=_first_time)
-        places = [_place(cohort, comparison) for comparison in drifting[:_MOST_NAMED]]
+        public = public_names(cohort)
+        places = [_place(cohort, x, public.get(x.name, x.name)) for x in drifting[:_MOST_NAMED]]
         if drifting[_MOST_NAMED:]:
             places.append(f"and {len(drifting) - _MOST_NAMED} more")
         yield (
@@ -38,10 +39,9 @@ def _first_time(comparison: Comparison) -> int:
     return comparison.times[int(comparison.drifts.any(axis=0).argmax())]
 
 
-def _place(cohort: Cohort, comparison: Comparison) -> str:
+def _place(cohort: Cohort, comparison: Comparison, name: str) -> str:
     index, group = np.argwhere(comparison.drifts.T)[0]
     natural, observed = comparison.natural[group, index], comparison.observed[group, index]
-    name = public_names(cohort).get(comparison.name, comparison.name)
     return (
         f"`{name}`{in_group(cohort, group)}, first at time {comparison.times[index]} "
         f"({natural:.4g} against {observed:.4g} observed)"

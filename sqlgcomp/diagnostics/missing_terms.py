@@ -14,7 +14,7 @@ from sqlgcomp.estimators.rules import BoundRule, Intervention
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Use
 from sqlgcomp.language.parsing import operands_of
-from sqlgcomp.language.tree import NULL, PERIOD, TIME, Expr, is_random
+from sqlgcomp.language.tree import PERIOD, TIME, Expr, is_random
 
 DEFAULT_TIMING = "Rules apply at the end of each period"
 UNADJUSTED = "`censoring.model` weights only the observed curve. It reads"
@@ -29,7 +29,7 @@ def missing_term_warnings(
     study = cohort.study
     ruled = {rule.column for x in interventions for rule in x.rules}
     # A rule replaces its column's own model, and ICE's recursion for the outcome has one formula.
-    used = [x for x in models if "." not in x.place or cohort.scope.column(x.name) not in ruled]
+    used = [x for x in models if not (x.is_of_a_variable and cohort.scope.column(x.name) in ruled)]
     known = _Adjustment(cohort, used[:1] if study.estimator.method == "ice" else used, ruled)
     said: set[str] = set()
     if study.estimator.method == "ice" and cohort.horizon > 1:
@@ -129,11 +129,8 @@ def _of_censoring(
     cohort: Cohort, model: Model, known: _Adjustment, said: set[str]
 ) -> Iterator[str]:
     method = cohort.study.estimator.method
-    factors = [
-        factor for formula in dict.fromkeys(model.written.values()) for factor in formula.factors
-    ]
     if method == "baseline" and cohort.horizon > 1:
-        moving = [x.rewrite(lambda n: NULL if n.op == "baseline" else None) for x in model.trees]
+        moving = map(history.outside_baseline, model.trees)
         read = {column for tree in moving for column in tree.columns} - {PERIOD}
         if changing := cohort.scope.labels(read - cohort.constant(read)):
             yield (
@@ -142,7 +139,8 @@ def _of_censoring(
                 '`method = "ice"` and put those terms in `outcome.model`.'
             )
             return
-    if terms := [x for x in known.lacking([factor.text for factor in factors]) if x not in said]:
+    lacking = known.lacking([factor.text for factor in model.factors])
+    if terms := [x for x in lacking if x not in said]:
         yield (
             f"{UNADJUSTED} {listed(terms)}, which the estimate does not adjust for. If that also "
             f"predicts the outcome, add `{' + '.join(terms)}` to `outcome.model`."
@@ -152,7 +150,7 @@ def _of_censoring(
 def _of_groups(cohort: Cohort, models: Sequence[Model], ruled: set[Expr]) -> Iterator[str]:
     study, grouping = cohort.study, set(cohort.grouping.columns)
     # The effect may also differ through a variable that a rule moves.
-    acting = ruled | {cohort.scope.column(x.name) for x in models if "." in x.place}
+    acting = ruled | {cohort.scope.column(x.name) for x in models if x.is_of_a_variable}
 
     def differs(model: Model) -> bool:
         read = {column for tree in model.trees for column in tree.columns}
@@ -175,14 +173,15 @@ def _of_groups(cohort: Cohort, models: Sequence[Model], ruled: set[Expr]) -> Ite
 def _of_timing(
     cohort: Cohort, interventions: Sequence[Intervention], models: Sequence[Model]
 ) -> Iterator[str]:
-    variables = [x for x in models if "." in x.place and x.times]
+    variables = [x for x in models if x.is_of_a_variable and x.times]
     redrawn = {cohort.scope.column(x.name): x for x in variables}
+    read = {x: {now for tree in x.trees for now in history.read_now(tree)} for x in variables}
     pairs: dict[tuple[str, str], None] = {}
     for intervention in interventions:
         replaced = {x.column for x in intervention.rules if x.column not in x.tree.columns}
         for rule, (column, model) in product(intervention.rules, redrawn.items()):
-            read = {x for tree in model.trees for x in history.read_now(tree)}
-            if rule.column in read and column not in replaced and _acts_late(cohort, rule, model):
+            reads_natural = rule.column in read[model] and column not in replaced
+            if reads_natural and _acts_late(cohort, rule, model):
                 pairs[model.name, rule.name] = None
     if pairs:
         later, ruled = (listed(dict.fromkeys(names)) for names in zip(*pairs, strict=True))

@@ -71,15 +71,16 @@ def observe(cohort: Cohort, observed: Observed) -> Observations:
         folds = (weight > 0).sum(axis=0).astype(float)
         if terminal.any():
             folds[:, :ends] = folds[:, :ends].max(axis=2, keepdims=True)
-        variance = np.square(means[1:] - means[0]).sum(axis=0) * (folds - 1) / folds
-        shared = np.zeros_like(means[1:])
+        deviations = means[1:] - means[0]
+        variance = np.square(deviations).sum(axis=0) * (folds - 1) / folds
+        shared = np.zeros_like(deviations)
         events, at_risk = total[:, :, :ends], weight[:, :, :ends]
         excess = (events - at_risk * shares[0]).sum(axis=(1, 3), keepdims=True)
         shared[:, :, :ends] = excess * terminal
         for index, name in enumerate(tracked, ends):
             if _starts_from_the_data(cohort, name):
-                shared[:, :, index] = (means[1:] - means[0])[:, :, index, :1]
-        unshared = _unexplained(means[1:] - means[0], shared, folds)
+                shared[:, :, index] = deviations[:, :, index, :1]
+        unshared = _unexplained(deviations, shared, folds)
     variance[folds < 2] = np.nan
     is_share = (squares == total).all(axis=(0, 1, 3))
     series = [

@@ -41,8 +41,7 @@ def _of_weights(cohort: Cohort) -> Iterator[str]:
 def _of_placeholders(cohort: Cohort, models: Sequence[Model]) -> Iterator[str]:
     values: dict[Expr, str] = {}
     for model in models:
-        factors = [x for formula in dict.fromkeys(model.written.values()) for x in formula.factors]
-        numbers = [(x.text, x.value) for x in factors if not x.has_levels]
+        numbers = [(x.text, x.value) for x in model.factors if not x.has_levels]
         if _is_a_quantity(cohort, model):
             numbers.append((model.name, cohort.scope.column(model.name)))
         for text, tree in numbers:
@@ -66,8 +65,8 @@ def _of_placeholders(cohort: Cohort, models: Sequence[Model]) -> Iterator[str]:
 def _bounds(models: Sequence[Model], value: Expr) -> Iterator[float]:
     """What the models compare a value with. I(age = 999) gives its placeholder a term."""
     for model in models:
-        factors = (x for formula in model.written.values() for x in formula.factors)
-        yield from (y for x in factors if x.value == value and x.basis == "cut" for y in x.points)
+        cuts = (x for x in model.factors if x.value == value and x.basis == "cut")
+        yield from (point for cut in cuts for point in cut.points)
         for node in (node for tree in model.trees for node in tree.walk()):
             if node.kind is Kind.CONDITION and set(node.columns) & set(value.columns):
                 yield from (x.value for x in node.args if isinstance(x.value, float))
@@ -85,7 +84,7 @@ def _inputs(tree: Expr) -> Iterator[Expr]:
         return
     if tree.op == "column" or is_selection(tree):
         # Asking about history would store it, and its columns are seen in their own right.
-        if tree.kind is Kind.NUMBER and not any(map(history.is_history, tree.walk())):
+        if tree.kind is Kind.NUMBER and not history.has_history(tree):
             yield tree
         return
     for arg in tree.args:
@@ -94,7 +93,7 @@ def _inputs(tree: Expr) -> Iterator[Expr]:
 
 def _of_terms(cohort: Cohort, models: Sequence[Model]) -> Iterator[str]:
     data, scope = cohort.study.data, cohort.scope
-    factors = {x for model in models for y in model.written.values() for x in y.factors}
+    factors = {x for model in models for x in model.factors}
     bare = (x for x in sorted(factors, key=lambda x: x.text) if x.basis == "plain")
     coded = [x.text for x in bare if scope.meaning(parse(x.text)).categorical]
     if coded:

@@ -131,10 +131,7 @@ def _ranges(cohort: Cohort, interventions: Sequence[Intervention]) -> Ranges:
     """Of each column that a rule shifts."""
     rules = [rule for x in interventions for rule in x.rules if rule.is_shift]
     seen = {rule: choose(TIME.equals(1) if rule.once else FOLLOWED, rule.column) for rule in rules}
-    ends = cohort.table.summarise(
-        {(rule, end): sql(end + "({0})", seen[rule]) for rule in rules for end in ("min", "max")}
-    )
-    return {rule: (ends[rule, "min"], ends[rule, "max"]) for rule in rules}
+    return cohort.table.extremes(seen)
 
 
 def _courses(

@@ -48,8 +48,7 @@ class Repeat:
     def is_structural(self) -> bool:
         """Of main effects of this period, and not a chance of few rows or of sparse cells."""
         return self.fitted.rows > 10 * len(self.fitted.regression.design.columns) and not any(
-            column.factors[1:] or any(map(history.is_history, column.tree.walk()))
-            for column in self.columns
+            column.factors[1:] or history.has_history(column.tree) for column in self.columns
         )
 
     def is_broken_by(self, strategy: Strategy) -> Expr:

@@ -26,7 +26,7 @@ class Planned:
     @classmethod
     def of(cls, cohort: Cohort, model: Model, target: Target) -> "Planned":
         planned = cls(model, target, plan(cohort, model, target))
-        if model.when != TRUE and not model.place.startswith("variables"):
+        if model.when != TRUE and not model.is_of_a_variable:
             planned._check_otherwise(cohort)
         return planned
 

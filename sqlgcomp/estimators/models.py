@@ -37,11 +37,18 @@ class Model:
         return {time: self.written[time] for time in self.times}
 
     @property
+    def is_of_a_variable(self) -> bool:
+        return self.place.startswith("variables")
+
+    @property
+    def factors(self) -> list[Factor]:
+        """Of all its formulas."""
+        return [x for formula in dict.fromkeys(self.written.values()) for x in formula.factors]
+
+    @property
     def trees(self) -> list[Expr]:
         """All that it reads."""
-        values = [
-            factor.value for formula in set(self.written.values()) for factor in formula.factors
-        ]
+        values = [factor.value for factor in self.factors]
         return list(dict.fromkeys([*values, self.when, *filter(None, [self.otherwise])]))
 
     def by_period(self, times: range) -> "Model":

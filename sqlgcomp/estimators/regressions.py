@@ -126,7 +126,7 @@ def require_values(cohort: Cohort, needs: Sequence[tuple[Model, Expr]]) -> None:
     for model, rows in needs if incomplete else ():
         everywhere = rows & within(model.times)
         used = {("when", model.when): everywhere}
-        if model.otherwise and not model.place.startswith("variables"):
+        if model.otherwise and not model.is_of_a_variable:
             used["otherwise", model.otherwise] = everywhere & ~model.when
         for factor in dict.fromkeys(f for x in model.formulas.values() for f in x.factors):
             times = [time for time, x in model.formulas.items() if factor in x.factors]

@@ -238,7 +238,7 @@ class Scope:
         while source.op == "lag":
             source = source.args[0]
         of_state = source.columns and self.before_first_row.keys() >= set(source.columns)
-        if of_state and not any(map(history.is_history, source.walk())):
+        if of_state and not history.has_history(source):
             return history.lag(x, periods, source.substitute(self.before_first_row))
         if self._fills_with_first(x):
             return history.lag(x, periods, history.first(x))

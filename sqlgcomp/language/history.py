@@ -129,6 +129,15 @@ def is_history(node: Expr) -> bool:
     return node.op in _DEFINITIONS
 
 
+def has_history(tree: Expr) -> bool:
+    return any(map(is_history, tree.walk()))
+
+
+def outside_baseline(tree: Expr) -> Expr:
+    """`tree` without the parts that read only a first value."""
+    return tree.rewrite(lambda node: NULL if node.op == "baseline" else None)
+
+
 def copies(node: Expr) -> int:
     """How often a history function's SQL may hold its argument."""
     return _DEFINITIONS[node.op].copies

@@ -50,10 +50,12 @@ def _line(line: bytes, warn: Callable[[str], None]) -> str:
 
 def is_plain(file: Path, encoding: str | None) -> bool:
     """Whether the file is uncompressed UTF-8. DuckDB 1.5 can crash on a byte that is not."""
+    if not codecs.lookup(encoding or "utf-8").name.startswith("utf-8"):
+        return False
     with _opened(file) as stream, suppress(UnicodeError):
         if type(stream) is io.BufferedReader and b"\0" not in stream.peek(4)[:4]:
             deque(codecs.iterdecode(iter(partial(stream.read, 2**20), b""), "utf-8"), maxlen=0)
-            return codecs.lookup(encoding or "utf-8").name.startswith("utf-8")
+            return True
     return False
 
 

@@ -99,10 +99,8 @@ def _refuse_widening(stored: pa.Schema, asked: Sequence[Field]) -> None:
 
 def _relation(database: Local, relation: Any) -> Reader:
     """DuckDB hands its enums to Arrow without saying that they have an order."""
-    reader, orders = (
-        _stream(database, pa.RecordBatchReader.from_stream(relation)),
-        enum_levels(relation),
-    )
+    reader = _stream(database, pa.RecordBatchReader.from_stream(relation))
+    orders = enum_levels(relation)
     fields = [
         replace(x, meaning=categories(orders[x.name], ordered=True)) if x.name in orders else x
         for x in reader.fields

@@ -89,11 +89,9 @@ def open_parquet(database: Local, files: Files, section: Sourced) -> Reader:
     names = [name for name in names if name.casefold() not in partitions]
     with reading(files.root):
         types = _common_types(database, groups, names)
-    fields = numbered(
-        [*names, *(x.key for x in partitions.values())],
-        [*types, *(x.type for x in partitions.values())],
-        _meanings(groups, [*names, *(x.key for x in partitions.values())]),
-    )
+    names += [x.key for x in partitions.values()]
+    types += [x.type for x in partitions.values()]
+    fields = numbered(names, types, _meanings(groups, names))
 
     def value(group: _Alike, field: Field) -> Expr:
         if partition := partitions.get(field.name.casefold()):

@@ -16,7 +16,7 @@ from sqlgcomp.estimators.regressions import require_values, within
 from sqlgcomp.estimators.rules import Intervention
 from sqlgcomp.language import history
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import NULL, PERIOD, TIME, TRUE, Expr, Kind
+from sqlgcomp.language.tree import PERIOD, TIME, TRUE, Expr, Kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +111,7 @@ class Mechanism:
         trees += [x for held in self.variables for x in (held.model.when, held.otherwise)]
         trees += [tree for rule in rules for tree in (rule.column, *rule.trees)]
         # A first value needs no model.
-        trees = [
-            tree.rewrite(lambda node: NULL if node.op == "baseline" else None) for tree in trees
-        ]
+        trees = list(map(history.outside_baseline, trees))
         read = {column for tree in trees for column in tree.columns if cohort.scope.label(column)}
         simulated = {variable.column for variable in self.variables} | not_yet_known(
             cohort, "outcome"

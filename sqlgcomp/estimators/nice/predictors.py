@@ -155,9 +155,7 @@ class Predictors:
         return sql("list_inner_product({0}, {1})", row.let(_listed(values)), _listed(slopes))
 
     def _is_fixed(self, tree: Expr) -> bool:
-        return self.unchanging.issuperset(tree.columns) and not any(
-            map(history.is_history, tree.walk())
-        )
+        return self.unchanging.issuperset(tree.columns) and not history.has_history(tree)
 
     def _check_terms(self, row: Row, fitted: Fitted, applies: Expr) -> None:
         regression, levels = fitted.regression, dict(fitted.regression.design.levels)
