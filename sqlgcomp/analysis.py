@@ -12,15 +12,16 @@ from threadpoolctl import ThreadpoolController
 from sqlgcomp.checking import bindable_part, gathering, readable_part
 from sqlgcomp.cohort.building import build_cohort, person_periods
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.doubts import doubts
+from sqlgcomp.cohort.data_warnings import data_warnings
+from sqlgcomp.cohort.extract import Extract
 from sqlgcomp.cohort.sampling import draw_sample
-from sqlgcomp.cohort.sources import Extract, Source, open_source
 from sqlgcomp.diagnostics.drift import drift_warnings
+from sqlgcomp.diagnostics.extreme_values import extreme_value_warnings
+from sqlgcomp.diagnostics.fit_warnings import fit_warnings, sampling_warnings
 from sqlgcomp.diagnostics.missing_terms import DEFAULT_TIMING, UNADJUSTED, missing_term_warnings
 from sqlgcomp.diagnostics.models import Inspection, penalty_warnings
 from sqlgcomp.diagnostics.natural_course import compare
 from sqlgcomp.diagnostics.observations import observe
-from sqlgcomp.diagnostics.odd_values import odd_value_warnings
 from sqlgcomp.diagnostics.support import count_support, support_warnings
 from sqlgcomp.engine.checkpoint import Checkpoint, Trial
 from sqlgcomp.engine.connecting import connect
@@ -32,15 +33,16 @@ from sqlgcomp.estimators.curves import Estimator
 from sqlgcomp.estimators.ice import Ice
 from sqlgcomp.estimators.nice import Nice
 from sqlgcomp.estimators.observed import Observed
-from sqlgcomp.estimators.regressions import Fitter
-from sqlgcomp.estimators.resampling import draw_replicates
-from sqlgcomp.estimators.rules import Intervention, bind_interventions
-from sqlgcomp.estimators.troubles import fit_warnings, sampling_warnings
+from sqlgcomp.export import fitted as scripts
 from sqlgcomp.fitting.packing import same_estimate
 from sqlgcomp.fitting.rows import Replicates
 from sqlgcomp.fitting.workspace import Workspace
-from sqlgcomp.inference.findings import infer
+from sqlgcomp.inference.estimates import infer
+from sqlgcomp.interventions.rules import Intervention, bind_interventions
+from sqlgcomp.io.sources import Source, open_source
 from sqlgcomp.language.tree import ONE, TIME
+from sqlgcomp.models.regressions import Fitter
+from sqlgcomp.models.resampling import draw_replicates
 from sqlgcomp.results import tables
 from sqlgcomp.results.flow import flow
 from sqlgcomp.results.rare_labels import find_rare_labels
@@ -48,10 +50,9 @@ from sqlgcomp.results.record import cohort_counts, is_of_this_version, record_of
 from sqlgcomp.results.result import Result
 from sqlgcomp.results.staging import staged
 from sqlgcomp.results.summary import cohort_line
-from sqlgcomp.scripts import fitted as scripts
 from sqlgcomp.study import Inference, Study
 from sqlgcomp.study.fingerprint import study_fingerprint
-from sqlgcomp.study.idle import idle_keys
+from sqlgcomp.study.unused_keys import unused_keys
 
 ESTIMATORS: dict[str, Callable[[Cohort, Sequence[Intervention]], Estimator]] = {
     "nice": Nice,
@@ -94,7 +95,7 @@ class Analysis:
 
     def _run(self, extract: Extract, record: Mapping[str, Any]) -> Result | None:
         with self._cohort() as (source, cohort):
-            fingerprints = self._fingerprints(extract, source, *cohort.table.ledger.sources)
+            fingerprints = self._fingerprints(extract, source, *cohort.table.cleaning_log.sources)
             _refuse_changes(extract)
             if fingerprints.items() <= record.items():
                 return None
@@ -127,7 +128,7 @@ class Analysis:
         self._warn(*drift_warnings(cohort, comparisons, ignores_censoring))
         self._warn(*support_warnings(cohort, support))
         fitted = dict(cohort.totals([TIME], [ONE], estimator.fitted_rows, sampled=True))
-        found = tables.finding_tables(cohort, findings) | {
+        found = tables.estimate_tables(cohort, findings) | {
             "coefficients": tables.coefficients(cohort, fitter.fitted),
             "intervened": tables.intervened(cohort, curves),
             "risk_sets": tables.risk_sets(cohort, fitted),
@@ -203,7 +204,7 @@ class Analysis:
             yield source, cohort
 
     def _plan(self, cohort: Cohort) -> tuple[list[Intervention], Estimator, Observed]:
-        self._warn(*idle_keys(self.study), *doubts(cohort))
+        self._warn(*unused_keys(self.study), *data_warnings(cohort))
         if self.study.sampling:
             with self.monitor.stage("Sampling"):
                 cohort.sample = draw_sample(cohort, self.study.sampling)
@@ -214,7 +215,9 @@ class Analysis:
             if not (self.monitor.problems and self.monitor.problems.found):
                 models, censoring = estimator.models, observed.censoring
                 self._warn(*missing_term_warnings(cohort, interventions, models, censoring))
-                self._warn(*odd_value_warnings(cohort, models + [x.model for x in censoring.plans]))
+                self._warn(
+                    *extreme_value_warnings(cohort, models + [x.model for x in censoring.plans])
+                )
             return interventions, estimator, observed
 
     @contextmanager

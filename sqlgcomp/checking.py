@@ -6,19 +6,19 @@ from dataclasses import replace
 from textwrap import indent
 from typing import Any
 
-from sqlgcomp.cohort.calendar import moment_syntax
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.layouts import made_names
+from sqlgcomp.cohort.layouts.calendar import moment_syntax
+from sqlgcomp.cohort.layouts.expansion import made_names
 from sqlgcomp.cohort.names import expressions_of, formulas_of, modelled_columns
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.errors import DataError, Problems, StudyError, located, suggestion
-from sqlgcomp.estimators.models import ModelBinder
-from sqlgcomp.estimators.rules import bind_interventions
+from sqlgcomp.interventions.rules import bind_interventions
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.factors import operand
 from sqlgcomp.language.formulas import read_formula
 from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import Expr
+from sqlgcomp.models.binding import ModelBinder
 from sqlgcomp.study import Study
 
 

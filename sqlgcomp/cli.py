@@ -168,7 +168,7 @@ def sql(study: Path, **settings: Any) -> None:
 @sqlgcomp.command()
 def macros() -> None:
     """Print the data steps as DuckDB macros, for any table."""
-    from sqlgcomp.scripts.macros import write_macros
+    from sqlgcomp.export.macros import write_macros
 
     click.echo(write_macros().encode())
 

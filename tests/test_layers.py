@@ -9,23 +9,10 @@ import pytest
 import sqlgcomp
 
 PACKAGE = Path(sqlgcomp.__file__).parent
-LAYERS = [
-    *("errors", "stopping", "study", "language", "engine", "cohort", "fitting", "estimators"),
-    *(
-        "inference",
-        "diagnostics",
-        "results",
-        "checking",
-        "scripts",
-        "analysis",
-        "jobs",
-        "synth",
-        "examples",
-        "__init__",
-        "cli",
-        "__main__",
-    ),
-]
+LAYERS = """
+    errors stopping study language engine io cohort interventions fitting models estimators
+    inference diagnostics results checking export analysis jobs synth examples __init__ cli __main__
+""".split()  # noqa: SIM905
 
 
 @cache

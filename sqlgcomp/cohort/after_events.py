@@ -11,8 +11,8 @@ _AFTER = column("after_event", Kind.CONDITION)
 def drop_after_events(table: Table, ends: Expr, place: Expr) -> None:
     """`place` orders a person's rows."""
     (ends,) = table.plain([ends])
-    table.replace(step("after_events", rows=table.relation, ends=ends, place=place))
-    table.ledger.note(
+    table.replace(step("cohort/after_events", rows=table.relation, ends=ends, place=place))
+    table.cleaning_log.note(
         table.relation,
         _AFTER,
         lambda rows, persons: (
@@ -21,5 +21,5 @@ def drop_after_events(table: Table, ends: Expr, place: Expr) -> None:
         ),
     )
     table.relation = step(
-        "select", values=Sql("*"), relation=table.relation, condition=~_AFTER
+        "engine/select", values=Sql("*"), relation=table.relation, condition=~_AFTER
     ).relation

@@ -1,30 +1,30 @@
 """From a source to a checked cohort."""
 
 from sqlgcomp.cohort.after_events import drop_after_events
-from sqlgcomp.cohort.calendar import MOST_PERIODS
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.doubts import warn_of_blanks
-from sqlgcomp.cohort.endings import (
+from sqlgcomp.cohort.data_warnings import warn_of_blanks
+from sqlgcomp.cohort.follow_up import FollowUp, follow_up
+from sqlgcomp.cohort.immortal_time import warn_of_immortal_time
+from sqlgcomp.cohort.layouts.calendar import MOST_PERIODS
+from sqlgcomp.cohort.layouts.expansion import lay_out
+from sqlgcomp.cohort.layouts.gaps import fill_gaps
+from sqlgcomp.cohort.missing import MissingValues
+from sqlgcomp.cohort.modelled_values import settle_values
+from sqlgcomp.cohort.names import free_name, modelled_columns
+from sqlgcomp.cohort.risk_sets import (
     CENSORED,
     FOLLOWED,
     LEAVES,
     STAYS,
-    Endings,
-    read_endings,
+    Events,
+    read_events,
     terminal_states,
 )
-from sqlgcomp.cohort.follow_up import FollowUp, follow_up
-from sqlgcomp.cohort.gaps import fill_gaps
-from sqlgcomp.cohort.immortal_time import warn_of_immortal_time
-from sqlgcomp.cohort.layouts import lay_out
-from sqlgcomp.cohort.missing import MissingValues
-from sqlgcomp.cohort.names import free_name, modelled_columns
-from sqlgcomp.cohort.sources import Source
 from sqlgcomp.cohort.table import Table
-from sqlgcomp.cohort.values import settle_values
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people
+from sqlgcomp.io.sources import Source
 from sqlgcomp.language.binding import Use, find_name
 from sqlgcomp.language.functions import call, convert, defined
 from sqlgcomp.language.tree import (
@@ -58,14 +58,14 @@ def build_cohort(database: Database, source: Source, study: Study, to_fit: bool 
     missing.carry_recorded()
     raw = missing.finish(settle_values(table, study))
     warn_of_blanks(table, study)
-    endings = read_endings(table, study)
+    endings = read_events(table, study)
     if study.data.after_event == "drop" and study.data.layout == "long":
         drop_after_events(table, endings.event | endings.competes, TIME)
     followed = follow_up(table, study, endings, raw)
-    table.ledger.refuse_faults(followed.people)
+    table.cleaning_log.refuse_faults(followed.people)
     horizon = _horizon(table, study, followed, to_fit)
     _keep_risk_sets(table, study, endings, followed, horizon)
-    table.ledger.report_changes(table.relation, followed.people)
+    table.cleaning_log.report_changes(table.relation, followed.people)
     cohort = Cohort(
         study, table, followed.people, followed.read, followed.eligible, horizon, followed.longest
     )
@@ -142,7 +142,7 @@ def _check_times(cohort: Cohort) -> None:
 
 
 def _keep_risk_sets(
-    table: Table, study: Study, endings: Endings, followed: FollowUp, horizon: int
+    table: Table, study: Study, endings: Events, followed: FollowUp, horizon: int
 ) -> None:
     competes, censored = endings.competes, endings.censored
     if study.outcome.at_the_end:
@@ -154,7 +154,7 @@ def _keep_risk_sets(
     flags["overruled"] = endings.overruled
     values = {tree.value: tree for tree in table.scope.columns.values() if tree != PERIOD}
     query = step(
-        "risk_sets",
+        "cohort/risk_sets",
         values=values | flags,
         periods=table.relation,
         people=followed.people,
@@ -272,7 +272,7 @@ def person_periods(cohort: Cohort) -> Step:
     )
     values[id_name] = column("id")
     return step(
-        "person_periods",
+        "cohort/person_periods",
         values={quoted(name): tree for name, tree in values.items()},
         periods=cohort.table.relation,
         people=cohort.people,

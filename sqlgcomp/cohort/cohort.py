@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, FOLLOWED, terminal_states
+from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, FOLLOWED, terminal_states
 from sqlgcomp.cohort.table import GLANCE, Table
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
@@ -48,7 +48,7 @@ class RiskSet:
 
 @dataclass
 class Cohort:
-    """`table` has the columns of sql/risk_sets.sql."""
+    """`table` has the columns of sql/cohort/risk_sets.sql."""
 
     study: Study
     table: Table
@@ -134,7 +134,7 @@ class Cohort:
     @cached_property
     def risk_sets(self) -> list[RiskSet]:
         (case,) = self.table.plain([self.has_outcome])
-        query = step("count_risk_sets", periods=self.table.relation, case=case)
+        query = step("cohort/count_risk_sets", periods=self.table.relation, case=case)
         return [RiskSet(*row) for row in self.database.rows(query)]
 
     def rows(self, sampled: bool) -> Sql:
@@ -145,7 +145,7 @@ class Cohort:
         if not self._sampled or self._sampled[0] != table.relation:
             if self._sampled:
                 self.database.drop(self._sampled[1])
-            query = step("sampled_rows", periods=table.relation, sample=self.sample)
+            query = step("cohort/sampled_rows", periods=table.relation, sample=self.sample)
             self._sampled = table.relation, table.store("sampled", query, table.size // 4)
         return self._sampled[1]
 
@@ -158,7 +158,7 @@ class Cohort:
         """A row for each cell that occurs: its keys, and then its sums of `values`."""
         condition, *plain = self.table.plain([rows, *cells, *values])
         query = step(
-            "totals",
+            "engine/totals",
             cells=plain[: len(cells)],
             sums=[sql("sum({0})", tree) for tree in plain[len(cells) :]],
             relation=self.rows(sampled),
@@ -176,7 +176,7 @@ class Cohort:
             )
         value, condition = self.table.plain([tree, rows])
         query = step(
-            "levels",
+            "cohort/levels",
             value=value,
             part=part,
             relation=self.rows(sampled),
@@ -224,7 +224,7 @@ class Cohort:
             value, condition = self.table.plain([tree, FOLLOWED & tree.among(unsure)])
             people = sql("count(DISTINCT {0})", UNIT if several_ids else PERSON)
             query = step(
-                "totals",
+                "engine/totals",
                 cells=value,
                 sums=people,
                 relation=self.table.relation,

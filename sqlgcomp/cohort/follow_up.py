@@ -4,13 +4,13 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from sqlgcomp.cohort.endings import Endings
-from sqlgcomp.cohort.layouts import CLUSTER
-from sqlgcomp.cohort.ledger import EXPECTED, INELIGIBLE
+from sqlgcomp.cohort.cleaning_log import EXPECTED, INELIGIBLE
+from sqlgcomp.cohort.layouts.expansion import CLUSTER
+from sqlgcomp.cohort.layouts.persons import PARTIAL
 from sqlgcomp.cohort.names import modelled_columns
-from sqlgcomp.cohort.persons import PARTIAL
-from sqlgcomp.cohort.queries import count, earliest, summarise
+from sqlgcomp.cohort.risk_sets import Events
 from sqlgcomp.cohort.table import GLANCE, Table
+from sqlgcomp.engine.aggregates import count, earliest, summarise
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import DataError, located, people
 from sqlgcomp.language.functions import call, convert
@@ -32,7 +32,7 @@ from sqlgcomp.language.tree import (
 )
 from sqlgcomp.study import Study
 
-# Columns of sql/follow_up.sql.
+# Columns of sql/cohort/follow_up.sql.
 _ELIGIBILITY, _RECORDS, _DISTINCT, _FIRST, _LAST, _FILLED, _END, _WEIGHT = map(
     column,
     (
@@ -52,7 +52,7 @@ _ELIGIBLE, _EXCLUDED, _UNKNOWN, _WEIGHTLESS = 1, 0, -1, -2
 @dataclass(frozen=True)
 class FollowUp:
     people: Sql
-    """The table that sql/people.sql makes."""
+    """The table that sql/cohort/people.sql makes."""
     read: int
     eligible: int
     longest: int
@@ -60,7 +60,7 @@ class FollowUp:
     """The last period in which someone is not censored."""
 
 
-def follow_up(table: Table, study: Study, endings: Endings, raw: dict[Expr, Expr]) -> FollowUp:
+def follow_up(table: Table, study: Study, endings: Events, raw: dict[Expr, Expr]) -> FollowUp:
     """Check each person's rows, and number the people. `raw` has each filled column unfilled."""
     database = table.database
     blank, padded = _blank(table, study, raw)
@@ -71,10 +71,12 @@ def follow_up(table: Table, study: Study, endings: Endings, raw: dict[Expr, Expr
     clusters = (
         "CAST(dense_rank() OVER (ORDER BY length(cluster_text), cluster_text) - 1 AS INTEGER)"
     )
-    ids = database.types(step("select", values=Sql("id"), relation=summary, condition=TRUE))["id"]
+    ids = database.types(step("engine/select", values=Sql("id"), relation=summary, condition=TRUE))[
+        "id"
+    ]
     plain = re.search("INT|DOUBLE|FLOAT|DECIMAL", ids) and not found["negative ids"]
     query = step(
-        "people",
+        "cohort/people",
         follow_up=summary,
         exit_time=exit_time,
         unit=Sql(clusters if study.cluster else "number"),
@@ -113,7 +115,7 @@ def _events(study: Study) -> list[tuple[str, str, object]]:
     return [(p, name, s) for p, name, s in sections if name and not p.startswith("variables")]
 
 
-def summary_of(table: Table, study: Study, endings: Endings, blank: Expr) -> Step:
+def summary_of(table: Table, study: Study, endings: Events, blank: Expr) -> Step:
     data = study.data
     with located("`data.where`"):
         where = table.scope.bind(data.where, Kind.CONDITION) if data.where else TRUE
@@ -131,7 +133,7 @@ def summary_of(table: Table, study: Study, endings: Endings, blank: Expr) -> Ste
             per_person[f"{name}_varies"] = test("min({0}) <> max({0})", tree)
     cut_short = test("bool_or({0})", PARTIAL & endings.censored) if data.is_expanded else FALSE
     return step(
-        "follow_up",
+        "cohort/follow_up",
         periods=table.relation,
         eligibility=sql("CAST({0} AS TINYINT)", first_of(reasons, _ELIGIBLE)),
         distinct=Sql(_distinct_periods(table, study)),
@@ -153,7 +155,7 @@ def _distinct_periods(table: Table, study: Study) -> str:
 
 
 def _check(
-    table: Table, study: Study, endings: Endings, summary: Sql, exit_time: Expr
+    table: Table, study: Study, endings: Events, summary: Sql, exit_time: Expr
 ) -> dict[str, int]:
     eligible = _ELIGIBILITY.equals(_ELIGIBLE)
     faults = {key: eligible & condition for key, condition in person_faults(study).items()}
@@ -174,7 +176,7 @@ def _check(
     found = summarise(table.database, summary, aggregates)
     times = {f"{key} time": earliest(fault, _END) for key, fault in faults.items() if found[key]}
     found |= summarise(table.database, summary, times)
-    found["read"] += sum(table.ledger.left_out.values())
+    found["read"] += sum(table.cleaning_log.left_out.values())
     if found["outcome"] or found["competing"] or found["censoring"]:
         # In a column of 1 and 2, every 1 would seem to end follow-up.
         table.refuse(endings.miscoded)
@@ -183,7 +185,7 @@ def _check(
     if not found["eligible"]:
         raise DataError(
             f"Nobody is left of the {people(found['read'])} in the data: "
-            + ", ".join(f"{n:,} {reason}" for reason, n in table.ledger.left_out.items() if n)
+            + ", ".join(f"{n:,} {reason}" for reason, n in table.cleaning_log.left_out.items() if n)
             + f". Check that, and that follow-up starts in period {table.start} (`data.start`)."
         )
     for warning in _warnings(table, found):
@@ -213,7 +215,7 @@ def person_faults(study: Study) -> dict[str, Expr]:
 def _problems(table: Table, study: Study, summary: Sql, found: dict[str, int]) -> Iterator[str]:
     data = study.data
     if found["duplicate"] or found["gap"]:
-        query = step("first_skip", periods=table.relation, follow_up=summary)
+        query = step("cohort/first_skip", periods=table.relation, follow_up=summary)
         ((repeat, skip),) = table.database.rows(query)
     if found["duplicate"]:
         yield (
@@ -276,7 +278,7 @@ def _rows_after_the_end(table: Table, study: Study, found: dict[str, int]) -> It
 
 
 def _count_left_out(table: Table, found: dict[str, int]) -> None:
-    left_out = table.ledger.left_out
+    left_out = table.cleaning_log.left_out
     left_out |= {
         f"have no row from period {table.start} on": found["history only"],
         "have a missing value for `data.where`": found["unknown"],
@@ -287,7 +289,7 @@ def _count_left_out(table: Table, found: dict[str, int]) -> None:
 
 
 def _warnings(table: Table, found: dict[str, int]) -> Iterator[str]:
-    for reason, number in table.ledger.left_out.items():
+    for reason, number in table.cleaning_log.left_out.items():
         if number and reason not in EXPECTED:
             yield f"Left out: {number:,} of {people(found['read'])}, who {reason}."
     if found["cut short"] > 0.05 * found["eligible"]:

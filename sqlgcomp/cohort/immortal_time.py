@@ -6,10 +6,10 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 
-from sqlgcomp.cohort.calendar import moment_syntax
+from sqlgcomp.cohort.layouts.calendar import moment_syntax
 from sqlgcomp.cohort.names import formulas_of, modelled_columns, parts_of
-from sqlgcomp.cohort.queries import count
 from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.aggregates import count
 from sqlgcomp.errors import SqlgcompError, listed, people
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.factors import operand
@@ -44,7 +44,7 @@ def warn_of_immortal_time(table: Table, study: Study) -> None:
     if found := list(table.find(changes)):
         (rows,) = table.plain([any_of([changes[text] for text in found])])
         read = table.scope.labels({x for text in found for x in values[text].columns if x in dates})
-        table.ledger.note(table.relation, rows, partial(_worded, found[0], read))
+        table.cleaning_log.note(table.relation, rows, partial(_worded, found[0], read))
 
 
 def _dates(table: Table, study: Study, entry: Expr) -> list[Expr]:

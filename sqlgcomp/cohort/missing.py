@@ -3,7 +3,7 @@
 import math
 from functools import partial
 
-from sqlgcomp.cohort.gaps import recorded_time
+from sqlgcomp.cohort.layouts.gaps import recorded_time
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import counted, located, people
@@ -89,7 +89,7 @@ class MissingValues:
             scope.columns[str(scope.label(blank))] = filled
             self._raw[filled] = self._raw.get(blank, blank)
             rows = blank.is_missing & ~filled.is_missing
-            table.ledger.filled(table.relation, rows, partial(_carried, name))
+            table.cleaning_log.filled(table.relation, rows, partial(_carried, name))
         for name, x in blanks.items():
             if math.isfinite(limits[name]):
                 self._lapses[name] = self._age(x) > limits[name] if limits[name] else x.is_missing
@@ -111,7 +111,9 @@ class MissingValues:
         table, names = self._table, list(self._lapses)
         lapses = table.plain(self._lapses.values())
         cause = first_of([(lapse, place) for place, lapse in enumerate(lapses)])
-        table.replace(step("find_lapses", periods=table.relation, cause=cause, visit=self._visit()))
+        table.replace(
+            step("cohort/find_lapses", periods=table.relation, cause=cause, visit=self._visit())
+        )
         lapse, ends = column("lapse_time"), TIME.equals(column("lapse_time") - 1)
         causes = {name: column("lapse_cause").equals(place) for place, name in enumerate(names)}
         at_entry = {
@@ -120,13 +122,13 @@ class MissingValues:
             )
             for name, cause in causes.items()
         }
-        table.ledger.left_out |= table.summarise(at_entry)
+        table.cleaning_log.left_out |= table.summarise(at_entry)
         for name, cause in causes.items():
             seen = ends & cause & column("lapse_in_visit", Kind.CONDITION)
-            table.ledger.censored(table.relation, seen, partial(_censored, name))
+            table.cleaning_log.censored(table.relation, seen, partial(_censored, name))
         kept = lapse.is_missing | ((lapse > 1) & (lapse > TIME))
         table.relation = step(
-            "select", values=Sql("*"), relation=table.relation, condition=kept
+            "engine/select", values=Sql("*"), relation=table.relation, condition=kept
         ).relation
 
     def _visit(self) -> Expr:

@@ -21,20 +21,20 @@ def replicate_weights(cohort: Cohort, replicates: range, units: range | None = N
     """
     units = units or range(cohort.units)
     grid = step(
-        "replicate_grid",
+        "cohort/replicate_grid",
         first_unit=units.start,
         units=units.stop,
         first=replicates.start,
         stop=replicates.stop,
     )
     if replicates == range(1):
-        return step("poisson_weights", copies=integer(1), draws=grid)
+        return step("cohort/poisson_weights", copies=integer(1), draws=grid)
     study = cohort.study
     return resample(grid, cohort.units, study.estimator.seed, study.inference.resampling)
 
 
 def resample(grid: Step, units: int | Expr, seed: int | Expr, resampling: str) -> Step:
-    """The weights for the rows of sql/replicate_grid.sql."""
+    """The weights for the rows of sql/cohort/replicate_grid.sql."""
     layers = Layers("draw_")
     key = Key.of(layers, seed, "bootstrap", UNIT, REPLICATE)
     uniform = key.uniform("copies")
@@ -42,9 +42,9 @@ def resample(grid: Step, units: int | Expr, seed: int | Expr, resampling: str) -
         # A second number fills the gaps between the first's 2^31 values.
         fine = uniform + (key.uniform("fraction") - 0.5) * 2.0**-31
         draws = layers.over(grid.relation)
-        return step("multinomial_weights", uniform=fine, units=units, draws=draws)
+        return step("cohort/multinomial_weights", uniform=fine, units=units, draws=draws)
     # Sums are quicker than CASE, which is kept for the rare tail.
     tail = [(uniform < bound, copies) for copies, bound in enumerate(_POISSON[3:])]
     common = [number(uniform >= bound) for bound in _POISSON[:3]]
     copies = total([*common, first_of(tail, len(tail))])
-    return step("poisson_weights", copies=copies, draws=layers.over(grid.relation))
+    return step("cohort/poisson_weights", copies=copies, draws=layers.over(grid.relation))

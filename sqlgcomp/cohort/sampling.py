@@ -1,7 +1,7 @@
 """Case-control sampling of each period's risk set (Yin et al.)."""
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.endings import COMPETES
+from sqlgcomp.cohort.risk_sets import COMPETES
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import StudyError, counted
 from sqlgcomp.language.layers import Layers
@@ -11,13 +11,13 @@ from sqlgcomp.study import Sampling
 
 
 def draw_sample(cohort: Cohort, sampling: Sampling) -> Sql:
-    """The table that sql/case_control_sample.sql makes."""
+    """The table that sql/cohort/case_control_sample.sql makes."""
     database = cohort.database
     (case,) = cohort.table.plain([cohort.has_outcome | COMPETES])
     periods = cohort.table.relation
     ratio = controls_per_case(cohort, sampling)
     quotas = database.create(
-        "quotas", step("case_control_quotas", periods=periods, case=case, ratio=ratio)
+        "quotas", step("cohort/case_control_quotas", periods=periods, case=case, ratio=ratio)
     )
     query = sample_of(periods, quotas, case, cohort.study.estimator.seed, sampling.replace)
     return database.create("sample", query)
@@ -28,16 +28,18 @@ def sample_of(periods: Sql, quotas: Sql, case: Expr, seed: int | Expr, replace: 
     holder = column("ticket") if replace else PERSON
     key = Key.of(layers, seed, "controls", holder, TIME)
     uniform = key.uniform("control")
-    entrants = step("control_tickets", quotas=quotas).relation if replace else periods
+    entrants = step("cohort/control_tickets", quotas=quotas).relation if replace else periods
     controls = step(
-        "controls_with_replacement" if replace else "controls_without_replacement",
+        "cohort/controls_with_replacement" if replace else "cohort/controls_without_replacement",
         lottery=layers.over(entrants),
         uniform=uniform,
         periods=periods,
         quotas=quotas,
         case=case,
     )
-    return step("case_control_sample", periods=periods, quotas=quotas, case=case, controls=controls)
+    return step(
+        "cohort/case_control_sample", periods=periods, quotas=quotas, case=case, controls=controls
+    )
 
 
 def controls_per_case(cohort: Cohort, sampling: Sampling) -> Expr:

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from itertools import count as numbers
 from typing import Any
 
-from sqlgcomp.cohort.ledger import Ledger
-from sqlgcomp.cohort.queries import Key, count, earliest, in_groups, summarise
+from sqlgcomp.cohort.cleaning_log import CleaningLog
+from sqlgcomp.engine.aggregates import Key, count, earliest, in_groups, summarise
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.language import history
@@ -37,7 +37,7 @@ class Table:
     def __init__(self, database: Database, relation: Sql, start: int) -> None:
         self.database, self.relation, self.start = database, relation, start
         self.scope = Scope(self._lowest, "zero", [])
-        self.ledger = Ledger(database)
+        self.cleaning_log = CleaningLog(database)
         self.time_name = "time"
         """What the study calls the period."""
         self.entry: Expr | None = None
@@ -94,7 +94,10 @@ class Table:
         values = {new.value: tree for new, tree in zip(added, plain, strict=True)}
         kept = Sql(f"* EXCLUDE ({', '.join(layers.names)})" if layers.names else "*")
         query = step(
-            "select", values=[kept, values], relation=layers.over(self.relation), condition=TRUE
+            "engine/select",
+            values=[kept, values],
+            relation=layers.over(self.relation),
+            condition=TRUE,
         )
         if layers.names:
             self.replace(query)
@@ -184,8 +187,8 @@ class Table:
         test = "min({0}) <> max({0})" + (" OR count({0}) NOT IN (0, count(*))" if blanks else "")
         changes = {f"changes_{i}": sql(test, x) for i, x in enumerate(self.plain(wanted))}
         counts = [count(column(name)) for name in changes]
-        head = step("head", relation=self.relation, rows=GLANCE) if glance else self.relation
-        query = step("varying", counts=counts, changes=changes, periods=head, condition=rows)
+        head = step("engine/head", relation=self.relation, rows=GLANCE) if glance else self.relation
+        query = step("cohort/varying", counts=counts, changes=changes, periods=head, condition=rows)
         (row,) = self.database.rows(query)
         return {tree: people for tree, people in zip(wanted, row, strict=True) if people}
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.diagnostics.group_names import in_group
 from sqlgcomp.diagnostics.natural_course import Comparison
 from sqlgcomp.diagnostics.selection import eliminates_losses
-from sqlgcomp.diagnostics.wording import in_group
 from sqlgcomp.estimators.trajectories import public_names
 
 _MOST_NAMED = 6

@@ -8,13 +8,13 @@ from itertools import product
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.names import parts_of
 from sqlgcomp.errors import StudyError, listed
-from sqlgcomp.estimators.events import Censoring
-from sqlgcomp.estimators.models import Model
-from sqlgcomp.estimators.rules import BoundRule, Intervention
+from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Use
 from sqlgcomp.language.parsing import operands_of
 from sqlgcomp.language.tree import PERIOD, TIME, Expr, is_random
+from sqlgcomp.models.binding import Model
+from sqlgcomp.models.events import Censoring
 
 DEFAULT_TIMING = "Rules apply at the end of each period"
 UNADJUSTED = "`censoring.model` weights only the observed curve. It reads"

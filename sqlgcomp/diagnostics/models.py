@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sqlgcomp.diagnostics.calibration import Cells, calibrate
-from sqlgcomp.estimators.regressions import Fitted
 from sqlgcomp.fitting.cox import Spells
 from sqlgcomp.fitting.rows import Rows
+from sqlgcomp.models.regressions import Fitted
 from sqlgcomp.study.schema import NATURAL
 
 _MATERIAL_EXCESS = 0.05

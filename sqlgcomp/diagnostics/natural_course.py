@@ -11,7 +11,7 @@ from statistics import NormalDist
 import numpy as np
 
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
-from sqlgcomp.cohort.endings import FOLLOWED
+from sqlgcomp.cohort.risk_sets import FOLLOWED
 from sqlgcomp.diagnostics.observations import Observations, Series
 from sqlgcomp.diagnostics.selection import selection_shifts
 from sqlgcomp.estimators.curves import Curves, states_of

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from sqlgcomp.cohort.cohort import UNIT, WEIGHT, Cohort
-from sqlgcomp.cohort.endings import CENSORED, FOLLOWED
+from sqlgcomp.cohort.risk_sets import CENSORED, FOLLOWED
 from sqlgcomp.estimators.curves import share, states_of, surviving_to
 from sqlgcomp.estimators.observed import Observed
 from sqlgcomp.estimators.trajectories import tracked_values

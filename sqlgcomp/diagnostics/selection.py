@@ -3,7 +3,7 @@
 import numpy as np
 
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
-from sqlgcomp.cohort.endings import CENSORED, FOLLOWED, LEAVES
+from sqlgcomp.cohort.risk_sets import CENSORED, FOLLOWED, LEAVES
 from sqlgcomp.diagnostics.observations import Observations
 from sqlgcomp.estimators.curves import share
 from sqlgcomp.fitting.workspace import Floats

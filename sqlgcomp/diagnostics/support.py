@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.endings import FOLLOWED
-from sqlgcomp.cohort.queries import earliest
-from sqlgcomp.diagnostics.wording import in_group
+from sqlgcomp.cohort.risk_sets import FOLLOWED
+from sqlgcomp.diagnostics.group_names import in_group
+from sqlgcomp.engine.aggregates import earliest
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import people
-from sqlgcomp.estimators.adherence import Ranges, departures
-from sqlgcomp.estimators.rules import BoundRule, Intervention
 from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.interventions.adherence import Ranges, departures
+from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.language import history
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.tree import (
@@ -154,7 +154,7 @@ def _courses(
     names = {arm: f"course_{place}" for place, arm in enumerate(courses)}
     of_arm = [(column("arm").equals(integer(arm)), column(name)) for arm, name in names.items()]
     query = step(
-        "support",
+        "diagnostics/support",
         group=sql("min({0})", history.as_windows(table.recalled(cohort.group), layers)),
         courses={names[arm]: tree for arm, tree in courses.items()},
         periods=layers.over(table.relation),

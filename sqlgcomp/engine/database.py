@@ -4,7 +4,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import pyarrow as pa
 
@@ -13,9 +13,6 @@ from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import Step
 from sqlgcomp.engine.threads import Result
 from sqlgcomp.language.tree import Sql
-
-if TYPE_CHECKING:
-    from sqlgcomp.engine.local import Local
 
 _MOST_ROWS = 65_536
 WIDE = 200
@@ -52,11 +49,6 @@ class Database(ABC):
         self.backend: Any = None
         """The Ibis connection whose tables a study may name, if there is one."""
         self._numbers = itertools.count(1)
-
-    @property
-    @abstractmethod
-    def local(self) -> "Local":
-        """Where files and frames are read."""
 
     @property
     def threads(self) -> int:

@@ -36,7 +36,7 @@ def _of_postgres(backend: Any, table: Any) -> dict[str, Declared]:
     connection, query = backend.con, f"SELECT * FROM ({compiled(table.select(names))}) t LIMIT 0"
     with connection.transaction():
         columns = connection.execute(query).description
-        rows = connection.execute(step("postgres_types").text).fetchall()
+        rows = connection.execute(step("engine/postgres_types").text).fetchall()
     special = {oid: Declared("VARCHAR", levels, caseless) for oid, levels, caseless in rows}
     pairs = zip(names, (column.type_code for column in columns), strict=True)
     return {name: special[oid] for name, oid in pairs if oid in special}

@@ -65,10 +65,6 @@ class Local(Database):
         self._idle: list[duckdb.DuckDBPyConnection] = []
 
     @property
-    def local(self) -> "Local":
-        return self
-
-    @property
     def threads(self) -> int:
         return self.limits.threads
 
@@ -92,12 +88,12 @@ class Local(Database):
         # Each thread holds several copies of a group of rows, in writing and in reading.
         room = self.limits.database_memory // (256 * self.limits.threads * len(self.types(query)))
         size = Sql(str(min(max(room, 2048), 122_880)))
-        write = step("write_compact", rows=query, file=literal(str(file)), group_rows=size)
+        write = step("engine/write_compact", rows=query, file=literal(str(file)), group_rows=size)
         with self._explained(query.name, query):
             self._connection.execute(write.text)
         self._files[name] = file
         pattern = literal(glob.escape(str(file)))
-        self.create(name, step("read_compact", file=pattern), True)
+        self.create(name, step("engine/read_compact", file=pattern), True)
         self.journal[-1] = Made(name, query)
         return Sql(name)
 

@@ -141,7 +141,7 @@ class Postgres(Warehouse):
                 stack.enter_context(self._connection.transaction(force_rollback=True))
                 if idle:
                     self._connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
-                self._execute(step("postgres_functions").text)
+                self._execute(step("engine/postgres_functions").text)
             yield
         finally:
             # The server rolls back by itself if the connection is gone.

@@ -29,14 +29,10 @@ class Warehouse(Database):
 
     def __init__(self, backend: Any, local: Local) -> None:
         super().__init__(local.limits, local.monitor, local.scratch)
-        self.backend, self._local = backend, local
+        self.backend, self.local = backend, local
         # Users' own temporary tables, and other runs', may be in the same session.
         self._prefix = f"sqlgcomp_{secrets.token_hex(4)}"
         self._tables = {LATEST: Relation(self._private(LATEST), ())}
-
-    @property
-    def local(self) -> Local:
-        return self._local
 
     @abstractmethod
     def session(self) -> AbstractContextManager[None]:
@@ -135,6 +131,13 @@ class Warehouse(Database):
         if name in self._tables:
             self.drop(Sql(name))
         self._tables[name] = Relation(private, columns)
+
+
+def local_of(database: Database) -> Local:
+    """The DuckDB in which a run reads files and frames, whichever engine runs its queries."""
+    local = database.local if isinstance(database, Warehouse) else database
+    assert isinstance(local, Local)
+    return local
 
 
 def _number(value: Any) -> Any:

@@ -7,12 +7,12 @@ from typing import Protocol
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.endings import terminal_states
+from sqlgcomp.cohort.risk_sets import terminal_states
 from sqlgcomp.estimators.equations import Equations
-from sqlgcomp.estimators.models import Model
-from sqlgcomp.estimators.regressions import Fitter
 from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.language.tree import Expr, spelled
+from sqlgcomp.models.binding import Model
+from sqlgcomp.models.regressions import Fitter
 
 
 @dataclass(frozen=True)

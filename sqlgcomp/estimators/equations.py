@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from sqlgcomp.estimators.regressions import Fitted
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.workspace import Floats, Integers
+from sqlgcomp.models.regressions import Fitted
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,18 @@ from itertools import pairwise, product, starmap
 import numpy as np
 
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
-from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, FOLLOWED, STAYS
+from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, FOLLOWED, STAYS
 from sqlgcomp.engine.threads import Result
 from sqlgcomp.estimators.curves import Curves, aalen_johansen, share
 from sqlgcomp.estimators.equations import Equations, Gradient, Terms
-from sqlgcomp.estimators.events import Censoring
-from sqlgcomp.estimators.quantities import POINT, Quantity, known
-from sqlgcomp.estimators.reading import read
-from sqlgcomp.estimators.regressions import Fitter, require_values
 from sqlgcomp.fitting.rows import Batch, Replicates
 from sqlgcomp.fitting.spread import by_part
 from sqlgcomp.fitting.workspace import Floats, Integers
 from sqlgcomp.language.tree import ONE, PERSON, TIME, ZERO, Expr, choose, first_of, integer, number
+from sqlgcomp.models.events import Censoring
+from sqlgcomp.models.quantities import POINT, Quantity, known
+from sqlgcomp.models.reading import read
+from sqlgcomp.models.regressions import Fitter, require_values
 from sqlgcomp.study.schema import OBSERVED
 
 _NUDGE = 1e-6

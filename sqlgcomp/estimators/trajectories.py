@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.endings import FOLLOWED
+from sqlgcomp.cohort.risk_sets import FOLLOWED
 from sqlgcomp.language.factors import Level
 from sqlgcomp.language.tree import Expr, Kind, number, spelled
 

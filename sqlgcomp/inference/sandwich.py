@@ -14,14 +14,14 @@ import numpy as np
 
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.equations import Terms
-from sqlgcomp.estimators.quantities import POINT
-from sqlgcomp.estimators.regressions import Fitted, Fitter
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.products import block_products
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.solver import inverse_factors
 from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable
+from sqlgcomp.models.quantities import POINT
+from sqlgcomp.models.regressions import Fitted, Fitter
 
 
 @dataclass

@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.estimators.regressions import Fitted
 from sqlgcomp.estimators.trajectories import public_names
 from sqlgcomp.language.tree import spelled
+from sqlgcomp.models.regressions import Fitted
 
 KEY = "rare_labels"
 Tables = Mapping[str, pd.DataFrame]

@@ -56,7 +56,7 @@ def flow_details(cohort: Cohort) -> dict[str, Any]:
     left = {"during": sum(x.left_during for x in sets), "after": sum(x.left_after for x in sets)}
     return {
         "start": cohort.table.period(1),
-        "excluded": {reason: n for reason, n in cohort.table.ledger.left_out.items() if n},
+        "excluded": {reason: n for reason, n in cohort.table.cleaning_log.left_out.items() if n},
         "censored": {when: n for when, n in left.items() if n},
     }
 

@@ -14,11 +14,11 @@ from sqlgcomp.diagnostics.natural_course import Comparison
 from sqlgcomp.diagnostics.observations import Observations
 from sqlgcomp.diagnostics.support import Support
 from sqlgcomp.estimators.curves import Curves
-from sqlgcomp.estimators.regressions import Fitted
 from sqlgcomp.fitting.cox import CoxFit
 from sqlgcomp.fitting.fit import LearnedFit
-from sqlgcomp.inference.findings import Findings
+from sqlgcomp.inference.estimates import Estimates
 from sqlgcomp.language.tree import spelled
+from sqlgcomp.models.regressions import Fitted
 from sqlgcomp.results.columns import table_of
 from sqlgcomp.study.schema import OBSERVED
 
@@ -49,7 +49,7 @@ def _stacked(blocks: Sequence[Block], columns: Sequence[str]) -> pd.DataFrame:
     return table_of({name: np.concatenate([x[name] for x in blocks] or [[]]) for name in names})
 
 
-def finding_tables(cohort: Cohort, findings: Findings) -> dict[str, pd.DataFrame]:
+def estimate_tables(cohort: Cohort, findings: Estimates) -> dict[str, pd.DataFrame]:
     axes = {
         "intervention": findings.interventions,
         "state": findings.states,

@@ -226,9 +226,9 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        from sqlgcomp.study.agreement import disagreements
+        from sqlgcomp.study.cross_checks import cross_checks
 
-        if problems := list(disagreements(self)):
+        if problems := list(cross_checks(self)):
             raise ValueError("\n".join(problems))
         return self
 

@@ -2,9 +2,9 @@
 
 from graphlib import CycleError, TopologicalSorter
 
-from sqlgcomp.cohort.queries import count
 from sqlgcomp.cohort.records.reading import Chosen, warn_of_no_match
 from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import StudyError, listed
 from sqlgcomp.language.tree import PERSON, column, sql
@@ -32,7 +32,7 @@ def add_dates(table: Table, study: Study, records: list[Chosen]) -> None:
         chosen = dates[date]
         table.replace(
             step(
-                "record_dates",
+                "cohort/records/record_dates",
                 people=table.relation,
                 records=chosen.of(table.relation, {"person": PERSON}, afters[date]),
                 summary={date.value: _DATES[chosen.section.summary]},

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sqlgcomp.cohort.columns import as_code, require
-from sqlgcomp.cohort.queries import count, summarise
-from sqlgcomp.cohort.sources import Source, open_source
 from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, listed, located
+from sqlgcomp.io.columns import as_code, require
+from sqlgcomp.io.sources import Source, open_source
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.tree import TRUE, Expr, Kind, Sql, choose, literal, sql, test
 from sqlgcomp.study.records import Codes
@@ -26,7 +26,9 @@ class Side(NamedTuple):
 
     @property
     def type(self) -> str:
-        query = step("select", values={"x": self.tree}, relation=self.relation, condition=TRUE)
+        query = step(
+            "engine/select", values={"x": self.tree}, relation=self.relation, condition=TRUE
+        )
         return self.database.types(query)["x"]
 
 
@@ -94,13 +96,13 @@ def has_code(table: Table, records: Source, codes: Codes) -> Expr:
                 f"it has the columns {listed(file.types)}. Name the one with the codes "
                 f"`{codes.column}` or `code`."
             )
-    table.ledger.sources.append(file)
+    table.cleaning_log.sources.append(file)
     only = name or next(iter(file.types))
     code = as_code(file, only)
-    listing = step("select", values={"code": code}, relation=file.relation, condition=TRUE)
+    listing = step("engine/select", values={"code": code}, relation=file.relation, condition=TRUE)
     if name is None and file.is_text:
         # A list may have no header, and then its first line is a code.
-        listing = step("code_list", codes=listing, first_line=literal(only.strip()))
+        listing = step("cohort/records/code_list", codes=listing, first_line=literal(only.strip()))
     kept = database.receive(file.database, listing)
     written = Side(database, records.relation, own, records.meanings[own_name].caseless)
     listed_code = Side(database, kept, sql("code"))
@@ -112,7 +114,9 @@ def has_code(table: Table, records: Source, codes: Codes) -> Expr:
 
 
 def _refuse_merged_codes(written: Side, as_number: Expr, is_listed: Expr, codes: Codes) -> None:
-    rows = step("select", values=Sql("*"), relation=written.relation, condition=is_listed).relation
+    rows = step(
+        "engine/select", values=Sql("*"), relation=written.relation, condition=is_listed
+    ).relation
     counts = {tree: sql("count(DISTINCT {0})", tree) for tree in (written.tree, as_number)}
     found = summarise(written.database, rows, counts)
     if found[as_number] < found[written.tree]:

@@ -5,17 +5,17 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
-from sqlgcomp.cohort.calendar import NO_DATE, moment, moment_syntax
-from sqlgcomp.cohort.columns import Typed, identifier, require, type_columns
+from sqlgcomp.cohort.layouts.calendar import NO_DATE, moment, moment_syntax
 from sqlgcomp.cohort.names import compared_with_text, names_in, names_of_categories
-from sqlgcomp.cohort.queries import count, summarise
 from sqlgcomp.cohort.records.matching import Side, comparable_ids, has_code
 from sqlgcomp.cohort.records.scales import extended
-from sqlgcomp.cohort.sources import Source, open_source
 from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, Problems, StudyError, counted, located, people
+from sqlgcomp.io.columns import Typed, identifier, require, type_columns
+from sqlgcomp.io.sources import Source, open_source
 from sqlgcomp.language.binding import Scope, Use, find_name
 from sqlgcomp.language.functions import convert
 from sqlgcomp.language.meanings import PLAIN, Meaning
@@ -74,7 +74,7 @@ class Chosen:
     def of(self, persons: Sql, values: dict[str, Expr], after: Expr | None = None) -> Sql:
         """Each record beside `values` of its person."""
         return step(
-            "own_records",
+            "cohort/records/own_records",
             records=self.relation,
             people=persons,
             values=values | {"key": self.owner, "earliest": after or _NO_MOMENT[self.kind]},
@@ -113,7 +113,7 @@ def read_records(table: Table, study: Study) -> list[Chosen]:
                 source.ask(_columns(source, [x.codes.column for x in sections.values() if x.codes]))
                 typed = _typed(source, texts, compared_with_text(texts))
                 _untype_blanks(source, typed)
-            table.ledger.sources.append(source)
+            table.cleaning_log.sources.append(source)
             owner = OWNER if study.data.person else PERSON
             keys = comparable_ids(
                 [
@@ -166,7 +166,9 @@ def _choose(
             wanted = convert(moment(scope, parse(section.where)), Kind.CONDITION)
     if section.codes:
         wanted &= has_code(table, source, section.codes)
-    rows = step("select", values=Sql("*"), relation=source.relation, condition=wanted).relation
+    rows = step(
+        "engine/select", values=Sql("*"), relation=source.relation, condition=wanted
+    ).relation
     day = _date(database, scope, rows, "date", section.date, _kind_of_entry(table, study))
     end = _date(database, scope, rows, "end", section.end, day.kind) if section.end else day
     if end.kind is not day.kind:
@@ -184,7 +186,7 @@ def _choose(
         "last_day": extended(last_day, section, study),
         "value": value,
     }
-    query = step("select", values=values, relation=rows, condition=TRUE)
+    query = step("engine/select", values=values, relation=rows, condition=TRUE)
     relation = table.database.receive(database, query)
     stored = column("value", value.kind)
     return _usable(table, Chosen(name, section, relation, keys[1], stored, meaning, day.kind))
@@ -254,12 +256,14 @@ def _usable(table: Table, chosen: Chosen) -> Chosen:
         )
 
     def where(condition: Expr) -> Chosen:
-        query = step("select", values=Sql("*"), relation=chosen.relation, condition=condition)
+        query = step(
+            "engine/select", values=Sql("*"), relation=chosen.relation, condition=condition
+        )
         return replace(chosen, relation=query.relation)
 
     if found[broken]:
         owned = where(broken).of(table.relation, {"person": PERSON})
-        table.ledger.fault(owned, TRUE, partial(_ends_badly, chosen))
+        table.cleaning_log.fault(owned, TRUE, partial(_ends_badly, chosen))
     return where(~blank & ~broken) if lacking or found[broken] else chosen
 
 

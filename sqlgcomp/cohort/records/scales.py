@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from sqlgcomp.cohort.calendar import Calendar, day_number, moved
+from sqlgcomp.cohort.layouts.calendar import Calendar, day_number, moved
 from sqlgcomp.errors import StudyError
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import TIME, Expr, Kind, sql

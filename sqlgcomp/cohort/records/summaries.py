@@ -6,11 +6,11 @@ windows are merged first, and the merged cells are then read in order of time.
 
 from dataclasses import dataclass
 
-from sqlgcomp.cohort.calendar import Calendar
-from sqlgcomp.cohort.queries import count, summarise
+from sqlgcomp.cohort.layouts.calendar import Calendar
 from sqlgcomp.cohort.records.reading import Chosen, warn_of_no_match
 from sqlgcomp.cohort.records.scales import Scale, scale_of
 from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import located
 from sqlgcomp.language.functions import call, convert
@@ -67,9 +67,9 @@ def add_summaries(
     afters = [x.after(table.scope, study) for x in chosen]
     fills = [_fill(x) for x in chosen]
     numbered = Sql("*, CAST(row_number() OVER (ORDER BY person) AS INTEGER) AS number")
-    entrants = step("select", values=numbered, relation=table.relation, condition=TRUE)
+    entrants = step("engine/select", values=numbered, relation=table.relation, condition=TRUE)
     people = table.store("entrants", entrants, table.size)
-    grid = step("expand_persons", people=people, first_time=first_time).relation
+    grid = step("cohort/layouts/expand_persons", people=people, first_time=first_time).relation
     table.relation, table.size = grid, size
     for index, (one, after, fill) in enumerate(zip(chosen, afters, fills, strict=True)):
         with located(f"[records.{one.name}]"):
@@ -87,7 +87,12 @@ def add_summaries(
         table.scope.meanings |= {one.name: one.meaning} if one.meaning != PLAIN else {}
         # One join at a time, since each needs memory of its own until the query ends.
         table.replace(
-            step("with_summary", periods=table.relation, summary=found, value={result.value: value})
+            step(
+                "cohort/records/with_summary",
+                periods=table.relation,
+                summary=found,
+                value={result.value: value},
+            )
         )
         database.drop(found)
     database.drop(people)
@@ -138,24 +143,28 @@ class _Windows:
         days = {"closes": scale.position(scale.closes(TIME))}
         if window:
             days["opens"] = scale.position(scale.opens(TIME))
-        windows = step("record_windows", periods=self.periods, days=days)
+        windows = step("cohort/records/record_windows", periods=self.periods, days=days)
         if section.summary == "covered":
             day, last_day = self.chosen.days
             day, last_day = scale.first_covered(day), scale.position(scale.point(last_day))
             eras = step(
-                "record_eras", records=records, day=day, last_day=last_day, in_reach=self._in_reach
+                "cohort/records/record_eras",
+                records=records,
+                day=day,
+                last_day=last_day,
+                in_reach=self._in_reach,
             )
-            return step("covered_share", eras=eras, windows=windows)
+            return step("cohort/records/covered_share", eras=eras, windows=windows)
         cells, result = self._cells(records), self._summary.result
         if (window and (section.end or section.extend)) or not self.has_row_frames:
-            touched = step("touched_periods", cells=cells)
+            touched = step("cohort/records/touched_periods", cells=cells)
             return step(
-                "summarise_spells",
+                "cohort/records/summarise_spells",
                 cells=self._by_day(touched, Sql("time")),
                 summary=sql(result.format(over="")),
             )
         return step(
-            "summarise_windows",
+            "cohort/records/summarise_windows",
             cells=cells,
             windows=windows,
             summary=sql(result.format(over="OVER recent")),
@@ -183,7 +192,7 @@ class _Windows:
         day, last_day = map(scale.point, self.chosen.days)
         latest = scale.moment(self.chosen.days[1])
         placed = step(
-            "place_records",
+            "cohort/records/place_records",
             records=records,
             in_reach=self._in_reach,
             first_time=self.first_time,
@@ -207,5 +216,10 @@ class _Windows:
 def _merged(cells: Step, keys: Sql, records: str, value: str) -> Step:
     kept = Sql(keys.removesuffix(", day"))
     return step(
-        "merge_records", cells=cells, kept=kept, keys=keys, records=sql(records), value=sql(value)
+        "cohort/records/merge_records",
+        cells=cells,
+        kept=kept,
+        keys=keys,
+        records=sql(records),
+        value=sql(value),
     )

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sqlgcomp.estimators.events import (
-    Planned,
-)
-from sqlgcomp.estimators.quantities import POINT
-from sqlgcomp.estimators.regressions import Fitted
-from sqlgcomp.estimators.strategies import Choice
 from sqlgcomp.fitting.cox import CoxFit
 from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.fitting.workspace import Floats, Integers
+from sqlgcomp.interventions.strategies import Choice
 from sqlgcomp.language.tree import ONE, ZERO, Expr, choose, number
+from sqlgcomp.models.events import (
+    Planned,
+)
+from sqlgcomp.models.quantities import POINT
+from sqlgcomp.models.regressions import Fitted
 
 
 @dataclass(frozen=True)

@@ -7,32 +7,32 @@ from functools import partial
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.endings import FOLLOWED, STAYS
+from sqlgcomp.cohort.risk_sets import FOLLOWED, STAYS
 from sqlgcomp.errors import DataError, StudyError
 from sqlgcomp.estimators.baseline.courses import Course, Hazard, summaries
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.equations import Equations, Gradient, Terms
-from sqlgcomp.estimators.estimability import Repeat, has_effect, require_estimable
-from sqlgcomp.estimators.events import (
+from sqlgcomp.estimators.standardisation import group_means, memberships
+from sqlgcomp.fitting.cox import Spells
+from sqlgcomp.fitting.rows import Batch
+from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.interventions.rules import Intervention
+from sqlgcomp.interventions.strategies import Choice, Strategy, check_predictions
+from sqlgcomp.language import history
+from sqlgcomp.language.tree import ONE, PERIOD, TIME, TRUE, Expr, any_of, number
+from sqlgcomp.models.binding import ModelBinder
+from sqlgcomp.models.estimability import Repeat, has_effect, require_estimable
+from sqlgcomp.models.events import (
     Planned,
     competing_model,
     competing_target,
     outcome_model,
     outcome_target,
 )
-from sqlgcomp.estimators.means import group_means, memberships
-from sqlgcomp.estimators.models import ModelBinder
-from sqlgcomp.estimators.positivity import no_term, require_mention
-from sqlgcomp.estimators.quantities import POINT, known
-from sqlgcomp.estimators.reading import read_over_time
-from sqlgcomp.estimators.regressions import Fitted, Fitter, require_values
-from sqlgcomp.estimators.rules import Intervention
-from sqlgcomp.estimators.strategies import Choice, Strategy, check_predictions
-from sqlgcomp.fitting.cox import Spells
-from sqlgcomp.fitting.rows import Batch
-from sqlgcomp.fitting.workspace import Floats
-from sqlgcomp.language import history
-from sqlgcomp.language.tree import ONE, PERIOD, TIME, TRUE, Expr, any_of, number
+from sqlgcomp.models.quantities import POINT, known
+from sqlgcomp.models.reading import read_over_time
+from sqlgcomp.models.regressions import Fitted, Fitter, require_values
+from sqlgcomp.models.terms import no_term, require_mention
 
 
 class Baseline:

@@ -6,24 +6,24 @@ from functools import partial
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.endings import FOLLOWED
+from sqlgcomp.cohort.risk_sets import FOLLOWED
 from sqlgcomp.errors import StudyError
-from sqlgcomp.estimators.adherence import departures
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.equations import Equations, Gradient, Terms
-from sqlgcomp.estimators.events import competing_model, outcome_model
 from sqlgcomp.estimators.ice.recursion import Key, Recursion, Stratum, nobody_left, transition
-from sqlgcomp.estimators.means import group_means, memberships
-from sqlgcomp.estimators.models import ModelBinder
-from sqlgcomp.estimators.positivity import require_mention
-from sqlgcomp.estimators.quantities import POINT, Affine, Quantity
-from sqlgcomp.estimators.regressions import Fitted, Fitter, require_values
-from sqlgcomp.estimators.rules import Intervention
-from sqlgcomp.estimators.strategies import Strategy, check_predictions
+from sqlgcomp.estimators.standardisation import group_means, memberships
 from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.interventions.adherence import departures
+from sqlgcomp.interventions.rules import Intervention
+from sqlgcomp.interventions.strategies import Strategy, check_predictions
 from sqlgcomp.language import history
 from sqlgcomp.language.tree import TIME, TRUE, any_of, number
+from sqlgcomp.models.binding import ModelBinder
+from sqlgcomp.models.events import competing_model, outcome_model
+from sqlgcomp.models.quantities import POINT, Affine, Quantity
+from sqlgcomp.models.regressions import Fitted, Fitter, require_values
+from sqlgcomp.models.terms import require_mention
 
 
 class Ice:

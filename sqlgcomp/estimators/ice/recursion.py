@@ -7,18 +7,18 @@ from functools import cache, partial
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.endings import CENSORED, COMPETES, EVENT, LEAVES, STAYS
+from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, LEAVES, STAYS
 from sqlgcomp.errors import DataError
 from sqlgcomp.estimators.curves import states_of
-from sqlgcomp.estimators.estimability import Repeat, has_effect, require_estimable
-from sqlgcomp.estimators.events import SURVIVES, Planned, competing_target, outcome_target
-from sqlgcomp.estimators.models import Model
-from sqlgcomp.estimators.positivity import no_term
-from sqlgcomp.estimators.quantities import Affine, Quantity, known
-from sqlgcomp.estimators.reading import following
-from sqlgcomp.estimators.regressions import Fitted, Fitter, Regression, plan
-from sqlgcomp.estimators.strategies import Strategy
+from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language.tree import ONE, TIME, TRUE, ZERO, Expr
+from sqlgcomp.models.binding import Model
+from sqlgcomp.models.estimability import Repeat, has_effect, require_estimable
+from sqlgcomp.models.events import SURVIVES, Planned, competing_target, outcome_target
+from sqlgcomp.models.quantities import Affine, Quantity, known
+from sqlgcomp.models.reading import following
+from sqlgcomp.models.regressions import Fitted, Fitter, Regression, plan
+from sqlgcomp.models.terms import no_term
 
 Key = tuple[str, int]
 """An intervention's name and a horizon."""

@@ -10,14 +10,13 @@ from dataclasses import dataclass
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import DataError
-from sqlgcomp.estimators.models import Model
-from sqlgcomp.estimators.nice import variates
-from sqlgcomp.estimators.regressions import Target, within
 from sqlgcomp.fitting import families
-from sqlgcomp.language import history
+from sqlgcomp.language import history, variates
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.tree import FALSE, TRUE, ZERO, Expr, Kind, choose, number, spelled
+from sqlgcomp.models.binding import Model
+from sqlgcomp.models.regressions import Target, within
 from sqlgcomp.study import Variable
 
 

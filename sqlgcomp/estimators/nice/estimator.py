@@ -9,17 +9,17 @@ import numpy as np
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import StudyError
 from sqlgcomp.estimators.curves import Curves, aalen_johansen, share, states_of
-from sqlgcomp.estimators.estimability import Repeat, has_effect, require_estimable
 from sqlgcomp.estimators.nice.mechanism import Mechanism
 from sqlgcomp.estimators.nice.predictors import Fits
 from sqlgcomp.estimators.nice.simulation import Simulation
-from sqlgcomp.estimators.positivity import has_term, no_term
-from sqlgcomp.estimators.regressions import Fitted, Fitter
-from sqlgcomp.estimators.rules import Intervention
-from sqlgcomp.estimators.strategies import Strategy
 from sqlgcomp.estimators.trajectories import tracked_values
 from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.interventions.rules import Intervention
+from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language.tree import any_of
+from sqlgcomp.models.estimability import Repeat, has_effect, require_estimable
+from sqlgcomp.models.regressions import Fitted, Fitter
+from sqlgcomp.models.terms import has_term, no_term
 
 _NUDGE = 1e-4
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from sqlgcomp.estimators.nice.row import ARM, Row
-from sqlgcomp.estimators.rules import BoundRule, Intervention
+from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import FALSE, ZERO, Expr, Kind, choose, first_of, integer, literal
 

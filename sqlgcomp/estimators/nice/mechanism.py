@@ -4,19 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.endings import FOLLOWED, Fault
 from sqlgcomp.cohort.missing import missing_advice
+from sqlgcomp.cohort.risk_sets import FOLLOWED, Fault
 from sqlgcomp.errors import StudyError, counted, people
-from sqlgcomp.estimators import events
-from sqlgcomp.estimators.events import Censoring, Planned
-from sqlgcomp.estimators.models import Model, ModelBinder, not_yet_known, refuse_later
 from sqlgcomp.estimators.nice.distributions import FAMILIES, Distribution
-from sqlgcomp.estimators.positivity import require_mention
-from sqlgcomp.estimators.regressions import require_values, within
-from sqlgcomp.estimators.rules import Intervention
+from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.language import history
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import PERIOD, TIME, TRUE, Expr, Kind
+from sqlgcomp.models import events
+from sqlgcomp.models.binding import Model, ModelBinder, not_yet_known, refuse_later
+from sqlgcomp.models.events import Censoring, Planned
+from sqlgcomp.models.regressions import require_values, within
+from sqlgcomp.models.terms import require_mention
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,16 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from sqlgcomp.estimators.curves import states_of
-from sqlgcomp.estimators.events import Planned
-from sqlgcomp.estimators.models import Model, not_yet_known
-from sqlgcomp.estimators.nice import variates
 from sqlgcomp.estimators.nice.distributions import Chance
 from sqlgcomp.estimators.nice.intervene import apply_rules
 from sqlgcomp.estimators.nice.mechanism import Mechanism, Simulated
 from sqlgcomp.estimators.nice.predictors import Predictors
 from sqlgcomp.estimators.nice.row import Row
-from sqlgcomp.estimators.regressions import within
-from sqlgcomp.language import history
+from sqlgcomp.language import history, variates
 from sqlgcomp.language.tree import (
     FALSE,
     ONE,
@@ -25,6 +21,9 @@ from sqlgcomp.language.tree import (
     number,
     total,
 )
+from sqlgcomp.models.binding import Model, not_yet_known
+from sqlgcomp.models.events import Planned
+from sqlgcomp.models.regressions import within
 
 
 @dataclass(frozen=True)

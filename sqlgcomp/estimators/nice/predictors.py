@@ -7,13 +7,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from sqlgcomp.estimators.events import Planned
-from sqlgcomp.estimators.nice import variates
 from sqlgcomp.estimators.nice.distributions import Predicted
 from sqlgcomp.estimators.nice.row import Row
-from sqlgcomp.estimators.regressions import Fitted
 from sqlgcomp.fitting.workspace import Floats
-from sqlgcomp.language import history
+from sqlgcomp.language import history, variates
 from sqlgcomp.language.tree import (
     NULL,
     TIME,
@@ -28,6 +25,8 @@ from sqlgcomp.language.tree import (
     sql,
     total,
 )
+from sqlgcomp.models.events import Planned
+from sqlgcomp.models.regressions import Fitted
 
 Fits = Mapping[Planned, Mapping[int, Fitted]]
 Pasts = Mapping[Fitted, tuple[Expr, ...]]

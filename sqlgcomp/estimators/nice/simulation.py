@@ -206,16 +206,20 @@ class Simulation:
 
     def _query(self, program: Program, starts: Sql, piece: Piece) -> Step:
         first = step(
-            "start_arms", starts=starts, arms=self._shape[1], condition=piece.condition
+            "estimators/nice/start_arms",
+            starts=starts,
+            arms=self._shape[1],
+            condition=piece.condition,
         ).relation
-        later = step("next_period", horizon=self._cohort.horizon).relation
+        later = step("estimators/nice/next_period", horizon=self._cohort.horizon).relation
         if program.coefficients.columns:
             first, later = (
-                step("with_coefficients", rows=rows).relation for rows in (first, later)
+                step("estimators/nice/with_coefficients", rows=rows).relation
+                for rows in (first, later)
             )
         over = Layers.listed if self._annotated else Layers.over
         return step(
-            "simulate",
+            "estimators/nice/simulate",
             first_values=program.values[0],
             first_period=over(program.rows[0].layers, first),
             later_values=program.values[1],

@@ -24,8 +24,12 @@ class Starts:
         values = {_GROUP.value: cohort.group}
         for tree, named in inputs.items():
             values[named.value] = history.as_windows(table.recalled(tree), layers)
-        opening = step("select", values=Sql("*"), relation=table.relation, condition=TIME <= 1)
-        query = step("first_rows", values=values, periods=layers.over(opening.relation))
+        opening = step(
+            "engine/select", values=Sql("*"), relation=table.relation, condition=TIME <= 1
+        )
+        query = step(
+            "estimators/nice/first_rows", values=values, periods=layers.over(opening.relation)
+        )
         self._first_rows = cohort.database.create("first_rows", query)
         self._weights = [
             w for _, w in sorted(cohort.totals([cohort.group], [WEIGHT], TIME.equals(1)))
@@ -40,7 +44,7 @@ class Starts:
         ]
 
     def draw(self, replicates: range, simulations: int) -> Sql:
-        """The table that sql/starts.sql makes."""
+        """The table that sql/estimators/nice/starts.sql makes."""
         cohort, quotas, layers = self._cohort, self.quotas(simulations), Layers("lottery_")
         key = Key.of(layers, cohort.study.estimator.seed, "starts", PERSON, REPLICATE)
         lottery = key.uniform("order")
@@ -49,9 +53,11 @@ class Starts:
             return first_of([(_GROUP.equals(i), x) for i, x in enumerate(values[:-1])], values[-1])
 
         weights = replicate_weights(cohort, replicates)
-        candidates = step("start_candidates", first_rows=self._first_rows, weights=weights)
+        candidates = step(
+            "estimators/nice/start_candidates", first_rows=self._first_rows, weights=weights
+        )
         query = step(
-            "starts",
+            "estimators/nice/starts",
             candidates=layers.over(candidates.relation),
             lottery=lottery,
             share=by_group([WEIGHT / weight for weight in self._weights]),

@@ -1,0 +1,70 @@
+"""Warnings about studies and data that are allowed, but are nearly always a slip."""
+
+from collections.abc import Iterator
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.risk_sets import CENSORED, FOLLOWED, LEAVES, STAYS
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.aggregates import count
+from sqlgcomp.errors import people
+from sqlgcomp.language import history
+from sqlgcomp.language.tree import ONE, PERIOD, Kind, number
+from sqlgcomp.study import Study
+
+
+def data_warnings(cohort: Cohort) -> Iterator[str]:
+    outcome = cohort.study.outcome
+    if outcome.type == "survival" and not any(x.events for x in cohort.risk_sets):
+        yield (
+            f"Nobody has an event in `{outcome.column}` up to the horizon, so every risk is 0. "
+            "Check that it is 1 where there is one."
+        )
+    if outcome.type == "binary":
+        yield from _of_early_outcomes(cohort)
+    yield from _of_eligibility(cohort)
+
+
+def warn_of_blanks(table: Table, study: Study) -> None:
+    """Spreadsheets often mark an event with 1, and leave everyone else's cell empty.
+
+    Ask while the outcome's column still says how follow-up ended, and not how each period did.
+    """
+    if not study.data.is_expanded or study.outcome.type != "survival" or study.outcome.date:
+        return
+    outcome = table.scope.column(study.outcome.column)
+    if outcome.kind is not Kind.NUMBER:
+        return
+    found = table.summarise({"zero": count(outcome.equals(0)), "blank": count(outcome.is_missing)})
+    if found["blank"] and not found["zero"]:
+        table.database.monitor.warn(
+            f"`{study.outcome.column}` has blanks and no 0. A blank censors a person during their "
+            "last period, which raises the risk. If it means that there was no event, write 0."
+        )
+
+
+def _of_early_outcomes(cohort: Cohort) -> Iterator[str]:
+    """Rows that stop at the outcome are survival data."""
+    ones = FOLLOWED & ~CENSORED & cohort.outcome.equals(1) & (STAYS | LEAVES)
+    found = dict(cohort.totals([number(STAYS)], [ONE], ones))
+    if set(found) == {0}:
+        yield (
+            f"`{cohort.study.outcome.column}` is 1 in the last row of {people(int(found[0]))} "
+            "whose rows stop before the horizon. A binary outcome is read at the horizon alone, so "
+            'they count as censored. For an event that ends follow-up, set `type = "survival"`.'
+        )
+
+
+def _of_eligibility(cohort: Cohort) -> Iterator[str]:
+    study = cohort.study
+    if not study.data.where:
+        return
+    read = history.read_now(cohort.scope.bind(study.data.where, Kind.CONDITION), True)
+    start = "`data.where` is judged once, on a person's first period, but it reads"
+    if read == {PERIOD}:
+        name = cohort.table.time_name
+        yield f"{start} only `{name}`. To stop follow-up, set `estimator.horizon`."
+    if study.outcome.type == "survival" and cohort.outcome in read:
+        yield (
+            f"{start} `{study.outcome.column}`, which says how that period ended. So it selects "
+            "people by their outcome."
+        )

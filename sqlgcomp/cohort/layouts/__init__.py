@@ -1,0 +1,1 @@
+"""Each layout of the data, expanded to one row a person-period."""

@@ -1,0 +1,65 @@
+"""Missed visits: `max_gap` carries a row over the periods that follow it, up to a limit."""
+
+from sqlgcomp.cohort.layouts.calendar import refuse_too_many_rows
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.steps import step
+from sqlgcomp.errors import counted, people
+from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.functions import call
+from sqlgcomp.language.tree import NULL, TIME, Expr, Kind, choose, column, sql
+from sqlgcomp.study import Study
+
+_SKIPPED = column("skipped", Kind.CONDITION)
+
+
+def recorded_time(study: Study) -> Expr:
+    """When a row's values were recorded."""
+    fills = study.data.max_gap is not None and study.data.layout == "long"
+    return column("recorded_time") if fills else TIME
+
+
+def fill_gaps(table: Table, study: Study) -> None:
+    most = study.data.max_gap
+    if most is None or study.data.layout != "long":
+        return
+    table.replace(step("cohort/layouts/find_gaps", periods=table.relation, most=most))
+    rows = table.summarise({0: sql("coalesce(sum(carried_to - time + 1), 0)")})[0]
+    refuse_too_many_rows(rows, "Lower `data.max_gap`, or number the periods in steps of 1.")
+    table.size = int(rows)
+    table.replace(step("cohort/layouts/fill_gaps", periods=table.relation))
+    table.cleaning_log.filled(
+        table.relation,
+        _SKIPPED,
+        lambda rows, persons: (
+            f"Filled {counted(rows, 'skipped period')} of {people(persons)} with the values "
+            "before them (`data.max_gap`)."
+        ),
+    )
+    table.cleaning_log.censored(
+        table.relation,
+        TIME.equals(column("censored_after")),
+        lambda _, persons: (
+            f"Censored {people(persons)} in a gap of more than {counted(most, 'period')} "
+            "(`data.max_gap`)."
+        ),
+    )
+    if events := _events(table, study):
+        table.scope.columns |= zip(events, table.add(list(events.values())), strict=True)
+        # They stand for the columns that were read.
+        table.added.difference_update(table.scope.columns[name] for name in events)
+
+
+def _events(table: Table, study: Study) -> dict[str, Expr]:
+    """Nothing happens in a skipped period, and no outcome is measured."""
+    columns, events = table.scope.columns, {}
+    for section in filter(None, [study.outcome, study.competing]):
+        name, is_outcome = find_name(section.column, columns), section is study.outcome
+        if not name or columns[name].kind is not Kind.NUMBER:
+            continue
+        if is_outcome and study.outcome.at_the_end:
+            events[name] = choose(_SKIPPED, NULL, columns[name])
+        elif not is_outcome or study.outcome.type == "survival":
+            # A row of history may leave its events blank.
+            from_history = _SKIPPED & (recorded_time(study) < 1)
+            events[name] = choose(from_history, call("coalesce", columns[name], 0), columns[name])
+    return events

@@ -1,0 +1,47 @@
+"""A far-off exit, such as 9999-12-31, that stands for a follow-up which has not ended."""
+
+from functools import partial
+
+from sqlgcomp.cohort.placeholders import find_placeholders
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.errors import people
+from sqlgcomp.language.functions import call
+from sqlgcomp.language.tree import FALSE, Expr, Kind, choose, spelled, sql
+from sqlgcomp.study import Study
+
+_A_LIFE, _A_GENERATION = 125 * 365, 40 * 365
+# The last days of a century, and of SQL Server's smalldatetime, are within a life of many entries.
+_NEARER = ("2079-06-06", "2099-01-01", "2099-12-31", "2100-01-01", "2100-12-31")
+
+
+def settle_open_ends(table: Table, study: Study, entry: Expr, end: Expr) -> Expr:
+    """Cut them at the last reported time, or else note a fault. Returns who has that fault."""
+    if study.estimator.horizon:
+        return FALSE
+    is_open = _is_open(table, entry, end)
+    written = sql("CAST({0} AS VARCHAR)", end) if end.kind is Kind.DATE else end
+    value = table.summarise({0: sql("max({0})", choose(is_open, written))})[0]
+    if value is None:
+        return FALSE
+    if study.estimator.times:
+        table.last_time = max(study.estimator.times)
+        return FALSE
+    table.cleaning_log.fault(table.relation, is_open, partial(_refusal, study, spelled(value)))
+    return is_open
+
+
+def _is_open(table: Table, entry: Expr, end: Expr) -> Expr:
+    if end.kind is Kind.DATE:
+        days = call("-", end, entry)
+        return ((days > _A_LIFE) | ((days > _A_GENERATION) & call("in", end, *_NEARER))).is_true
+    found = find_placeholders(table, [end]).get(end)
+    value = found.value if found else 0
+    return end.equals(value).is_true if value >= 999 and set(spelled(value)) == {"9"} else FALSE
+
+
+def _refusal(study: Study, value: str, found: int) -> str:
+    return (
+        f"`{study.data.follow_up or study.data.exit}` is a far-off placeholder, such as {value}, "
+        f"for {people(found)}. Set `data.observed_until` to when the data end, or set "
+        "`estimator.horizon` to a time that the data cover for all of them."
+    )

@@ -1,0 +1,85 @@
+"""A fitted analysis as one script."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.names import modelled_columns
+from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.engine.warehouse import local_of
+from sqlgcomp.errors import DataError, StudyError
+from sqlgcomp.estimators.curves import Estimator, states_of
+from sqlgcomp.estimators.observed import Observed
+from sqlgcomp.export import curves
+from sqlgcomp.export.preface import preface
+from sqlgcomp.export.script import Script, is_repeatable
+from sqlgcomp.export.text import comments, stacked
+from sqlgcomp.io.sources import Source
+from sqlgcomp.language.tree import Expr, Sql, literal, quoted, spelled, sql
+from sqlgcomp.models.regressions import Fitter
+from sqlgcomp.study import Study
+from sqlgcomp.study.schema import NATURAL, OBSERVED
+
+_WRITERS: dict[str, Callable[[Any, Fitter], curves.Writer]] = {
+    "nice": curves.NiceWriter,
+    "ice": curves.IceWriter,
+    "baseline": curves.BaselineWriter,
+}
+
+
+def refuse_learners(study: Study) -> None:
+    for place, _, section in modelled_columns(study):
+        if not isinstance(section.fitter, str):
+            raise StudyError(
+                f"`{place}.fitter` is a learner, which has no coefficients to write as SQL. "
+                'Use "native", "statsmodels" or "firth".'
+            )
+
+
+def refuse_python_sources(cohort: Cohort, source: Source) -> None:
+    for each in (source, *cohort.table.cleaning_log.sources):
+        if not is_repeatable(local_of(cohort.database), each.relation):
+            raise DataError(
+                f"A script cannot read {each.files[0] if each.files else 'a table from Python'}, "
+                "since DuckDB cannot read it as it is. Save it as Parquet, or as uncompressed "
+                "UTF-8 CSV with one header row and no titles, notes or blank rows."
+            )
+
+
+def fit_writers(estimator: Estimator, observed: Observed, fitter: Fitter) -> list[curves.Writer]:
+    writer = _WRITERS[fitter.cohort.study.estimator.method](estimator, fitter)
+    return [curves.ObservedWriter(observed, fitter), writer]
+
+
+def write_script(cohort: Cohort, source: Source, writers: Sequence[curves.Writer]) -> str:
+    rows = sum(risk_set.at_risk for risk_set in cohort.risk_sets)
+    query = step(
+        "export/unchanged_cohort", periods=cohort.table.relation, people=cohort.size, rows=rows
+    )
+    cohort.table.relation = cohort.database.create("cohort", query, view=True)
+    script = Script(local_of(cohort.database))
+    parts = [part for writer in writers for part in writer.write(script)]
+    table = script.add("curves", Step("curves", Sql(f"SELECT * FROM {stacked(parts)}")))
+    arms = [OBSERVED, NATURAL, *cohort.study.interventions]
+    heading = comments(preface(cohort, [source, *cohort.table.cleaning_log.sources], arms))
+    return "\n\n".join([heading, *script.statements(_estimates(cohort, arms, table))])
+
+
+def _estimates(cohort: Cohort, arms: Sequence[str], table: Sql) -> Step:
+    def named(names: Sequence[str], place: str) -> Expr:
+        slots = ", ".join(f"{{{index}}}" for index in range(len(names)))
+        return sql(f"[{slots}][{place}]", *map(literal, names))
+
+    states, groups = [x.name for x in states_of(cohort)], list(map(spelled, cohort.groups))
+    labels = {"intervention": named(arms, "grid.arm + 2"), "state": named(states, "grid.state + 1")}
+    if groups:
+        labels = {quoted("group"): named(groups, "grid.group_number + 1"), **labels}
+    return step(
+        "export/estimates",
+        labels=labels,
+        groups=max(len(groups), 1),
+        arms=len(arms) - 1,
+        states=len(states),
+        times=Sql(f"CAST({cohort.reported_times} AS BIGINT[])"),
+        curves=table,
+    )

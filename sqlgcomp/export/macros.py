@@ -1,0 +1,368 @@
+"""The data steps as table macros, from the steps and trees that a run uses.
+
+A parameter replaces every column of its name in a macro's body, so no step may use those names.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+
+from sqlgcomp.cohort.cohort import UNIT, WEIGHT
+from sqlgcomp.cohort.follow_up import person_faults, summary_of
+from sqlgcomp.cohort.layouts.calendar import MOST_PERIODS, Calendar
+from sqlgcomp.cohort.layouts.persons import person_ending
+from sqlgcomp.cohort.replicates import REPLICATE, resample
+from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, FOLLOWED, LEAVES, read_events
+from sqlgcomp.cohort.sampling import sample_of
+from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.aggregates import count
+from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.limits import Limits
+from sqlgcomp.engine.local import start
+from sqlgcomp.engine.monitor import Monitor
+from sqlgcomp.engine.steps import Fragment, Step, step
+from sqlgcomp.export.curves import OBSERVED_ARM, Cells
+from sqlgcomp.export.text import comments, laid_out, stacked
+from sqlgcomp.language.functions import call
+from sqlgcomp.language.tree import (
+    ONE,
+    PERSON,
+    TIME,
+    TRUE,
+    ZERO,
+    Expr,
+    Kind,
+    Sql,
+    choose,
+    column,
+    first_of,
+    integer,
+    number,
+    sql,
+    test,
+)
+from sqlgcomp.study import Study
+
+_PREFACE = """\
+The data steps of sqlgcomp {version}, as table macros for DuckDB 1.5 or later:
+
+    .read THIS_FILE.sql
+    FROM gcomp_observed_curve('visits', id, t0, Y, competing := D);
+
+`source` is the name of a table or view, in quotes. Columns are given bare, and may be expressions.
+Events are 1 or 0, or true or false. With the same seed, the rows are those that a study uses.
+"""
+_DEFAULTS = {
+    "competing": "0",
+    "censoring": "0",
+    "person_weight": "1",
+    "period_length": "1",
+    "seed": "1",
+    "with_replacement": "false",
+    "resampling": "'poisson'",
+}
+_LONG = "source person_id period outcome competing censoring"
+_ID, _LENGTH = column("id"), column("given_follow_up")
+_EVENTS = {name: column(f"given_{name}") for name in ("outcome", "competing", "censoring")}
+_PERSON_FAULTS = {
+    "duplicate": "`period` repeats within a person. Keep one row for each person and period",
+    "gap": "`period` has a gap. Add the missing rows",
+    "late": "the first row comes after follow-up starts. Count `period` from each person's entry",
+    "ended early": "follow-up ends before period 0. Remove their rows",
+    "outcome": "there are rows after the outcome. Remove them",
+    "competing": "there are rows after the competing event. Remove them",
+    "censoring": "there are rows after censoring or a missing `outcome`. Remove them",
+}
+
+
+@dataclass
+class Macro:
+    name: str
+    parameters: str
+    parts: list[Sql] = field(default_factory=list)
+
+    def add(self, stem: str, query: Step) -> Sql:
+        self.parts.append(Sql(f"gcomp_{stem} AS MATERIALIZED {query.relation}"))
+        return Sql(f"gcomp_{stem}")
+
+    def checked(
+        self, stem: str, query: Step, faults: Mapping[str, Expr], unit: str = "rows"
+    ) -> Sql:
+        """The rows of `query`, or an error for the first of the faults that any has."""
+        branches = [
+            (
+                count(fault) > 0,
+                self._error(f"{problem}. The number of such {unit} is ", count(fault)),
+            )
+            for problem, fault in faults.items()
+        ]
+        rows = self.add(f"unchecked_{stem}", query)
+        return self.add(
+            stem, step("export/macro_checked", relation=rows, verdict=first_of(branches, True))
+        )
+
+    def setting(self, name: str, value: Expr, valid: Expr, wanted: str) -> Expr:
+        return choose(valid, value, self._error(f"`{name}` must be {wanted}"))
+
+    def positive(self, name: str) -> Expr:
+        value = _number(name)
+        return self.setting(name, value, ~value.is_undefined & (value > 0), "a number above 0")
+
+    def whole(self, name: str, least: int) -> Expr:
+        value = sql(f"try_cast({name} AS BIGINT)")
+        valid = value.equals(_number(name)) & (value >= least)
+        return self.setting(name, value, valid, f"a whole number, {least} or more")
+
+    def _error(self, problem: str, amount: Expr | str = "") -> Expr:
+        message = f"{self.name}: {problem}"
+        return sql("error(concat({0}, {1}, '.'))", message, amount, kind=Kind.UNKNOWN)
+
+    def read(self, values: Mapping[str, Expr], faults: Mapping[str, Expr]) -> Sql:
+        given = _select({"person": sql("person_id"), **values}, Sql("query_table(source)"))
+        return self.checked("given", given, {"`person_id` is missing": PERSON.is_missing, **faults})
+
+    def text(self, purpose: Sequence[str], result: Step) -> str:
+        names = self.parameters.split()
+        definition = step(
+            "export/macro",
+            name=Sql(self.name),
+            parameters=Sql(
+                ", ".join(f"{x} := {_DEFAULTS[x]}" if x in _DEFAULTS else x for x in names)
+            ),
+            parts=self.parts,
+            result=result.text,
+        )
+        return comments(purpose) + "\n" + laid_out(definition.text)
+
+
+def write_macros() -> str:
+    heading = comments(_PREFACE.format(version=version("sqlgcomp")).splitlines())
+    # No query is run: the database only lets a table be described.
+    with start(Limits.of(None, 1, None), Monitor(print, show_progress=False)) as database:
+        macros = [write(database) for write in (_person_periods, _risk_sets, _case_control)]
+        return "\n\n".join([heading, *macros, _bootstrap_weights(), _observed_curve(database)])
+
+
+def _select(values: Mapping[str, Expr], relation: Sql, everything: bool = False) -> Step:
+    chosen: Fragment = [Sql("*"), values] if everything else values
+    return step("engine/select", values=chosen, relation=relation, condition=TRUE)
+
+
+def _number(parameter: str) -> Expr:
+    return sql(f"try_cast({parameter} AS DOUBLE)")
+
+
+def _events(*names: str) -> tuple[dict[str, Expr], dict[str, Expr]]:
+    """The columns to read, and their faults. Text that is no number is read as -1."""
+    values, faults = {}, {}
+    for name in names:
+        given = _EVENTS[name]
+        values[given.value] = choose(~sql(name).is_missing, call("coalesce", _number(name), -1))
+        faults[f"`{name}` must be 0, 1 or missing, and is not"] = ~given.among([0, 1])
+    both = _EVENTS["outcome"].equals(1) & _EVENTS["competing"].equals(1)
+    faults["`outcome` and `competing` are both 1. Keep the one that came first"] = both
+    return values, faults
+
+
+def _table(database: Database, rows: Sql, **data: str) -> tuple[Table, Study]:
+    """A macro's input, as a study would see it."""
+    table = Table(database, rows, 0)
+    table.scope.columns = {**_EVENTS, "weight": column("given_weight")}
+    sections = {name: {"column": name} for name in _EVENTS}
+    sections["outcome"]["model"] = "1"
+    if data.get("layout"):
+        del sections["censoring"]
+    keys = {"data": {"id": "id", **data}, "estimator": {"method": "ice"}, **sections}
+    return table, Study.model_validate(keys)
+
+
+def _number_people(macro: Macro, follow_up: Sql, exit_time: Expr) -> Sql:
+    order = Sql("length(id_text), id_text")
+    query = step(
+        "cohort/people", follow_up=follow_up, exit_time=exit_time, unit=Sql("number"), order=order
+    )
+    return macro.add("people", query)
+
+
+def _person_periods(database: Database) -> str:
+    macro = Macro(
+        "gcomp_person_periods", "source person_id follow_up outcome competing period_length"
+    )
+    values, faults = _events("outcome", "competing")
+    values[_LENGTH.value] = _number("follow_up") / macro.positive("period_length")
+    faults |= {
+        "`follow_up` is missing or negative": _LENGTH.is_undefined | (_LENGTH < 0),
+        f"`follow_up` is over {MOST_PERIODS:,} periods. Raise `period_length`": _LENGTH
+        > MOST_PERIODS,
+    }
+    given = macro.read(values, faults)
+    per_id = step(
+        "engine/totals", cells=PERSON, sums={"copies": count(TRUE)}, relation=given, condition=TRUE
+    )
+    repeats = {"`person_id` repeats. Give one row for each person": column("copies") > 1}
+    once = macro.checked("ids", per_id, repeats, "people")
+    table, study = _table(database, given, layout="persons", follow_up="follow_up")
+    ending, _ = person_ending(table, study, Calendar(1, ZERO), _LENGTH)
+    ending["last_time"] = sql("CAST({0} AS BIGINT)", ending["periods"])
+    people = _select(ending, Sql(f"{given} JOIN {once} USING (person)"), everything=True)
+    table.relation = step("cohort/layouts/expand_persons", people=people, first_time=1).relation
+    read_events(table, study)
+    shown = {"id": PERSON, "period": TIME - ONE} | {
+        name: table.scope.column(name) for name in ("outcome", "competing")
+    }
+    whole = {
+        x: tree if x == "id" else sql("CAST({0} AS INTEGER)", tree) for x, tree in shown.items()
+    }
+    return macro.text(
+        [
+            "From one row a person to one for each period, counted from 0. The events say how",
+            "follow-up ended. A partial last period without an event has a missing outcome.",
+            "Returns: id, period, outcome, competing.",
+        ],
+        _select(whole, table.relation),
+    )
+
+
+def _cohort(database: Database, macro: Macro, weighted: bool = False) -> tuple[Sql, Sql]:
+    """The tables of sql/cohort/risk_sets.sql and sql/cohort/people.sql."""
+    values, faults = _events(*_EVENTS)
+    period, weight = column("given_period"), column("given_weight")
+    values[period.value] = _number("period")
+    broken = period.is_undefined | ~period.equals(call("floor", period))
+    faults["`period` is missing or not a whole number"] = broken
+    if weighted:
+        values[weight.value] = _number("person_weight")
+        faults["`person_weight` is missing or negative"] = weight.is_undefined | (weight < 0)
+    given = macro.read(values, faults)
+    start = sql(f"(SELECT greatest(min({{0}}), 0) FROM {given})", period)
+    timed = _select({"time": sql("CAST({0} AS INTEGER)", period - start + 1)}, given, True)
+    table, study = _table(database, timed.relation, **({"weight": "weight"} if weighted else {}))
+    endings = read_events(table, study)
+    unsure = {"`competing` is missing where `outcome` is known. Fill it in": endings.faults[-1][0]}
+    table.relation = macro.checked("periods", timed, unsure)
+    blank = _EVENTS["outcome"].is_missing & ~endings.competes
+    eligible, conditions = column("eligibility").equals(1), person_faults(study)
+    faults = {problem: eligible & conditions[key] for key, problem in _PERSON_FAULTS.items()}
+    if weighted:
+        faults["`person_weight` changes within a person"] = test("weight_varies")
+    summary = macro.checked("follow_up", summary_of(table, study, endings, blank), faults, "people")
+    people = _number_people(macro, summary, sql("least(end_time, last_time)"))
+    query = step(
+        "cohort/risk_sets",
+        values=period,
+        periods=table.relation,
+        people=people,
+        event=endings.event,
+        competes=endings.competes,
+        censored=endings.censored,
+        horizon=_horizon(people),
+    )
+    return macro.add("risk_sets", query), people
+
+
+def _horizon(people: Sql) -> Expr:
+    return sql(f"(SELECT max(longest.exit_time) FROM {people} AS longest)")
+
+
+def _by_period(rows: Sql, people: Sql, values: Sequence[Expr]) -> Step:
+    period = sql("CAST(given_period AS BIGINT)")
+    return step(
+        "export/macro_with_ids",
+        values=[_ID, {"period": period}, *values],
+        rows=rows,
+        people=people,
+        number=PERSON,
+        condition=FOLLOWED,
+        order=[PERSON, TIME],
+    )
+
+
+def _risk_sets(database: Database) -> str:
+    macro = Macro("gcomp_risk_sets", _LONG)
+    rows, people = _cohort(database, macro)
+    return macro.text(
+        [
+            "Those at risk in each period, and how it ended. A `censored` person left during the",
+            "period, and one who `leaves` did so after it. Negative periods are history.",
+            "Returns: id, period, time, event, competes, censored, leaves.",
+        ],
+        _by_period(rows, people, [TIME, EVENT, COMPETES, CENSORED, LEAVES]),
+    )
+
+
+def _case_control(database: Database) -> str:
+    parameters = _LONG.replace("outcome", "outcome controls_per_case") + " seed with_replacement"
+    macro = Macro("gcomp_case_control", parameters)
+    rows, people = _cohort(database, macro)
+    case, ratio = EVENT | COMPETES, macro.positive("controls_per_case")
+    quotas = macro.add(
+        "quotas", step("cohort/case_control_quotas", periods=rows, case=case, ratio=ratio)
+    )
+    given = test("try_cast(with_replacement AS BOOLEAN)")
+    chosen = macro.setting("with_replacement", given, ~given.is_missing, "true or false")
+    seed = macro.whole("seed", 0)
+    ways = {chosen.equals(x): sample_of(rows, quotas, case, seed, x) for x in (False, True)}
+    sample = step("cohort/sampled_rows", periods=rows, sample=_one_of(ways))
+    return macro.text(
+        [
+            "Case-control sampling of each period: every row with an event or censoring,",
+            "and `controls_per_case` others for each event, weighted to stand for all the others.",
+            "Returns: id, period, sampling_weight.",
+        ],
+        _by_period(sample.relation, people, [column("sampling_weight")]),
+    )
+
+
+def _one_of(ways: Mapping[Expr, Step]) -> Sql:
+    return stacked(
+        [
+            step("engine/select", values=Sql("*"), relation=x, condition=when)
+            for when, x in ways.items()
+        ]
+    )
+
+
+def _bootstrap_weights() -> str:
+    macro = Macro("gcomp_bootstrap_weights", "source person_id replicates seed resampling")
+    ids = step("export/macro_ids", relation=macro.read({}, {}))
+    people = _number_people(macro, ids.relation, integer(1))
+    units, seed = sql(f"(SELECT count(*) FROM {people})"), macro.whole("seed", 0)
+    stop = sql("({0} + 1)", macro.whole("replicates", 1))
+    grid = step("cohort/replicate_grid", first_unit=0, units=units, first=1, stop=stop)
+    given, kinds = sql("resampling", kind=Kind.TEXT), ("poisson", "multinomial")
+    chosen = macro.setting("resampling", given, given.among(kinds), "'poisson' or 'multinomial'")
+    ways = {chosen.equals(kind): resample(grid, units, seed, kind) for kind in kinds}
+    result = step(
+        "export/macro_with_ids",
+        values={"replicate": REPLICATE, "id": _ID, "weight": sql("CAST(copies AS INTEGER)")},
+        rows=_one_of(ways),
+        people=people,
+        number=UNIT,
+        condition=column("copies") > 0,
+        order=[REPLICATE, UNIT],
+    )
+    return macro.text(
+        [
+            "How many times each distinct id, of a person or a cluster, counts in each replicate,",
+            "from 1. An id that a replicate leaves out has no row in it.",
+            "Returns: replicate, id, weight.",
+        ],
+        result,
+    )
+
+
+def _observed_curve(database: Database) -> str:
+    macro = Macro("gcomp_observed_curve", _LONG + " person_weight")
+    rows, people = _cohort(database, macro, weighted=True)
+    ended = [WEIGHT * EVENT, WEIGHT * COMPETES]
+    query = Cells(ZERO, OBSERVED_ARM).endings(rows, WEIGHT * number(~CENSORED), ended)
+    curve = step(
+        "export/cumulative_incidence", endings=macro.add("endings", query), horizon=_horizon(people)
+    )
+    return macro.text(
+        [
+            "The observed risks by Aalen-Johansen, which is Kaplan-Meier if nothing competes.",
+            "Returns: time, risk, competing_risk.",
+        ],
+        step("export/macro_curve", curve=curve),
+    )

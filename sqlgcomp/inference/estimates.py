@@ -1,0 +1,173 @@
+"""From an estimator's curves to every reported figure, with its uncertainty."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.errors import FitError, counted, listed
+from sqlgcomp.estimators.curves import Curves, State, states_of
+from sqlgcomp.fitting.workspace import Floats, Integers
+from sqlgcomp.inference import sandwich
+from sqlgcomp.inference.contrasts import Contrast, contrasts
+from sqlgcomp.inference.intervals import METHODS, NUDGE, Columns, Intervals
+from sqlgcomp.models.regressions import Fitter
+
+MOST_FAILED = 0.1
+EVENT_FREE = "event_free"
+# Below this, a probability is the limit of a fit without events.
+_NEVER = 1e-10
+_FEW_CLUSTERS = 30
+_MATERIAL = 0.2
+"""Of a variance. It is a tenth of the standard error."""
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Arrays are by group, intervention, state and time. The observed curve is the first."""
+
+    interventions: Sequence[str]
+    states: Sequence[str]
+    times: Sequence[int]
+    estimates: Columns
+    contrasts: Sequence[Contrast]
+    replicate_numbers: Integers
+    replicates: Floats | None
+    """The bootstrap's curves, without those that failed."""
+    time_in_state: tuple[Sequence[str], Columns] | None
+
+
+def infer(fitter: Fitter, observed: Curves, curves: Curves) -> Estimates:
+    cohort, study = fitter.cohort, fitter.cohort.study
+    intervals = METHODS[study.inference.method](study.inference, study.estimator.seed)
+    states, times = states_of(cohort), cohort.reported_times
+    kept = _sound_replicates(fitter, [observed, curves])
+    both = [_with_replicates(fitter, each, kept) for each in (observed, curves)]
+    shown = [each.values[..., [each.times.index(time) for time in times]] for each in both]
+    estimates = _side_by_side([intervals.summarise(values) for values in shown])
+    estimates["mc_se"] = np.full_like(estimates["se"], np.nan)
+    if curves.noise is not None:
+        noise = curves.noise[..., [curves.times.index(time) for time in times]]
+        estimates["mc_se"][:, 1:] = np.sqrt(np.square(noise).sum(axis=0))
+        _warn_of_noise(cohort, both[1])
+    found = list(contrasts(study, both[1], states, times, intervals))
+    _warn_of_gaps(cohort, estimates, found)
+    if study.cluster and study.inference.method != "none" and cohort.units < _FEW_CLUSTERS:
+        cohort.database.monitor.warn(
+            f"With only {counted(cohort.units, 'cluster')}, the limits are likely to be too narrow."
+        )
+    return Estimates(
+        [*observed.interventions, *curves.interventions],
+        [state.name for state in states],
+        times,
+        estimates,
+        found,
+        kept[1:],
+        np.concatenate(shown, axis=2)[1:] if len(kept) > 1 else None,
+        _time_in_state(cohort, both, states, intervals) if study.estimator.time_in_state else None,
+    )
+
+
+def _sound_replicates(fitter: Fitter, both: Sequence[Curves]) -> Integers:
+    failed = fitter.failed.copy()
+    for values in (curves.values for curves in both):
+        failed |= (
+            (np.isfinite(values) < np.isfinite(values[0])).reshape(len(values), -1).any(axis=1)
+        )
+    count, total = int(failed.sum()), len(failed) - 1
+    summary = (
+        f"{count:,} of {total:,} bootstrap replicates failed: a fit did not converge, or the "
+        "resampled people lacked a treatment, a level or a group that the analysis needs."
+    )
+    if count > MOST_FAILED * total or (count and total - count < 2):
+        raise FitError(
+            f"{summary} That is too many for the rest to give honest limits. Simplify the models, "
+            'lower `estimator.horizon`, or try `fitter = "firth"`.'
+        )
+    if count:
+        fitter.cohort.database.monitor.warn(f"{summary} The limits come from the others.")
+    return np.flatnonzero(~failed)
+
+
+def _with_replicates(fitter: Fitter, curves: Curves, kept: Integers) -> Curves:
+    study, values = fitter.cohort.study, curves.values[kept]
+    never = (np.abs(values) < _NEVER) & (study.outcome.type != "continuous")
+    values = np.where(never, 0, values)
+    if study.inference.method == "sandwich":
+        with (
+            fitter.cohort.database.monitor.stage("Computing the sandwich"),
+            np.errstate(all="ignore"),
+        ):
+            moves = NUDGE * sandwich.deviations(curves, fitter)
+        values = np.concatenate([values, values + moves * ~never])
+    return replace(curves, values=values)
+
+
+def _side_by_side(parts: Sequence[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+
+
+def _time_in_state(
+    cohort: Cohort, both: Sequence[Curves], states: Sequence[State], intervals: Intervals
+) -> tuple[Sequence[str], Columns]:
+    """A period counts toward the state in which it ends."""
+    names = [state.name for state in states]
+    periods = [curves.values.sum(axis=-1, keepdims=True) for curves in both]
+    if not cohort.states:
+        names.insert(0, EVENT_FREE)
+        periods = [
+            np.concatenate([cohort.horizon - x.sum(axis=3, keepdims=True), x], axis=3)
+            for x in periods
+        ]
+    columns = _side_by_side([intervals.summarise(values, bands=False) for values in periods])
+    return names, {name: values for name, values in columns.items() if not name.startswith("band")}
+
+
+def _warn_of_noise(cohort: Cohort, curves: Curves) -> None:
+    """Simulation noise is in each replicate too, where it widens the limits."""
+    study = cohort.study
+    if study.inference.method != "bootstrap" or curves.noise is None:
+        return
+
+    def variances(values: Floats, centred: bool) -> Floats:
+        last = values[..., -1]
+        bases = [curves.interventions.index(name) for name in study.estimator.references]
+        figures = np.concatenate([last, *(last - last[:, :, [base]] for base in bases)], axis=2)
+        return np.square(figures).sum(axis=0) if centred else figures[1:].var(axis=0, ddof=1)
+
+    total = variances(curves.values, centred=False)
+    of_estimate = (variances(curves.noise, centred=True)[total > 0] / total[total > 0]).max(
+        initial=0
+    )
+    of_replicate = of_estimate * study.estimator.simulations / study.replicate_simulations
+    for share, key, what in (
+        (of_estimate, "estimator", "an estimate, which its limits leave out, is"),
+        (of_replicate, "inference", "each replicate, which widens the limits, is"),
+    ):
+        if share > _MATERIAL:
+            cohort.database.monitor.warn(
+                f"The Monte Carlo error of {what} up to {min(share**0.5, 1):.0%} of a standard "
+                f"error. Raise `{key}.simulations`."
+            )
+
+
+def _warn_of_gaps(cohort: Cohort, estimates: Columns, found: Sequence[Contrast]) -> None:
+    needed = (
+        ["estimate"] if cohort.study.inference.method == "none" else ["estimate", "lower", "upper"]
+    )
+    if np.isnan(estimates["estimate"]).any():
+        cohort.database.monitor.warn(
+            "The observed value is empty for a group in which nobody reaches the horizon."
+        )
+    gaps: dict[str, list[int]] = {}
+    for contrast in found:
+        empty = np.isnan([contrast.columns[name] for name in needed]).any(axis=(0, 1))
+        if contrast.measure != "nnt" and empty.any():
+            gaps.setdefault(contrast.measure, []).extend(np.array(contrast.times)[empty])
+    if gaps:
+        last = max(max(times) for times in gaps.values())
+        cohort.database.monitor.warn(
+            f"Some values or limits of {listed(gaps)} are empty, at times up to {last}. A ratio "
+            "needs both sides above 0, in the estimate and in the replicates."
+        )

@@ -1,0 +1,1 @@
+"""Files, frames and tables, as typed columns. It knows no epidemiology."""

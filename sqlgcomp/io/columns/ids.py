@@ -1,0 +1,56 @@
+"""Ids and codes, which are compared and never calculated with."""
+
+from sqlgcomp.engine.aggregates import summarise
+from sqlgcomp.errors import DataError
+from sqlgcomp.io.columns.text import filled, matches, replaced, trimmed
+from sqlgcomp.io.sources import Source
+from sqlgcomp.language.tree import Expr, Kind, first_of, sql, test
+
+_EXACT_BELOW = {"DOUBLE": 2.0**53, "FLOAT": 2.0**24}
+
+
+def identifier(source: Source, name: str) -> Expr:
+    """An id. Whole numbers that a program wrote as decimals are whole again."""
+    text, raw = as_code(source, name), source.column(name)
+    if source.meanings[name].caseless:
+        lower = sql("lower({0})", text, kind=Kind.TEXT)
+        spellings = {x: sql("count(DISTINCT {0})", x) for x in (text, lower)}
+        found = summarise(source.database, source.relation, spellings)
+        return lower if found[lower] < found[text] else text
+    if not source.is_text:
+        return text
+    return first_of([(matches(raw, r"\d+"), raw), *_respelled(text, name)], text)
+
+
+def as_code(source: Source, name: str) -> Expr:
+    """As it is stored: as a double, a long one would lose digits, and 250.0 would be 250."""
+    raw, stored = source.column(name), source.types[name]
+    if stored in _EXACT_BELOW:
+        too_long = sql("abs({0})", raw) > _EXACT_BELOW[stored]
+        refused = sql("CAST({0} AS DOUBLE)", _lost_digits(name))
+        return first_of([(test("isnan({0})", raw), None), (too_long, refused)], raw)
+    if stored.endswith(("]", ">")) or stored.startswith(("STRUCT", "MAP")):
+        raise DataError(f"`{name}` is of type {stored}. Make it a whole number or text.")
+    return filled(trimmed(raw)) if stored == "VARCHAR" else raw
+
+
+def _respelled(text: Expr, name: str) -> list[tuple[Expr, Expr]]:
+    """pandas writes the id 12 as 12.0, R 100000 as 1e+05, and Excel a long one as 1.23457E+15."""
+    return [
+        (matches(text, r"\d+\.0"), replaced(text, r"\.0$", "")),
+        (matches(text, r"\d(\.\d+)?e\+(0\d|1[0-4])"), _whole(sql("CAST({0} AS DOUBLE)", text))),
+        (matches(text, r"\d([.,]\d+)?[eE]\+\d\d"), _lost_digits(name)),
+    ]
+
+
+def _whole(number: Expr) -> Expr:
+    return sql("CAST(CAST({0} AS BIGINT) AS VARCHAR)", number, kind=Kind.TEXT)
+
+
+def _lost_digits(name: str) -> Expr:
+    """Raised from within the query that reads the ids, which saves a pass over them."""
+    message = (
+        f"`{name}` was saved as a number too long to keep all its digits, so different ids may "
+        "now look alike. Export it again, as text."
+    )
+    return sql("error({0})", message, kind=Kind.TEXT)

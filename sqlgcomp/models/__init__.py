@@ -1,0 +1,1 @@
+"""A study's models, bound to their rows and fitted."""

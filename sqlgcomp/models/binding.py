@@ -1,0 +1,154 @@
+"""A study's models, bound to the data and checked against the order within a period."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.layouts.wide import refuse_entries
+from sqlgcomp.cohort.names import formulas_of, modelled_columns
+from sqlgcomp.errors import StudyError, counted, located
+from sqlgcomp.language import history
+from sqlgcomp.language.design import Formula
+from sqlgcomp.language.factors import Factor, bind_factor, operand
+from sqlgcomp.language.formulas import WrittenFactor, read_formula
+from sqlgcomp.language.tree import TRUE, Expr, Kind
+from sqlgcomp.study.schema import Modelled
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    name: str
+    """Its response's."""
+    place: str
+    section: Modelled
+    times: range
+    written: Mapping[int, Formula]
+    """By time. Under ICE, an outcome read at the end has formulas for earlier periods too."""
+    pooled: bool
+    when: Expr
+    otherwise: Expr | None
+
+    @property
+    def formulas(self) -> dict[int | None, Formula]:
+        """Of each fit: by time, or under None for one fit over all the periods."""
+        if self.pooled:
+            return {None: self.written[self.times[0]]} if self.times else {}
+        return {time: self.written[time] for time in self.times}
+
+    @property
+    def is_of_a_variable(self) -> bool:
+        return self.place.startswith("variables")
+
+    @property
+    def factors(self) -> list[Factor]:
+        """Of all its formulas."""
+        return [x for formula in dict.fromkeys(self.written.values()) for x in formula.factors]
+
+    @property
+    def trees(self) -> list[Expr]:
+        """All that it reads."""
+        values = [factor.value for factor in self.factors]
+        return list(dict.fromkeys([*values, self.when, *filter(None, [self.otherwise])]))
+
+    def by_period(self, times: range) -> "Model":
+        """Its formulas alone, for regressions of a later response on each of these periods."""
+        return replace(self, times=times, pooled=False, when=TRUE, otherwise=None)
+
+
+class ModelBinder:
+    """`view` turns each value into the one that the estimator's models see."""
+
+    def __init__(self, cohort: Cohort, view: Callable[[Expr], Expr] = lambda tree: tree) -> None:
+        self._cohort, self._view = cohort, view
+        self._factors: dict[tuple[str, WrittenFactor], Factor] = {}
+        self._quantiles = cache(lambda tree, shares: cohort.quantiles(view(tree), shares))
+
+    def bind(self, name: str, place: str, section: Modelled, times: range) -> Model:
+        cohort, scope = self._cohort, self._cohort.scope
+        later, first = not_yet_known(cohort, place), 1 in times
+        with located(f"`{place}.model`"):
+            texts = self._texts(section, times)
+            bound = {text: self._formula(text, later, first) for text in set(texts.values())}
+        with located(f"`{place}.when`"):
+            when = scope.bind(section.when, Kind.CONDITION) if section.when else TRUE
+        with located(f"`{place}.otherwise`"):
+            kind = Kind.NUMBER if place == "censoring" else scope.column(name).kind
+            otherwise = None if section.otherwise is None else scope.bind(section.otherwise, kind)
+        formulas = {time: bound[text] for time, text in texts.items()}
+        seen = otherwise and self._view(otherwise)
+        pooled = not cohort.study.fits_by_period(section)
+        model = Model(name, place, section, times, formulas, pooled, self._view(when), seen)
+        with located(f"[{place}]"):
+            for time, formula in formulas.items() if cohort.study.data.columns else ():
+                read = (when, *(factor.value for factor in formula.factors))
+                refuse_entries(scope, cohort.study, read, time)
+        for tree in model.trees:
+            refuse_later(cohort, f"The model for `{name}`", name, history.read_now(tree) & later)
+            for early in scope.labels(history.read_now(tree, first) & later):
+                raise StudyError(
+                    f"The model for `{name}` reads `{early}` in the first period, before it is "
+                    'known, through baseline() or a lag under `lag_fill = "first"`.\nRemove that '
+                    f'term, or set `lag_fill = "zero"` for `{early}`.'
+                )
+        return model
+
+    def _texts(self, section: Modelled, times: range) -> dict[int, str]:
+        """A list may leave out a first period that is not fitted, and may run past the horizon."""
+        texts, cohort = formulas_of(section), self._cohort
+        if isinstance(section.model, str):
+            return dict.fromkeys(times, section.model)
+        skipped = times.start == 2 and len(texts) < cohort.longest
+        if skipped and len(texts) not in (cohort.longest - 1, len(times)):
+            raise StudyError(
+                f"it lists {counted(len(texts), 'formula')}. Give one for each period after the "
+                f"first: {len(times)} up to the horizon."
+            )
+        if len(texts) + skipped < times.stop - 1:
+            raise StudyError(
+                f"it lists {counted(len(texts), 'formula')} for {counted(len(times), 'period')}. "
+                "Give one formula, or one for each period."
+            )
+        return {time: texts[time - 1 - skipped] for time in times}
+
+    def _formula(self, text: str, later: set[Expr], first: bool) -> Formula:
+        def is_earlier(written: WrittenFactor) -> bool:
+            value = self._cohort.scope.resolve(operand(written))
+            return not history.read_now(value, first) & later
+
+        terms = read_formula(text, self._cohort.study.terms, is_earlier)
+        return Formula(tuple(tuple(map(self._factor, term)) for term in terms))
+
+    def _factor(self, written: WrittenFactor) -> Factor:
+        key = (written.text, written)
+        if key not in self._factors:
+            factor = bind_factor(
+                written, self._cohort.scope, lambda x, shares: self._quantiles(x, tuple(shares))
+            )
+            self._factors[key] = replace(factor, value=self._view(factor.value))
+        return self._factors[key]
+
+
+def not_yet_known(cohort: Cohort, place: str) -> set[Expr]:
+    """The columns that a section may read only through their history: its own, and later ones."""
+    sections = list(modelled_columns(cohort.study))
+    variables = len(cohort.study.variables)
+    own = min([known for known, _, _ in sections].index(place), variables)
+    return {cohort.scope.column(name) for _, name, _ in sections[own:] if name}
+
+
+def refuse_later(cohort: Cohort, reader: str, owner: str, read: Collection[Expr]) -> None:
+    for name in cohort.scope.labels(read):
+        if name.casefold() == owner.casefold():
+            raise StudyError(f"{reader} uses `{name}` itself. Write `lag({name})`.")
+        variables = {variable.casefold() for variable in cohort.study.variables}
+        if name.casefold() not in variables and name != cohort.scope.label(cohort.outcome):
+            raise StudyError(
+                f"{reader} uses `{name}`, which says how the period ends, and is 0 for everyone "
+                "who is still at risk. Remove it."
+            )
+        movable = {name.casefold(), owner.casefold()} <= variables
+        raise StudyError(
+            f"{reader} uses `{name}`, which comes later in the period.\nWrite `lag({name})`"
+            + (f", or declare `{name}` before `{owner}`." if movable else ".")
+        )
