@@ -1,6 +1,6 @@
 """The steps of an analysis, from a study to its result."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -18,7 +18,7 @@ from sqlgcomp.cohort.sampling import draw_sample
 from sqlgcomp.diagnostics.drift import drift_warnings
 from sqlgcomp.diagnostics.extreme_values import extreme_value_warnings
 from sqlgcomp.diagnostics.fit_warnings import fit_warnings, sampling_warnings
-from sqlgcomp.diagnostics.missing_terms import DEFAULT_TIMING, UNADJUSTED, missing_term_warnings
+from sqlgcomp.diagnostics.missing_terms import DEFAULT_TIMING, missing_term_warnings
 from sqlgcomp.diagnostics.models import Inspection, penalty_warnings
 from sqlgcomp.diagnostics.natural_course import compare
 from sqlgcomp.diagnostics.observations import observe
@@ -28,20 +28,19 @@ from sqlgcomp.engine.connecting import connect
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.errors import DataError
-from sqlgcomp.estimators.baseline import Baseline
-from sqlgcomp.estimators.curves import Estimator
-from sqlgcomp.estimators.ice import Ice
-from sqlgcomp.estimators.nice import Nice
+from sqlgcomp.estimators.methods import ESTIMATORS, Estimator
 from sqlgcomp.estimators.observed import Observed
-from sqlgcomp.export import fitted as scripts
+from sqlgcomp.estimators.standardisation import Population
+from sqlgcomp.export import fitted as export
 from sqlgcomp.fitting.packing import same_estimate
 from sqlgcomp.fitting.rows import Replicates
 from sqlgcomp.fitting.workspace import Workspace
 from sqlgcomp.inference.estimates import infer
-from sqlgcomp.interventions.rules import Intervention, bind_interventions
+from sqlgcomp.interventions.binding import bind_interventions
+from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.io.sources import Source, open_source
 from sqlgcomp.language.tree import ONE, TIME
-from sqlgcomp.models.regressions import Fitter
+from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.resampling import draw_replicates
 from sqlgcomp.results import tables
 from sqlgcomp.results.flow import flow
@@ -53,12 +52,7 @@ from sqlgcomp.results.summary import cohort_line
 from sqlgcomp.study import Inference, Study
 from sqlgcomp.study.fingerprint import study_fingerprint
 from sqlgcomp.study.unused_keys import unused_keys
-
-ESTIMATORS: dict[str, Callable[[Cohort, Sequence[Intervention]], Estimator]] = {
-    "nice": Nice,
-    "ice": Ice,
-    "baseline": Baseline,
-}
+from sqlgcomp.weights.censoring import chances_of_remaining
 
 
 @dataclass(frozen=True)
@@ -116,19 +110,18 @@ class Analysis:
         inspection = Inspection()
         with self._fitter(cohort, interventions, inspection) as fitter:
             with self._warning_of_fits(fitter, inspection):
-                curves = estimator.estimate(fitter)
+                curves = estimator.estimate(fitter, Population(cohort))
                 with self.monitor.stage("Computing the observed curve"):
                     observed_curve = observed.estimate(fitter)
-            findings = infer(fitter, observed_curve, curves)
+            estimates = infer(fitter, observed_curve, curves)
         with self.monitor.stage("Diagnosing"):
             observations = observe(cohort, observed)
             comparisons = compare(cohort, observations, observed_curve, curves)
             support = count_support(cohort, interventions)
-        ignores_censoring = any(x.startswith(UNADJUSTED) for x in self.monitor.warnings)
-        self._warn(*drift_warnings(cohort, comparisons, ignores_censoring))
+        self._warn(*drift_warnings(cohort, comparisons))
         self._warn(*support_warnings(cohort, support))
         fitted = dict(cohort.totals([TIME], [ONE], estimator.fitted_rows, sampled=True))
-        found = tables.estimate_tables(cohort, findings) | {
+        found = tables.estimate_tables(cohort, estimates) | {
             "coefficients": tables.coefficients(cohort, fitter.fitted),
             "intervened": tables.intervened(cohort, curves),
             "risk_sets": tables.risk_sets(cohort, fitted),
@@ -138,7 +131,7 @@ class Analysis:
             "models": tables.models(cohort, inspection),
             "calibration": tables.calibration(inspection),
         }
-        failed = fitter.replicates.count - 1 - len(findings.replicate_numbers)
+        failed = fitter.replicates.count - 1 - len(estimates.replicate_numbers)
         record = record_of(cohort, fingerprints, failed, self.data)
         record |= find_rare_labels(cohort, fitter.fitted, found)
         return Result(found, record | {"resumed_parts": self.checkpoint.resumed})
@@ -148,8 +141,8 @@ class Analysis:
         trial = Trial()
         with self._workspace(cohort) as workspace:
             fitter = Fitter(cohort, Replicates(workspace), checkpoint=trial)
-            estimator.estimate(fitter)
-            observed.chances_of_staying(fitter)
+            estimator.estimate(fitter, Population(cohort))
+            chances_of_remaining(fitter, observed.censoring)
         self.checkpoint.keep_if_same(trial, same_estimate, self.monitor.warn)
 
     @contextmanager
@@ -181,10 +174,10 @@ class Analysis:
 
     def script(self) -> str:
         """The fitted analysis as SQL. It holds the point estimate, so no replicate is fitted."""
-        scripts.refuse_learners(self.study)
+        export.refuse_learners(self.study)
         point = replace(self, study=self.study.model_copy(update={"inference": Inference()}))
         with point._cohort() as (source, cohort):
-            scripts.refuse_python_sources(cohort, source)
+            export.refuse_python_sources(cohort, source)
             with cohort.table.borrowed():
                 interventions, estimator, observed = self._plan(cohort)
                 inspection = Inspection()
@@ -192,8 +185,8 @@ class Analysis:
                     self._fitter(cohort, interventions, inspection) as fitter,
                     self._warning_of_fits(fitter, inspection),
                 ):
-                    writers = scripts.fit_writers(estimator, observed, fitter)
-            return scripts.write_script(cohort, source, writers)
+                    writers = export.fit_writers(estimator, observed, fitter)
+            return export.write_script(cohort, source, writers)
 
     @contextmanager
     def _cohort(self, to_fit: bool = True) -> Iterator[tuple[Source, Cohort]]:
@@ -216,7 +209,7 @@ class Analysis:
                 models, censoring = estimator.models, observed.censoring
                 self._warn(*missing_term_warnings(cohort, interventions, models, censoring))
                 self._warn(
-                    *extreme_value_warnings(cohort, models + [x.model for x in censoring.plans])
+                    *extreme_value_warnings(cohort, models + [x.model for x in censoring.submodels])
                 )
             return interventions, estimator, observed
 
@@ -236,10 +229,10 @@ class Analysis:
     def _fitter(
         self, cohort: Cohort, interventions: Sequence[Intervention], inspection: Inspection
     ) -> Iterator[Fitter]:
-        watched = {rule.column for intervention in interventions for rule in intervention.rules}
+        treatments = {column for intervention in interventions for column in intervention.columns}
         with self._workspace(cohort) as workspace:
             yield Fitter(
-                cohort, draw_replicates(cohort, workspace), watched, inspection, self.checkpoint
+                cohort, draw_replicates(cohort, workspace), treatments, inspection, self.checkpoint
             )
 
 

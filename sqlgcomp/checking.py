@@ -12,7 +12,7 @@ from sqlgcomp.cohort.layouts.expansion import made_names
 from sqlgcomp.cohort.names import expressions_of, formulas_of, modelled_columns
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.errors import DataError, Problems, StudyError, located, suggestion
-from sqlgcomp.interventions.rules import bind_interventions
+from sqlgcomp.interventions.binding import bind_interventions
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.factors import operand
 from sqlgcomp.language.formulas import read_formula

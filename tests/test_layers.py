@@ -10,7 +10,7 @@ import sqlgcomp
 
 PACKAGE = Path(sqlgcomp.__file__).parent
 LAYERS = """
-    errors stopping study language engine io cohort interventions fitting models estimators
+    errors stopping study language engine io cohort interventions fitting models weights estimators
     inference diagnostics results checking export analysis jobs synth examples __init__ cli __main__
 """.split()  # noqa: SIM905
 

@@ -14,9 +14,9 @@ import numpy as np
 from sqlgcomp.fitting.cox import CoxFit, Spells
 from sqlgcomp.fitting.families import Family, Poisson
 from sqlgcomp.fitting.fit import Fit, LearnedFit
-from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.rows import POINT, Batch, Rows
 from sqlgcomp.fitting.workspace import Floats
-from sqlgcomp.models.quantities import POINT, Quantity
+from sqlgcomp.models.quantities import Quantity
 
 _BINS = 10
 # Cells to a unit of log odds, log hazard or standard deviation, and units on each side of 0.

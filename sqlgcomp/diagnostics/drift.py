@@ -6,6 +6,7 @@ import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.diagnostics.group_names import in_group
+from sqlgcomp.diagnostics.missing_terms import UNADJUSTED
 from sqlgcomp.diagnostics.natural_course import Comparison
 from sqlgcomp.diagnostics.selection import eliminates_losses
 from sqlgcomp.estimators.trajectories import public_names
@@ -13,10 +14,9 @@ from sqlgcomp.estimators.trajectories import public_names
 _MOST_NAMED = 6
 
 
-def drift_warnings(
-    cohort: Cohort, comparisons: Sequence[Comparison], ignores_censoring: bool
-) -> Iterator[str]:
+def drift_warnings(cohort: Cohort, comparisons: Sequence[Comparison]) -> Iterator[str]:
     """One for the variables and one for the outcome, each in the order of first drift."""
+    ignores_censoring = any(x.startswith(UNADJUSTED) for x in cohort.database.monitor.warnings)
     for is_state in (False, True):
         drifting = [x for x in comparisons if x.is_state == is_state and x.drifts.any()]
         if ignores_censoring:

@@ -6,8 +6,8 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import listed
 from sqlgcomp.language import history
 from sqlgcomp.language.tree import PERIOD, Expr
-from sqlgcomp.models.estimability import Repeat
-from sqlgcomp.models.regressions import Fitted, Fitter
+from sqlgcomp.models.estimability import Alias
+from sqlgcomp.models.fitter import Fitted, Fitter
 
 _FEWEST_SAMPLED = 30
 _LARGE_POWERS = " Powers of a large number are too alike to tell apart: write poly(year - 2000, 3)."
@@ -19,9 +19,9 @@ def fit_warnings(fitter: Fitter) -> Iterator[str]:
     for fitted in fitter.fitted:
         regression, fit = fitted.regression, fitted.fit
         fine = fit.basis.kept.copy()
-        for repeat in Repeat.among([fitted]):
+        for repeat in Alias.among([fitted]):
             # Treatments that are each other's complement are so by design.
-            are_set = len(repeat.inputs & set(fitter.watched)) > 1
+            are_set = len(repeat.inputs & set(fitter.treatments)) > 1
             fine[repeat.dropped] = are_set and fitter.estimable.get((fitted, repeat.dropped), False)
         for column, kept, runs_off in zip(
             regression.design.columns, fine, fit.separated, strict=True
@@ -68,11 +68,13 @@ def _explained(fitter: Fitter, fitted: Fitted, tree: Expr) -> bool:
     times, model = regression.times, regression.model
     if history.reach(tree) >= times[-1] or (len(times) == 1 and PERIOD in read):
         return True
-    if not fitted.reported and fitter.cohort.outcome in read:
+    if not fitted.is_reported and fitter.cohort.outcome in read:
         return True
     if getattr(model.section, "family", None) == "absorbing":
         return fitter.cohort.scope.column(model.name) in read
-    return fitted.intervention is not None and any(x in fitter.watched for x in read)
+    return fitted.regression.response.followers_of is not None and any(
+        x in fitter.treatments for x in read
+    )
 
 
 def _periods(cohort: Cohort, times: set[int | None]) -> str:

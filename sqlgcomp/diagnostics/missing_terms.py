@@ -27,15 +27,15 @@ def missing_term_warnings(
     censoring: Censoring,
 ) -> Iterator[str]:
     study = cohort.study
-    ruled = {rule.column for x in interventions for rule in x.rules}
+    ruled = {column for x in interventions for column in x.columns}
     # A rule replaces its column's own model, and ICE's recursion for the outcome has one formula.
     used = [x for x in models if not (x.is_of_a_variable and cohort.scope.column(x.name) in ruled)]
     known = _Adjustment(cohort, used[:1] if study.estimator.method == "ice" else used, ruled)
     said: set[str] = set()
     if study.estimator.method == "ice" and cohort.horizon > 1:
         yield from _of_rules(cohort, known, said)
-    if censoring.plans:
-        yield from _of_censoring(cohort, censoring.plans[0].model, known, said)
+    if censoring.submodels:
+        yield from _of_censoring(cohort, censoring.submodels[0].model, known, said)
     if study.estimator.by and len(cohort.groups) > 1 and ruled:
         yield from _of_groups(cohort, used, ruled)
     if study.estimator.method == "nice" and "timing" not in study.estimator.model_fields_set:
@@ -178,8 +178,9 @@ def _of_timing(
     read = {x: {now for tree in x.trees for now in history.read_now(tree)} for x in variables}
     pairs: dict[tuple[str, str], None] = {}
     for intervention in interventions:
-        replaced = {x.column for x in intervention.rules if x.column not in x.tree.columns}
-        for rule, (column, model) in product(intervention.rules, redrawn.items()):
+        rules = [rule.without_grace for rule in intervention.rules]
+        replaced = {x.column for x in rules if x.column not in x.tree.columns}
+        for rule, (column, model) in product(rules, redrawn.items()):
             reads_natural = rule.column in read[model] and column not in replaced
             if reads_natural and _acts_late(cohort, rule, model):
                 pairs[model.name, rule.name] = None

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 from sqlgcomp.diagnostics.calibration import Cells, calibrate
-from sqlgcomp.fitting.cox import Spells
 from sqlgcomp.fitting.rows import Rows
-from sqlgcomp.models.regressions import Fitted
+from sqlgcomp.models.fitter import Fitted
 from sqlgcomp.study.schema import NATURAL
 
 _MATERIAL_EXCESS = 0.05
@@ -26,18 +24,19 @@ class Equation:
 class Inspection:
     equations: list[Equation] = field(default_factory=list)
 
-    def __call__(self, fitted: Fitted, rows: Rows, spells: Spells[Any] | None) -> None:
-        if fitted.reported:
-            parts = calibrate(rows, fitted.fit, fitted.responses[0], spells)
-            levels = fitted.regression.target.labels
+    def __call__(self, fitted: Fitted, rows: Rows) -> None:
+        if fitted.is_reported:
+            parts = calibrate(rows, fitted.fit, fitted.responses[0], fitted.regression.spells)
+            levels = fitted.regression.response.labels
             self.equations += [Equation(fitted, *x) for x in zip(levels, parts, strict=True)]
 
     def over_periods(self) -> dict[tuple[str | None, str, str | None], list[Equation]]:
         """By the intervention whose followers were fitted, model and level."""
         alike: dict[tuple[str | None, str, str | None], list[Equation]] = {}
         for equation in self.equations:
-            key = (equation.fitted.intervention, equation.fitted.regression.model.name)
-            alike.setdefault((*key, equation.level), []).append(equation)
+            regression = equation.fitted.regression
+            key = (regression.response.followers_of, regression.model.name, equation.level)
+            alike.setdefault(key, []).append(equation)
         return alike
 
     def calibration(self) -> dict[tuple[str, str | None], Cells]:

@@ -12,7 +12,8 @@ import numpy as np
 
 from sqlgcomp.cohort.cohort import UNIT, WEIGHT, Cohort
 from sqlgcomp.cohort.risk_sets import CENSORED, FOLLOWED
-from sqlgcomp.estimators.curves import share, states_of, surviving_to
+from sqlgcomp.estimators.curves import states_of
+from sqlgcomp.estimators.incidence import cumulative_incidence, share
 from sqlgcomp.estimators.observed import Observed
 from sqlgcomp.estimators.trajectories import tracked_values
 from sqlgcomp.fitting.workspace import Floats
@@ -53,7 +54,7 @@ class Observations:
 
 def observe(cohort: Cohort, observed: Observed) -> Observations:
     states, tracked = states_of(cohort), tracked_values(cohort)
-    measures = [(end, ~CENSORED) for end in observed.ends]
+    measures = [(end, ~CENSORED) for end in observed.events]
     measures += [(value, ~value.is_missing) for value in tracked.values()]
     weight, squared_weight, total, squares = _sums(cohort, measures)
     weights, totals = _leaving_out(weight), _leaving_out(total)
@@ -64,8 +65,8 @@ def observe(cohort: Cohort, observed: Observed) -> Observations:
         within = np.nansum(squares.sum(axis=0) - totals[0] * means[0], axis=2)
         spread = np.maximum(within, 0) / weights[0].sum(axis=2)
         shares = share(totals[:, :, :ends], weights[:, :, :ends])
-        survival = surviving_to(shares * terminal)
-        means[:, :, :ends] = np.where(terminal, (shares * survival).cumsum(-1), shares * survival)
+        risks, survival = cumulative_incidence(shares * terminal)
+        means[:, :, :ends] = np.where(terminal, risks, shares * survival)
         # Peto: a curve is worth the people at risk and those whose fate is already known.
         people[:, :ends] /= survival[0]
         folds = (weight > 0).sum(axis=0).astype(float)

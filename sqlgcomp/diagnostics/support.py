@@ -1,4 +1,4 @@
-"""How many observed people were still following each intervention."""
+"""Positivity in the data: how many people were still following each intervention."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -6,30 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.risk_sets import FOLLOWED
 from sqlgcomp.diagnostics.group_names import in_group
 from sqlgcomp.engine.aggregates import earliest
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import people
 from sqlgcomp.fitting.workspace import Floats
-from sqlgcomp.interventions.adherence import Ranges, departures
+from sqlgcomp.interventions.adherence import departures, trigger
 from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.language import history
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.tree import (
-    ONE,
-    PERIOD,
     TIME,
-    TRUE,
     Expr,
-    Kind,
-    any_of,
     choose,
     column,
     first_of,
     integer,
-    is_random,
-    literal,
     sql,
 )
 
@@ -54,7 +46,7 @@ def count_support(cohort: Cohort, interventions: Sequence[Intervention]) -> Supp
     departing = [departures(intervention, ranges) for intervention in interventions]
     counts = np.zeros((max(len(cohort.groups), 1), len(interventions), cohort.horizon + 1))
     arms = {arm: rows for arm, rows in enumerate(departing) if rows is not None}
-    dynamic = {arm: x for arm in arms if (x := _trigger(cohort, interventions[arm]))}
+    dynamic = {arm: x for arm in arms if (x := trigger(cohort, interventions[arm]))}
     answers = np.zeros((len(interventions), 3), int)
     for group, arm, value, number in _courses(cohort, arms, dynamic) if interventions[1:] else ():
         if arm < 0:
@@ -67,35 +59,6 @@ def count_support(cohort: Cohort, interventions: Sequence[Intervention]) -> Supp
     at_risk = np.broadcast_to(following[:, :1], following.shape)
     names = [x.name for x in interventions[1:]]
     return Support(names, at_risk[:, 1:], following[:, 1:], triggered)
-
-
-def _trigger(cohort: Cohort, intervention: Intervention) -> tuple[Expr, int] | None:
-    """The rows in which a dynamic rule asks for something, and the periods allowed for doing it."""
-    asking, grace = [], 0
-    for rule in intervention.rules:
-        if any(map(is_random, rule.trees)) or not _reads_others(rule.tree, rule):
-            continue
-        asks = rule.when & ~rule.unless
-        if rule.when == TRUE or rule.column in history.read_now(rule.when):
-            rest = _untreated(cohort, rule)
-            asks = ~history.with_current(rule.tree, {rule.column: rest}).equals(rest)
-        if _reads_others(asks, rule):
-            judged = TIME.equals(1) if rule.once else FOLLOWED
-            asking.append(judged & asks)
-            grace = max(grace, rule.grace or 0)
-    return (any_of(asking) & (cohort.reported_times[-1] >= TIME), grace) if asking else None
-
-
-def _reads_others(tree: Expr, rule: BoundRule) -> bool:
-    return bool(set(tree.columns) - {PERIOD, TIME, rule.column})
-
-
-def _untreated(cohort: Cohort, rule: BoundRule) -> Expr:
-    """The lowest number, or the commonest text."""
-    if rule.column.kind is Kind.NUMBER:
-        return cohort.scope.lowest(rule.column)
-    rows = cohort.totals([rule.column], [ONE], FOLLOWED & ~rule.column.is_missing)
-    return literal(max(rows, key=lambda row: row[::-1])[0] if rows else None)
 
 
 def support_warnings(cohort: Cohort, support: Support) -> Iterator[str]:
@@ -127,10 +90,12 @@ def support_warnings(cohort: Cohort, support: Support) -> Iterator[str]:
             )
 
 
-def _ranges(cohort: Cohort, interventions: Sequence[Intervention]) -> Ranges:
-    """Of each column that a rule shifts."""
+def _ranges(
+    cohort: Cohort, interventions: Sequence[Intervention]
+) -> dict[BoundRule, tuple[float, float]]:
+    """The lowest and highest observed value of each column that a rule shifts."""
     rules = [rule for x in interventions for rule in x.rules if rule.is_shift]
-    seen = {rule: choose(TIME.equals(1) if rule.once else FOLLOWED, rule.column) for rule in rules}
+    seen = {rule: choose(rule.rows, rule.column) for rule in rules}
     return cohort.table.extremes(seen)
 
 
@@ -145,7 +110,8 @@ def _courses(
         first = earliest(history.as_windows(table.recalled(departs), layers))
         courses[arm] = sql("coalesce({0} - 1, {1})", first, last)
         if arm in triggers:
-            asked = earliest(history.as_windows(table.recalled(triggers[arm][0]), layers))
+            calls = triggers[arm][0] & (cohort.reported_times[-1] >= TIME)
+            asked = earliest(history.as_windows(table.recalled(calls), layers))
             # Whoever left during a grace period was never put to the test.
             due = asked + triggers[arm][1]
             untested = asked.is_missing | (first < asked) | (first.is_missing & (last < due))

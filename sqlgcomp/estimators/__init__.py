@@ -1,1 +1,1 @@
-"""NICE, ICE, baseline and the observed curve. Each returns curves; none formats or writes."""
+"""One folder or file a method. Each returns curves, and none formats or writes anything."""

@@ -7,14 +7,17 @@ from typing import Protocol
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
 from sqlgcomp.cohort.risk_sets import CENSORED
 from sqlgcomp.engine.steps import Step, step
-from sqlgcomp.estimators.baseline import Baseline
-from sqlgcomp.estimators.baseline.courses import Course, Hazard
+from sqlgcomp.estimators.baseline.estimator import Baseline
+from sqlgcomp.estimators.baseline.hazards import Hazard
+from sqlgcomp.estimators.baseline.risks import Course
 from sqlgcomp.estimators.curves import states_of
-from sqlgcomp.estimators.ice import Ice
-from sqlgcomp.estimators.nice import Nice
+from sqlgcomp.estimators.ice.estimator import Ice
+from sqlgcomp.estimators.incidence import event_free, event_shares
+from sqlgcomp.estimators.nice.estimator import Nice
 from sqlgcomp.estimators.nice.row import ARM
 from sqlgcomp.estimators.nice.simulation import Simulation
 from sqlgcomp.estimators.observed import Observed
+from sqlgcomp.estimators.standardisation import Population
 from sqlgcomp.export.predictions import Predictions, by_time
 from sqlgcomp.export.preface import described
 from sqlgcomp.export.script import Script
@@ -32,7 +35,8 @@ from sqlgcomp.language.tree import (
     sql,
     total,
 )
-from sqlgcomp.models.regressions import Fitter
+from sqlgcomp.models.fitter import Fitter
+from sqlgcomp.weights.censoring import chances_of_remaining
 
 OBSERVED_ARM = integer(-1)
 
@@ -77,14 +81,14 @@ def _curve(cohort: Cohort, endings: Sql) -> Step:
 class ObservedWriter:
     def __init__(self, observed: Observed, fitter: Fitter) -> None:
         self._observed, self._fitter = observed, fitter
-        self._staying = observed.chances_of_staying(fitter)
+        self._remaining = chances_of_remaining(fitter, observed.censoring)
 
     def write(self, script: Script) -> list[Step | Sql]:
         cohort = self._fitter.cohort
         rows = Predictions(cohort, self._fitter)
         weight = self._weight(rows)
         cells = Cells(cohort.group, OBSERVED_ARM, rows.plain(self._observed.origin))
-        ended = [weight * rows.plain(tree) for tree in self._observed.ends]
+        ended = [weight * rows.plain(tree) for tree in self._observed.events]
         periods = rows.past.listed(cohort.table.relation)
         query = cells.endings(rows.now.listed(periods), weight * number(~CENSORED), ended)
         endings = script.add("observed_endings", query, "The observed curve.")
@@ -104,10 +108,12 @@ class ObservedWriter:
 
     def _weight(self, rows: Predictions) -> Expr:
         """A person's, over their chance of staying so far."""
-        if not self._staying:
+        if not self._remaining:
             return WEIGHT
         during, after = (
-            by_time([(range(t, t + 1), rows.of(x[way])[0]) for t, x in self._staying.items()], ONE)
+            by_time(
+                [(range(t, t + 1), rows.of(x[way])[0]) for t, x in self._remaining.items()], ONE
+            )
             for way in (0, 1)
         )
         stayed = rows.product(during, "The chance of not leaving during a period, so far.", True)
@@ -118,12 +124,12 @@ class ObservedWriter:
 class NiceWriter:
     def __init__(self, estimator: Nice, fitter: Fitter) -> None:
         # With no part of a predictor set aside as fixed, each model is written whole, in one place.
-        self._mechanism = replace(estimator.mechanism, unchanging=set())
-        self._fits = estimator.fit(fitter)
+        self._joint = replace(estimator.joint, unchanging=set())
+        self._fits = estimator.joint.fit(fitter)
 
     def write(self, script: Script) -> list[Step | Sql]:
-        cohort, states = self._mechanism.cohort, states_of(self._mechanism.cohort)
-        simulation = Simulation(self._mechanism, self._fits, {}, annotated=True)
+        cohort, states = self._joint.cohort, states_of(self._joint.cohort)
+        simulation = Simulation(self._joint, self._fits, Population(cohort), {}, annotated=True)
         query, program = simulation.written_out(cohort.study.estimator.simulations)
         scope, memory = cohort.scope, program.memory
         simulated = script.add(
@@ -162,11 +168,11 @@ class IceWriter:
         cohort = self._fitter.cohort
         tables: list[Step | Sql] = []
         for arm, strategy in enumerate(self._strategies):
-            name, rows = strategy.intervention.name, Predictions(cohort, self._fitter, strategy)
+            name, rows = strategy.name, Predictions(cohort, self._fitter, strategy)
             cells: dict[tuple[int, int], Expr] = {}
             for time in cohort.reported_times:
                 purpose = f", on the way back from time {time}"
-                trees = [x for q in self._first[name, time] for x in rows.of(q, purpose)]
+                trees = [x for q in self._first[strategy, time] for x in rows.of(q, purpose)]
                 cells |= {(state, time): rows.now.let(tree) for state, tree in enumerate(trees)}
             first = step(
                 "engine/select",
@@ -190,34 +196,33 @@ class IceWriter:
 
 class BaselineWriter:
     def __init__(self, estimator: Baseline, fitter: Fitter) -> None:
-        self._strategies, self._fitter = estimator.strategies, fitter
-        self._arms = estimator.fit(fitter)
+        self._fitter, self._risks = fitter, estimator.fit(fitter)
 
     def write(self, script: Script) -> list[Step | Sql]:
         cohort = self._fitter.cohort
         curves: list[Step | Sql] = []
-        for arm, (strategy, courses) in enumerate(zip(self._strategies, self._arms, strict=True)):
+        for arm, (strategy, risks) in enumerate(self._risks.items()):
             rows = Predictions(cohort, self._fitter, strategy)
-            parts = [self._follow(rows, course) for course in courses]
+            parts = [self._follow(rows, course) for course in risks.courses]
             at_risk, *ended = (WEIGHT * total(ways) for ways in zip(*parts, strict=True))
             advanced = step(
-                "estimators/baseline/advance_time",
+                "models/advance_time",
                 periods=rows.opening_rows(),
+                condition=TIME.equals(1),
                 horizon=cohort.horizon,
             )
             cells = Cells(cohort.group, integer(arm))
             query = cells.endings(rows.now.listed(advanced.relation), at_risk, ended)
-            note = f"Each person's hazards under `{strategy.intervention.name}`, as time advances."
+            note = f"Each person's hazards under `{strategy.name}`, as time advances."
             curves.append(_curve(cohort, script.add(f"endings_{arm}", query, note)))
         return curves
 
     def _follow(self, rows: Predictions, course: Course) -> list[Expr]:
         """The chance of being at risk in a period, and of each event in it."""
-        h, *competing = (self._hazard(rows, hazard) for hazard in course.hazards)
-        shares = [(1 - competing[0]) * h, *competing] if competing else [h]
-        survival = rows.product(1 - total(shares), "The chance of reaching this period.")
+        hazards = [self._hazard(rows, hazard) for hazard in course.hazards]
+        survival = rows.product(event_free(hazards), "The chance of reaching this period.")
         at_risk = rows.plain(course.chance) * survival
-        return [at_risk, *(at_risk * share for share in shares)]
+        return [at_risk, *(at_risk * share for share in event_shares(hazards))]
 
     def _hazard(self, rows: Predictions, hazard: Hazard) -> Expr:
         spans = [(x.regression.times, rows.mean(x, design)[0]) for _, x, design in hazard.spans]

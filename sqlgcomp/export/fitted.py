@@ -8,7 +8,8 @@ from sqlgcomp.cohort.names import modelled_columns
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.engine.warehouse import local_of
 from sqlgcomp.errors import DataError, StudyError
-from sqlgcomp.estimators.curves import Estimator, states_of
+from sqlgcomp.estimators.curves import states_of
+from sqlgcomp.estimators.methods import Estimator
 from sqlgcomp.estimators.observed import Observed
 from sqlgcomp.export import curves
 from sqlgcomp.export.preface import preface
@@ -16,7 +17,7 @@ from sqlgcomp.export.script import Script, is_repeatable
 from sqlgcomp.export.text import comments, stacked
 from sqlgcomp.io.sources import Source
 from sqlgcomp.language.tree import Expr, Sql, literal, quoted, spelled, sql
-from sqlgcomp.models.regressions import Fitter
+from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.study import Study
 from sqlgcomp.study.schema import NATURAL, OBSERVED
 

@@ -20,8 +20,9 @@ from sqlgcomp.language.tree import (
     sql,
     total,
 )
+from sqlgcomp.models.fitter import Fitted, Fitter
 from sqlgcomp.models.quantities import Prediction, Quantity
-from sqlgcomp.models.regressions import Fitted, Fitter, within
+from sqlgcomp.models.regressions import within
 
 
 class Predictions:
@@ -42,7 +43,7 @@ class Predictions:
             way = f", way {number} of {len(strategy.choices)}" if len(strategy.choices) > 1 else ""
             notes = {choice.chance: f"CHANCE in `{intervention.name}`{way}."}
             for rule in intervention.rules:
-                value = choice.change(rule.column)
+                value = choice.apply(rule.column)
                 value = value.args[0] if value.op == "baseline" else value
                 notes[value] = f"RULE for `{rule.name}` in `{intervention.name}`{way}."
             for tree, note in notes.items():
@@ -74,13 +75,15 @@ class Predictions:
             if fit.basis.kept[place - 1]
         }
         period = regression.time and f" in period {self._cohort.table.period(regression.time)}"
-        whose = "the model" if fitted.reported else "the inner regression"
+        whose = "the model" if fitted.is_reported else "the inner regression"
         note = f"The linear predictor of {whose} for `{regression.model.name}`{period or ''}"
         etas = []
         for index, beta in enumerate(fit.coefficients[response, 0]):
             parts = [noted(literal(beta[0]), fitted.intercept(index))]
             parts += [noted(literal(beta[place]), name) * x for place, (x, name) in terms.items()]
-            etas.append(self.now.let(total(parts), f"{note}{'' if fitted.reported else purpose}."))
+            etas.append(
+                self.now.let(total(parts), f"{note}{'' if fitted.is_reported else purpose}.")
+            )
         if isinstance(fit, CoxFit):
             logs = fit.log_baseline[1:, 0]
             slots = ", ".join(f"{{{index}}}" for index in range(len(logs)))

@@ -24,8 +24,8 @@ _CHANGING = {
     "nice": """\
 Search for RULE. A rule is written twice: for the first period, and for the later ones. Change
 both, and the result is the estimate under the new rule, since no model depends on a rule.
-A rule can read the columns above it in its period. One with a grace period is the CASE and also
-the steps just before it, which count the periods waited.""",
+A rule can read the columns above it in its period. One with a grace period also has two columns
+named periods_..., which count the periods since `when` first held and since treatment started.""",
     "baseline": """\
 Search for RULE. Each is written once for each way that its random() can fall, and CHANCE marks
 the probability of that way. Change it, and the result is the estimate under the new rule, since

@@ -8,7 +8,7 @@ from sqlgcomp.fitting.products import weighted_product
 from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.fitting.workspace import Flags, Floats
 
-# A column repeats earlier ones if they explain all but this share of its variance.
+# A column is aliased if earlier ones explain all but this share of its variance.
 _ALIASED = 1e-11
 
 
@@ -51,10 +51,10 @@ def find_basis(rows: Rows) -> Basis:
     return Basis(centred, raw, kept[1:], total_weight, rows.centre)
 
 
-def find_repeats(rows: Rows, basis: Basis) -> dict[int, Floats]:
-    """By each column that varies and was dropped: the sum of columns that is constant in the fit.
+def find_aliases(rows: Rows, basis: Basis) -> dict[int, Floats]:
+    """For each aliased column that varies: the linear combination that is constant in the fit.
 
-    A prediction is estimable only where that sum keeps its value. Its unit is the column's range.
+    A prediction is estimable only where it keeps that value. Its unit is the column's range.
     """
     dropped = np.flatnonzero(_varies(rows) & ~basis.kept)
     if not len(dropped):

@@ -7,10 +7,10 @@ import numpy as np
 
 from sqlgcomp.errors import StudyError
 from sqlgcomp.fitting.basis import find_basis
+from sqlgcomp.fitting.equations import RowValues, ScoreEquations
 from sqlgcomp.fitting.families import Family, Gaussian
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.libraries import fit_with_learner, fit_with_statsmodels
-from sqlgcomp.fitting.likelihood import Response
 from sqlgcomp.fitting.native import fit_natively
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.workspace import Flags, Floats
@@ -21,19 +21,18 @@ def check_fitter(fitter: Any, family: Family) -> None:
         raise StudyError('`fitter = "firth"` needs the logit link, and no truncation.')
 
 
-def fit(rows: Rows, family: Family, responses: Sequence[Response], fitter: Any) -> Fit:
-    basis = find_basis(rows)
+def fit(rows: Rows, family: Family, responses: Sequence[RowValues], fitter: Any) -> Fit:
+    equations = ScoreEquations(rows, find_basis(rows), family, responses)
     if not isinstance(fitter, str):
-        return fit_with_learner(rows, basis, family, responses, fitter)
+        return fit_with_learner(equations, fitter)
     if fitter == "statsmodels":
-        return fit_with_statsmodels(rows, basis, family, responses)
+        return fit_with_statsmodels(equations)
     # Firth's penalty is constant in a linear model.
-    firth = fitter == "firth" and not isinstance(family, Gaussian)
-    return fit_natively(rows, basis, family, responses, firth)
+    return fit_natively(equations, firth=fitter == "firth" and not isinstance(family, Gaussian))
 
 
 def empty_replicates(rows: Rows) -> Flags:
-    """Those that drew none of the rows. The first tile nearly always settles it."""
+    """By replicate: whether it drew none of the rows. The first tile nearly always settles it."""
     replicates = rows.replicates
 
     def of_part(part: Iterable[Batch]) -> Flags:

@@ -1,7 +1,7 @@
 """Fits by statsmodels and scikit-learn. Both need a design in memory, and refit each replicate."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -9,44 +9,42 @@ import numpy as np
 
 from sqlgcomp.errors import FitError, StudyError
 from sqlgcomp.fitting import families
-from sqlgcomp.fitting.basis import Basis
+from sqlgcomp.fitting.equations import ScoreEquations
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit, LearnedFit
-from sqlgcomp.fitting.likelihood import Response
-from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.fitting.workspace import Floats
 
 _NO_CHANCES = "a classifier needs predict_proba, and a continuous outcome a regressor."
 Problem = tuple[int, int, Floats, Floats, Floats]
 
 
-def _problems(rows: Rows, basis: Basis, responses: Sequence[Response]) -> Iterator[Problem]:
+def _problems(equations: ScoreEquations) -> Iterator[Problem]:
     """Each response and replicate, with its kept columns, responses (a row each) and weights."""
+    rows, basis = equations.rows, equations.basis
     tiles = [tile for batch in rows for tile in rows.replicates.tiles(batch, 1)]
     design = (np.concatenate([tile.design[:, 1:] for tile in tiles]) + rows.centre)[:, basis.kept]
     # A library's result may depend on the order of the rows, as cross-validation's does.
     units = np.concatenate([tile.unit for tile in tiles])
     order = np.lexsort([*np.round(design, 9).T, units])
-    for index, response in enumerate(responses):
-        for replicate in np.arange(rows.replicates.count)[:, None]:
-            with np.errstate(all="ignore"):
-                y = np.concatenate([response(tile, replicate)[:, :, 0].T for tile in tiles])
-            weights = np.concatenate([tile.weights(replicate)[:, 0] for tile in tiles])
-            used = order[weights[order] > 0]
-            yield index, int(replicate[0]), design[used], y[used], weights[used]
+    for problem in np.arange(len(equations.responses) * rows.replicates.count)[:, None]:
+        terms, ((index,), (replicate,)) = equations.terms(problem), equations.split(problem)
+        with np.errstate(all="ignore"):
+            y = np.concatenate([terms.response(tile)[:, :, 0].T for tile in tiles])
+        weights = np.concatenate([terms.weights(tile)[:, 0] for tile in tiles])
+        used = order[weights[order] > 0]
+        yield index, replicate, design[used], y[used], weights[used]
 
 
-def fit_with_statsmodels(
-    rows: Rows, basis: Basis, family: Family, responses: Sequence[Response]
-) -> Fit:
-    shape = (len(responses), rows.replicates.count)
+def fit_with_statsmodels(equations: ScoreEquations) -> Fit:
+    rows, basis, family = equations.rows, equations.basis, equations.family
+    shape = (len(equations.responses), rows.replicates.count)
     columns = np.flatnonzero(np.concatenate([[True], basis.kept]))
     coefficients = np.zeros((*shape, family.predictors, len(basis.kept) + 1))
     errors = np.zeros_like(coefficients[:, 0])
     converged, scale = np.zeros(shape, bool), np.zeros(shape[1])
     # In orthonormal coordinates, since statsmodels does not scale columns such as day³ itself.
     change = basis.raw[columns]
-    for index, replicate, x, y, weights in _problems(rows, basis, responses):
+    for index, replicate, x, y, weights in _problems(equations):
         if not len(y):
             continue
         with warnings.catch_warnings():
@@ -97,13 +95,12 @@ def _statsmodels(family: Family, x: Floats, y: Floats, w: Floats) -> tuple[Float
     return result.params.T, np.einsum("rirj->rij", blocks), bool(settled)
 
 
-def fit_with_learner(
-    rows: Rows, basis: Basis, family: Family, responses: Sequence[Response], learner: Any
-) -> Fit:
-    shape = (len(responses), rows.replicates.count)
-    learned: list[list[Callable[[Floats], Floats]]] = [[] for _ in responses]
+def fit_with_learner(equations: ScoreEquations, learner: Any) -> Fit:
+    basis, family = equations.basis, equations.family
+    shape = (len(equations.responses), equations.rows.replicates.count)
+    learned: list[list[Callable[[Floats], Floats]]] = [[] for _ in equations.responses]
     converged = np.ones(shape, bool)
-    for index, replicate, x, y, weights in _problems(rows, basis, responses):
+    for index, replicate, x, y, weights in _problems(equations):
         try:
             learned[index].append(_learn(learner, family, x, y, weights))
         except (ValueError, ZeroDivisionError, np.linalg.LinAlgError) as error:

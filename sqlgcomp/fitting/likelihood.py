@@ -2,30 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 
-from sqlgcomp.fitting.basis import Basis
-from sqlgcomp.fitting.families import Family, Logistic
+from sqlgcomp.fitting.equations import ScoreEquations
+from sqlgcomp.fitting.families import Logistic
 from sqlgcomp.fitting.logistic import ExpectedSums
 from sqlgcomp.fitting.products import block_products
-from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.fitting.solver import invert
 from sqlgcomp.fitting.workspace import Floats, Integers
 
-Response: TypeAlias = Callable[[Batch, Integers], Floats]
-"""A batch's responses under some replicates. The last axis may be 1 if they all share them."""
-
 
 class Likelihood:
-    """Problem number `k` is response `k // replicates` under replicate `k % replicates`."""
-
-    def __init__(
-        self, rows: Rows, basis: Basis, family: Family, responses: Sequence[Response], unit: float
-    ) -> None:
+    def __init__(self, equations: ScoreEquations, unit: float) -> None:
         """`unit` is the size of a continuous response, which the parameters are measured in."""
-        self.rows, self.family, self._responses = rows, family, responses
+        self._equations, self.rows, self.family = equations, equations.rows, equations.family
+        basis, family = equations.basis, equations.family
         self._divisor = basis.total_weight * (unit**2 if family.canonical else 1)
         self._shape = (family.predictors, len(basis.centred))
         free = [basis.rank if r < family.modelled else 1 for r in range(family.predictors)]
@@ -42,7 +35,7 @@ class Likelihood:
         return int(self._raw.shape[1])
 
     def coefficients(self, theta: Floats, centred: bool = False) -> Floats:
-        """As (problem, predictor, column), the intercept first."""
+        """By problem, predictor and column, the intercept first."""
         return (theta @ (self._centred if centred else self._raw).T).reshape(-1, *self._shape)
 
     def variances(self, inverse: Floats) -> Floats:
@@ -58,25 +51,17 @@ class Likelihood:
     ) -> list[Floats]:
         """Add up `sums(batch, eta, y, weights)` over the rows."""
         beta = np.ascontiguousarray(self.coefficients(theta, centred=True).transpose(1, 2, 0))
-        targets, replicates = np.divmod(problems, self.rows.replicates.count)
-        runs = np.split(np.arange(len(problems)), np.flatnonzero(np.diff(targets)) + 1)
-
-        def response(batch: Batch) -> Floats:
-            parts = [self._responses[targets[run[0]]](batch, replicates[run]) for run in runs]
-            if len(parts) == 1:
-                return parts[0]
-            shapes = [(*part.shape[:2], len(run)) for part, run in zip(parts, runs, strict=True)]
-            return np.concatenate(list(map(np.broadcast_to, parts, shapes)), axis=2)
+        terms = self._equations.terms(problems)
 
         def of_tile(batch: Batch) -> Sequence[Floats]:
-            eta = batch.design @ beta
-            y = response(batch) if needs_response else eta
-            return sums(batch, eta, y, batch.weights(replicates))
+            eta = terms.predictors(batch, beta)
+            y = terms.response(batch) if needs_response else eta
+            return sums(batch, eta, y, terms.weights(batch))
 
         return self.rows.total(of_tile, len(problems) * self.family.predictors)
 
     def _in_theta(self, gradient: Floats) -> Floats:
-        """From (predictor, column, problem)."""
+        """A gradient by predictor, column and problem, as one in the solver's parameters."""
         return gradient.reshape(-1, gradient.shape[-1]).T @ self._centred / self._divisor
 
     def gradient(self, theta: Floats, problems: Integers, rough: bool) -> Floats:
@@ -87,13 +72,14 @@ class Likelihood:
             )
             return self._in_theta(score)
         # X'W(y − mean) splits in two, and the response's half never changes. Under ICE the
-        # response is itself a prediction, so this halves the work.
+        # response is itself a prediction, so this halves the work. Both halves take η to be xβ,
+        # and w to depend on the replicate alone.
         if int(problems[0]) not in self._moments:
             self._moments = dict(zip(problems.tolist(), self._observed(problems), strict=True))
         observed = np.array([self._moments[problem] for problem in problems.tolist()])
         if isinstance(family, Logistic):
             beta = self.coefficients(theta, centred=True)[:, 0]
-            replicates = problems % self.rows.replicates.count
+            _, replicates = self._equations.split(problems)
             return observed - self._in_theta(self._expected_sums(beta, replicates).T)
         (expected,) = self.total(
             theta, problems, lambda b, eta, _, w: [b.design.T @ (family.mean(eta) * w)], False
@@ -106,8 +92,7 @@ class Likelihood:
 
     def _observed(self, problems: Integers) -> Floats:
         """X'Wy, a response at a time."""
-        targets, replicates = np.divmod(problems, self.rows.replicates.count)
-        runs = [(self._responses[t], replicates[targets == t]) for t in np.unique(targets)]
+        runs = self._equations.terms(problems).runs
 
         def sums(batch: Batch) -> list[Floats]:
             shared: dict[object, tuple[Floats, Floats]] = {}

@@ -1,13 +1,14 @@
 """The native fitter: the data by Newton's method, then all replicates together from there."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from sqlgcomp.fitting.basis import Basis
-from sqlgcomp.fitting.families import Family, Gaussian, Logistic
+from sqlgcomp.fitting.equations import ScoreEquations
+from sqlgcomp.fitting.families import Gaussian, Logistic
 from sqlgcomp.fitting.fit import Fit
-from sqlgcomp.fitting.likelihood import FirthLikelihood, Likelihood, Response
+from sqlgcomp.fitting.likelihood import FirthLikelihood, Likelihood
 from sqlgcomp.fitting.logistic import WORTH_SINGLE, LargeLogisticFit
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.solver import Objective, Solution, from_nearby, invert, newton
@@ -17,28 +18,25 @@ from sqlgcomp.fitting.workspace import Flags, Floats, Integers
 _REPLICATE_TOLERANCE = 1e-8
 _MATRIX_VALUES = 2_000_000
 _PILOT_ROWS = 60_000
-_POINT = np.zeros(1, np.intp)
 
 
-def fit_natively(
-    rows: Rows, basis: Basis, family: Family, responses: Sequence[Response], firth: bool = False
-) -> Fit:
-    average, variance = _moments(rows, basis, responses)
+def fit_natively(equations: ScoreEquations, firth: bool) -> Fit:
+    rows, basis, family = equations.rows, equations.basis, equations.family
+    average, variance = _moments(equations)
     spread = np.sqrt(variance.max()) or np.abs(average).max() or 1
-    kind = FirthLikelihood if firth else Likelihood
     unit = 1.0 if family.separates else float(spread)
-    likelihood = kind(rows, basis, family, responses, unit)
+    likelihood = (FirthLikelihood if firth else Likelihood)(equations, unit)
     if firth:
         half = 0.5 / basis.total_weight
         average = (average + half) / (1 + half * (family.predictors + 1))
-    start = np.zeros((len(responses), likelihood.size))
+    start = np.zeros((len(equations.responses), likelihood.size))
     start[:, likelihood.intercepts] = family.start(average, variance).T / likelihood.units
     if rows.count > 4 * _PILOT_ROWS:
-        pilot = Likelihood(rows.thinned(rows.count // _PILOT_ROWS), basis, family, responses, unit)
+        pilot = Likelihood(replace(equations, rows=rows.thinned(rows.count // _PILOT_ROWS)), unit)
         start = _warm_start(pilot, start, rows.replicates.count)
     point, theta, converged = solve(likelihood, rows, start)
 
-    points = np.arange(len(responses)) * rows.replicates.count
+    points = np.arange(len(start)) * rows.replicates.count
     inverse, scale = point.inverse, None
     if firth:
         inverse = invert(Likelihood.evaluate(likelihood, point.theta, points)[2])
@@ -105,12 +103,10 @@ def _chunks(problems: Integers, size: int, most: int = 256) -> Iterator[Integers
     yield from np.array_split(problems, -(-len(problems) // most)) if len(problems) else ()
 
 
-def _moments(rows: Rows, basis: Basis, responses: Sequence[Response]) -> tuple[Floats, Floats]:
-    """Each response's mean and variance, as (component, response)."""
-
-    def stacked(batch: Batch) -> Floats:
-        return np.concatenate([response(batch, _POINT) for response in responses], axis=2)
-
+def _moments(equations: ScoreEquations) -> tuple[Floats, Floats]:
+    """Each response's mean and variance, by component and response."""
+    rows, count = equations.rows, len(equations.responses)
+    stacked = equations.terms(np.arange(count) * rows.replicates.count).response
     with np.errstate(all="ignore"):
         origin = rows.by_part(lambda part: stacked(next(iter(part))[:1]))[0]
 
@@ -118,7 +114,7 @@ def _moments(rows: Rows, basis: Basis, responses: Sequence[Response]) -> tuple[F
         y = stacked(batch) - origin
         return [batch.weight @ y, batch.weight @ (y * y)]
 
-    first, second = (part / basis.total_weight for part in rows.total(sums, len(responses)))
+    first, second = (part / equations.basis.total_weight for part in rows.total(sums, count))
     return origin[:, 0] + first, np.maximum(second - first**2, 0)
 
 

@@ -17,6 +17,8 @@ from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable, Workspace
 # An array of rows by problems stays in a core's cache at about this many numbers.
 _TILE_VALUES = 2**17
 _WORTH_THREADS = 2**18
+POINT = np.zeros(1, np.intp)
+"""Replicate 0 alone: the data, which give the point estimate."""
 
 
 def as_slice(places: Integers) -> Integers | slice:
@@ -27,15 +29,16 @@ def as_slice(places: Integers) -> Integers | slice:
 
 @dataclass(frozen=True)
 class Batch:
-    """Some rows. `values` has a column for each key of `places`; `design` is the fit's own."""
+    """Some rows: a fit's design, and `values` with a column for each key of `places`."""
 
     design: Floats
     values: Floats
     places: Mapping[Any, int]
     weight: Floats
     unit: Integers
+    """The person or cluster that is resampled."""
     copies: NDArray[np.uint8] | None = None
-    """Rows by replicates, once the batch is handed out; none without a bootstrap."""
+    """How often the bootstrap drew each row's unit, by row and replicate."""
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -46,14 +49,14 @@ class Batch:
         return Batch(*parts, self.unit[rows], copies)
 
     def take(self, keys: Sequence[Hashable]) -> Floats:
-        """Not to be written to, since it may be a view."""
+        """The values under some keys. It may be a view, so do not write to it."""
         places = [self.places[key] for key in keys]
         if places and places == list(range(places[0], places[-1] + 1)):
             return self.values[..., places[0] : places[-1] + 1]
         return self.values[..., places]
 
     def weights(self, replicates: Integers, precision: DTypeLike = float) -> Floats:
-        """Rows by problems, or one column where all problems share it."""
+        """By row and replicate, or one column where all the replicates share it."""
         if self.copies is None or not replicates.any():
             return self.weight[:, None]
         weights = self.copies[:, as_slice(replicates)].astype(precision)
@@ -69,7 +72,7 @@ class Replicates:
     workspace: Workspace
     count: int = 1
     copies: UnitTable | None = None
-    """By unit and replicate, unless the batches come with their own."""
+    """The bootstrap's draws by unit and replicate, unless batches carry their own."""
     units: int = 0
 
     def with_copies(self, batch: Batch) -> Batch:
@@ -188,7 +191,7 @@ class Rows:
 
 
 class SpreadRows(Rows):
-    """Those that stay on an engine's machines."""
+    """Rows that stay on an engine's machines."""
 
     def __init__(self, replicates: Replicates, batches: Spread[Batch], width: int) -> None:
         super().__init__(replicates, (), width)

@@ -21,7 +21,7 @@ class Objective(Protocol):
     """`problems` says which problem each row of `theta` belongs to."""
 
     def gradient(self, theta: Floats, problems: Integers, rough: bool) -> Floats:
-        """A `rough` one may be summed in single precision."""
+        """A `rough` gradient may be summed in single precision."""
 
     def evaluate(self, theta: Floats, problems: Integers) -> tuple[Floats, Floats, Floats]:
         """The value, the gradient and the information."""
@@ -32,7 +32,7 @@ class Solution:
     theta: Floats
     converged: Flags
     inverse: Floats
-    """Of the information."""
+    """The inverse of the information."""
     last_step: Floats
     """Nearly 0 at a maximum. Under separation it stays large, and shows which way the fit runs."""
 

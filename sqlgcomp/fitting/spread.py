@@ -14,7 +14,7 @@ class Spread(Generic[Item]):
     decode: Callable[[Iterable[Any]], Iterable[Item]]
 
     def __iter__(self) -> Iterator[Item]:
-        """Brings them all here, one by one."""
+        """Bring the batches to this process, one by one."""
         return iter(self.decode(self.parts.stream()))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -27,7 +27,7 @@ class Spread(Generic[Item]):
 
 
 def by_part(batches: Iterable[Item], work: Callable[[Iterable[Item]], Result]) -> list[Result]:
-    """`work` on each machine's share of the batches. Those that are here are one share."""
+    """`work` on each machine's share of the batches. Batches in this process are one share."""
     if not isinstance(batches, Spread):
         return [work(batches)]
     decode = batches.decode

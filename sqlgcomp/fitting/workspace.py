@@ -29,7 +29,7 @@ class Workspace:
         self._pool = ThreadPoolExecutor(threads)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """On another machine it keeps nothing."""
+        """A copy that is sent to another machine has no memory budget, and one thread."""
         return Workspace, (0, self.folder, 1)
 
     def close(self) -> None:

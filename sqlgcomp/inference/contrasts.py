@@ -55,7 +55,7 @@ def contrasts(
 
 
 def _needed_to_treat(difference: Columns) -> Columns:
-    """One over the risk avoided. A limit is empty where the difference's own avoids none."""
+    """One over the risk avoided. An end of its interval is empty where no risk is avoided there."""
 
     def inverse(change: Floats) -> Floats:
         avoids = (change < -_NO_DIFFERENCE) & (difference["estimate"] < -_NO_DIFFERENCE)

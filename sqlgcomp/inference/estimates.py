@@ -12,7 +12,7 @@ from sqlgcomp.fitting.workspace import Floats, Integers
 from sqlgcomp.inference import sandwich
 from sqlgcomp.inference.contrasts import Contrast, contrasts
 from sqlgcomp.inference.intervals import METHODS, NUDGE, Columns, Intervals
-from sqlgcomp.models.regressions import Fitter
+from sqlgcomp.models.fitter import Fitter
 
 MOST_FAILED = 0.1
 EVENT_FREE = "event_free"
@@ -30,7 +30,7 @@ class Estimates:
     interventions: Sequence[str]
     states: Sequence[str]
     times: Sequence[int]
-    estimates: Columns
+    curves: Columns
     contrasts: Sequence[Contrast]
     replicate_numbers: Integers
     replicates: Floats | None
@@ -55,7 +55,8 @@ def infer(fitter: Fitter, observed: Curves, curves: Curves) -> Estimates:
     _warn_of_gaps(cohort, estimates, found)
     if study.cluster and study.inference.method != "none" and cohort.units < _FEW_CLUSTERS:
         cohort.database.monitor.warn(
-            f"With only {counted(cohort.units, 'cluster')}, the limits are likely to be too narrow."
+            f"With only {counted(cohort.units, 'cluster')}, confidence intervals are likely to "
+            "be too narrow."
         )
     return Estimates(
         [*observed.interventions, *curves.interventions],
@@ -82,11 +83,11 @@ def _sound_replicates(fitter: Fitter, both: Sequence[Curves]) -> Integers:
     )
     if count > MOST_FAILED * total or (count and total - count < 2):
         raise FitError(
-            f"{summary} That is too many for the rest to give honest limits. Simplify the models, "
-            'lower `estimator.horizon`, or try `fitter = "firth"`.'
+            f"{summary} That is too many for the rest to give honest confidence intervals. "
+            'Simplify the models, lower `estimator.horizon`, or try `fitter = "firth"`.'
         )
     if count:
-        fitter.cohort.database.monitor.warn(f"{summary} The limits come from the others.")
+        fitter.cohort.database.monitor.warn(f"{summary} Confidence intervals come from the others.")
     return np.flatnonzero(~failed)
 
 
@@ -125,7 +126,7 @@ def _time_in_state(
 
 
 def _warn_of_noise(cohort: Cohort, curves: Curves) -> None:
-    """Simulation noise is in each replicate too, where it widens the limits."""
+    """Simulation noise is in each replicate too, where it widens the confidence intervals."""
     study = cohort.study
     if study.inference.method != "bootstrap" or curves.noise is None:
         return
@@ -142,8 +143,8 @@ def _warn_of_noise(cohort: Cohort, curves: Curves) -> None:
     )
     of_replicate = of_estimate * study.estimator.simulations / study.replicate_simulations
     for share, key, what in (
-        (of_estimate, "estimator", "an estimate, which its limits leave out, is"),
-        (of_replicate, "inference", "each replicate, which widens the limits, is"),
+        (of_estimate, "estimator", "an estimate, which its confidence interval leaves out, is"),
+        (of_replicate, "inference", "each replicate, which widens the confidence intervals, is"),
     ):
         if share > _MATERIAL:
             cohort.database.monitor.warn(
@@ -168,6 +169,6 @@ def _warn_of_gaps(cohort: Cohort, estimates: Columns, found: Sequence[Contrast])
     if gaps:
         last = max(max(times) for times in gaps.values())
         cohort.database.monitor.warn(
-            f"Some values or limits of {listed(gaps)} are empty, at times up to {last}. A ratio "
-            "needs both sides above 0, in the estimate and in the replicates."
+            f"Some values or confidence intervals of {listed(gaps)} are empty, at times up to "
+            f"{last}. A ratio needs both sides above 0, in the estimate and in the replicates."
         )

@@ -1,4 +1,4 @@
-"""Standard errors, limits and bands for any function of the curves."""
+"""Standard errors, confidence intervals and bands for any function of the curves."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -25,12 +25,12 @@ class Intervals(ABC):
     seed: int
 
     def summarise(self, values: Floats, log: bool = False, bands: bool = True) -> Columns:
-        """With `log`, Wald limits and bands are taken on the log."""
+        """With `log`, Wald intervals and bands are taken on the log."""
         with np.errstate(all="ignore"):
             scaled = np.log(values) if log else values
             back, centre, spread = np.exp if log else np.asarray, scaled[0], self._error(scaled)
             half = NormalDist().inv_cdf(0.5 + self.inference.level / 2) * spread
-            lower, upper = self._limits(values) or (back(centre - half), back(centre + half))
+            lower, upper = self._percentiles(values) or (back(centre - half), back(centre + half))
             columns = {
                 "estimate": values[0],
                 "se": self._error(values),
@@ -57,12 +57,12 @@ class Intervals(ABC):
     @abstractmethod
     def _error(self, values: Floats) -> Floats: ...
 
-    def _limits(self, values: Floats) -> tuple[Floats, Floats] | None:
-        """None for Wald's."""
+    def _percentiles(self, values: Floats) -> tuple[Floats, Floats] | None:
+        """The interval's two ends, or None for a Wald interval."""
         return None
 
     def _draws(self, departures: Floats) -> Floats:
-        """From the sampling distribution."""
+        """Draws of the standardised curve's error, from its sampling distribution."""
         return departures
 
 
@@ -78,7 +78,7 @@ class Bootstrap(Intervals):
     def _error(self, values: Floats) -> Floats:
         return values[1:].std(axis=0, ddof=1)
 
-    def _limits(self, values: Floats) -> tuple[Floats, Floats] | None:
+    def _percentiles(self, values: Floats) -> tuple[Floats, Floats] | None:
         if self.inference.interval == "wald":
             return None
         tail = (1 - self.inference.level) / 2

@@ -13,15 +13,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sqlgcomp.estimators.curves import Curves
-from sqlgcomp.estimators.equations import Terms
+from sqlgcomp.estimators.influence import Terms
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.products import block_products
-from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.rows import POINT, Batch, Rows
 from sqlgcomp.fitting.solver import inverse_factors
 from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable
-from sqlgcomp.models.quantities import POINT
-from sqlgcomp.models.regressions import Fitted, Fitter
+from sqlgcomp.models.fitter import Fitted, Fitter
 
 
 @dataclass
@@ -48,15 +47,14 @@ class _Gradients:
 
 def deviations(curves: Curves, fitter: Fitter) -> Floats:
     """Rows shaped like the curves, whose outer products sum to the curves' covariance."""
-    assert curves.equations
     shape, size = curves.values.shape[1:], curves.values[0].size
     table = UnitTable(fitter.replicates.workspace, (fitter.cohort.units, size), float)
     gradients = _Gradients()
 
     def every_term() -> Iterator[Terms]:
-        assert curves.equations
-        yield from curves.equations.means(gradients)
-        for fitted in reversed(curves.equations.regressions):
+        assert curves.influence
+        yield from curves.influence(gradients)
+        for fitted in reversed(fitter.fitted):
             yield from _regression_terms(fitter, fitted, gradients)
 
     for terms in every_term():

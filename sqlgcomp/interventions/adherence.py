@@ -1,58 +1,93 @@
-"""Whether observed values agree with an intervention.
+"""Who follows an intervention.
 
 Until a person departs from it, their history is the one that it would have given them. So its
 rules can be read on their rows as they stand, with the observed value as the natural one.
 """
 
 from collections.abc import Mapping
-from typing import TypeAlias
 
+from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import FOLLOWED
+from sqlgcomp.errors import StudyError
 from sqlgcomp.interventions.rules import BoundRule, Intervention
-from sqlgcomp.interventions.strategies import are_lotteries, lottery_outcomes
+from sqlgcomp.interventions.stochastic import outcomes
+from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history
-from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, TIME, ZERO, Expr, Kind, any_of, first_of, number
+from sqlgcomp.language.tree import (
+    FALSE,
+    ONE,
+    PERIOD,
+    TIME,
+    TRUE,
+    Expr,
+    Kind,
+    any_of,
+    is_random,
+    literal,
+    number,
+)
 
-Ranges: TypeAlias = Mapping[BoundRule, tuple[float, float]]
+
+def follows(cohort: Cohort, strategy: Strategy) -> Expr:
+    """The rows of people who have followed a deterministic strategy, in this period too."""
+    intervention = strategy.intervention
+    departs = departures(intervention, ranges={})
+    advice = "so nobody can be said to have followed it. Remove `estimator.stratify`."
+    if len(strategy.choices) > 1 or departs is None:
+        raise StudyError(f"[interventions.{strategy.name}] is stochastic, {advice}")
+    # `A * L` calculates with the natural value too, but leaves alone what it has once set.
+    shifts = [rule for rule in intervention.rules if rule.is_shift]
+    for rule in cohort.table.find({x: FOLLOWED & ~x.given(x.tree).equals(x.tree) for x in shifts}):
+        raise StudyError(
+            f"[interventions.{strategy.name}] shifts `{rule.name}` from its natural value, {advice}"
+        )
+    return history.cummax(number(departs)).equals(0) if intervention.rules else TRUE
 
 
-def departures(intervention: Intervention, ranges: Ranges) -> Expr | None:
+def departures(
+    intervention: Intervention, ranges: Mapping[BoundRule, tuple[float, float]]
+) -> Expr | None:
     """The rows that the rules could not have given. None if only simulation can tell.
 
     A rule in `ranges` is a shift, which is taken to be followed while its value is in the range.
     """
-    departs = any_of([_departs(rule, ranges.get(rule)) for rule in intervention.rules])
-    if not are_lotteries([departs]):
+
+    def is_in_range(rule: BoundRule) -> Expr:
+        span = ranges.get(rule)
+        return ((rule.tree >= span[0]) & (rule.tree <= span[1])).is_true if span else FALSE
+
+    departs = any_of([rule.rows & rule.departs & ~is_in_range(rule) for rule in intervention.rules])
+    possible = outcomes([departs])
+    if possible is None:
         return None
-    outcomes = list(lottery_outcomes([departs]))
-    if len(outcomes) == 1:
+    if len(possible) == 1:
         return departs
-    return ~any_of([(chance > 0).is_true & ~departs.substitute(x) for chance, x in outcomes])
+    return ~any_of([(chance > 0).is_true & ~departs.substitute(x) for chance, x in possible])
 
 
-def _departs(rule: BoundRule, span: tuple[float, float] | None) -> Expr:
-    judged = TIME.equals(1) if rule.once else FOLLOWED
-    if rule.grace is not None:
-        return judged & _departs_with_grace(rule, rule.grace)
-    within = ((rule.tree >= span[0]) & (rule.tree <= span[1])).is_true if span else FALSE
-    return judged & _differs(rule, rule.tree) & ~within
+def trigger(cohort: Cohort, intervention: Intervention) -> tuple[Expr, int] | None:
+    """The rows in which a dynamic rule calls for treatment, and the periods of grace allowed."""
+
+    def reads_others(tree: Expr, rule: BoundRule) -> bool:
+        return bool(set(tree.columns) - {PERIOD, TIME, rule.column})
+
+    rows, grace = [], 0
+    for rule in intervention.rules:
+        if any(map(is_random, rule.parts)) or not reads_others(rule.without_grace.tree, rule):
+            continue
+        calls = rule.when & ~rule.unless
+        if rule.when == TRUE or rule.column in history.read_now(rule.when):
+            untreated = _untreated(cohort, rule.column)
+            calls = ~rule.without_grace.given(untreated).equals(untreated)
+        if reads_others(calls, rule):
+            rows.append(rule.rows & calls)
+            grace = max(grace, rule.grace)
+    return (any_of(rows), grace) if rows else None
 
 
-def _departs_with_grace(rule: BoundRule, grace: int) -> Expr:
-    """Treatment may start at any time in the grace period, and must then stay on."""
-
-    def ever(condition: Expr) -> Expr:
-        return history.cummax(number(condition.is_true)).equals(1)
-
-    due, untreated = ever(FOLLOWED & rule.when), _differs(rule, rule.value)
-    bound = ever(due & ~untreated & ~rule.unless) | (history.cumsum(number(due)) > grace)
-    is_zero = rule.otherwise == rule.column and rule.column.kind is Kind.NUMBER
-    meanwhile = ZERO if is_zero else rule.otherwise
-    waiting = untreated & _differs(rule, meanwhile) if rule.uniform_grace else FALSE
-    branches = [(rule.unless, FALSE), (bound, untreated), (due, waiting)]
-    return first_of([x for x in branches if x[0] != FALSE], _differs(rule, rule.otherwise))
-
-
-def _differs(rule: BoundRule, value: Expr) -> Expr:
-    return call("is distinct from", value, rule.column)
+def _untreated(cohort: Cohort, treatment: Expr) -> Expr:
+    """The value that stands for no treatment: the lowest number, or the commonest text."""
+    if treatment.kind is Kind.NUMBER:
+        return cohort.scope.lowest(treatment)
+    rows = cohort.totals([treatment], [ONE], FOLLOWED & ~treatment.is_missing)
+    return literal(max(rows, key=lambda row: row[::-1])[0] if rows else None)

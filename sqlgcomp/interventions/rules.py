@@ -1,37 +1,25 @@
-"""Interventions, bound to the data."""
+"""A rule gives a treatment its value, from the history and the natural value (Young et al. 2014).
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+    value = the natural value   if `unless` holds
+            `set`               else if `when` holds
+            `otherwise`         else
 
-from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.layouts.wide import refuse_entries
-from sqlgcomp.cohort.names import inputs_of, modelled_columns
+That covers static, dynamic and stochastic rules, thresholds and shifts. A new kind of rule is a
+subclass with its own `tree` and, if it depends on its own past, `memory`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
 from sqlgcomp.cohort.risk_sets import FOLLOWED
-from sqlgcomp.engine.aggregates import count
-from sqlgcomp.errors import StudyError, counted, located
 from sqlgcomp.language import history
-from sqlgcomp.language.binding import Written, find_name
-from sqlgcomp.language.tree import (
-    FALSE,
-    TIME,
-    TRUE,
-    ZERO,
-    Expr,
-    Kind,
-    choose,
-    first_of,
-    is_random,
-    is_selection,
-    number,
-)
-from sqlgcomp.models.binding import not_yet_known, refuse_later
-from sqlgcomp.study import Rule, Study
-from sqlgcomp.study.schema import NATURAL
+from sqlgcomp.language.functions import call
+from sqlgcomp.language.tree import FALSE, TIME, TRUE, Expr, Kind, choose, first_of, is_selection
 
 
 @dataclass(frozen=True)
 class BoundRule:
-    """In its trees, `column` stands for the natural value."""
+    """A rule whose expressions are bound to the data. In them, `column` is the natural value."""
 
     name: str
     column: Expr
@@ -39,24 +27,46 @@ class BoundRule:
     when: Expr
     otherwise: Expr
     unless: Expr
-    grace: int | None
-    uniform_grace: bool
     once: bool
-    """It sets a baseline column, in the first period."""
+    """Whether it sets a baseline column, in the first period only."""
+    grace: int = 0
+    """How many periods it allows between `when` first holding and treatment."""
 
     @property
     def tree(self) -> Expr:
-        """The value under the rule, without a grace period. An unknown condition gives NULL."""
-        chosen = _strictly(self.when, self.value, self.otherwise)
-        return _strictly(self.unless, self.column, chosen)
+        """The value under the rule. It is missing where a condition is."""
+        return if_known(self.unless, self.column, if_known(self.when, self.value, self.otherwise))
 
     @property
-    def trees(self) -> list[Expr]:
+    def memory(self) -> Mapping[Expr, Expr]:
+        """The parts of `tree` that count earlier periods, each with the condition that it counts.
+
+        On observed rows they are windows. A simulation keeps the counts as it applies the rule.
+        """
+        return {}
+
+    @property
+    def departs(self) -> Expr:
+        """Whether a row's observed value is not the one that the rule would have given."""
+        return call("is distinct from", self.tree, self.column)
+
+    @property
+    def without_grace(self) -> "BoundRule":
+        return self
+
+    @property
+    def parts(self) -> list[Expr]:
+        """The expressions that the study wrote."""
         return [self.value, self.when, self.otherwise, self.unless]
 
     @property
+    def rows(self) -> Expr:
+        """The rows in which it acts."""
+        return TIME.equals(1) if self.once else FOLLOWED
+
+    @property
     def is_shift(self) -> bool:
-        """Whether it calculates with the natural value, and does not just keep it or replace it."""
+        """Whether it calculates with the natural value, and does not just keep or replace it."""
 
         def calculates(node: Expr) -> bool:
             if node.kind is not Kind.NUMBER or node == self.column:
@@ -65,197 +75,29 @@ class BoundRule:
                 return any(map(calculates, node.args))
             return self.column in history.read_now(node)
 
-        return self.grace is None and calculates(self.tree)
+        return not self.memory and calculates(self.tree)
+
+    def given(self, natural: Expr) -> Expr:
+        """The value under the rule, had this period's natural value been `natural`."""
+        return history.with_current(self.tree, {self.column: natural})
 
 
 @dataclass(frozen=True)
 class Intervention:
     name: str
     rules: tuple[BoundRule, ...]
-    """In causal order: each sees what earlier ones set."""
+    """In causal order: each sees what earlier ones set. The natural course has none."""
+
+    @property
+    def columns(self) -> set[Expr]:
+        return {rule.column for rule in self.rules}
 
     def place(self, rule: BoundRule) -> str:
         return f"the rule for `{rule.name}` in [interventions.{self.name}]"
 
 
-def _strictly(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
+def if_known(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
+    """Like CASE, but missing where the condition is."""
     if condition in (TRUE, FALSE):
         return choose(condition, then, otherwise)
     return first_of([(condition, then), (~condition, otherwise)])
-
-
-def bind_interventions(cohort: Cohort) -> list[Intervention]:
-    """The natural course, and then the study's."""
-    scope, study = cohort.scope, cohort.study
-    order = [scope.column(name) for name in study.ordered_variables]
-    interventions = [Intervention(NATURAL, ())]
-    for name, written in study.interventions.items():
-        _refuse_held_inputs(study, name)
-        rules = []
-        for column, rule in written.items():
-            place = f"the rule for `{column}` in [interventions.{name}]"
-            with located(place):
-                rules.append(_bind(cohort, column, rule))
-                refuse_entries(scope, study, rules[-1].trees, 1)
-            ending = not_yet_known(cohort, "outcome")
-            for tree in rules[-1].trees:
-                refuse_later(cohort, "T" + place[1:], "", history.read_now(tree, True) & ending)
-        rules.sort(
-            key=lambda r: (
-                -1 if r.once else order.index(r.column) if r.column in order else len(order)
-            )
-        )
-        interventions.append(Intervention(name, tuple(_renumbered(rules))))
-    _check_on_the_data(cohort, interventions)
-    return interventions
-
-
-def _refuse_held_inputs(study: Study, name: str) -> None:
-    """A derived name that is filled, or set by any rule, is stored and no longer recomputed."""
-    own = study.interventions[name]
-    held = {
-        column: f"[interventions.{other}] sets it. Give this intervention a rule for it too"
-        for other, rules in study.interventions.items()
-        for column in rules
-    }
-    held |= dict.fromkeys(study.missing, "[missing] names it. Name its inputs there instead")
-    for column, remedy in held.items():
-        if find_name(column, [*own, *study.variables]):
-            continue
-        for changed in filter(lambda x: find_name(x, own), inputs_of(study, column)):
-            raise StudyError(
-                f"[interventions.{name}] sets `{changed}`, but `{column}`, which is derived from "
-                f"it, would keep its observed values, since {remedy}."
-            )
-
-
-def _bind(cohort: Cohort, name: str, rule: Rule) -> BoundRule:
-    scope, study = cohort.scope, cohort.study
-    column = scope.column(name)
-    if column in not_yet_known(cohort, "outcome"):
-        raise StudyError(
-            "a rule cannot set how a period ends. To remove censoring or a competing event, set "
-            "`eliminate = true` in its section."
-        )
-    _require_zero_or_one(cohort, name, rule)
-    declared = [known for _, known, _ in modelled_columns(study) if known]
-    by_period = find_name(name, [*declared, *(study.data.columns or {})])
-    once = study.estimator.method == "baseline" or (
-        not by_period and bool(cohort.constant([column]))
-    )
-    if once and cohort.horizon > 1 and (isinstance(rule.set, tuple) or rule.grace is not None):
-        raise StudyError(
-            f"`{name}` is set once, in the first period, so it takes no list and no grace period."
-        )
-
-    def bind(written: Written | None, default: Expr) -> Expr:
-        if written is None:
-            return default
-        if isinstance(written, str) and default.kind is Kind.TEXT:
-            known = find_name(written, [*scope.columns, *scope.derived])
-            if written.isidentifier() and not known:
-                raise StudyError(
-                    f"there is no column `{written}`. For the level, write \"'{written}'\"."
-                )
-        return scope.bind(written, default.kind, random=True)
-
-    if not isinstance(rule.set, tuple):
-        value = bind(rule.set, column)
-    elif len(rule.set) >= cohort.horizon:
-        entries = enumerate(rule.set[: cohort.horizon], 1)
-        value = first_of([(TIME.equals(time), bind(entry, column)) for time, entry in entries])
-    else:
-        raise StudyError(
-            f"it lists {counted(len(rule.set), 'value')} for {counted(cohort.horizon, 'period')}. "
-            "Give one for each period, or lower `estimator.horizon`."
-        )
-    when, otherwise, unless = (
-        bind(rule.when, TRUE),
-        bind(rule.otherwise, column),
-        bind(rule.unless, FALSE),
-    )
-    uniform = rule.grace_type == "uniform"
-    bound = BoundRule(name, column, value, when, otherwise, unless, rule.grace, uniform, once)
-    return _without_compounding(cohort, bound) if bound.is_shift and not once else bound
-
-
-def _without_compounding(cohort: Cohort, shift: BoundRule) -> BoundRule:
-    """A value that never changes keeps what it was given, so it is shifted only once."""
-    if cohort.horizon == 1 or not _is_fixed(cohort, shift.value):
-        return shift
-    if _is_fixed(cohort, shift.tree):
-        return replace(shift, unless=(TIME > 1) | shift.unless)
-    if shift.otherwise != shift.column or is_random(shift.tree):
-        return shift
-    shifts = number((FOLLOWED & shift.when & ~shift.unless).is_true)
-    return replace(
-        shift, unless=history.lag(history.cummax(shifts), 1, ZERO).equals(1) | shift.unless
-    )
-
-
-def _is_fixed(cohort: Cohort, tree: Expr) -> bool:
-    if any(history.is_history(node) or node.op == "random" for node in tree.walk()):
-        return False
-    return cohort.constant(tree.columns) == set(tree.columns)
-
-
-def _binary_family(cohort: Cohort, name: str) -> str | None:
-    variable = cohort.study.variables.get(find_name(name, cohort.study.variables) or "")
-    return variable.family if variable and variable.family in ("binary", "absorbing") else None
-
-
-def _require_zero_or_one(cohort: Cohort, name: str, rule: Rule) -> None:
-    """A model would extrapolate to any other number, and give a risk that nobody can have."""
-    if not (family := _binary_family(cohort, name)):
-        return
-    for value in (*(rule.set if isinstance(rule.set, tuple) else [rule.set]), rule.otherwise):
-        if isinstance(value, float) and value not in (0, 1):
-            raise StudyError(
-                f"`{name}` is {family}, so it cannot be set to {value:g}. Write 0 or 1, "
-                'or for a share of people "random() < 0.5".'
-            )
-
-
-def _check_on_the_data(cohort: Cohort, interventions: Sequence[Intervention]) -> None:
-    """Rules that read history or chance are left alone, since the first would copy the table."""
-
-    def is_plain(tree: Expr) -> bool:
-        return not any(history.is_history(x) or x.op == "random" for x in tree.walk())
-
-    applies, strays = {}, {}
-    for intervention in interventions:
-        for rule in intervention.rules:
-            if rule.when != TRUE and is_plain(rule.when):
-                applies[intervention.place(rule)] = FOLLOWED & rule.when
-            if (
-                _binary_family(cohort, rule.name)
-                and rule.tree.op != "literal"
-                and is_plain(rule.tree)
-            ):
-                stray = ~rule.tree.among([0, 1]) & ~rule.tree.is_undefined
-                strays[intervention.place(rule)] = FOLLOWED & stray
-    for place, (rows, period) in cohort.table.find(strays).items():
-        raise StudyError(
-            f"In {place}: the variable is 0 or 1, but the rule gives another value in "
-            f"{counted(rows, 'row')}, first in period {period}. Write a condition, such as x > 0."
-        )
-    found = cohort.table.summarise({place: count(rows) for place, rows in applies.items()})
-    for place in (place for place, rows in found.items() if not rows):
-        cohort.database.monitor.warn(
-            f"The `when` of {place} holds in no row of the data. Check its values, and their "
-            "letter case."
-        )
-
-
-def _renumbered(rules: list[BoundRule]) -> Iterator[BoundRule]:
-    """Count random numbers within the intervention, so that no other changes its draws."""
-    numbers: dict[Expr, Expr] = {}
-
-    def change(node: Expr) -> Expr | None:
-        if node.op != "random":
-            return None
-        return numbers.setdefault(node, Expr("random", value=len(numbers)))
-
-    for rule in rules:
-        value, when, otherwise, unless = (tree.rewrite(change) for tree in rule.trees)
-        yield replace(rule, value=value, when=when, otherwise=otherwise, unless=unless)

@@ -8,7 +8,18 @@ from dataclasses import dataclass
 
 from sqlgcomp.errors import StudyError, suggestion
 from sqlgcomp.language import history
-from sqlgcomp.language.tree import NULL, Expr, Kind, Operand, first_of, literal, number, sql, test
+from sqlgcomp.language.tree import (
+    NULL,
+    Expr,
+    Kind,
+    Operand,
+    comparison,
+    first_of,
+    literal,
+    number,
+    sql,
+    test,
+)
 
 N, C, T, D = Kind.NUMBER, Kind.CONDITION, Kind.TEXT, Kind.DATE
 _TYPES = {N: "DOUBLE", C: "BOOLEAN", T: "VARCHAR", D: "DATE", Kind.INTERVAL: "INTERVAL"}
@@ -175,7 +186,7 @@ def convert(tree: Expr, kind: Kind) -> Expr:
 
 def defined(tree: Expr) -> Expr:
     """`tree`, but missing where it is not a number. Engines rank 0 / 0 above every number."""
-    return sql(_DEFINED, tree) if _may_be_nan(tree) else tree
+    return sql(_DEFINED, tree, function="nullif") if _may_be_nan(tree) else tree
 
 
 def _may_be_nan(tree: Expr) -> bool:
@@ -242,7 +253,7 @@ def _alike(name: str, args: Sequence[Expr]) -> tuple[list[Expr], Kind]:
 
 
 def _compare(name: str, args: list[Expr]) -> Expr:
-    return test(f"({{0}} {name.upper()} {{1}})", *_alike(name, args)[0])
+    return comparison(name, *_alike(name, args)[0])
 
 
 def _is(name: str, args: list[Expr]) -> Expr:
@@ -263,7 +274,7 @@ def _among(name: str, args: list[Expr]) -> Expr:
 def _pick(name: str, args: list[Expr]) -> Expr:
     alike, kind = _alike(name, args)
     slots = ", ".join(f"{{{i}}}" for i in range(len(args)))
-    return sql(f"{name}({slots})", *alike, kind=kind)
+    return sql(f"{name}({slots})", *alike, kind=kind, function=name)
 
 
 def _case(name: str, args: list[Expr]) -> Expr:

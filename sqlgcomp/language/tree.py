@@ -35,6 +35,8 @@ class Expr:
     args: tuple[Expr, ...] = ()
     value: Any = None
     kind: Kind = Kind.NUMBER
+    function: str = ""
+    """Which comparison or selection an "sql" node is, so that nobody need read its template."""
     _hash: int = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -45,7 +47,7 @@ class Expr:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Text hashes differently in each process."""
-        return Expr, (self.op, self.args, self.value, self.kind)
+        return Expr, (self.op, self.args, self.value, self.kind, self.function)
 
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, Expr) or self._hash != other._hash:
@@ -86,16 +88,16 @@ class Expr:
         return sql("(- {0})", number(self))
 
     def __lt__(self, other: Operand) -> Expr:
-        return test("({0} < {1})", self, other)
+        return comparison("<", self, other)
 
     def __le__(self, other: Operand) -> Expr:
-        return test("({0} <= {1})", self, other)
+        return comparison("<=", self, other)
 
     def __gt__(self, other: Operand) -> Expr:
-        return test("({0} > {1})", self, other)
+        return comparison(">", self, other)
 
     def __ge__(self, other: Operand) -> Expr:
-        return test("({0} >= {1})", self, other)
+        return comparison(">=", self, other)
 
     def __and__(self, other: Expr) -> Expr:
         if FALSE in (self, other) or TRUE in (self, other):
@@ -111,7 +113,7 @@ class Expr:
         return {TRUE: FALSE, FALSE: TRUE}.get(self) or test("(NOT {0})", self)
 
     def equals(self, other: Operand) -> Expr:
-        return test("({0} = {1})", self, other)
+        return comparison("=", self, other)
 
     def among(self, options: Sequence[Operand]) -> Expr:
         if not options:
@@ -126,7 +128,9 @@ class Expr:
     @property
     def is_true(self) -> Expr:
         """This condition, with missing counted as false."""
-        return self if self in (TRUE, FALSE) else test("coalesce({0}, false)", self)
+        if self in (TRUE, FALSE):
+            return self
+        return sql("coalesce({0}, false)", self, kind=Kind.CONDITION, function="coalesce")
 
     @property
     def is_undefined(self) -> Expr:
@@ -134,9 +138,9 @@ class Expr:
         return ~test("isfinite({0})", self).is_true if self.kind is Kind.NUMBER else self.is_missing
 
     def with_args(self, args: Sequence[Expr]) -> Expr:
-        return (
-            self if tuple(args) == self.args else Expr(self.op, tuple(args), self.value, self.kind)
-        )
+        if tuple(args) == self.args:
+            return self
+        return Expr(self.op, tuple(args), self.value, self.kind, self.function)
 
     def walk(self) -> Iterator[Expr]:
         """Each distinct node once."""
@@ -200,15 +204,20 @@ def integer(value: int) -> Expr:
     return sql(f"({value:d})" if value < 0 else f"{value:d}")
 
 
-def sql(template: str, *args: Operand, kind: Kind = Kind.NUMBER) -> Expr:
-    return Expr("sql", tuple(literal(arg) for arg in args), template, kind)
+def sql(template: str, *args: Operand, kind: Kind = Kind.NUMBER, function: str = "") -> Expr:
+    return Expr("sql", tuple(literal(arg) for arg in args), template, kind, function)
 
 
-def test(template: str, *args: Operand) -> Expr:
+def test(template: str, *args: Operand, function: str = "") -> Expr:
+    """A condition."""
     if args and args[0] is TIME:
         # Compared as integers, since only then can a scan skip other periods.
         args = tuple(integer(x) if type(x) is int else x for x in args)
-    return sql(template, *args, kind=Kind.CONDITION)
+    return sql(template, *args, kind=Kind.CONDITION, function=function)
+
+
+def comparison(operator: str, left: Operand, right: Operand) -> Expr:
+    return test(f"({{0}} {operator.upper()} {{1}})", left, right, function=operator)
 
 
 def number(operand: Operand) -> Expr:
@@ -239,7 +248,7 @@ def first_of(branches: Sequence[tuple[Expr, Operand]], otherwise: Operand = None
     slots = " ".join(f"WHEN {{{i}}} THEN {{{i + 1}}}" for i in range(0, len(args) - 1, 2))
     kinds = [arg.kind for arg in (*args[1::2], args[-1]) if arg.kind is not Kind.UNKNOWN]
     template = f"(CASE {slots} ELSE {{{len(args) - 1}}} END)"
-    return sql(template, *args, kind=kinds[0] if kinds else Kind.UNKNOWN)
+    return sql(template, *args, kind=kinds[0] if kinds else Kind.UNKNOWN, function="case")
 
 
 def is_random(tree: Expr) -> bool:
@@ -247,9 +256,8 @@ def is_random(tree: Expr) -> bool:
 
 
 def is_selection(tree: Expr) -> bool:
-    """Whether it gives one of its arguments as it is, and calculates nothing."""
-    choosing = ("(CASE WHEN", "greatest(", "least(", "coalesce(", "ifnull(", "nullif(")
-    return tree.op == "sql" and tree.value.startswith(choosing)
+    """Whether the node picks one of its arguments, as CASE does, and calculates nothing."""
+    return tree.function in ("case", "greatest", "least", "coalesce", "ifnull", "nullif")
 
 
 def total(parts: Sequence[Expr]) -> Expr:

@@ -1,12 +1,13 @@
 """A study's models, bound to the data and checked against the order within a period."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 
+from sqlgcomp.cohort.causal_order import not_yet_known, refuse_later
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.layouts.wide import refuse_entries
-from sqlgcomp.cohort.names import formulas_of, modelled_columns
+from sqlgcomp.cohort.names import formulas_of
 from sqlgcomp.errors import StudyError, counted, located
 from sqlgcomp.language import history
 from sqlgcomp.language.design import Formula
@@ -19,19 +20,20 @@ from sqlgcomp.study.schema import Modelled
 @dataclass(frozen=True, eq=False)
 class Model:
     name: str
-    """Its response's."""
+    """The column that it explains."""
     place: str
+    """Its section in the study, such as "outcome" or "variables.bmi"."""
     section: Modelled
     times: range
     written: Mapping[int, Formula]
-    """By time. Under ICE, an outcome read at the end has formulas for earlier periods too."""
+    """Its formula by time. Under ICE, an outcome read at the end has earlier ones too."""
     pooled: bool
     when: Expr
     otherwise: Expr | None
 
     @property
     def formulas(self) -> dict[int | None, Formula]:
-        """Of each fit: by time, or under None for one fit over all the periods."""
+        """Each fit's formula: by time, or under None for a fit that pools the periods."""
         if self.pooled:
             return {None: self.written[self.times[0]]} if self.times else {}
         return {time: self.written[time] for time in self.times}
@@ -42,22 +44,21 @@ class Model:
 
     @property
     def factors(self) -> list[Factor]:
-        """Of all its formulas."""
         return [x for formula in dict.fromkeys(self.written.values()) for x in formula.factors]
 
     @property
     def trees(self) -> list[Expr]:
-        """All that it reads."""
+        """Every expression that the model reads."""
         values = [factor.value for factor in self.factors]
         return list(dict.fromkeys([*values, self.when, *filter(None, [self.otherwise])]))
 
     def by_period(self, times: range) -> "Model":
-        """Its formulas alone, for regressions of a later response on each of these periods."""
+        """The formulas without `when`, for regressions of a pseudo-outcome in these periods."""
         return replace(self, times=times, pooled=False, when=TRUE, otherwise=None)
 
 
 class ModelBinder:
-    """`view` turns each value into the one that the estimator's models see."""
+    """Binds sections to the data. `view` changes every value, as to its first-period one."""
 
     def __init__(self, cohort: Cohort, view: Callable[[Expr], Expr] = lambda tree: tree) -> None:
         self._cohort, self._view = cohort, view
@@ -127,28 +128,3 @@ class ModelBinder:
             )
             self._factors[key] = replace(factor, value=self._view(factor.value))
         return self._factors[key]
-
-
-def not_yet_known(cohort: Cohort, place: str) -> set[Expr]:
-    """The columns that a section may read only through their history: its own, and later ones."""
-    sections = list(modelled_columns(cohort.study))
-    variables = len(cohort.study.variables)
-    own = min([known for known, _, _ in sections].index(place), variables)
-    return {cohort.scope.column(name) for _, name, _ in sections[own:] if name}
-
-
-def refuse_later(cohort: Cohort, reader: str, owner: str, read: Collection[Expr]) -> None:
-    for name in cohort.scope.labels(read):
-        if name.casefold() == owner.casefold():
-            raise StudyError(f"{reader} uses `{name}` itself. Write `lag({name})`.")
-        variables = {variable.casefold() for variable in cohort.study.variables}
-        if name.casefold() not in variables and name != cohort.scope.label(cohort.outcome):
-            raise StudyError(
-                f"{reader} uses `{name}`, which says how the period ends, and is 0 for everyone "
-                "who is still at risk. Remove it."
-            )
-        movable = {name.casefold(), owner.casefold()} <= variables
-        raise StudyError(
-            f"{reader} uses `{name}`, which comes later in the period.\nWrite `lag({name})`"
-            + (f", or declare `{name}` before `{owner}`." if movable else ".")
-        )

@@ -1,7 +1,9 @@
-"""Whether a fit that dropped a column, as a repeat of others, can still predict under a rule.
+"""Whether the fits can tell a rule's effect.
 
-Where B = 1 - A in the data, a rule that sets both and keeps to that is estimable. One that sets
-only A is not: its answer would depend on which of the two the formula names first.
+A rule acts only through a term that some fit has kept. And a fit drops a column that is aliased,
+that is, a linear function of others. Where B = 1 − A in the data, a rule that sets both and keeps
+to that is estimable. One that sets only A is not: its answer would depend on which of the two the
+formula names first.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,29 +14,33 @@ import numpy as np
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import DataError, counted, listed
 from sqlgcomp.fitting.workspace import Flags
+from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history
 from sqlgcomp.language.design import DesignColumn
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import Expr, any_of, total
-from sqlgcomp.models.regressions import Fitted, Fitter, within
-from sqlgcomp.models.terms import has_term, reads
+from sqlgcomp.models.binding import Model
+from sqlgcomp.models.fitter import Fitted, Fitter
+from sqlgcomp.models.regressions import within
 
 _ROUNDING = 1e-4
 
 
 @dataclass(frozen=True)
-class Repeat:
+class Alias:
+    """A column that a fit dropped, and the columns of which it is a linear function."""
+
     fitted: Fitted
     dropped: int
 
     @classmethod
-    def among(cls, fits: Iterable[Fitted]) -> Iterator["Repeat"]:
-        return (cls(fitted, place) for fitted in fits for place in fitted.repeats)
+    def among(cls, fits: Iterable[Fitted]) -> Iterator["Alias"]:
+        return (cls(fitted, place) for fitted in fits for place in fitted.aliases)
 
     @property
     def places(self) -> list[int]:
-        return np.flatnonzero(self.fitted.repeats[self.dropped]).tolist()
+        return np.flatnonzero(self.fitted.aliases[self.dropped]).tolist()
 
     @property
     def columns(self) -> list[DesignColumn]:
@@ -46,62 +52,116 @@ class Repeat:
 
     @property
     def is_structural(self) -> bool:
-        """Of main effects of this period, and not a chance of few rows or of sparse cells."""
+        """Whether it ties this period's main effects, and is not due to sparse data."""
         return self.fitted.rows > 10 * len(self.fitted.regression.design.columns) and not any(
             column.factors[1:] or history.has_history(column.tree) for column in self.columns
         )
 
     def is_broken_by(self, strategy: Strategy) -> Expr:
-        """The rows in which the rule's prediction is not estimable."""
-        regression, weights = self.fitted.regression, self.fitted.repeats[self.dropped]
+        """The rows in which a prediction under the strategy is not estimable."""
+        regression, weights = self.fitted.regression, self.fitted.aliases[self.dropped]
         tied = total([regression.design.trees[x] * float(weights[x]) for x in self.places])
         return within(regression.times) & any_of(
             [
                 (choice.chance > 0)
-                & choice.change(regression.model.when)
-                & (call("abs", choice.change(tied) - tied) > _ROUNDING)
+                & choice.apply(regression.model.when)
+                & (call("abs", choice.apply(tied) - tied) > _ROUNDING)
                 for choice in strategy.choices
             ]
         )
 
 
-def has_effect(
-    fitter: Fitter, fits: Sequence[Fitted], strategy: Strategy, column: Expr, lags: bool = True
+def require_mention(
+    cohort: Cohort, interventions: Iterable[Intervention], models: Sequence[Model]
+) -> None:
+    """Before any fit: each treatment must be in the formula of a model other than its own."""
+    problems = cohort.database.monitor.problems
+    if problems and problems.found:
+        # `check` has emptied the faulty models.
+        return
+    for intervention in interventions:
+        for rule in intervention.rules:
+            others = [model for model in models if model.name.casefold() != rule.name.casefold()]
+            if not any(rule.column in tree.columns for model in others for tree in model.trees):
+                raise _no_term(intervention, rule, "no model")
+
+
+def has_term(
+    fitter: Fitter,
+    fits: Sequence[Fitted],
+    column: Expr,
+    strategy: Strategy | None,
+    lags: bool = True,
 ) -> Flags:
-    """By replicate: whether the column has a term, or one that the rule keeps in step with it."""
-    found = has_term(fitter, fits, column, lags)
-    own = [x for x in Repeat.among(fits) if reads(x.fitted, column, lags)[x.dropped]]
-    if found[0] or not own or fitter.cohort.table.find({x: x.is_broken_by(strategy) for x in own}):
+    """By replicate: whether any of the fits has a term, or a `when`, that reads the column.
+
+    An aliased term counts if the strategy keeps the alias true. Without `lags`, a term must read
+    the column's current value.
+    """
+
+    def reads(fitted: Fitted) -> Flags:
+        first, trees = fitted.regression.time == 1, fitted.regression.design.trees
+        inputs = (tree.columns if lags else history.read_now(tree, first) for tree in trees)
+        return np.array([column in own for own in inputs], bool)
+
+    found = np.zeros(fitter.replicates.count, bool)
+    for fitted in fits:
+        model = fitted.regression.model
+        found |= fitted.informed[:, reads(fitted)].any(axis=1)
+        found |= any(column in tree.columns for tree in (model.when, model.otherwise) if tree)
+    aliases = [x for x in Alias.among(fits) if reads(x.fitted)[x.dropped]]
+    if found[0] or not (aliases and strategy):
         return found
-    return np.any([x.fitted.informed[:, x.places].any(axis=1) for x in own], axis=0)
+    if fitter.cohort.table.find({x: x.is_broken_by(strategy) for x in aliases}):
+        return found
+    return np.any([x.fitted.informed[:, x.places].any(axis=1) for x in aliases], axis=0)
+
+
+def require_term(
+    fitter: Fitter,
+    intervention: Intervention,
+    rule: BoundRule,
+    found: Flags,
+    models: str = "no model",
+) -> None:
+    """Act on `has_term`: an error if the data lack the term, and a failure for a replicate."""
+    if not found[0]:
+        raise _no_term(intervention, rule, models)
+    fitter.failed |= ~found
 
 
 def require_estimable(
-    fitter: Fitter, strategies: Iterable[Strategy], repeats: Iterable[Repeat], strict: bool = True
+    fitter: Fitter, strategies: Iterable[Strategy], aliases: Iterable[Alias], strict: bool = True
 ) -> None:
-    """Refuse a rule that parts tied treatments, and note which repeats every rule keeps to."""
-    # Any other repeat is left to the warning that it was dropped.
-    asked = [x for x in repeats if x.is_structural or len(x.inputs & set(fitter.watched)) > 1]
+    """Refuse a rule that parts tied treatments, and note which aliases every rule keeps true."""
+    # Any other alias is left to the warning that its column was dropped.
+    asked = [x for x in aliases if x.is_structural or len(x.inputs & set(fitter.treatments)) > 1]
     faults = {
-        (strategy.intervention.name, repeat): repeat.is_broken_by(strategy)
+        (strategy.name, alias): alias.is_broken_by(strategy)
         for strategy in strategies
-        for repeat in asked
-        if any(rule.column in repeat.inputs for rule in strategy.intervention.rules)
+        for alias in asked
+        if strategy.intervention.columns & alias.inputs
     }
     cohort, broken = fitter.cohort, fitter.cohort.table.find(faults)
-    for name, repeat in faults:
-        key = repeat.fitted, repeat.dropped
-        fitter.estimable[key] = fitter.estimable.get(key, True) and (name, repeat) not in broken
-    for (name, repeat), (rows, period) in broken.items():
-        if strict and repeat.is_structural:
+    for name, alias in faults:
+        key = alias.fitted, alias.dropped
+        fitter.estimable[key] = fitter.estimable.get(key, True) and (name, alias) not in broken
+    for (name, alias), (rows, period) in broken.items():
+        if strict and alias.is_structural:
+            terms = listed(column.named(cohort.public_name) for column in alias.columns)
             raise DataError(
-                f"In {fitter.title(repeat.fitted.regression)}, {_terms(cohort, repeat)} are tied: "
-                f"each follows from the others in the data. [interventions.{name}] parts them in "
+                f"In {alias.fitted.regression.title(cohort)}, {terms} are tied: each follows from "
+                f"the others in the data. [interventions.{name}] parts them in "
                 f"{counted(rows, 'row')}, first in period {period}, so its effect is not "
                 "estimable.\nSet them together, as the data have them, or keep only one of them "
                 "in the model."
             )
 
 
-def _terms(cohort: Cohort, repeat: Repeat) -> str:
-    return listed(column.named(cohort.public_name) for column in repeat.columns)
+def _no_term(intervention: Intervention, rule: BoundRule, models: str) -> DataError:
+    return DataError(
+        f"[interventions.{intervention.name}] changes `{rule.name}`, but {models} has a term for "
+        f"it, so the rule would seem to have no effect.\nAdd `{rule.name}` to the model. If it is "
+        "there, it is constant or repeats other terms in the fit, and the data cannot tell its "
+        "effect."
+    )

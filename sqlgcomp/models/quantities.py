@@ -13,11 +13,10 @@ from typing import TypeAlias
 import numpy as np
 
 from sqlgcomp.fitting.fit import Fit
-from sqlgcomp.fitting.rows import Batch
+from sqlgcomp.fitting.rows import POINT, Batch
 from sqlgcomp.fitting.workspace import Floats, Integers
 from sqlgcomp.language.tree import ONE, Expr, literal, number, total
 
-POINT = np.zeros(1, np.intp)
 Change: TypeAlias = Callable[[Expr], Expr]
 Predict: TypeAlias = Callable[["Prediction"], list[Expr]]
 Derivatives: TypeAlias = Iterator[tuple[Fit, int, Floats]]
@@ -31,15 +30,15 @@ class Quantity(ABC):
     @property
     @abstractmethod
     def trees(self) -> tuple[Expr, ...]:
-        """What a batch must hold."""
+        """The expressions that a batch must hold for it."""
 
     @abstractmethod
     def map(self, change: Change) -> Quantity:
-        """The same quantity of other values, such as those under a rule."""
+        """The same quantity with each expression changed, as by a rule."""
 
     @abstractmethod
     def as_trees(self, predict: Predict) -> list[Expr]:
-        """Each component at the point estimate, given those of a prediction."""
+        """Each component as SQL, at the point estimate. `predict` writes a fit's prediction."""
 
     @abstractmethod
     def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
@@ -55,12 +54,20 @@ class Quantity(ABC):
         """`self` has one component, and scales each of the other's."""
         return other if self == Known((ONE,)) else _Product(self, other)
 
-    def complement(self) -> Quantity:
-        return Affine(self, np.array([[-1.0]]), np.ones(1))
+    def __rsub__(self, number: float) -> Quantity:
+        return Affine(self, np.array([[-1.0]]), np.array([float(number)]))
+
+    def mean_derivatives(self, batch: Batch, shares: Floats) -> Derivatives:
+        """Those of each group's mean of each component. `shares` is by group and row."""
+        same = np.eye(len(self(batch[:1], POINT)))
+        weights = np.einsum("gn,st->gstn", shares, same)
+        return self.derivatives(batch, weights.reshape(-1, *weights.shape[2:]))
 
 
 @dataclass(frozen=True)
 class Known(Quantity):
+    """Values that the database computes, which depend on no fit."""
+
     values: tuple[Expr, ...]
 
     def __call__(self, batch: Batch, replicates: Integers) -> Floats:
@@ -86,6 +93,8 @@ def known(*trees: Expr) -> Known:
 
 @dataclass(frozen=True)
 class Prediction(Quantity):
+    """A fit's mean for one of its responses, at some values of its design."""
+
     fit: Fit
     response: int
     design: tuple[Expr, ...]

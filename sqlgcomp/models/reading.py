@@ -17,9 +17,9 @@ _WIDE = 100
 Decode = Callable[[Iterable[pa.RecordBatch]], Iterator[Batch]]
 
 
-def following(time: int, tree: Expr) -> Expr:
-    """On a row of period `time`: `tree` in the person's next row. With none, any number."""
-    return tree if tree.op == "literal" else Expr("following", (tree,), time)
+def in_next_row(time: int, tree: Expr) -> Expr:
+    """For a row of period `time`: `tree` in the person's next row, or any number if none."""
+    return tree if tree.op == "literal" else Expr("next_row", (tree,), time)
 
 
 def read(
@@ -30,7 +30,7 @@ def read(
     sampled: bool = False,
     by_person: bool = False,
 ) -> Iterable[Batch]:
-    """The rows that meet a condition. Where `values` look ahead, they are those of one period.
+    """The rows that meet a condition, which must be one period's if `values` read the next row.
 
     With `by_person`, `values` must hold the person, all of whose rows are then in one batch.
     """
@@ -65,12 +65,14 @@ def read(
     return _fetch(cohort, query, len(design) + len(keys), decode)
 
 
-def read_over_time(cohort: Cohort, values: Iterable[Expr]) -> Iterable[Batch]:
-    """First rows with only time advanced. `values` are by person, time and column."""
+def read_over_time(cohort: Cohort, values: Iterable[Expr], first: Expr) -> Iterable[Batch]:
+    """The `first` rows, with only time advanced. A batch's values are by person, time and key."""
     keys, periods = list(dict.fromkeys(values)), cohort.horizon
-    plain = cohort.table.plain(keys)
+    condition, *plain = cohort.table.plain([first, *keys])
     rows = _weighed(cohort, cohort.table.relation)
-    relation = step("estimators/baseline/advance_time", periods=rows, horizon=periods).relation
+    relation = step(
+        "models/advance_time", periods=rows, condition=condition, horizon=periods
+    ).relation
     places, replicates = {key: place for place, key in enumerate(keys)}, _packed(cohort)
 
     def decode(batches: Iterable[pa.RecordBatch]) -> Iterator[Batch]:
@@ -141,33 +143,33 @@ def _matrix(columns: Sequence[pa.Array], rows: int) -> Floats:
 def _with_next_rows(
     cohort: Cohort, rows: Expr, trees: list[Expr], sampled: bool
 ) -> tuple[Sql, list[Expr]]:
-    ahead: dict[str, Expr] = {}
+    next_values: dict[str, Expr] = {}
     times: set[int] = set()
-    wanted = {x for tree in trees for y in tree.walk() if y.op == "following" for x in y.columns}
+    wanted = {x for tree in trees for y in tree.walk() if y.op == "next_row" for x in y.columns}
     # A wide join outgrows the memory, and most of so many columns are the same in both rows.
     same = cohort.constant(wanted) if len(wanted) > _WIDE else set()
 
     def renamed(node: Expr) -> Expr | None:
         if node.op != "column" or node in same:
             return None
-        ahead[f"next_{node.value}"] = node
+        next_values[f"next_{node.value}"] = node
         return column(f"next_{node.value}", node.kind)
 
     def joined(node: Expr) -> Expr | None:
-        if node.op != "following":
+        if node.op != "next_row":
             return None
         times.add(node.value)
         return sql("coalesce({0}, {1})", node.args[0].rewrite(renamed), ZERO)
 
     trees = [tree.rewrite(joined) for tree in trees]
-    if not ahead:
+    if not next_values:
         return cohort.rows(sampled), trees
     query = step(
         "models/with_next_rows",
         rows=cohort.rows(sampled),
         condition=rows,
         periods=cohort.table.relation,
-        values=ahead,
+        values=next_values,
         time=times.pop(),
     )
     return query.relation, trees

@@ -11,7 +11,7 @@ import pandas as pd
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.estimators.trajectories import public_names
 from sqlgcomp.language.tree import spelled
-from sqlgcomp.models.regressions import Fitted
+from sqlgcomp.models.fitter import Fitted
 
 KEY = "rare_labels"
 Tables = Mapping[str, pd.DataFrame]
@@ -55,4 +55,4 @@ def without_rare_labels(tables: Tables, run: Mapping[str, Any]) -> Tables:
 
 
 def _levels(fitted: Fitted) -> list[str]:
-    return list(filter(None, fitted.regression.target.labels))
+    return list(filter(None, fitted.regression.response.labels))

@@ -18,7 +18,7 @@ from sqlgcomp.fitting.cox import CoxFit
 from sqlgcomp.fitting.fit import LearnedFit
 from sqlgcomp.inference.estimates import Estimates
 from sqlgcomp.language.tree import spelled
-from sqlgcomp.models.regressions import Fitted
+from sqlgcomp.models.fitter import Fitted
 from sqlgcomp.results.columns import table_of
 from sqlgcomp.study.schema import OBSERVED
 
@@ -49,15 +49,15 @@ def _stacked(blocks: Sequence[Block], columns: Sequence[str]) -> pd.DataFrame:
     return table_of({name: np.concatenate([x[name] for x in blocks] or [[]]) for name in names})
 
 
-def estimate_tables(cohort: Cohort, findings: Estimates) -> dict[str, pd.DataFrame]:
+def estimate_tables(cohort: Cohort, estimates: Estimates) -> dict[str, pd.DataFrame]:
     axes = {
-        "intervention": findings.interventions,
-        "state": findings.states,
-        "time": findings.times,
+        "intervention": estimates.interventions,
+        "state": estimates.states,
+        "time": estimates.times,
     }
-    tables = {"estimates": table_of(_block(cohort, axes, findings.estimates))}
+    tables = {"estimates": table_of(_block(cohort, axes, estimates.curves))}
     blocks = []
-    for contrast in findings.contrasts:
+    for contrast in estimates.contrasts:
         labels: dict[str, Sequence[object]] = {
             "intervention": [contrast.intervention],
             "reference": [contrast.reference],
@@ -69,12 +69,12 @@ def estimate_tables(cohort: Cohort, findings: Estimates) -> dict[str, pd.DataFra
         block = _block(cohort, labels, contrast.columns)
         blocks.append(block | {"from_time": np.resize(contrast.from_times, len(block["time"]))})
     tables["contrasts"] = _stacked(blocks, _CONTRASTS.split())
-    if findings.replicates is not None:
-        numbered = {"replicate": list(findings.replicate_numbers), **axes}
-        values = {"estimate": findings.replicates.swapaxes(0, 1)}
+    if estimates.replicates is not None:
+        numbered = {"replicate": list(estimates.replicate_numbers), **axes}
+        values = {"estimate": estimates.replicates.swapaxes(0, 1)}
         tables["replicates"] = table_of(_block(cohort, numbered, values))
-    if findings.time_in_state:
-        states, columns = findings.time_in_state
+    if estimates.time_in_state:
+        states, columns = estimates.time_in_state
         axes |= {"state": states, "time": [cohort.horizon]}
         tables["time_in_state"] = table_of(_block(cohort, axes, columns))
     return tables
@@ -85,11 +85,11 @@ def coefficients(cohort: Cohort, fits: Sequence[Fitted]) -> pd.DataFrame:
     rows = []
     for fitted in fits:
         fit, regression = fitted.fit, fitted.regression
-        if not fitted.reported or isinstance(fit, LearnedFit):
+        if not fitted.is_reported or isinstance(fit, LearnedFit):
             continue
         terms = ["Intercept", *(column.name for column in regression.design.columns)]
         kept = np.flatnonzero([not isinstance(fit, CoxFit), *fit.basis.kept])
-        for index, level in enumerate(regression.target.labels):
+        for index, level in enumerate(regression.response.labels):
             labels = _fit_labels(cohort, fitted, level)
             estimates, errors = fit.coefficients[0, 0, index], fit.standard_errors[0, index]
             rows += [(*labels, terms[place], estimates[place], errors[place]) for place in kept]
@@ -131,7 +131,7 @@ def calibration(inspection: Inspection) -> pd.DataFrame:
 def _fit_labels(cohort: Cohort, fitted: Fitted, level: str | None) -> tuple[object, ...]:
     time = fitted.regression.time
     period = None if time is None else cohort.table.period(time)
-    return fitted.intervention, fitted.regression.model.name, period, level
+    return fitted.regression.response.followers_of, fitted.regression.model.name, period, level
 
 
 def _of_rows(names: Sequence[str], rows: Sequence[Sequence[object]]) -> pd.DataFrame:

@@ -6,4 +6,4 @@ SELECT
   weight,
   $values
 FROM $periods
-WHERE time = 1
+WHERE $condition

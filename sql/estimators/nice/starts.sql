@@ -7,16 +7,17 @@ WITH thinned AS (
   FROM (
     SELECT
       person, group_number, replicate, weight * copies AS weight,
-      $lottery AS lottery, $share AS share, $quota AS quota, $offset AS numbered_from
+      $random_order AS random_order, $share AS share, $quota AS quota, $offset AS numbered_from
     FROM $candidates
   )
-  WHERE lottery < chance
+  WHERE random_order < chance
 ),
 spans AS (
   SELECT
     *,
     sum(weight / chance) OVER (
-      PARTITION BY replicate, group_number ORDER BY lottery / chance, person ROWS UNBOUNDED PRECEDING
+      PARTITION BY replicate, group_number
+      ORDER BY random_order / chance, person ROWS UNBOUNDED PRECEDING
     ) AS reached,
     quota / sum(weight / chance) OVER (PARTITION BY replicate, group_number) AS rate
   FROM thinned

@@ -1,5 +1,1 @@
-"""A rule applied once, to a hazard model of first-period values (Breskin et al. 2020)."""
-
-from sqlgcomp.estimators.baseline.estimator import Baseline
-
-__all__ = ["Baseline"]
+"""An intervention at baseline, on a hazard model. Start at estimator.py."""

@@ -1,5 +1,1 @@
-"""The noniterative g-formula: a model for every variable, then simulation in one SQL query."""
-
-from sqlgcomp.estimators.nice.estimator import Nice
-
-__all__ = ["Nice"]
+"""The parametric g-formula, by simulation in one query. Start at estimator.py."""

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from sqlgcomp.cohort.causal_order import not_yet_known
 from sqlgcomp.estimators.curves import states_of
-from sqlgcomp.estimators.nice.distributions import Chance
-from sqlgcomp.estimators.nice.intervene import apply_rules
-from sqlgcomp.estimators.nice.mechanism import Mechanism, Simulated
+from sqlgcomp.estimators.incidence import event_free, event_shares
+from sqlgcomp.estimators.nice.models import JointModel, Simulated
 from sqlgcomp.estimators.nice.predictors import Predictors
 from sqlgcomp.estimators.nice.row import Row
+from sqlgcomp.estimators.nice.rules import apply_rules
 from sqlgcomp.language import history, variates
 from sqlgcomp.language.tree import (
     FALSE,
@@ -21,14 +22,15 @@ from sqlgcomp.language.tree import (
     number,
     total,
 )
-from sqlgcomp.models.binding import Model, not_yet_known
-from sqlgcomp.models.events import Planned
+from sqlgcomp.models.binding import Model
+from sqlgcomp.models.distributions import Draws
 from sqlgcomp.models.regressions import within
+from sqlgcomp.models.submodels import Submodel
 
 
 @dataclass(frozen=True)
 class Period:
-    mechanism: Mechanism
+    joint: JointModel
     predictors: Predictors
     tracked: Mapping[str, Expr] | None
     """The values to average. None in a replicate, which needs only its curves."""
@@ -47,7 +49,7 @@ class Period:
         return [*sums, *(at_risk * value for value in means)]
 
     def _draw_and_intervene(self, row: Row) -> Expr:
-        interventions, variables = self.mechanism.interventions, self.mechanism.variables
+        interventions, variables = self.joint.interventions, self.joint.variables
         once = dict.fromkeys(r.column for x in interventions for r in x.rules if r.once)
         lasting = row.recall("changed_for_good", FALSE) if once else FALSE
         if row.first:
@@ -55,7 +57,7 @@ class Period:
         if once:
             row.keep("changed_for_good", lasting)
         changes = [lasting]
-        immediate = self.mechanism.cohort.study.estimator.timing == "immediate"
+        immediate = self.joint.cohort.study.estimator.timing == "immediate"
         for variable in variables:
             if not row.first or 1 in variable.model.times:
                 row.current[variable.column] = self._draw(row, variable)
@@ -66,8 +68,8 @@ class Period:
         return row.let(any_of(changes))
 
     def _intervene(self, row: Row, variable: Simulated) -> Expr:
-        """Whether a rule changed it. One that is held stays changed."""
-        changed = apply_rules(row, self.mechanism.interventions, variable.column)
+        """Apply the variable's rules, and say whether they changed it. A held one stays changed."""
+        changed = apply_rules(row, self.joint.interventions, variable.column)
         if variable.is_held and changed != FALSE:
             changed = row.let(changed | row.recall(f"changed_{variable.column.value}", FALSE))
             row.keep(f"changed_{variable.column.value}", changed)
@@ -79,15 +81,15 @@ class Period:
             last = row.value(history.previous(variable.column))
             held = choose(self._when(row, variable.model), last, row.value(variable.otherwise))
             return row.let(held, f"The natural value of `{name}`, which is held.")
-        settled, when = row.let(row.value(distribution.settled)), self._when(row, variable.model)
-        applies = row.let(when & ~settled)
+        absorbed, when = row.let(row.value(distribution.absorbed)), self._when(row, variable.model)
+        applies = row.let(when & ~absorbed)
         clip = distribution.section.clip
         predicted = [
-            self.predictors.predict(row, planned, applies, clip) for planned in variable.plans
+            self.predictors.predict(row, submodel, applies, clip) for submodel in variable.submodels
         ]
-        chance = Chance(lambda k: row.uniform(f"variable {name.casefold()} {k}"), row.layers)
-        drawn = distribution.draw(predicted, chance)
-        value = choose(applies, drawn, choose(settled, ONE, row.value(variable.otherwise)))
+        draws = Draws(lambda k: row.uniform(f"variable {name.casefold()} {k}"), row.layers)
+        drawn = distribution.draw(predicted, draws)
+        value = choose(applies, drawn, choose(absorbed, ONE, row.value(variable.otherwise)))
         return row.let(value, f"The natural value of `{name}`.")
 
     def _when(self, row: Row, model: Model) -> Expr:
@@ -99,35 +101,36 @@ class Period:
         return when
 
     def _carry_events(self, row: Row, at_risk: Expr) -> list[Expr]:
-        """risk += S·(1 − d)·h and S ·= (1 − d)(1 − h). Drawing the events would only add noise."""
-        mechanism, cohort = self.mechanism, self.mechanism.cohort
-        during, after = mechanism.censoring.during, mechanism.censoring.after
-        uncensored = row.let(at_risk * (1 - self._chance(row, during))) if during else at_risk
-        competes = self._chance(row, mechanism.competing) if mechanism.competing else None
-        spared = row.let(uncensored * (1 - competes)) if competes else uncensored
-        ended = dict.fromkeys(not_yet_known(cohort, "outcome"), ZERO)
-        if cohort.states:
-            shares, living, ended[cohort.outcome] = self._transition(row)
-        else:
-            shares = [self._chance(row, mechanism.outcome)]
-            living = ONE if cohort.study.outcome.at_the_end else 1 - shares[0]
-        staying = 1 - self._chance(row, after) if after else ONE
-        row.keep("survival", spared * living * staying)
-        row.current |= ended
-        risks = [spared * share for share in shares]
-        return [uncensored, *risks, *([uncensored * competes] if competes else [])]
+        """The events are not drawn, which would only add noise: S carries their chances.
 
-    def _chance(self, row: Row, planned: Planned) -> Expr:
+        Returns S for the uncensored, and what the period adds to each state.
+        """
+        joint, cohort = self.joint, self.joint.cohort
+        during, after = joint.censoring.during, joint.censoring.after
+        uncensored = row.let(at_risk * (1 - self._chance(row, during))) if during else at_risk
+        events = dict.fromkeys(not_yet_known(cohort, "outcome"), ZERO)
+        if cohort.states:
+            shares, living, events[cohort.outcome] = self._transition(row)
+        else:
+            hazards = [self._chance(row, event) for event in reversed(joint.events)][::-1]
+            shares = event_shares(hazards)
+            living = ONE if cohort.study.outcome.at_the_end else event_free(hazards)
+        staying = 1 - self._chance(row, after) if after else ONE
+        row.keep("survival", uncensored * living * staying)
+        row.current |= events
+        return [uncensored, *(uncensored * share for share in shares)]
+
+    def _chance(self, row: Row, submodel: Submodel) -> Expr:
         """An event's probability, or a continuous outcome's mean; 0 outside its model's periods."""
-        model, cohort = planned.model, self.mechanism.cohort
+        model, cohort = submodel.model, self.joint.cohort
         if not any((time == 1) == row.first for time in model.times):
             return ZERO
         now = TRUE if model.times == cohort.times else within(model.times)
-        when = self._when(row, planned.model)
-        (eta,) = self.predictors.predict(row, planned, now & when).etas
-        linear = planned is self.mechanism.outcome and cohort.study.outcome.type == "continuous"
+        when = self._when(row, submodel.model)
+        (eta,) = self.predictors.predict(row, submodel, now & when).etas
+        linear = submodel is self.joint.events[0] and cohort.study.outcome.type == "continuous"
         mean = eta if linear else variates.inverse_link(model.section.link, eta, row.layers)
-        value = choose(now, choose(when, mean, row.value(*planned.elsewhere())), ZERO)
+        value = choose(now, choose(when, mean, row.value(*submodel.elsewhere)), ZERO)
         chance = row.let(value, f"The expected value of `{model.name}`, among those at risk.")
         if model.otherwise:
             row.check(
@@ -140,11 +143,11 @@ class Period:
 
     def _transition(self, row: Row) -> tuple[list[Expr], Expr, Expr]:
         """Each state's probability, that of any living one, and a draw among those."""
-        planned, cohort = self.mechanism.outcome, self.mechanism.cohort
-        when = self._when(row, planned.model)
-        shares = variates.softmax(self.predictors.predict(row, planned, when).etas, row.layers)
+        submodel, cohort = self.joint.events[0], self.joint.cohort
+        when = self._when(row, submodel.model)
+        shares = variates.softmax(self.predictors.predict(row, submodel, when).etas, row.layers)
         if when != TRUE:
-            others = list(map(row.value, planned.elsewhere()))
+            others = list(map(row.value, submodel.elsewhere))
             fixed = zip(shares, [1 - total(others), *others], strict=True)
             shares = [row.let(choose(when, modelled, other)) for modelled, other in fixed]
         living = {

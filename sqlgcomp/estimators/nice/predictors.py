@@ -7,7 +7,6 @@ from functools import cache, partial
 
 import numpy as np
 
-from sqlgcomp.estimators.nice.distributions import Predicted
 from sqlgcomp.estimators.nice.row import Row
 from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.language import history, variates
@@ -25,10 +24,10 @@ from sqlgcomp.language.tree import (
     sql,
     total,
 )
-from sqlgcomp.models.events import Planned
-from sqlgcomp.models.regressions import Fitted
+from sqlgcomp.models.distributions import Predicted
+from sqlgcomp.models.fitter import Fitted
+from sqlgcomp.models.submodels import Fits, Submodel, every_fit
 
-Fits = Mapping[Planned, Mapping[int, Fitted]]
 Pasts = Mapping[Fitted, tuple[Expr, ...]]
 # Making a list costs as much as using it a few times.
 _FEWEST_MODELS, _FEWEST_TERMS = 4, 8
@@ -36,7 +35,7 @@ _FEWEST_MODELS, _FEWEST_TERMS = 4, 8
 
 def shared_pasts(fits: Fits) -> Pasts:
     """The terms in earlier periods of each pooled fit, where many fits have the very same ones."""
-    pooled = {x for by_time in fits.values() for x in by_time.values() if not x.regression.time}
+    pooled = [x for x in every_fit(fits) if not x.regression.time]
     is_past = cache(lambda tree: bool(tree.columns) and not history.read_now(tree))
     pasts = {x: tuple(filter(is_past, x.regression.design.trees)) for x in pooled}
     models = Counter(pasts.values())
@@ -53,7 +52,7 @@ def _listed(values: Sequence[Expr]) -> Expr:
 
 @dataclass
 class Coefficients:
-    """One replicate's go in the query as numbers. Those of several are in a joined table."""
+    """One replicate's coefficients are literals. Those of several are in a joined table."""
 
     replicate: int | None
     annotated: bool = False
@@ -75,20 +74,20 @@ class Predictors:
     fits: Fits
     coefficients: Coefficients
     unchanging: set[Expr]
-    crowd: float
+    common_weight: float
     """A fit with more weight than this serves a good share of all rows."""
     diagnose: bool
     """Whether to check every term, which is slow, and not only their sum."""
     pasts: Pasts
     """Terms to be multiplied as one list, which DuckDB does several times faster."""
 
-    def predict(self, row: Row, planned: Planned, applies: Expr, clip: bool = False) -> Predicted:
+    def predict(self, row: Row, submodel: Submodel, applies: Expr, clip: bool = False) -> Predicted:
         """Predictors are 0 where the model does not apply."""
-        model, fits = planned.model, self.fits[planned]
+        model, fits = submodel.model, self.fits[submodel]
         times = [time for time in model.times if (time == 1) == row.first]
         used = {fits[time]: time for time in times if time in fits}
         # A second part, such as the size of what is not zero, has no rows where it is never needed.
-        lacking = ZERO if planned.target.rows != TRUE and planned.target.measured else NULL
+        lacking = ZERO if submodel.response.rows != TRUE and submodel.response.measured else NULL
 
         def by_time(values: Sequence[Expr]) -> Expr:
             if len(used) == 1 and all(time in fits for time in times):
@@ -103,7 +102,7 @@ class Predictors:
                     row, fitted, applies if model.pooled else applies & TIME.equals(time)
                 )
         etas = []
-        for index in range(planned.target.family.modelled):
+        for index in range(submodel.response.family.modelled):
             eta = by_time([self._linear(row, fitted, index) for fitted in used])
             # CASE skips rows, but is slow for those it keeps, so it pays only if it skips most.
             eta = row.let(eta) if len(used) == 1 and self._mostly_applies(*used) else eta
@@ -125,7 +124,10 @@ class Predictors:
         )
 
     def _mostly_applies(self, fitted: Fitted) -> bool:
-        return fitted.regression.model.when == TRUE and fitted.fit.basis.total_weight > self.crowd
+        return (
+            fitted.regression.model.when == TRUE
+            and fitted.fit.basis.total_weight > self.common_weight
+        )
 
     def _linear(self, row: Row, fitted: Fitted, index: int) -> Expr:
         design, beta = fitted.regression.design, fitted.fit.coefficients[0, :, index]

@@ -62,7 +62,7 @@ class Row:
             if history.is_previous(node):
                 return self._memory.read(node) if self.first else self._memory.carry(node.args[0])
             if node.op == "random":
-                return self.uniform(f"rule {node.value}")
+                return self.uniform(node.value)
             if node.op != "column" or node == TIME:
                 return None
             if node == PERIOD:

@@ -11,14 +11,16 @@ import pyarrow as pa
 from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import DataError
-from sqlgcomp.estimators.nice.mechanism import Mechanism
+from sqlgcomp.estimators.nice.models import JointModel
 from sqlgcomp.estimators.nice.period import Period
-from sqlgcomp.estimators.nice.predictors import Coefficients, Fits, Predictors, shared_pasts
+from sqlgcomp.estimators.nice.predictors import Coefficients, Predictors, shared_pasts
 from sqlgcomp.estimators.nice.row import REPLICATE, SIMULATED, Memory, Row
 from sqlgcomp.estimators.nice.starts import BATCHES, Starts
+from sqlgcomp.estimators.standardisation import Population
 from sqlgcomp.fitting.workspace import Flags, Floats
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.tree import Expr, Sql, column, first_of, integer, number, sql
+from sqlgcomp.models.submodels import Fits
 
 # A query is worth planning for this many person-periods, and a period for this many rows.
 _QUERY_WORK, _PERIOD_ROWS = 1_500_000, 24_000
@@ -28,7 +30,7 @@ Advance = Callable[[float], object]
 
 @dataclass(frozen=True)
 class Program:
-    """The first period, and any later one."""
+    """The columns of the recursive query: of its first period, and of any later one."""
 
     rows: tuple[Row, Row]
     values: tuple[dict[str, Expr], dict[str, Expr]]
@@ -39,6 +41,8 @@ class Program:
 
 @dataclass(frozen=True)
 class Piece:
+    """The replicates and simulated people of one query."""
+
     replicates: range
     people: range
 
@@ -55,21 +59,26 @@ class _Fault(Exception):
 
 class Simulation:
     def __init__(
-        self, mechanism: Mechanism, fits: Fits, tracked: Mapping[str, Expr], annotated: bool = False
+        self,
+        joint: JointModel,
+        fits: Fits,
+        population: Population,
+        tracked: Mapping[str, Expr],
+        annotated: bool = False,
     ) -> None:
-        """An `annotated` one is for people to read, and serves `written_out` alone."""
-        self._annotated = annotated
-        self._mechanism, self._fits, self._tracked = mechanism, fits, tracked
-        self._cohort, self._inputs = mechanism.cohort, Memory().inputs
+        """With `annotated` the query is for people to read, and only `written_out` applies."""
+        self._annotated, self._population = annotated, population
+        self._joint, self._fits, self._tracked = joint, fits, tracked
+        self._cohort, self._inputs = joint.cohort, Memory().inputs
         in_lists = self._cohort.database.multiplies_lists and not annotated
         self._pasts = shared_pasts(fits) if in_lists else {}
         self._estimate = self._program(0, diagnose=False)
         self._shape = (
             max(len(self._cohort.groups), 1),
-            len(mechanism.interventions),
+            len(joint.interventions),
             self._cohort.horizon,
         )
-        self._starts = Starts(self._cohort, self._inputs)
+        self._starts = Starts(self._population, self._inputs)
 
     def estimate(self, simulations: int, advance: Advance, checkpoint: Checkpoint) -> Floats:
         """Sums by half-batch, group, intervention, time and the quantity that Period.run lists."""
@@ -94,7 +103,7 @@ class Simulation:
     def replicate(
         self, count: int, simulations: int, advance: Advance, checkpoint: Checkpoint
     ) -> Floats:
-        """The same by replicate, from 1. They are NaN where a replicate's simulation broke down."""
+        """Sums by replicate, from 1. They are NaN where a replicate met an undefined value."""
         people = self._people(simulations)
         database = self._cohort.database
         alone = people * self._shape[1] * self._shape[2] * 2 > _QUERY_WORK * database.stride
@@ -179,17 +188,17 @@ class Simulation:
                 yield Piece(range(replicate, replicate + 1), share)
 
     def _program(self, replicate: int | None, diagnose: bool) -> Program:
-        mechanism, cohort = self._mechanism, self._cohort
+        joint, cohort = self._joint, self._cohort
         coefficients, memory = Coefficients(replicate, self._annotated), Memory(inputs=self._inputs)
         weights = (x.fit.basis.total_weight for fits in self._fits.values() for x in fits.values())
-        crowd = max(weights, default=0) / 2
+        common_weight = max(weights, default=0) / 2
         # Joined coefficients would need a list of their own in every row.
         pasts = {} if replicate is None or diagnose else self._pasts
         predictors = Predictors(
-            self._fits, coefficients, mechanism.unchanging, crowd, diagnose, pasts
+            self._fits, coefficients, joint.unchanging, common_weight, diagnose, pasts
         )
         tracked = self._tracked if replicate == 0 and not self._annotated else None
-        period = Period(mechanism, predictors, tracked)
+        period = Period(joint, predictors, tracked)
         rows, values = [], []
         for first in (False, True):
             row = Row(memory, first, cohort.table.start, cohort.study.estimator.seed)
@@ -228,7 +237,7 @@ class Simulation:
         )
 
     def _add(self, totals: Floats, table: pa.Table, first_axis: str) -> Flags:
-        """Returns which of the table's rows hold a fault."""
+        """Add a query's sums to `totals`. Returns which of its rows met an undefined value."""
         cell = [
             table[name].to_numpy().astype(np.intp) for name in (first_axis, "group_number", "arm")
         ]
@@ -239,11 +248,11 @@ class Simulation:
     def _diagnose(self, simulations: int, piece: Piece) -> DataError:
         """Run the piece again with every term checked, to name the first that fails."""
         program = self._program(0, diagnose=True)
-        starts = Starts(self._cohort, self._inputs).draw(range(1), simulations)
+        starts = Starts(self._population, self._inputs).draw(range(1), simulations)
         (table,) = self._cohort.database.in_parallel([self._query(program, starts, piece)])
         faults = (row for row in table.to_pylist() if row["fault"])
         first = min(faults, key=lambda row: (row["time"], row["arm"]))
         problem = program.rows[first["time"] > 1].checks[int(first["fault"]) - 1][1]
-        name = self._mechanism.interventions[first["arm"]].name
+        name = self._joint.interventions[first["arm"]].name
         period = self._cohort.table.period(first["time"])
         return DataError(f"In simulating `{name}`, in period {period}: {problem}.")

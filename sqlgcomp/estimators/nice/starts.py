@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from itertools import accumulate
 
-from sqlgcomp.cohort.cohort import WEIGHT, Cohort
+from sqlgcomp.cohort.cohort import WEIGHT
 from sqlgcomp.cohort.replicates import REPLICATE, replicate_weights
 from sqlgcomp.engine.steps import step
+from sqlgcomp.estimators.standardisation import Population
 from sqlgcomp.language import history
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
@@ -18,9 +19,11 @@ _GROUP = column("group_number")
 
 
 class Starts:
-    def __init__(self, cohort: Cohort, inputs: Mapping[Expr, Expr]) -> None:
+    def __init__(self, population: Population, inputs: Mapping[Expr, Expr]) -> None:
         """`inputs` names what the first period reads of the data, its history included."""
-        self._cohort, table, layers = cohort, cohort.table, Layers("history_")
+        self._cohort = cohort = population.cohort
+        table, layers = cohort.table, Layers("history_")
+        first = history.as_windows(table.recalled(population.rows), layers)
         values = {_GROUP.value: cohort.group}
         for tree, named in inputs.items():
             values[named.value] = history.as_windows(table.recalled(tree), layers)
@@ -28,11 +31,14 @@ class Starts:
             "engine/select", values=Sql("*"), relation=table.relation, condition=TIME <= 1
         )
         query = step(
-            "estimators/nice/first_rows", values=values, periods=layers.over(opening.relation)
+            "estimators/nice/first_rows",
+            values=values,
+            condition=first,
+            periods=layers.over(opening.relation),
         )
         self._first_rows = cohort.database.create("first_rows", query)
         self._weights = [
-            w for _, w in sorted(cohort.totals([cohort.group], [WEIGHT], TIME.equals(1)))
+            w for _, w in sorted(cohort.totals([cohort.group], [WEIGHT], population.rows))
         ]
 
     def quotas(self, simulations: int) -> list[int]:
@@ -45,9 +51,9 @@ class Starts:
 
     def draw(self, replicates: range, simulations: int) -> Sql:
         """The table that sql/estimators/nice/starts.sql makes."""
-        cohort, quotas, layers = self._cohort, self.quotas(simulations), Layers("lottery_")
+        cohort, quotas, layers = self._cohort, self.quotas(simulations), Layers("draw_")
         key = Key.of(layers, cohort.study.estimator.seed, "starts", PERSON, REPLICATE)
-        lottery = key.uniform("order")
+        order = key.uniform("order")
 
         def by_group(values: list[Expr]) -> Expr:
             return first_of([(_GROUP.equals(i), x) for i, x in enumerate(values[:-1])], values[-1])
@@ -59,7 +65,7 @@ class Starts:
         query = step(
             "estimators/nice/starts",
             candidates=layers.over(candidates.relation),
-            lottery=lottery,
+            random_order=order,
             share=by_group([WEIGHT / weight for weight in self._weights]),
             quota=by_group(list(map(integer, quotas))),
             offset=by_group(list(map(integer, accumulate(quotas[:-1], initial=0)))),

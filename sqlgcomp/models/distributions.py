@@ -16,13 +16,13 @@ from sqlgcomp.language.functions import call
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.tree import FALSE, TRUE, ZERO, Expr, Kind, choose, number, spelled
 from sqlgcomp.models.binding import Model
-from sqlgcomp.models.regressions import Target, within
+from sqlgcomp.models.regressions import Response, within
 from sqlgcomp.study import Variable
 
 
 @dataclass(frozen=True)
 class Predicted:
-    """What one regression says of a simulated row."""
+    """A regression's linear predictors and scale in a simulated row, and how to clip a draw."""
 
     etas: Sequence[Expr]
     scale: Expr
@@ -30,7 +30,7 @@ class Predicted:
 
 
 @dataclass(frozen=True)
-class Chance:
+class Draws:
     """A variable's own random numbers in one period."""
 
     uniform: Callable[[int], Expr]
@@ -43,8 +43,8 @@ class Chance:
 
 class Distribution(ABC):
     allows = "a finite number"
-    settled: Expr = FALSE
-    """Where the value stays as it was, whatever the model and `when` say."""
+    absorbed: Expr = FALSE
+    """The rows in which the variable is absorbed, and stays 1 whatever its model says."""
 
     def __init__(self, cohort: Cohort, model: Model, section: Variable) -> None:
         self.cohort, self.model, self.section = cohort, model, section
@@ -61,14 +61,14 @@ class Distribution(ABC):
         return self.x.is_undefined & ~self.x.is_missing
 
     @abstractmethod
-    def targets(self) -> list[Target]: ...
+    def responses(self) -> list[Response]: ...
 
     @abstractmethod
-    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr: ...
+    def draw(self, predicted: Sequence[Predicted], draws: Draws) -> Expr: ...
 
-    def _happens(self, predicted: Predicted, chance: Chance) -> Expr:
-        return chance.uniform(0) < variates.inverse_link(
-            self.section.link, predicted.etas[0], chance.layers
+    def _happens(self, predicted: Predicted, draws: Draws) -> Expr:
+        return draws.uniform(0) < variates.inverse_link(
+            self.section.link, predicted.etas[0], draws.layers
         )
 
 
@@ -78,11 +78,11 @@ class Binary(Distribution):
     def invalid(self) -> Expr:
         return ~self.x.among([0, 1])
 
-    def targets(self) -> list[Target]:
-        return [Target(families.LINKS[self.section.link], (self.x,), ~self.settled)]
+    def responses(self) -> list[Response]:
+        return [Response(families.LINKS[self.section.link], (self.x,), ~self.absorbed)]
 
-    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
-        return number(self._happens(predicted[0], chance))
+    def draw(self, predicted: Sequence[Predicted], draws: Draws) -> Expr:
+        return number(self._happens(predicted[0], draws))
 
 
 class Absorbing(Binary):
@@ -90,10 +90,10 @@ class Absorbing(Binary):
 
     def __init__(self, cohort: Cohort, model: Model, section: Variable) -> None:
         super().__init__(cohort, model, section)
-        self.settled = history.lag(self.x, 1, ZERO).equals(1).is_true
+        self.absorbed = history.lag(self.x, 1, ZERO).equals(1).is_true
 
     def invalid(self) -> Expr:
-        return super().invalid() | (self.settled & self.x.equals(0))
+        return super().invalid() | (self.absorbed & self.x.equals(0))
 
 
 class Categorical(Distribution):
@@ -106,24 +106,24 @@ class Categorical(Distribution):
                 "categorical variable has from 2 to 50. Group them, or choose another family."
             )
 
-    def targets(self) -> list[Target]:
+    def responses(self) -> list[Response]:
         family, others = families.Multinomial(len(self.levels)), self.levels[1:]
         return [
-            Target(family, tuple(map(self.x.equals, others)), TRUE, tuple(map(spelled, others)))
+            Response(family, tuple(map(self.x.equals, others)), TRUE, tuple(map(spelled, others)))
         ]
 
-    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
-        shares = variates.softmax(predicted[0].etas, chance.layers)
-        return variates.pick(self.levels, shares, chance.uniform(0))
+    def draw(self, predicted: Sequence[Predicted], draws: Draws) -> Expr:
+        shares = variates.softmax(predicted[0].etas, draws.layers)
+        return variates.pick(self.levels, shares, draws.uniform(0))
 
 
 class Normal(Distribution):
-    def targets(self) -> list[Target]:
-        return [Target(families.Gaussian(), (self.x,), TRUE, measured=self.x)]
+    def responses(self) -> list[Response]:
+        return [Response(families.Gaussian(), (self.x,), TRUE, measured=self.x)]
 
-    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
+    def draw(self, predicted: Sequence[Predicted], draws: Draws) -> Expr:
         (mean,) = predicted
-        return mean.clipped(mean.etas[0] + mean.scale * chance.normal)
+        return mean.clipped(mean.etas[0] + mean.scale * draws.normal)
 
 
 class Lognormal(Distribution):
@@ -132,12 +132,12 @@ class Lognormal(Distribution):
     def invalid(self) -> Expr:
         return super().invalid() | (self.x <= 0)
 
-    def targets(self) -> list[Target]:
-        return [Target(families.Gaussian(), (call("ln", self.x),), TRUE, measured=self.x)]
+    def responses(self) -> list[Response]:
+        return [Response(families.Gaussian(), (call("ln", self.x),), TRUE, measured=self.x)]
 
-    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
+    def draw(self, predicted: Sequence[Predicted], draws: Draws) -> Expr:
         mean = predicted[-1]
-        return mean.clipped(variates.exp(mean.etas[0] + mean.scale * chance.normal))
+        return mean.clipped(variates.exp(mean.etas[0] + mean.scale * draws.normal))
 
 
 class ZeroInflated(Lognormal):
@@ -146,15 +146,15 @@ class ZeroInflated(Lognormal):
     def invalid(self) -> Expr:
         return super().invalid() & ~self.x.equals(0)
 
-    def targets(self) -> list[Target]:
+    def responses(self) -> list[Response]:
         positive, log = self.x > 0, call("ln", self.x)
         return [
-            Target(families.LINKS[self.section.link], (positive,), TRUE, ("not zero",)),
-            Target(families.Gaussian(), (log,), positive, ("log",), self.x),
+            Response(families.LINKS[self.section.link], (positive,), TRUE, ("not zero",)),
+            Response(families.Gaussian(), (log,), positive, ("log",), self.x),
         ]
 
-    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
-        return choose(self._happens(predicted[0], chance), super().draw(predicted, chance), ZERO)
+    def draw(self, predicted: Sequence[Predicted], draws: Draws) -> Expr:
+        return choose(self._happens(predicted[0], draws), super().draw(predicted, draws), ZERO)
 
 
 class TruncatedNormal(Distribution):
@@ -168,13 +168,13 @@ class TruncatedNormal(Distribution):
     def invalid(self) -> Expr:
         return super().invalid() | (self.x < self._bounds[0]) | (self.x > self._bounds[1])
 
-    def targets(self) -> list[Target]:
-        return [Target(families.TruncatedNormal(*self._bounds), (self.x,), TRUE, measured=self.x)]
+    def responses(self) -> list[Response]:
+        return [Response(families.TruncatedNormal(*self._bounds), (self.x,), TRUE, measured=self.x)]
 
-    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
-        (mean,), layers = predicted, chance.layers
+    def draw(self, predicted: Sequence[Predicted], draws: Draws) -> Expr:
+        (mean,), layers = predicted, draws.layers
         lower, upper = (layers.let((bound - mean.etas[0]) / mean.scale) for bound in self._bounds)
-        standard = variates.truncated_normal(lower, upper, chance.uniform(0), layers)
+        standard = variates.truncated_normal(lower, upper, draws.uniform(0), layers)
         return mean.clipped(variates.clip(mean.etas[0] + mean.scale * standard, *self._bounds))
 
 
@@ -184,12 +184,12 @@ class Count(Distribution):
     def invalid(self) -> Expr:
         return super().invalid() | (self.x < 0) | ~self.x.equals(call("floor", self.x))
 
-    def targets(self) -> list[Target]:
-        return [Target(families.Poisson(), (self.x,), TRUE, measured=self.x)]
+    def responses(self) -> list[Response]:
+        return [Response(families.Poisson(), (self.x,), TRUE, measured=self.x)]
 
-    def draw(self, predicted: Sequence[Predicted], chance: Chance) -> Expr:
+    def draw(self, predicted: Sequence[Predicted], draws: Draws) -> Expr:
         mean = variates.exp(predicted[0].etas[0])
-        count = variates.poisson(mean, chance.uniform(0), chance.normal, chance.layers)
+        count = variates.poisson(mean, draws.uniform(0), draws.normal, draws.layers)
         return predicted[0].clipped(count)
 
 

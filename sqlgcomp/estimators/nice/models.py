@@ -1,22 +1,33 @@
-"""All the models that simulation needs, checked against the data."""
+"""The joint model that simulation draws from: a model for each variable and each event."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+from sqlgcomp.cohort.causal_order import not_yet_known, refuse_later
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.missing import missing_advice
 from sqlgcomp.cohort.risk_sets import FOLLOWED, Fault
 from sqlgcomp.errors import StudyError, counted, people
-from sqlgcomp.estimators.nice.distributions import FAMILIES, Distribution
 from sqlgcomp.interventions.rules import Intervention
+from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import PERIOD, TIME, TRUE, Expr, Kind
-from sqlgcomp.models import events
-from sqlgcomp.models.binding import Model, ModelBinder, not_yet_known, refuse_later
-from sqlgcomp.models.events import Censoring, Planned
-from sqlgcomp.models.regressions import require_values, within
-from sqlgcomp.models.terms import require_mention
+from sqlgcomp.models.binding import Model, ModelBinder
+from sqlgcomp.models.distributions import FAMILIES, Distribution
+from sqlgcomp.models.estimability import (
+    Alias,
+    has_term,
+    require_estimable,
+    require_mention,
+    require_term,
+)
+from sqlgcomp.models.events import Censoring, event_models, hazard_model
+from sqlgcomp.models.fitter import Fitted, Fitter
+from sqlgcomp.models.missing_values import require_values
+from sqlgcomp.models.regressions import within
+from sqlgcomp.models.submodels import Fits, Submodel, every_fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +35,10 @@ class Simulated:
     """A declared variable."""
 
     distribution: Distribution
-    plans: list[Planned]
+    submodels: list[Submodel]
     otherwise: Expr
     is_held: bool
-    """It never changes within a person, so it keeps the value that the first period gave it."""
+    """Whether it never changes within a person, and so keeps its first period's value."""
 
     @property
     def model(self) -> Model:
@@ -39,18 +50,18 @@ class Simulated:
 
 
 @dataclass(frozen=True)
-class Mechanism:
+class JointModel:
     cohort: Cohort
     interventions: list[Intervention]
     variables: list[Simulated]
     censoring: Censoring
-    competing: Planned | None
-    outcome: Planned
+    events: list[Submodel]
+    """The outcome, and then any competing event."""
     unchanging: set[Expr] = field(default_factory=set)
     """The columns that a simulated person keeps from the first period."""
 
     @classmethod
-    def of(cls, cohort: Cohort, interventions: list[Intervention]) -> "Mechanism":
+    def of(cls, cohort: Cohort, interventions: list[Intervention]) -> "JointModel":
         study, binder, variables = cohort.study, ModelBinder(cohort), []
         declared = map(cohort.scope.column, study.variables)
         held = cohort.constant(declared) if cohort.horizon > 1 else set()
@@ -58,35 +69,69 @@ class Mechanism:
             times = cohort.times if section.first == "model" else cohort.times[1:]
             model = binder.bind(name, f"variables.{name}", section, times)
             distribution = FAMILIES[section.family](cohort, model, section)
-            variables.append(_simulated(cohort, distribution, distribution.x in held))
-        model = events.outcome_model(cohort, binder)
-        outcome = Planned.of(cohort, model, events.outcome_target(cohort, model))
-        rival = events.competing_model(cohort, binder)
-        competing = Planned.of(cohort, rival, events.competing_target(rival)) if rival else None
+            variables.append(_variable(cohort, distribution, distribution.x in held))
+        events = [hazard_model(cohort, model) for model in event_models(cohort, binder)]
         simulated = study.censoring is not None and not study.censoring.eliminate
         censoring = Censoring.of(cohort) if simulated else Censoring()
-        mechanism = cls(cohort, interventions, variables, censoring, competing, outcome)
-        mechanism._check()
-        return mechanism
+        joint = cls(cohort, interventions, variables, censoring, events)
+        joint._check()
+        return joint
 
     @property
-    def plans(self) -> list[Planned]:
-        endings = [*self.censoring.plans, *filter(None, [self.competing]), self.outcome]
-        return [*(planned for variable in self.variables for planned in variable.plans), *endings]
+    def submodels(self) -> list[Submodel]:
+        """In the order of a period."""
+        variables = [submodel for variable in self.variables for submodel in variable.submodels]
+        return [*variables, *self.censoring.submodels, *reversed(self.events)]
+
+    def fit(self, fitter: Fitter) -> Fits:
+        fits = {}
+        with self.cohort.database.monitor.stage("Fitting", len(self.submodels)) as advance:
+            for submodel in self.submodels:
+                fits[submodel] = submodel.fit(fitter)
+                advance(1)
+        for intervention in self.interventions:
+            self._require_effects(fitter, intervention, every_fit(fits))
+        return fits
+
+    def _require_effects(
+        self, fitter: Fitter, intervention: Intervention, fits: list[Fitted]
+    ) -> None:
+        """Estimability is judged on the observed rows, if the rules can be applied to those."""
+        strategy, aliases = None, list(Alias.among(fits))
+        with suppress(StudyError):
+            at_once = tuple(rule.without_grace for rule in intervention.rules)
+            strategy = Strategy.of(replace(intervention, rules=at_once))
+        for rule in intervention.rules:
+            name = self.cohort.scope.label(rule.column)
+            others = [x for x in fits if x.regression.model.name != name]
+            require_term(
+                fitter, intervention, rule, has_term(fitter, others, rule.column, strategy)
+            )
+        if strategy is None:
+            touched = (x for x in aliases if x.inputs & intervention.columns)
+            fitter.estimable |= {(x.fitted, x.dropped): False for x in touched}
+            return
+        # Under this timing, a variable that is drawn may itself follow what a rule sets.
+        immediate = self.cohort.study.estimator.timing == "immediate"
+        drawn = {
+            x.column for x in self.variables if x.submodels and immediate
+        } - intervention.columns
+        for strict in (True, False):
+            own = (x for x in aliases if drawn.isdisjoint(x.inputs) == strict)
+            require_estimable(fitter, [strategy], own, strict)
 
     def _check(self) -> None:
         cohort = self.cohort
         self._check_rules()
         # A person who leaves in the first period still starts simulated people.
-        starts = {self.outcome: TIME.equals(1), self.competing: TIME.equals(1)}
         needs = [
-            (p.model, p.target.rows | starts[p] if p in starts else p.target.rows)
-            for p in self.plans
+            (x.model, x.response.rows | TIME.equals(1) if x in self.events else x.response.rows)
+            for x in self.submodels
         ]
         cohort.table.refuse(fault for x in self.variables for fault in _faults(x.distribution))
         require_values(cohort, needs)
         self._refuse_undeclared()
-        require_mention(cohort, self.interventions, [planned.model for planned in self.plans])
+        require_mention(cohort, self.interventions, [submodel.model for submodel in self.submodels])
         self._warn_of_ignored_values()
 
     def _check_rules(self) -> None:
@@ -98,7 +143,7 @@ class Mechanism:
                 later = drawn if rule.once else set()
                 if immediate and rule.column in order:
                     later = set(order[order.index(rule.column) + 1 :])
-                for tree in rule.trees:
+                for tree in rule.parts:
                     reader = "T" + intervention.place(rule)[1:]
                     refuse_later(
                         self.cohort, reader, rule.name, history.read_now(tree, True) & later
@@ -107,9 +152,9 @@ class Mechanism:
     def _refuse_undeclared(self) -> None:
         cohort = self.cohort
         rules = [rule for intervention in self.interventions for rule in intervention.rules]
-        trees = [tree for planned in self.plans for tree in planned.model.trees]
+        trees = [tree for submodel in self.submodels for tree in submodel.model.trees]
         trees += [x for held in self.variables for x in (held.model.when, held.otherwise)]
-        trees += [tree for rule in rules for tree in (rule.column, *rule.trees)]
+        trees += [tree for rule in rules for tree in (rule.column, *rule.parts)]
         # A first value needs no model.
         trees = list(map(history.outside_baseline, trees))
         read = {column for tree in trees for column in tree.columns if cohort.scope.label(column)}
@@ -145,7 +190,7 @@ class Mechanism:
                     else ~x.equals(otherwise)
                 )
                 differing[model.name] = (
-                    within(model.times) & ~model.when & differs & ~variable.distribution.settled
+                    within(model.times) & ~model.when & differs & ~variable.distribution.absorbed
                 )
         for name, (rows, period) in self.cohort.table.find(differing).items():
             self.cohort.database.monitor.warn(
@@ -155,13 +200,13 @@ class Mechanism:
             )
 
 
-def _simulated(cohort: Cohort, distribution: Distribution, is_held: bool) -> Simulated:
+def _variable(cohort: Cohort, distribution: Distribution, is_held: bool) -> Simulated:
     model = distribution.model
     fitted = replace(model, times=range(model.times.start, 2)) if is_held else model
-    targets = distribution.targets() if fitted.times or not is_held else []
-    plans = [Planned.of(cohort, fitted, target) for target in targets]
+    responses = distribution.responses() if fitted.times or not is_held else []
+    submodels = [Submodel.of(cohort, fitted, x) for x in responses]
     last = cohort.scope.resolve(Expr("call", (Expr("name", value=model.name),), "lag"))
-    return Simulated(distribution, plans, model.otherwise or last, is_held)
+    return Simulated(distribution, submodels, model.otherwise or last, is_held)
 
 
 def _faults(distribution: Distribution) -> Iterator[Fault]:
@@ -175,7 +220,7 @@ def _faults(distribution: Distribution) -> Iterator[Fault]:
         ),
     )
     yield (
-        FOLLOWED & x.is_missing & model.when & ~distribution.settled,
+        FOLLOWED & x.is_missing & model.when & ~distribution.absorbed,
         lambda rows, period: (
             f"`{model.name}` is missing in {counted(rows, 'row')} that its model needs, first in "
             f"period {period}.\n{missing_advice(distribution.cohort.study, model.name)} "

@@ -1,0 +1,106 @@
+"""Hazard models of first-period values and time."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.risk_sets import STAYS
+from sqlgcomp.errors import StudyError
+from sqlgcomp.fitting.cox import CoxFit, Spells
+from sqlgcomp.fitting.rows import POINT, Batch
+from sqlgcomp.fitting.workspace import Floats, Integers
+from sqlgcomp.interventions.strategies import Choice
+from sqlgcomp.language import history
+from sqlgcomp.language.tree import ONE, PERIOD, TIME, ZERO, Expr, choose, number
+from sqlgcomp.models.fitter import Fitted, Fitter
+from sqlgcomp.models.regressions import Regression
+from sqlgcomp.models.submodels import Submodel
+
+
+def first_period_view(cohort: Cohort) -> Callable[[Expr], Expr]:
+    """A function that holds all of an expression at its first-period value, but for time."""
+    constant = cohort.constant(cohort.scope.columns.values())
+
+    def hold(node: Expr) -> Expr | None:
+        varies = node.op == "column" and node != PERIOD and node not in constant
+        return history.baseline(node) if varies or history.is_history(node) else None
+
+    return lambda tree: tree.rewrite(hold)
+
+
+def refuse_time_terms(regressions: Iterable[Regression]) -> None:
+    for column in (column for x in regressions for column in x.design.columns):
+        if column.tree.columns == [PERIOD]:
+            raise StudyError(
+                f"A Cox model leaves the effect of time free, so it takes no term `{column.term}`. "
+                'Remove it, or set `hazard = "logistic"`.'
+            )
+
+
+def fit_hazard(fitter: Fitter, event: Submodel) -> dict[int, Fitted]:
+    """By time."""
+    cohort = fitter.cohort
+    if cohort.study.estimator.hazard == "cox":
+        (regression,), (happens,) = event.regressions, event.response.values
+        spells = Spells(TIME, TIME, number(happens), cohort.horizon)
+        if not cohort.sample and not any(PERIOD in x.columns for x in regression.design.trees):
+            # Nothing changes with time, so a person's last row can stand for all of them.
+            spells = replace(spells, first=ONE, last=TIME - number(~event.response.rows))
+            regression = replace(regression, rows=~STAYS & (spells.last >= 1))
+        event = replace(event, regressions=[replace(regression, spells=spells)])
+    return event.fit(fitter, required=True)
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """One event's hazard in every period, under one choice of a strategy."""
+
+    spans: Sequence[tuple[slice, Fitted, tuple[Expr, ...]]]
+    """Periods, with the fit that serves them and its design."""
+    used: Expr
+    """1 where the model's `when` holds."""
+    elsewhere: Expr
+    """The hazard where it does not, and otherwise 0."""
+
+    @classmethod
+    def of(cls, event: Submodel, fits: Mapping[int, Fitted], choice: Choice) -> "Hazard":
+        when, spans = choice.apply(event.model.when), []
+        for fitted in dict.fromkeys(fits.values()):
+            times, trees = fitted.regression.times, fitted.regression.design.trees
+            design = tuple(choose(when, choice.apply(tree), ZERO) for tree in trees)
+            spans.append((slice(times.start - 1, times.stop - 1), fitted, design))
+        return cls(spans, number(when), choose(when, ZERO, choice.apply(*event.elsewhere)))
+
+    @property
+    def trees(self) -> list[Expr]:
+        return [self.used, self.elsewhere, *(tree for *_, design in self.spans for tree in design)]
+
+    def _predictors(
+        self, batch: Batch, replicates: Integers
+    ) -> Iterator[tuple[slice, Fitted, Floats, Floats]]:
+        for times, fitted, trees in self.spans:
+            design = batch.take(trees)[:, times]
+            flat = design.reshape(design.shape[0] * design.shape[1], -1)
+            eta = fitted.fit.predictors(flat, 0, replicates).reshape(1, *design.shape[:2], -1)
+            if isinstance(fitted.fit, CoxFit):
+                eta = eta + fitted.fit.log_baseline[1:, replicates]
+            yield times, fitted, design, eta
+
+    def __call__(self, batch: Batch, replicates: Integers) -> Floats:
+        """By person, time and replicate."""
+        hazards = np.zeros((*batch.values.shape[:2], len(replicates)))
+        for times, fitted, _, eta in self._predictors(batch, replicates):
+            hazards[:, times] = fitted.fit.family.mean(eta)[0]
+        if self.used == ONE:
+            return hazards
+        return hazards * batch.take([self.used]) + batch.take([self.elsewhere])
+
+    def slopes(self, batch: Batch) -> Iterator[tuple[Fitted, Floats]]:
+        """d hazard / d coefficient, by person, time and column."""
+        for times, fitted, design, eta in self._predictors(batch, POINT):
+            slope = fitted.fit.family.slope(eta.reshape(1, -1, 1)).reshape(*design.shape[:2], 1)
+            slopes = np.zeros((*batch.values.shape[:2], design.shape[2] + 1))
+            slopes[:, times] = np.concatenate([slope, slope * design], axis=2)
+            yield fitted, slopes * batch.take([self.used])

@@ -1,0 +1,116 @@
+"""Who is in each of ICE's regressions, and the checks that they can answer the question."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.risk_sets import CENSORED, FOLLOWED, LEAVES, STAYS
+from sqlgcomp.interventions.adherence import follows
+from sqlgcomp.interventions.strategies import Strategy
+from sqlgcomp.language.tree import ONE, TIME, TRUE, ZERO, Expr
+from sqlgcomp.models.binding import Model
+from sqlgcomp.models.estimability import (
+    Alias,
+    has_term,
+    require_estimable,
+    require_mention,
+    require_term,
+)
+from sqlgcomp.models.events import SURVIVES, hazard_response
+from sqlgcomp.models.fitter import Fitted, Fitter
+from sqlgcomp.models.missing_values import require_values
+from sqlgcomp.models.predictions import check_predictions
+from sqlgcomp.models.quantities import Quantity
+from sqlgcomp.models.regressions import Regression, plan_regressions
+from sqlgcomp.models.submodels import Submodel
+
+
+class Regressions:
+    """Those of one event, for strategies that share their rows: all, or one under `stratify`."""
+
+    def __init__(
+        self, cohort: Cohort, model: Model, strategies: Sequence[Strategy], followers: Expr
+    ) -> None:
+        self._cohort, self.model, self.strategies = cohort, model, strategies
+        outcome, estimator = cohort.study.outcome, cohort.study.estimator
+        self.by_hazard = estimator.variant == "hazard" and not outcome.at_the_end
+        self.among_survivors = self.by_hazard or outcome.at_the_end
+        response = hazard_response(cohort, model)
+        # Classically a competing event stays in the outcome's regression, as a 0.
+        rows = (response.rows if self.by_hazard else ~CENSORED) & followers
+        name = strategies[0].name if estimator.stratify else None
+        self.observed = Submodel.of(cohort, model, replace(response, rows=rows, followers_of=name))
+        # Survivors who stay stand for the rest, unless they differ in the state that they reached.
+        stayers_only = self.among_survivors and not cohort.states
+        rows = STAYS if stayers_only else SURVIVES if self.among_survivors else ~CENSORED
+        self.of_pseudo_outcome = self._plan(cohort.times[:-1], rows & followers)
+        self.for_leavers = {
+            state & LEAVES & followers: self._plan(times, state & STAYS & followers)
+            for state, times in ({} if stayers_only else _leavers(cohort, followers)).items()
+        }
+        """For those who left after a period: by time, a regression among their like who stayed."""
+
+    def _plan(self, times: Sequence[int], rows: Expr) -> dict[int, Regression]:
+        model = self.model.by_period(self._cohort.times[:-1])
+        response = replace(self.observed.response, rows=rows, is_observed=False)
+        planned = plan_regressions(self._cohort, model, response) if times else []
+        return {time: planned[time - 1] for time in times}
+
+    def require_effects(self, fitter: Fitter, time: int, fits: Sequence[Fitted]) -> None:
+        """Unless stratified, each fit needs a term for every treatment that a rule changes."""
+        cohort = self._cohort
+        if cohort.study.estimator.stratify:
+            return
+        models = f"no model for `{self.model.name}` in period {cohort.table.period(time)}"
+        for g in self.strategies if fits and self.model.place == "outcome" else ():
+            for rule in g.intervention.rules:
+                # A rule for the current period reaches later ones through that term alone.
+                lags = rule.column not in g.current
+                each = [has_term(fitter, [x], rule.column, g, lags or x.is_reported) for x in fits]
+                changed = TIME.equals(time) & (g.chance_of_changing(rule.column) > 0)
+                if not np.all(each) and cohort.table.find({0: changed}):
+                    require_term(fitter, g.intervention, rule, np.all(each, axis=0), models)
+        require_estimable(fitter, self.strategies, Alias.among(fits))
+
+
+def plan_strata(
+    cohort: Cohort, strategies: Sequence[Strategy], models: Sequence[Model], last: int
+) -> list[list[Regressions]]:
+    """By stratum and event, for recursions from the period `last`. Nothing is fitted."""
+    needed = TRUE if last == cohort.horizon else last >= TIME
+    earlier = [(x.by_period(cohort.times[:-1]), needed) for x in models if cohort.horizon > 1]
+    require_values(cohort, [*earlier, *((x, TRUE if x.pooled else needed) for x in models)])
+    rows: list[tuple[Sequence[Strategy], Expr]] = [(strategies, TRUE)]
+    if cohort.study.estimator.stratify:
+        rows = [([g], follows(cohort, g)) for g in strategies]
+    else:
+        require_mention(cohort, [g.intervention for g in strategies], models)
+    strata = [[Regressions(cohort, model, *stratum) for model in models] for stratum in rows]
+    for stratum in strata:
+        each = [
+            y for x in stratum for y in (*x.observed.regressions, *x.of_pseudo_outcome.values())
+        ]
+        check_predictions(cohort, stratum[0].strategies, each, FOLLOWED & needed)
+        for leavers, by_time in (pair for x in stratum for pair in x.for_leavers.items()):
+            check_predictions(cohort, strategies[:1], list(by_time.values()), leavers)
+    return strata
+
+
+def regress(fitter: Fitter, regression: Regression, responses: Sequence[Quantity]) -> Fitted:
+    fitted = fitter.fit(regression, responses)
+    if fitted is None:
+        raise regression.nobody_left(fitter.cohort)
+    return fitted
+
+
+def _leavers(cohort: Cohort, rows: Expr) -> dict[Expr, list[int]]:
+    """The periods after which people leave, by the state in which they leave."""
+    if not any(risk_set.left_after for risk_set in cohort.risk_sets):
+        return {}
+    state = cohort.outcome if cohort.states else ZERO
+    found: dict[Expr, list[int]] = {}
+    for level, time, _ in sorted(cohort.totals([state, TIME], [ONE], LEAVES & rows, sampled=True)):
+        found.setdefault(state.equals(level).is_true if cohort.states else TRUE, []).append(time)
+    return found

@@ -1,0 +1,33 @@
+"""The estimators, by the name that `estimator.method` gives them."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.estimators.baseline.estimator import Baseline
+from sqlgcomp.estimators.curves import Curves
+from sqlgcomp.estimators.ice.estimator import Ice
+from sqlgcomp.estimators.nice.estimator import Nice
+from sqlgcomp.estimators.standardisation import Population
+from sqlgcomp.interventions.rules import Intervention
+from sqlgcomp.language.tree import Expr
+from sqlgcomp.models.binding import Model
+from sqlgcomp.models.fitter import Fitter
+
+
+class Estimator(Protocol):
+    """Making one binds and checks its models and rules, and fits nothing."""
+
+    fitted_rows: Expr
+    """The rows of the outcome's fit."""
+    models: list[Model]
+    """The models on which its estimate rests."""
+
+    def estimate(self, fitter: Fitter, population: Population) -> Curves: ...
+
+
+ESTIMATORS: dict[str, Callable[[Cohort, Sequence[Intervention]], Estimator]] = {
+    "nice": Nice,
+    "ice": Ice,
+    "baseline": Baseline,
+}

@@ -1,0 +1,40 @@
+"""Rules in simulation, where every intervention is a row of the same query."""
+
+from collections.abc import Sequence
+
+from sqlgcomp.estimators.nice.row import ARM, Row
+from sqlgcomp.interventions.rules import BoundRule, Intervention
+from sqlgcomp.language.functions import call
+from sqlgcomp.language.tree import FALSE, ZERO, Expr, Kind, choose, first_of, integer, number, sql
+
+
+def apply_rules(row: Row, interventions: Sequence[Intervention], column: Expr) -> Expr:
+    """Set a column in each intervention that has a rule for it. Returns whether that changed it."""
+    arms: dict[BoundRule, list[Expr]] = {}
+    for arm, intervention in enumerate(interventions):
+        for rule in (rule for rule in intervention.rules if rule.column == column):
+            arms.setdefault(rule, []).append(integer(arm))
+    if not arms:
+        return FALSE
+    natural, name = row.value(column), next(iter(arms)).name
+    branches = [(ARM.among(own), _value(row, rule, own[0])) for rule, own in arms.items()]
+    note = f"RULE for `{name}`, by arm. After ELSE comes its natural value."
+    row.current[column] = chosen = row.let(first_of(branches, natural), note)
+    defined = chosen if chosen.kind is Kind.NUMBER else choose(~chosen.is_missing, ZERO)
+    row.check(
+        choose(ARM.among([arm for own in arms.values() for arm in own]), defined, ZERO),
+        f"the rule for `{name}` is undefined. Look for a missing value, the log of 0 or a division "
+        "by 0 in what it reads",
+    )
+    return call("is distinct from", chosen, natural)
+
+
+def _value(row: Row, rule: BoundRule, arm: Expr) -> Expr:
+    """The rule's memory is counted now, while its conditions still see the natural values."""
+    names = {x: f"periods_{arm.value}_{rule.column.value}_{i}" for i, x in enumerate(rule.memory)}
+    counts = {part: sql(row.recall(name, ZERO).to_sql()) for part, name in names.items()}
+    for part, condition in rule.memory.items():
+        row.keep(
+            names[part], counts[part] + number(row.value(condition.substitute(counts)).is_true)
+        )
+    return row.value(rule.tree.substitute(counts))

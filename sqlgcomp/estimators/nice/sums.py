@@ -1,0 +1,50 @@
+"""From a simulation's sums to curves, and to their Monte Carlo error.
+
+Sums are by replicate or batch, group, intervention, time, and the values that `Period.run` lists.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.estimators.curves import states_of
+from sqlgcomp.estimators.incidence import cumulative_incidence, share
+from sqlgcomp.fitting.workspace import Floats
+
+_NUDGE = 1e-4
+
+
+def curves_of(cohort: Cohort, sums: Floats) -> Floats:
+    states, sums = states_of(cohort), sums.swapaxes(3, 4)
+    people, uncensored = sums[..., :1, :1], sums[..., 1:2, :]
+    events = sums[..., 2 : 2 + len(states), :]
+    if cohort.study.outcome.at_the_end:
+        curves = share(events, uncensored)[..., -1:]
+    elif cohort.states:
+        terminal = np.array([[state.terminal] for state in states])
+        curves = share(np.where(terminal, np.cumsum(events, axis=-1), events), people)
+    else:
+        curves = cumulative_incidence(share(events, uncensored)).risks
+    return np.where(people > 0, curves, np.nan)
+
+
+class Batches:
+    """The estimate's simulation, from its sums by half-batch. `Curves` describes the attributes."""
+
+    def __init__(self, cohort: Cohort, halves: Floats, tracked: Sequence[str]) -> None:
+        self.total = total = halves.sum(axis=0, keepdims=True)
+        # A batch's halves start from neighbouring people, so their difference is pure noise.
+        gaps = halves[::2] - halves[1::2]
+        self.noise = (curves_of(cohort, total + _NUDGE * gaps) - curves_of(cohort, total)) / _NUDGE
+        at_risk, first = total[0, ..., 0], total.shape[-1] - len(tracked)
+        changed, newly = total[0, ..., first - 2], total[0, ..., first - 1]
+        shares = [share(changed, at_risk).mean(axis=2), newly.sum(axis=2) / at_risk[:, :, 0]]
+        self.changed = np.stack(shares, axis=2)
+        self.means: dict[str, Floats] = {}
+        self.noise_of_means: dict[str, Floats] = {}
+        for place, name in enumerate(tracked, first):
+            mean = self.means[name] = share(total[0, ..., place], at_risk)
+            # The delta method for a ratio of two sums.
+            moves = share(gaps[..., place] - mean * gaps[..., 0], at_risk)
+            self.noise_of_means[name] = np.square(moves).sum(axis=0)

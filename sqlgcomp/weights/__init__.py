@@ -1,0 +1,1 @@
+"""Inverse probability weights: each period's fitted chances, and their running product."""
