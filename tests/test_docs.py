@@ -1,5 +1,6 @@
 """The manual's examples run, and it leaves nothing out. doc_examples.py has the conventions."""
 
+import calendar
 import re
 import tomllib
 from pathlib import Path
@@ -119,12 +120,49 @@ def test_the_table_of_history_functions_is_right():
         assert list(found) == list(map(float, values)), text
 
 
-def test_every_link_leads_to_a_page():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+def anchors(page):
+    """The names that GitHub gives to a page's headings."""
+    headings = re.findall(r"(?m)^#+ (.+)$", page.read_text(encoding="utf-8"))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_to_a_page_and_its_heading():
     links = [
-        page.parent / target
-        for page in pages
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+        ((ROOT / name).parent / target if target else ROOT / name, anchor)
+        for name, page in PAGES.items()
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page)
     ]
-    assert len(links) > len(pages)
-    assert [link for link in links if not link.exists()] == []
+    assert len(links) > len(PAGES)
+    assert [file for file, _ in links if not file.exists()] == []
+    assert [(file.name, name) for file, name in links if name and name not in anchors(file)] == []
+
+
+def citations(text):
+    """Each "Author year", "Author and Author year" or "Author et al.", as (authors, year or "")."""
+    prose = re.sub(r"\s+((#|--)\s+)?", " ", text)
+    name, year = r"\b[A-Z]'?[A-Z]?[a-zà-ÿ]+", r",? \(?((?:19|20)\d\d)\b"
+    found = re.findall(rf"({name} et al\.)(?:{year})?", prose)
+    found += re.findall(rf"({name}(?: and {name})?){year}", prose)
+    months = {*calendar.month_name, *calendar.month_abbr}
+    return {(authors, year) for authors, year in found if authors not in months}
+
+
+def test_citations_are_told_from_dates():
+    text = "Keil et\n# al. (2014), D'Alessio et al., Bang and Robins 2005, 31 January 2020"
+    expected = {("Keil et al.", "2014"), ("D'Alessio et al.", ""), ("Bang and Robins", "2005")}
+    assert citations(text) == expected
+
+
+def test_every_cited_work_is_in_the_references():
+    texts = PAGES | {
+        file.relative_to(ROOT).as_posix(): file.read_text(encoding="utf-8")
+        for folder in ("sqlgcomp", "sql", "benchmarks")
+        for file in (ROOT / folder).rglob("*")
+        if file.suffix in (".py", ".sql", ".toml", ".html")
+    }
+    labels = re.findall(r"(?m)^- \*\*(.+?)\*\*", texts.pop("docs/references.md"))
+    listed = citations(" ".join(labels))
+    assert len(listed) == len(labels)
+    listed |= {(authors, "") for authors, _ in listed}
+    unlisted = {name: works for name, text in texts.items() if (works := citations(text) - listed)}
+    assert unlisted == {}
