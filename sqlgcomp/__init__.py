@@ -9,21 +9,43 @@ The numerical libraries are imported by `run` and `load_result`, so that `--help
 
 import os
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sqlgcomp.errors import DataError, FitError, SqlgcompError, SqlgcompWarning, StudyError
-from sqlgcomp.study import Study, load_study
-
-if TYPE_CHECKING:
-    from sqlgcomp.results.result import Result
+from sqlgcomp.results.result import Result
+from sqlgcomp.study import (
+    Censoring,
+    Competing,
+    Data,
+    Estimator,
+    Inference,
+    Outcome,
+    Records,
+    Rule,
+    Sampling,
+    Study,
+    Variable,
+    load_study,
+)
 
 __all__ = [
+    "Censoring",
+    "Competing",
+    "Data",
     "DataError",
+    "Estimator",
     "FitError",
+    "Inference",
+    "Outcome",
+    "Records",
+    "Result",
+    "Rule",
+    "Sampling",
     "SqlgcompError",
     "SqlgcompWarning",
     "Study",
     "StudyError",
+    "Variable",
     "load_result",
     "load_study",
     "run",
@@ -39,7 +61,7 @@ def run(
     threads: int | None = None,
     temp_dir: str | os.PathLike[str] | None = None,
     quiet: bool = False,
-) -> "Result":
+) -> Result:
     """Run a study, or the study file at a path.
 
     `data` replaces the study's source: a path, a DataFrame, or an Arrow or Ibis table. `engine`
@@ -62,9 +84,8 @@ def run(
             warnings.warn(message, SqlgcompWarning, stacklevel=2)
 
 
-def load_result(folder: str | os.PathLike[str]) -> "Result":
+def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read back what `result.save` or `sqlgcomp run --out` wrote."""
-    from sqlgcomp.results.result import Result
     from sqlgcomp.results.storage import load
 
     return Result(*load(folder))

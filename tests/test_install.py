@@ -51,6 +51,7 @@ def test_the_example_runs_from_an_installed_package(tmp_path, source):
     assert printed.startswith("137 people, 108,714 person-periods, 80 events")
     assert (tmp_path / "out" / "estimates.csv").is_file()
     assert "137 people" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert list((tmp_path / ".venv").rglob("site-packages/sqlgcomp/py.typed"))
     # The generated designs have data files of their own.
     call(command, "synth", "lifestyle", "--persons", "10", "--out", "made", folder=tmp_path)
     assert (tmp_path / "made" / "truth.csv").is_file()

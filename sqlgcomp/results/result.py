@@ -1,4 +1,4 @@
-"""What a run returns."""
+"""What a run returns. `import sqlgcomp` loads this module, so pandas is imported only on use."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -6,39 +6,82 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-import pandas as pd
-
-from sqlgcomp.results import storage
-from sqlgcomp.results.summary import summary
-
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+    from sqlgcomp.results.summary import Summary
+
+
+class _Table:
+    """An attribute that gives the result's table of the same name."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: "Result | None", owner: type | None = None) -> "DataFrame":
+        return self if result is None else result._table(self.name)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The tables of an analysis, each of which is also an attribute, and the record of its run."""
+    """The tables of an analysis, and the record of its run. docs/results.md lists the columns."""
 
-    tables: Mapping[str, pd.DataFrame]
+    tables: Mapping[str, "DataFrame"]
     run: Mapping[str, Any]
     """What run.json holds."""
 
-    def __getattr__(self, name: str) -> pd.DataFrame:
-        tables: Mapping[str, pd.DataFrame] = self.__dict__.get("tables", {})
+    estimates = _Table()
+    """The risk, share or mean under each intervention, by state and time."""
+    contrasts = _Table()
+    """Differences, ratios, numbers needed to treat and hazard ratios, against each reference."""
+    coefficients = _Table()
+    """The coefficients of each model of an observed response."""
+    intervened = _Table()
+    """The percentage of people whose values each intervention changed."""
+    risk_sets = _Table()
+    """Counts of people at risk, events and censoring in each period."""
+    trajectories = _Table()
+    """The mean of each time-varying variable among people at risk."""
+    natural_course = _Table()
+    """The estimates under no intervention, beside the observed values."""
+    support = _Table()
+    """How many people at risk still followed each intervention: a check of positivity."""
+    models = _Table()
+    """The size, convergence and calibration error of each fit."""
+    calibration = _Table()
+    """Each model's mean prediction and mean response, in bins of predicted value."""
+    time_in_state = _Table()
+    """The mean number of periods in each state. Only with `estimator.time_in_state`."""
+    replicates = _Table()
+    """The estimates of each replicate. Only with the bootstrap."""
+
+    def _table(self, name: str) -> "DataFrame":
+        # While a result is being unpickled, it has no `tables` yet.
+        tables = vars(self).get("tables", {})
         if name not in tables:
             raise AttributeError(
                 f"This result has no `{name}`. Its tables are {', '.join(tables)}."
             )
         return tables[name]
 
+    if not TYPE_CHECKING:
+        # For tables that a later version saved. A type checker that saw it would allow any name.
+        __getattr__ = _table
+
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.tables]
+        return [name for name in {*super().__dir__(), *self.tables} if hasattr(self, name)]
+
+    def _summary(self) -> "Summary":
+        from sqlgcomp.results.summary import summary
+
+        return summary(self.tables, self.run)
 
     def __repr__(self) -> str:
-        return summary(self.tables, self.run).text()
+        return self._summary().text()
 
     def _repr_html_(self) -> str:
-        return summary(self.tables, self.run).html()
+        return self._summary().html()
 
     @property
     def warnings(self) -> list[str]:
@@ -70,4 +113,6 @@ class Result:
         self, folder: str | os.PathLike[str], format: Literal["csv", "parquet"] = "csv"
     ) -> None:
         """Write the tables and run.json, in place of any result that the folder holds."""
+        from sqlgcomp.results import storage
+
         storage.save(Path(folder), self.tables, self.run, format)

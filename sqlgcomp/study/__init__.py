@@ -3,7 +3,8 @@
 from sqlgcomp.study.data import Data
 from sqlgcomp.study.loading import load_study
 from sqlgcomp.study.records import Records
-from sqlgcomp.study.schema import (
+from sqlgcomp.study.schema import Study
+from sqlgcomp.study.sections import (
     Censoring,
     Competing,
     Estimator,
@@ -11,7 +12,6 @@ from sqlgcomp.study.schema import (
     Outcome,
     Rule,
     Sampling,
-    Study,
     Variable,
 )
 

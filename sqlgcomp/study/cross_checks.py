@@ -2,15 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from sqlgcomp.errors import listed, suggestion
-
-if TYPE_CHECKING:
-    from sqlgcomp.study.schema import Study
+from sqlgcomp.study.sections import NATURAL, OBSERVED, Sections
 
 
-def cross_checks(study: "Study") -> Iterator[str]:
+def cross_checks(study: Sections) -> Iterator[str]:
     yield from _names(study)
     yield from _layout(study)
     yield from _interventions(study)
@@ -20,12 +17,12 @@ def cross_checks(study: "Study") -> Iterator[str]:
     yield from {"nice": _nice, "ice": _ice, "baseline": _baseline}[study.estimator.method](study)
 
 
-def _keys_of_a_row(study: "Study") -> list[str]:
+def _keys_of_a_row(study: Sections) -> list[str]:
     data = study.data
     return [name for name in (data.id, data.time if data.names_the_period else None) if name]
 
 
-def _names(study: "Study") -> Iterator[str]:
+def _names(study: Sections) -> Iterator[str]:
     events = [study.outcome, study.competing, study.censoring]
     roles = [*_keys_of_a_row(study), *study.variables]
     roles += [event.column for event in events if event and event.column]
@@ -45,7 +42,7 @@ def _names(study: "Study") -> Iterator[str]:
         yield f"`estimator.order` must name each variable once: {listed(study.variables, 99)}."
 
 
-def _layout(study: "Study") -> Iterator[str]:
+def _layout(study: Sections) -> Iterator[str]:
     data = study.data
     if study.records and not (data.id or data.person):
         yield "[records] are matched to people by their ids. Set `data.id`."
@@ -78,13 +75,13 @@ def _layout(study: "Study") -> Iterator[str]:
             )
 
 
-def _interventions(study: "Study") -> Iterator[str]:
+def _interventions(study: Sections) -> Iterator[str]:
     for name, rules in study.interventions.items():
-        if name in ("natural", "observed"):
+        if name in (NATURAL, OBSERVED):
             yield f"The intervention `{name}` is always there. Give yours another name."
         if not rules:
             yield f"[interventions.{name}] sets no column. Add a rule, such as A = 1."
-    known = ["natural", *study.interventions]
+    known = [NATURAL, *study.interventions]
     for name in study.estimator.references:
         if name not in known:
             yield f"`estimator.reference` names no intervention: `{name}`. " + suggestion(
@@ -92,7 +89,7 @@ def _interventions(study: "Study") -> Iterator[str]:
             )
 
 
-def _outcome(study: "Study") -> Iterator[str]:
+def _outcome(study: Sections) -> Iterator[str]:
     outcome, estimator = study.outcome, study.estimator
     if outcome.type != "survival" and study.competing_risk:
         yield (
@@ -125,7 +122,7 @@ def _outcome(study: "Study") -> Iterator[str]:
         yield "[sampling] keeps the cases, and a continuous outcome has none. Remove [sampling]."
 
 
-def _sandwich(study: "Study") -> Iterator[str]:
+def _sandwich(study: Sections) -> Iterator[str]:
     sections = filter(None, [study.outcome, study.competing_risk])
     beyond = {
         "`nice`": study.estimator.method == "nice",
@@ -137,7 +134,7 @@ def _sandwich(study: "Study") -> Iterator[str]:
             yield f'The sandwich does not apply to {what}. Set `inference.method = "bootstrap"`.'
 
 
-def _nice(study: "Study") -> Iterator[str]:
+def _nice(study: Sections) -> Iterator[str]:
     for name, variable in study.variables.items():
         for key in ("family", "model"):
             if getattr(variable, key) is None:
@@ -146,7 +143,7 @@ def _nice(study: "Study") -> Iterator[str]:
         yield "`competing.model` is missing. Add it, or set `competing.eliminate = true`."
 
 
-def _ice(study: "Study") -> Iterator[str]:
+def _ice(study: Sections) -> Iterator[str]:
     for name, rules in study.interventions.items():
         for column, rule in rules.items():
             if rule.grace is not None:
@@ -156,7 +153,7 @@ def _ice(study: "Study") -> Iterator[str]:
                 )
 
 
-def _baseline(study: "Study") -> Iterator[str]:
+def _baseline(study: Sections) -> Iterator[str]:
     yield from _ice(study)
     outcome = study.outcome
     if outcome.type != "survival":

@@ -1,12 +1,13 @@
 """The [data] and [missing] sections. docs/layouts.md says what each key means."""
 
 import datetime
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, WrapValidator, model_validator
 
 from sqlgcomp.study.durations import Duration
-from sqlgcomp.study.section import Section
+from sqlgcomp.study.section import Converted, Section, default
 from sqlgcomp.study.source import Sourced
 
 _LAYOUTS_OF = {
@@ -20,16 +21,18 @@ _LAYOUTS_OF = {
 
 
 def _as_text(written: Any) -> Any:
-    """TOML has dates and numbers of its own."""
+    """A date or a number, as an expression."""
     return str(written) if type(written) in (datetime.date, int, float) else written
 
 
 LagFill = Literal["zero", "first"]
-Moment = Annotated[str, BeforeValidator(_as_text)]
+Moment = Converted[Annotated[str, BeforeValidator(_as_text)] | None, datetime.date | float]
 Periods = Annotated[int, Field(ge=0, le=1000, strict=True)]
 
 
 class Data(Sourced):
+    """Where the cohort's table is, what a row is, and who is eligible."""
+
     layout: Literal["long", "wide", "persons", "intervals"] = "long"
     person: str | None = None
     time: str = "time"
@@ -39,11 +42,11 @@ class Data(Sourced):
     lag_fill: LagFill = "zero"
     max_gap: Periods | None = None
     after_event: Literal["error", "drop"] = "error"
-    columns: dict[str, tuple[str, ...]] | None = None
-    follow_up: Moment | None = None
-    entry: Moment | None = None
-    exit: Moment | None = None
-    observed_until: Moment | None = None
+    columns: Converted[dict[str, tuple[str, ...]] | None, Mapping[str, object]] = default(None)
+    follow_up: Moment = default(None)
+    entry: Moment = default(None)
+    exit: Moment = default(None)
+    observed_until: Moment = default(None)
     period: Annotated[float, Field(gt=0)] | str | None = None
     history: Periods = 0
 
@@ -74,7 +77,7 @@ class Data(Sourced):
 
     @property
     def names_the_period(self) -> bool:
-        """If not, the period's column gives way to any other that is called `time`."""
+        """Whether `time` names the period column. If not, the data may use that name too."""
         return self.layout == "long" or "time" in self.model_fields_set
 
     @property
@@ -93,4 +96,14 @@ class Carry(Section):
     carry: Periods
 
 
-Missing = Literal["carry", "censor"] | Carry
+def _missing_rule(written: Any, validate: Callable[[Any], Any]) -> Any:
+    try:
+        return validate(written)
+    except ValidationError:
+        raise ValueError(
+            f'`{written}` is no rule for missing values. Write "carry", "censor", or '
+            "{ carry = 2 } with a whole number of periods from 0 to 1,000."
+        ) from None
+
+
+Missing = Annotated[Literal["carry", "censor"] | Carry, WrapValidator(_missing_rule)]

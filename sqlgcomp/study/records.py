@@ -1,13 +1,14 @@
 """A [records.NAME] section. docs/records.md says what each key means."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
 from sqlgcomp.study.durations import Duration
-from sqlgcomp.study.section import Section
-from sqlgcomp.study.source import Sourced
+from sqlgcomp.study.section import Converted, Section, default
+from sqlgcomp.study.source import PathLike, Sourced
 
 
 class Codes(Section):
@@ -16,12 +17,14 @@ class Codes(Section):
 
 
 class Records(Sourced):
-    source: Path
+    """A table of dated records, and the summary that makes a column of them."""
+
+    source: Converted[Path, PathLike] = Field()
     date: str
     end: str | None = None
     where: str | None = None
     value: str | None = None
-    codes: Codes | None = None
+    codes: Converted[Codes | None, Mapping[str, object]] = default(None)
     summary: Literal[
         "last",
         "mean",
@@ -58,7 +61,7 @@ class Records(Sourced):
 
     @property
     def is_date(self) -> bool:
-        """Whether it gives one date a person, and not a value in each period."""
+        """Whether the summary is one date a person, and not a value in each period."""
         return self.summary in ("first_date", "last_date")
 
     @property

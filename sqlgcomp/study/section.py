@@ -1,7 +1,7 @@
 """The base of every section of a study: frozen, closed to unknown keys, and plain in its errors."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NoReturn, get_args
+from typing import Any, NoReturn, Protocol, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -20,8 +20,30 @@ _PLAIN_WORDS = {
 }
 
 
+Held = TypeVar("Held")
+Written = TypeVar("Written", contravariant=True)
+
+
+class Converted(Protocol[Held, Written]):
+    """The type of a key that pydantic converts, such as a list that is held as a tuple.
+
+    A type checker takes it for a descriptor, so the constructor accepts `Written` too, and the
+    attribute is a `Held`. At run time, `Converted[Held, Written]` is just `Held`.
+    """
+
+    def __get__(self, section: object, owner: type | None = None) -> Held: ...
+    def __set__(self, section: object, value: Held | Written) -> None: ...
+    def __class_getitem__(cls, types: tuple[Any, Any]) -> Any:
+        return types[0]
+
+
+def default(value: object) -> Any:
+    """A key's default, hidden from type checkers, for which no value is a `Converted`."""
+    return value
+
+
 class _Frozen(dict[Any, Any]):
-    """A section's table of keys. A change would pass by every check of the study."""
+    """A read-only dict, since a change in place would bypass the study's checks."""
 
     def _refuse(self, *args: Any, **keys: Any) -> NoReturn:
         raise TypeError(
@@ -56,7 +78,7 @@ class Section(BaseModel):
         vars(self).update({key: _frozen(value) for key, value in vars(self).items()})
 
     def given(self, *keys: str) -> list[str]:
-        """Those of `keys` that are set to something other than their default."""
+        """The `keys` whose values differ from their defaults."""
         fields = type(self).model_fields
         return [key for key in keys if getattr(self, key) != fields[key].default]
 
@@ -64,7 +86,7 @@ class Section(BaseModel):
 def _problems(root: type[Section], error: ValidationError) -> Iterator[str]:
     wanted: dict[str, list[str]] = {}
     for problem in error.errors():
-        path, section = _follow(root, problem["loc"])
+        path, section = _locate(root, problem["loc"])
         key = ".".join(path)
         if problem["type"] == "extra_forbidden":
             yield f"`{key}` is not a known key. {suggestion(path[-1], section.model_fields)}"
@@ -82,8 +104,11 @@ def _problems(root: type[Section], error: ValidationError) -> Iterator[str]:
         yield f"`{key}` has the wrong form. It should be {advice}."
 
 
-def _follow(root: type[Section], location: Sequence[int | str]) -> tuple[list[str], type[Section]]:
-    """The keys in pydantic's location, without its labels for unions, and the last's section."""
+def _locate(root: type[Section], location: Sequence[int | str]) -> tuple[list[str], type[Section]]:
+    """The path of keys to an error, and the class of the section that holds the last key.
+
+    pydantic's location also names the members of unions, which are left out.
+    """
     path: list[str] = []
     section = root
     steps = [str(step) for step in location]

@@ -1,15 +1,18 @@
 """The keys that say where a table is and how to read it. docs/data-files.md says what each does."""
 
 import codecs
+import os
 import re
 from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import model_validator
 
-from sqlgcomp.study.section import Section
+from sqlgcomp.study.section import Converted, Section, default
 
-_PARTS = {"y": "Y", "b": "m", "B": "m"}
+PathLike = str | os.PathLike[str]
+_SYNONYMS = {"y": "Y", "b": "m", "B": "m"}
+"""strftime's other codes for a year and a month."""
 
 
 class BareName(type(Path())):  # type: ignore[misc]
@@ -19,9 +22,9 @@ class BareName(type(Path())):  # type: ignore[misc]
 class Sourced(Section):
     """The keys that any section with a table of its own takes."""
 
-    source: Path | None = None
+    source: Converted[Path | None, PathLike] = default(None)
     id: str | None = None
-    """The id column. In a file with titles, its name also marks the header row."""
+    """The id column. In a file with title lines at the top, its name also marks the header row."""
     table: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -38,7 +41,11 @@ class Sourced(Section):
                 ) from None
         written = self.date_format
         parts = re.findall(r"%-?(.?)", re.sub(r"[ T:]%[HI].*", "", written or ""))
-        if written is not None and sorted(_PARTS.get(x, x) for x in parts) != ["Y", "d", "m"]:
+        if written is not None and sorted(_SYNONYMS.get(x, x) for x in parts) != [
+            "Y",
+            "d",
+            "m",
+        ]:
             raise ValueError('`date_format` needs a day, a month and a year, as in "%d/%m/%Y".')
         if re.fullmatch("(%[ymd]){3}", written or ""):
             raise ValueError(

@@ -14,22 +14,20 @@ import pytest
 from matplotlib.text import Text
 from small_studies import MULTISTATE, assert_close, cohort, pick, run
 
-from sqlgcomp import StudyError, load_result
-from sqlgcomp.results.result import Result
+from sqlgcomp import Result, StudyError, load_result
 
 SAVED = Path(__file__).parents[2] / "fixtures" / "saved_results" / "format_1_csv"
-LIMITS = {"method": "sandwich", "bands": True}
 pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.fixture(scope="module")
 def result():
-    """Two groups, two references, a competing event, limits and bands."""
+    """Two groups, two references, a competing event, confidence intervals and bands."""
     return run(
         cohort(900, competing=True),
         competing={"column": "D"},
         estimator={"by": "V", "reference": ["natural", "never"], "hazard_ratio": [1]},
-        inference=LIMITS,
+        inference={"method": "sandwich", "bands": True},
     )
 
 
@@ -76,7 +74,7 @@ def with_copies(result, names):
     return Result(tables, record)
 
 
-def test_curves_start_at_zero_and_have_their_limits_and_bands(result):
+def test_curves_start_at_zero_and_have_their_intervals_and_bands(result):
     axes = panel(result.plot(interventions="always"), "Risk of D, V = 1")
 
     def wanted(column):

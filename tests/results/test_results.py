@@ -12,8 +12,7 @@ import pandas as pd
 import pytest
 from feedback_cohort import cohort, run, study_with
 
-from sqlgcomp import StudyError, load_result
-from sqlgcomp.results.result import Result
+from sqlgcomp import Result, StudyError, load_result
 from sqlgcomp.results.summary import cells
 
 SAVED = Path(__file__).parents[2] / "fixtures" / "saved_results"
@@ -199,6 +198,19 @@ def test_tables_are_attributes_and_a_result_can_be_pickled(plain):
     assert pickle.loads(pickle.dumps(plain)).estimates.equals(plain.estimates)
 
 
+def test_every_table_is_declared_for_type_checkers(result):
+    assert len(result.tables) == 12
+    for name, table in result.tables.items():
+        assert hasattr(Result, name) and getattr(result, name) is table
+
+
+def test_an_absent_table_is_not_listed_and_an_unknown_one_is_reachable(plain, tmp_path):
+    assert not hasattr(plain, "replicates") and "replicates" not in dir(plain)
+    Result({**plain.tables, "weights": plain.risk_sets}, plain.run).save(tmp_path)
+    later = load_result(tmp_path)
+    assert later.weights.equals(plain.risk_sets) and "weights" in dir(later)
+
+
 def test_the_record_names_the_data_that_were_read(plain, tmp_path):
     assert plain.run["study"]["data"]["source"] is None
     cohort(people=300).to_parquet(tmp_path / "other.parquet")
@@ -206,6 +218,6 @@ def test_the_record_names_the_data_that_were_read(plain, tmp_path):
     assert result.run["study"]["data"]["source"] == str(tmp_path / "other.parquet")
 
 
-def test_a_mean_is_printed_with_enough_digits_to_show_its_limits():
+def test_a_mean_is_printed_with_enough_digits_to_show_its_confidence_interval():
     means = {"intervention": ["never"], "estimate": [129.72], "lower": [129.14], "upper": [130.23]}
     assert cells(pd.DataFrame(means)) == {"never": "129.7 (129.1, 130.2)"}

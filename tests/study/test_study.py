@@ -83,6 +83,10 @@ def test_an_override_that_is_no_assignment(file, override):
             "`interventions.x.A.wen` is not a known key. Did you mean `when`",
         ),
         ({"sampling": {}}, "`sampling.controls_per_case` is missing"),
+        *(
+            ({"missing": {"L": rule}}, f"In [missing.L]: `{rule}` is no rule for missing values.")
+            for rule in ("cary", {"cary": 2}, {"carry": -1}, 2)
+        ),
         ({"L": {"family": "gaussian"}}, "'normal'"),
         ({"estimator": {"simulations": 0}}, "`estimator.simulations` has the wrong form"),
         ({"inference": {"level": 95}}, "less than 1"),

@@ -1,0 +1,275 @@
+"""The sections and keys of a study. docs/study-file.md says what each means."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import BeforeValidator, Field, StrictBool, field_serializer, model_validator
+
+from sqlgcomp.errors import suggestion
+from sqlgcomp.study.data import Data, LagFill, Missing
+from sqlgcomp.study.records import Records
+from sqlgcomp.study.section import Converted, Section, default
+
+NATURAL = "natural"
+OBSERVED = "observed"
+FITTERS = ("native", "statsmodels", "firth")
+
+Value = StrictBool | float | str
+Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
+Simulations = Annotated[int, Field(ge=1, le=100_000_000)]
+Ratio = Annotated[float, Field(ge=1)]
+T = TypeVar("T")
+NonEmpty = Annotated[tuple[T, ...], Field(min_length=1)]
+
+
+class Modelled(Section):
+    """The keys that any section with a model takes."""
+
+    model: Converted[str | NonEmpty[str] | None, Iterable[str]] = default(None)
+    when: str | None = None
+    otherwise: Value | None = None
+    by_period: StrictBool | None = None
+    fitter: Any = "native"
+    link: Literal["logit", "probit", "cloglog"] = "logit"
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if isinstance(self.fitter, str) and self.fitter not in FITTERS:
+            raise ValueError(f"`{self.fitter}` is no fitter. {suggestion(self.fitter, FITTERS)}")
+        if not isinstance(self.fitter, str) and not hasattr(self.fitter, "get_params"):
+            raise ValueError("`fitter` must be a fitter's name or a scikit-learn estimator.")
+        if self.otherwise is not None and self.when is None:
+            raise ValueError("`otherwise` needs a `when`.")
+        if isinstance(self.model, tuple) and self.by_period is False:
+            raise ValueError("a list of models is fitted by period. Remove `by_period = false`.")
+        return self
+
+    @field_serializer("fitter", when_used="json")
+    def _name_the_fitter(self, fitter: Any) -> str:
+        return str(fitter)
+
+
+class Variable(Modelled):
+    """A time-varying covariate or treatment, and its model."""
+
+    family: (
+        Literal[
+            "binary",
+            "absorbing",
+            "categorical",
+            "normal",
+            "lognormal",
+            "zero_inflated",
+            "truncated_normal",
+            "count",
+        ]
+        | None
+    ) = None
+    observed: str | None = None
+    first: Literal["data", "model"] = "data"
+    clip: StrictBool = True
+    lag_fill: LagFill | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+    @model_validator(mode="after")
+    def _bounds_suit_the_family(self) -> Self:
+        if bool(self.given("lower", "upper")) != (self.family == "truncated_normal"):
+            raise ValueError('`family = "truncated_normal"` goes with `lower` or `upper`.')
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise ValueError("`lower` must be below `upper`.")
+        if self.given("link") and self.family not in ("binary", "absorbing", "zero_inflated"):
+            raise ValueError("`link` is for a binary response. Remove it.")
+        return self
+
+
+class Event(Modelled):
+    """The outcome or the competing event. With a `date`, `column` is the name to give it."""
+
+    column: str = default(...)  # Required, unless there is a `date`.
+    date: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_a_dated_event(cls, keys: Any) -> Any:
+        dated = isinstance(keys, dict) and keys.get("date")
+        return {"column": cls.__name__.lower(), **keys} if dated else keys
+
+
+class Outcome(Event):
+    """The outcome, and its model."""
+
+    type: Literal["survival", "binary", "continuous", "multistate"] = "survival"
+    terminal: Converted[tuple[Value, ...], Iterable[Value]] = default(())
+    initial: str | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_the_type(self) -> Self:
+        if self.model is None:
+            raise ValueError("`model` is missing. Add the outcome's formula.")
+        if self.type != "multistate" and (stray := self.given("terminal", "initial")):
+            raise ValueError(f'`{stray[0]}` needs `type = "multistate"`.')
+        if self.date and self.type != "survival":
+            raise ValueError('`date` defines an event, so it needs `type = "survival"`.')
+        if self.given("link") and self.type in ("continuous", "multistate"):
+            raise ValueError("`link` is for a binary response. Remove it.")
+        return self
+
+    @property
+    def at_the_end(self) -> bool:
+        """Whether the outcome is read once, in the last period."""
+        return self.type in ("binary", "continuous")
+
+
+class Competing(Event):
+    """An event after which the outcome cannot happen."""
+
+    eliminate: StrictBool = False
+    ties: Literal["outcome", "competing"] | None = None
+
+
+class Censoring(Modelled):
+    """Loss to follow-up, and its model."""
+
+    column: str | None = None
+    eliminate: StrictBool = True
+
+    @model_validator(mode="after")
+    def _has_a_model_if_needed(self) -> Self:
+        if self.model is None and (stray := self.given("eliminate", "when", "fitter", "link")):
+            raise ValueError(f"`{stray[0]}` needs a `model` for censoring.")
+        return self
+
+
+class Rule(Section):
+    """How an intervention sets one column."""
+
+    set: Converted[Value | NonEmpty[Value], Iterable[Value]]
+    when: str | None = None
+    otherwise: Value | None = None
+    unless: str | None = None
+    grace: Annotated[int, Field(ge=0)] | None = None
+    grace_type: Literal["natural", "uniform"] = "natural"
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.otherwise is not None and self.when is None:
+            raise ValueError("`otherwise` needs a `when`.")
+        if self.grace is None and self.given("grace_type"):
+            raise ValueError("`grace_type` needs a `grace`.")
+        return self
+
+
+def _as_rule(written: Any) -> Any:
+    return written if isinstance(written, dict | Rule) else {"set": written}
+
+
+class Estimator(Section):
+    """The method of estimation, and the times and contrasts to report."""
+
+    method: Literal["nice", "ice", "baseline"] = "nice"
+    horizon: Count | None = None
+    times: Converted[NonEmpty[Count] | None, Iterable[int]] = default(None)
+    reference: Converted[str | NonEmpty[str], Iterable[str]] = default(NATURAL)
+    seed: Annotated[int, Field(ge=0)] = 1
+    by: str | None = None
+    hazard_ratio: Converted[StrictBool | tuple[Count, ...], Iterable[int]] = default(False)
+    time_in_state: StrictBool = False
+    simulations: Simulations = 100_000
+    timing: Literal["end", "immediate"] = "end"
+    order: Converted[tuple[str, ...] | None, Iterable[str]] = default(None)
+    variant: Literal["classical", "hazard"] = "classical"
+    stratify: StrictBool = False
+    hazard: Literal["logistic", "cox"] = "logistic"
+
+    @model_validator(mode="after")
+    def _keys_suit_the_method(self) -> Self:
+        owners = {"nice": ("timing",), "ice": ("variant", "stratify"), "baseline": ("hazard",)}
+        for method, keys in owners.items():
+            if method != self.method and (stray := self.given(*keys)):
+                raise ValueError(f'`{stray[0]}` needs `method = "{method}"`.')
+        return self
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        names = (self.reference,) if isinstance(self.reference, str) else self.reference
+        return tuple(dict.fromkeys(names))
+
+
+class Sampling(Section):
+    """Case-control sampling of each period's risk set, for fitting."""
+
+    controls_per_case: Converted[Ratio | NonEmpty[Ratio], Iterable[float]]
+    replace: StrictBool = False
+
+
+class Inference(Section):
+    """How standard errors and confidence intervals are computed."""
+
+    method: Literal["none", "bootstrap", "sandwich"] = "none"
+    replicates: Annotated[int, Field(ge=2, le=100_000)] = 200
+    interval: Literal["percentile", "wald"] | None = None
+    resampling: Literal["poisson", "multinomial"] = "poisson"
+    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
+    cluster: str | None = None
+    simulations: Simulations | None = None
+    bands: StrictBool = False
+
+    @model_validator(mode="after")
+    def _keys_suit_the_method(self) -> Self:
+        if self.method == "sandwich" and self.interval == "percentile":
+            raise ValueError(
+                "the sandwich gives Wald confidence intervals. Percentiles need "
+                '`method = "bootstrap"`.'
+            )
+        return self
+
+
+class Sections(Section):
+    """All the sections of a study. `Study` adds the checks that span them."""
+
+    data: Data
+    records: dict[str, Records] = Field(default_factory=dict)
+    missing: dict[str, Missing] = Field(default_factory=dict)
+    derive: dict[str, Value] = Field(default_factory=dict)
+    terms: dict[str, str] = Field(default_factory=dict)
+    variables: dict[str, Variable] = Field(default_factory=dict)
+    outcome: Outcome
+    competing: Competing | None = None
+    censoring: Censoring | None = None
+    interventions: dict[str, dict[str, Annotated[Rule, BeforeValidator(_as_rule)]]] = Field(
+        default_factory=dict
+    )
+    estimator: Estimator = Field(default_factory=Estimator)
+    sampling: Sampling | None = None
+    inference: Inference = Field(default_factory=Inference)
+
+    @property
+    def ordered_variables(self) -> dict[str, Variable]:
+        """The variables in their causal order within a period."""
+        names = {name.casefold(): name for name in self.variables}
+        order = [names[name.casefold()] for name in self.estimator.order or self.variables]
+        return {name: self.variables[name] for name in order}
+
+    def fits_by_period(self, section: Modelled) -> bool:
+        by_default = self.estimator.method == "ice" and not isinstance(section, Censoring)
+        asked = by_default if section.by_period is None else section.by_period
+        return asked or not isinstance(section.model, str)
+
+    @property
+    def cluster(self) -> str | None:
+        """The column that marks independent units, or None if each id is one."""
+        return self.inference.cluster or self.data.person
+
+    @property
+    def dated_events(self) -> list[Event]:
+        return [event for event in (self.outcome, self.competing) if event and event.date]
+
+    @property
+    def replicate_simulations(self) -> int:
+        return self.inference.simulations or min(self.estimator.simulations, 10_000)
+
+    @property
+    def competing_risk(self) -> Competing | None:
+        """The competing event, unless it is treated as censoring."""
+        return self.competing if self.competing and not self.competing.eliminate else None
