@@ -22,7 +22,7 @@ _COUNTS = (
     *("time", "from_time", "replicate", "at_risk", "events", "competing", "censored", "fitted"),
     *("rows", "bin", "dropped"),
 )
-_MAY_BE_EMPTY = {
+_NULLABLE = {
     "period": "Int64",
     "following": "Int64",
     "converged": "boolean",
@@ -32,7 +32,7 @@ _MAY_BE_EMPTY = {
 
 def table_of(columns: Mapping[str, Any]) -> pd.DataFrame:
     # A risk set always has a count of events, but a linear model has none.
-    types = _MAY_BE_EMPTY | ({"events": "Int64"} if "model" in columns else {})
+    types = _NULLABLE | ({"events": "Int64"} if "model" in columns else {})
     return pd.DataFrame(
         {name: _typed(name, values, types.get(name)) for name, values in columns.items()},
         copy=False,

@@ -19,11 +19,11 @@ class Step(NamedTuple):
     number: int
     label: str
     is_part: bool = False
-    """Whether it is counted in the last step before it that is not a part."""
+    """Whether the step breaks down the total above it."""
 
 
 def steps(run: Mapping[str, Any], last_at_risk: int) -> list[Step]:
-    """From the record of a run. One without the key `flow` gives the totals alone."""
+    """The steps of the flow, from a run's record. A record without `flow` gives only totals."""
     counts, outcome, details = run["cohort"], run["study"]["outcome"], run.get("flow", {})
     first, last = "the first period", "the last period"
     if details:
@@ -36,8 +36,8 @@ def steps(run: Mapping[str, Any], last_at_risk: int) -> list[Step]:
     found += [Step(counts["people"], f"at risk in {first}")]
     if outcome["type"] in _EVENTS:
         found += [Step(counts["events"], _EVENTS[outcome["type"]].format(outcome["column"]))]
-    if rival := competing_column(run["study"]):
-        found += [Step(counts["competing"], f"competing events in `{rival}`")]
+    if competing := competing_column(run["study"]):
+        found += [Step(counts["competing"], f"competing events in `{competing}`")]
     found += [Step(counts["censored"], "censored")]
     found += [Step(n, f"{when} a period", True) for when, n in details.get("censored", {}).items()]
     return found + ([Step(last_at_risk, f"at risk in {last}")] if counts["periods"] > 1 else [])

@@ -15,7 +15,7 @@ from sqlgcomp.cohort.cohort import Cohort
 def record_of(
     cohort: Cohort, fingerprints: Mapping[str, str], failed_replicates: int, data: Any
 ) -> dict[str, Any]:
-    """`data` is what replaced the study's source, if anything did."""
+    """The contents of run.json. `data` is what replaced the study's source, if anything did."""
     monitor, study = cohort.database.monitor, cohort.study.model_dump(mode="json")
     given = cohort.study.data.source if data is None else data
     study["data"]["source"] = None
@@ -62,7 +62,7 @@ def flow_details(cohort: Cohort) -> dict[str, Any]:
 
 
 def is_of_this_version(record: Mapping[str, Any]) -> bool:
-    """A later version may have corrected a number."""
+    """Whether this version of sqlgcomp made the record. Another may give other numbers."""
     return record.get("versions", {}).get("sqlgcomp") == _versions()["sqlgcomp"]
 
 

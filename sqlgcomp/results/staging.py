@@ -12,7 +12,10 @@ from sqlgcomp.stopping import private_folders, undisturbed
 
 @contextmanager
 def staged(folder: Path, outdated: Iterable[str] = (), last: str = "") -> Iterator[Path]:
-    """Yields a hidden folder. If the block ends well, its files take their places in `folder`."""
+    """Yield a hidden folder, whose files are moved into `folder` if the block raises nothing.
+
+    The `outdated` files are removed first, and the file named `last` is moved last.
+    """
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -37,6 +40,6 @@ def staged(folder: Path, outdated: Iterable[str] = (), last: str = "") -> Iterat
 
 
 def require_writable(folder: Path) -> None:
-    """Find out before the long work."""
+    """Refuse a folder that cannot be written, before a long run and not after it."""
     with staged(folder):
         pass

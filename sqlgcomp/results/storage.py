@@ -19,7 +19,6 @@ from sqlgcomp.results.staging import staged
 FORMAT_VERSION = 1
 RECORD = "run.json"
 REPORT = "report.html"
-FORMATS = ("csv", "parquet")
 # A spreadsheet would run such a label as a formula. A leading apostrophe keeps it text, and it
 # tells an empty label from a missing one.
 _FORMULA = re.compile(r"'*(\Z|[=@\t\r]|[+-](?!\d*\.?\d+(e[+-]?\d+)?$))")
@@ -28,7 +27,7 @@ _FORMULA = re.compile(r"'*(\Z|[=@\t\r]|[+-](?!\d*\.?\d+(e[+-]?\d+)?$))")
 def save(
     folder: Path, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], format: str
 ) -> None:
-    if format not in FORMATS:
+    if format not in ("csv", "parquet"):
         raise StudyError(f"`{format}` is no format for results. Choose csv or parquet.")
     files = {name: f"{name}.{format}" for name in tables}
     outdated = [REPORT, RECORD] if is_our_report(folder / REPORT) else [RECORD]
@@ -55,7 +54,7 @@ def load(path: str | os.PathLike[str]) -> tuple[dict[str, pd.DataFrame], dict[st
 
 
 def is_our_report(file: Path) -> bool:
-    """A page of the user's own may have the same name."""
+    """Whether sqlgcomp wrote the file. A page of the user's own may have the same name."""
     with suppress(OSError), file.open("rb") as page:
         return b'<meta name="generator" content="sqlgcomp">' in page.read(1000)
     return False
@@ -100,7 +99,7 @@ def write_csv(table: pd.DataFrame, file: Path) -> None:
 
 
 def _read_csv(file: Path) -> pd.DataFrame:
-    """Through Arrow, which reads every double back exactly and refuses a row that was cut short."""
+    """Read with Arrow, which gets every double back exactly and refuses a truncated row."""
     types = csv.ConvertOptions(
         column_types=dict.fromkeys(LABELS, "string"), null_values=[""], strings_can_be_null=True
     )

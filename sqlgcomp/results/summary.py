@@ -1,7 +1,7 @@
-"""The main figures of a result, as text for a terminal and as HTML for a notebook or a report."""
+"""The main numbers of a result, as text for a terminal and as HTML for a notebook or a report."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -19,10 +19,8 @@ Grid = list[list[str]]
 """Rows of cells. The first row has the headings, and the first column the interventions."""
 
 
-@dataclass(frozen=True)
-class Section:
-    title: str
-    grids: list[Grid]
+Section = tuple[str, list[Grid]]
+"""A title, and the grids under it."""
 
 
 @dataclass(frozen=True)
@@ -31,13 +29,15 @@ class Summary:
     sections: list[Section]
 
     def text(self) -> str:
-        tables = (x.title + "\n" + "\n\n".join(map(_aligned, x.grids)) for x in self.sections)
+        tables = (
+            f"{title}\n" + "\n\n".join(map(_aligned, grids)) for title, grids in self.sections
+        )
         return "\n\n".join(["\n".join(self.lines), *tables])
 
     def html(self) -> str:
         parts = ["<p>" + "<br>".join(map(escape, self.lines)) + "</p>"]
-        for section in self.sections:
-            parts += [f"<p><b>{escape(section.title)}</b></p>", *map(_tagged, section.grids)]
+        for title, grids in self.sections:
+            parts += [f"<p><b>{escape(title)}</b></p>", *map(html_table, grids)]
         # These classes stop a notebook from reading dollar signs as mathematics.
         return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
 
@@ -52,14 +52,16 @@ def summary(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> Summa
         suffix = "" if group is None else f", where `{estimator['by']}` is {group}"
         for state in estimates["state"].unique():
             for time in times:
-                title = f"{quantity(run, state)} after {counted(time, 'period')}{suffix}"
-                sections.append(_curve_table(title, within, state, time))
-            sections += _hazard_ratios(run, where(within["contrasts"], state=state), state, suffix)
-        if "time_in_state" in within:
+                title = f"{estimand(run, state)} after {counted(time, 'period')}{suffix}"
+                sections.append((title, _effect_grids(within, state, time)))
+            ratios = where(within["contrasts"], state=state, measure="hazard_ratio")
+            for reference, rows in ratios.groupby("reference", sort=False):
+                title = f"{hazard_ratio_name(run)} of {state}, against {reference!s}{suffix}"
+                spans = [f"periods {a + 1}-{b}" for a, b in rows[["from_time", "time"]].to_numpy()]
+                sections.append((title, [_pivoted(rows, spans)]))
+        if (means := within.get("time_in_state")) is not None:
             title = f"Mean periods in each state, of {run['cohort']['periods']}{suffix}"
-            sections.append(
-                _crossed(title, within["time_in_state"], list(within["time_in_state"]["state"]))
-            )
+            sections.append((title, [_pivoted(means, list(means["state"]))]))
     cohort = cohort_line(run["cohort"], run["study"]["outcome"]["type"])
     return Summary([cohort, *_method_lines(run)], sections)
 
@@ -84,17 +86,21 @@ def _method_lines(run: Mapping[str, Any]) -> list[str]:
     )
     if estimator["method"] == "nice":
         line += f", {estimator['simulations']:,} simulated people"
-    limits = f"In brackets: {inference['level'] * 100:g}% limits from"
+    legend = f"In brackets: {confidence_level(run['study'])} confidence intervals from"
     if inference["method"] == "sandwich":
-        return [f"{line}.", f"{limits} the sandwich."]
+        return [f"{line}.", f"{legend} the sandwich."]
     if inference["method"] == "bootstrap":
         kind = "Wald" if inference["interval"] == "wald" else "percentile"
         replicates = f"{inference['replicates']:,} bootstrap replicates"
-        return [f"{line}.", f"{limits} {replicates} ({kind}; {run['failed_replicates']} failed)."]
+        return [f"{line}.", f"{legend} {replicates} ({kind}; {run['failed_replicates']} failed)."]
     return [f"{line}."]
 
 
-def quantity(run: Mapping[str, Any], state: str) -> str:
+def confidence_level(study: Mapping[str, Any]) -> str:
+    return f"{study['inference']['level'] * 100:g}%"
+
+
+def estimand(run: Mapping[str, Any], state: str) -> str:
     outcome = run["study"]["outcome"]
     if outcome["type"] == "multistate":
         return f"Share with {outcome['column']} = {state}"
@@ -103,83 +109,74 @@ def quantity(run: Mapping[str, Any], state: str) -> str:
 
 def hazard_ratio_name(run: Mapping[str, Any]) -> str:
     study = run["study"]
-    rivals = competing_column(study) or len(study["outcome"]["terminal"]) > 1
-    return "Subdistribution hazard ratio" if rivals else "Hazard ratio"
+    has_competing = competing_column(study) or len(study["outcome"]["terminal"]) > 1
+    return "Subdistribution hazard ratio" if has_competing else "Hazard ratio"
 
 
 def competing_column(study: Mapping[str, Any]) -> str | None:
-    """Unless the competing event is treated as censoring."""
+    """The competing event's column, or None if there is none or it is treated as censoring."""
     competing = study["competing"]
     return competing["column"] if competing and not competing["eliminate"] else None
 
 
 def where(table: pd.DataFrame, **labels: object) -> pd.DataFrame:
+    """The rows with these labels, ignoring any column that the table lacks."""
     for name, label in labels.items():
         table = table[table[name] == label] if name in table else table
     return table
 
 
-def _curve_table(title: str, tables: Mapping[str, pd.DataFrame], state: str, time: int) -> Section:
+def _effect_grids(tables: Mapping[str, pd.DataFrame], state: str, time: int) -> list[Grid]:
+    """A grid of contrasts for each reference. The first has the estimates too."""
     estimates = where(tables["estimates"], state=state, time=time)
     contrasts = where(tables["contrasts"], state=state, time=time)
-    names, blocks = list(estimates["intervention"]), []
-    columns = {"estimate": cells(estimates)}
+    grids, columns = [], {"estimate": cells(estimates)}
     for reference in contrasts["reference"].unique():
         for measure, heading in _MEASURES.items():
             found = where(contrasts, reference=reference, measure=measure)
             if found["estimate"].notna().any():
-                columns[heading] = cells(found, with_limits=measure != "nnt")
+                columns[heading] = cells(found, with_interval=measure != "nnt")
         columns.setdefault("difference", {})[reference] = "reference"
-        blocks.append(_grid(names, columns))
+        grids.append(_grid(estimates, columns))
         columns = {}
-    return Section(title, blocks or [_grid(names, columns)])
+    return grids or [_grid(estimates, columns)]
 
 
-def _hazard_ratios(
-    run: Mapping[str, Any], contrasts: pd.DataFrame, state: str, suffix: str
-) -> Iterator[Section]:
-    kind, ratios = hazard_ratio_name(run), where(contrasts, measure="hazard_ratio")
-    for reference in ratios["reference"].unique():
-        found = where(ratios, reference=reference)
-        spans = [
-            f"periods {a + 1}-{b}" for a, b in zip(found["from_time"], found["time"], strict=True)
-        ]
-        yield _crossed(f"{kind} of {state}, against {reference}{suffix}", found, spans)
+def _pivoted(table: pd.DataFrame, headings: Sequence[str]) -> Grid:
+    """A column for each distinct heading. `headings` has one for each row of the table."""
+    columns = table.groupby(pd.Index(headings), sort=False)
+    return _grid(table, {str(heading): cells(rows) for heading, rows in columns})
 
 
-def _crossed(title: str, table: pd.DataFrame, headings: Sequence[str]) -> Section:
-    columns = {
-        str(name): cells(rows) for name, rows in table.groupby(pd.Index(headings), sort=False)
-    }
-    return Section(title, [_grid(list(table["intervention"].unique()), columns)])
+def cells(table: pd.DataFrame, with_interval: bool = True) -> dict[str, str]:
+    """Each intervention's estimate as text, with its confidence interval in brackets.
 
-
-def cells(table: pd.DataFrame, with_limits: bool = True) -> dict[str, str]:
-    """By intervention, to three digits of the largest, or more to show two of the widest limits."""
-
-    def places_for(digits: int, values: "pd.Series[float]") -> int | None:
-        largest = max(filter(math.isfinite, values.abs()), default=0)
-        return min(max(digits - 1 - math.floor(math.log10(largest)), 0), 6) if largest else None
-
-    own, of_limits = (
-        places_for(3, table["estimate"]),
-        places_for(2, table["upper"] - table["lower"]),
+    All have the decimal places that show three digits of the largest estimate, and up to two more
+    if the widest interval needs them to show two digits of its width.
+    """
+    for_estimates = _decimal_places(3, table["estimate"])
+    for_intervals = _decimal_places(2, table["upper"] - table["lower"]) or 0
+    places = (
+        3 if for_estimates is None else min(max(for_estimates, for_intervals), for_estimates + 2)
     )
-    places = 3 if own is None else min(max(own, of_limits or 0), own + 2)
 
-    def figure(value: float) -> str:
+    def text(value: float) -> str:
         return "" if math.isnan(value) else f"{value:z,.{places}f}"
 
-    found = {}
-    for name, estimate, lower, upper in table[
-        ["intervention", "estimate", "lower", "upper"]
-    ].to_numpy():
-        bounded = with_limits and not (math.isnan(lower) and math.isnan(upper))
-        found[name] = figure(estimate) + (f" ({figure(lower)}, {figure(upper)})" if bounded else "")
+    rows, found = table[["intervention", "estimate", "lower", "upper"]].to_numpy(), {}
+    for name, estimate, lower, upper in rows:
+        bounded = with_interval and not (math.isnan(lower) and math.isnan(upper))
+        found[name] = text(estimate) + (f" ({text(lower)}, {text(upper)})" if bounded else "")
     return found
 
 
-def _grid(names: Sequence[str], columns: Mapping[str, Mapping[str, str]]) -> Grid:
+def _decimal_places(digits: int, values: "pd.Series[float]") -> int | None:
+    largest = max(filter(math.isfinite, values.abs()), default=0)
+    return min(max(digits - 1 - math.floor(math.log10(largest)), 0), 6) if largest else None
+
+
+def _grid(table: pd.DataFrame, columns: Mapping[str, Mapping[str, str]]) -> Grid:
+    names = table["intervention"].unique()
     rows = [[name, *(column.get(name, "") for column in columns.values())] for name in names]
     return [["intervention", *columns], *rows]
 
@@ -190,7 +187,7 @@ def _aligned(grid: Grid) -> str:
     return "\n".join("  " + line.rstrip() for line in lines)
 
 
-def _tagged(grid: Grid) -> str:
+def html_table(grid: Grid) -> str:
     head, *body = (
         "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
         for row, tag in zip(grid, ["th"] + ["td"] * (len(grid) - 1), strict=True)

@@ -17,15 +17,15 @@ def cross_checks(study: Sections) -> Iterator[str]:
     yield from {"nice": _nice, "ice": _ice, "baseline": _baseline}[study.estimator.method](study)
 
 
-def _keys_of_a_row(study: Sections) -> list[str]:
-    data = study.data
-    return [name for name in (data.id, data.time if data.names_the_period else None) if name]
+def _fixed_columns(study: Sections) -> list[str]:
+    """The columns of the id, the period and the events."""
+    data, events = study.data, [study.outcome, study.competing, study.censoring]
+    names = [data.id, data.time if data.names_the_period else None]
+    return list(filter(None, [*names, *(event.column for event in events if event)]))
 
 
 def _names(study: Sections) -> Iterator[str]:
-    events = [study.outcome, study.competing, study.censoring]
-    roles = [*_keys_of_a_row(study), *study.variables]
-    roles += [event.column for event in events if event and event.column]
+    roles = [*_fixed_columns(study), *study.variables]
     groups = {"columns": roles, "[derive]": list(study.derive), "[terms]": list(study.terms)}
     made = [*study.records, *(event.column for event in study.dated_events)]
     made += {name.casefold() for name in study.derive}
@@ -35,10 +35,8 @@ def _names(study: Sections) -> Iterator[str]:
         for name, count in Counter(name.casefold() for name in names).items():
             if count > 1:
                 yield f"`{name}` is named twice among the study's {place}. Give it one role."
-    order = study.estimator.order
-    if order is not None and sorted(map(str.casefold, order)) != sorted(
-        map(str.casefold, study.variables)
-    ):
+    order, declared = study.estimator.order, sorted(map(str.casefold, study.variables))
+    if order is not None and sorted(map(str.casefold, order)) != declared:
         yield f"`estimator.order` must name each variable once: {listed(study.variables, 99)}."
 
 
@@ -65,10 +63,8 @@ def _layout(study: Sections) -> Iterator[str]:
                 f"[records.{event.column}] cannot be an event's `column`. Give it "
                 f'`summary = "first_date"`, and write date = "{event.column}" for the event.'
             )
-    events = filter(None, [study.outcome, study.competing, study.censoring])
-    fixed = [*_keys_of_a_row(study), *(event.column for event in events if event.column)]
     for name in study.missing:
-        if name.casefold() in map(str.casefold, fixed):
+        if name.casefold() in map(str.casefold, _fixed_columns(study)):
             yield (
                 f"[missing] cannot apply to `{name}`: it is not for the id, the period or an "
                 "event. A missing outcome already means censoring."
@@ -84,9 +80,8 @@ def _interventions(study: Sections) -> Iterator[str]:
     known = [NATURAL, *study.interventions]
     for name in study.estimator.references:
         if name not in known:
-            yield f"`estimator.reference` names no intervention: `{name}`. " + suggestion(
-                name, known
-            )
+            hint = suggestion(name, known)
+            yield f"`estimator.reference` names no intervention: `{name}`. {hint}"
 
 
 def _outcome(study: Sections) -> Iterator[str]:
@@ -115,8 +110,7 @@ def _outcome(study: Sections) -> Iterator[str]:
         if learner and (estimator.method != "ice" or place not in regressions):
             yield (
                 f"[{place}] has a scikit-learn fitter, which cannot run in SQL simulation. "
-                "Learners "
-                'fit the outcome and competing regressions of `method = "ice"` only.'
+                'Learners fit the outcome and competing regressions of `method = "ice"` only.'
             )
     if study.sampling and outcome.type == "continuous":
         yield "[sampling] keeps the cases, and a continuous outcome has none. Remove [sampling]."
@@ -124,12 +118,12 @@ def _outcome(study: Sections) -> Iterator[str]:
 
 def _sandwich(study: Sections) -> Iterator[str]:
     sections = filter(None, [study.outcome, study.competing_risk])
-    beyond = {
+    unsupported = {
         "`nice`": study.estimator.method == "nice",
         "a Cox hazard": study.estimator.hazard == "cox",
         "a scikit-learn fitter": any(not isinstance(section.fitter, str) for section in sections),
     }
-    for what, used in beyond.items():
+    for what, used in unsupported.items():
         if used:
             yield f'The sandwich does not apply to {what}. Set `inference.method = "bootstrap"`.'
 

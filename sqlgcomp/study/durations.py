@@ -10,7 +10,7 @@ _UNITS = {"day": (1, False), "week": (7, False), "month": (1, True), "year": (12
 class Duration:
     count: int
     in_months: bool = False
-    """Whether it counts calendar months, and not days."""
+    """Whether `count` is in calendar months, and not in days."""
 
     @classmethod
     def read(cls, written: str, key: str, least: int = 1) -> "Duration":

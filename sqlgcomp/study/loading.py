@@ -23,7 +23,7 @@ def load_study(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> S
     for override in overrides:
         _merge(keys, _parse_override(override))
     _resolve_paths(keys, file.absolute().parent)
-    return Study(**_composed(keys))
+    return Study(**_normalised(keys))
 
 
 def _resolve_paths(keys: dict[str, Any], folder: Path) -> None:
@@ -38,18 +38,19 @@ def _resolve_paths(keys: dict[str, Any], folder: Path) -> None:
 
 
 def _section(keys: dict[str, Any], name: str) -> dict[str, Any]:
-    """Whatever is not a section is left for the schema to refuse."""
+    """The section `name`, or an empty dict. The schema will refuse a value of another type."""
     return keys[name] if isinstance(keys.get(name), dict) else {}
 
 
 def _read(file: Path) -> dict[str, Any]:
     try:
         content = file.read_bytes()
+        text = decoded(content, encoding_of(content))
     except OSError as error:
         raise StudyError(f"Cannot read the study file {file}: {error.strerror}.") from None
-    text = _PATH.sub(
-        _with_slashes, _decode(content, file).replace("\r\n", "\n").replace("\r", "\n")
-    )
+    except UnicodeError:
+        raise StudyError(f"{file} is not UTF-8 text. Save it as UTF-8.") from None
+    text = _PATH.sub(_with_slashes, re.sub(r"\r\n?", "\n", text))
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -58,25 +59,18 @@ def _read(file: Path) -> dict[str, Any]:
         raise StudyError(f"{file} is not valid TOML: {error}.{hint}") from None
 
 
-def _decode(content: bytes, file: Path) -> str:
-    try:
-        return decoded(content, encoding_of(content))
-    except UnicodeError:
-        raise StudyError(f"{file} is not UTF-8 text. Save it as UTF-8.") from None
-
-
 def _with_slashes(path: re.Match[str]) -> str:
-    r"""TOML would refuse "data\visits.csv", and put a line break in "data\new.csv"."""
+    r"""Mend a Windows path: TOML refuses "a\visits.csv", and reads a newline in "a\new.csv"."""
     is_escaped = "\\" not in re.sub(r"\\\\|\\u[0-9a-fA-F]{4}", "", path[0])
     return path[0] if is_escaped else path[0].replace("\\", "/")
 
 
-def _composed(value: Any) -> Any:
-    """Accents in one form, as the data's are. Paths are not text by now, and stay as they are."""
+def _normalised(value: Any) -> Any:
+    """All text in Unicode's composed form (NFC), as the data's is. A Path stays as it is."""
     if isinstance(value, dict):
-        return {_composed(key): _composed(inner) for key, inner in value.items()}
+        return {_normalised(key): _normalised(inner) for key, inner in value.items()}
     if isinstance(value, list):
-        return [_composed(inner) for inner in value]
+        return [_normalised(inner) for inner in value]
     return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
 
 

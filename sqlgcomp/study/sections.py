@@ -18,6 +18,16 @@ Value = StrictBool | float | str
 Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
 Simulations = Annotated[int, Field(ge=1, le=100_000_000)]
 Ratio = Annotated[float, Field(ge=1)]
+Family = Literal[
+    "binary",
+    "absorbing",
+    "categorical",
+    "normal",
+    "lognormal",
+    "zero_inflated",
+    "truncated_normal",
+    "count",
+]
 T = TypeVar("T")
 NonEmpty = Annotated[tuple[T, ...], Field(min_length=1)]
 
@@ -52,19 +62,7 @@ class Modelled(Section):
 class Variable(Modelled):
     """A time-varying covariate or treatment, and its model."""
 
-    family: (
-        Literal[
-            "binary",
-            "absorbing",
-            "categorical",
-            "normal",
-            "lognormal",
-            "zero_inflated",
-            "truncated_normal",
-            "count",
-        ]
-        | None
-    ) = None
+    family: Family | None = None
     observed: str | None = None
     first: Literal["data", "model"] = "data"
     clip: StrictBool = True

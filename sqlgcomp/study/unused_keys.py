@@ -7,10 +7,11 @@ from sqlgcomp.study.schema import Study
 
 def unused_keys(study: Study) -> Iterator[str]:
     estimator, inference = study.estimator, study.inference
-    idle: dict[str, list[str]] = {}
+    unused: dict[str, list[str]] = {}
 
-    def note(reason: str, section: str, keys: list[str]) -> None:
-        idle.setdefault(reason, []).extend(f"`{section}.{key}`" for key in keys)
+    def note(needed: str, place: str, keys: list[str]) -> None:
+        for key in keys:
+            unused.setdefault(needed, []).append(f"`{place}.{key}`")
 
     if estimator.method != "nice":
         note('`estimator.method = "nice"`', "estimator", estimator.given("simulations", "order"))
@@ -18,16 +19,12 @@ def unused_keys(study: Study) -> Iterator[str]:
     if inference.method == "none":
         note("an `inference.method`", "inference", inference.given(*type(inference).model_fields))
     if inference.method == "sandwich":
-        note(
-            '`inference.method = "bootstrap"`',
-            "inference",
-            inference.given("replicates", "resampling"),
-        )
+        keys = inference.given("replicates", "resampling")
+        note('`inference.method = "bootstrap"`', "inference", keys)
     if study.competing and study.competing.eliminate:
         note("`competing.eliminate = false`", "competing", study.competing.given("model", "when"))
     for name, records in study.records.items():
         if not records.reads_values:
             note("a `summary` that reads values", f"records.{name}", records.given("value"))
-    for reason, keys in idle.items():
-        if keys:
-            yield f"Not used without {reason}: {', '.join(keys)}."
+    for needed, keys in unused.items():
+        yield f"Not used without {needed}: {', '.join(keys)}."

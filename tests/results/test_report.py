@@ -191,7 +191,7 @@ def test_support_omits_small_cells_and_rounds_the_rest(result):
         ({"sampling": {"controls_per_case": 5}}, "5 controls a case, drawn without", "by period"),
         (
             {"inference": {"method": "sandwich", "level": 0.9, "cluster": "clinic", "bands": True}},
-            "Wald 90% limits.*clusters of `clinic`.*bands",
+            "Wald 90% confidence intervals.*clusters of `clinic`.*bands",
             "bootstrap",
         ),
         ({"inference": {"cluster": "clinic", "bands": True}}, "No confidence", "clinic|bands"),

@@ -2,8 +2,9 @@
 
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -30,46 +31,78 @@ class Canvas(Figure):
         return image.getvalue()
 
 
-def panels(
-    titles: Sequence[str], height: float | None = None, scales: Sequence[object] = ()
-) -> tuple[Figure, list[Axes]]:
-    """A titled panel for each. With a `height`, in inches, they are stacked in one column.
-
-    Panels with equal entries in `scales` share their vertical axis.
-    """
-    count = len(titles)
-    if count > _MOST_PANELS:
-        raise TooManyPanels(
-            f"This plot would have {count} panels, and {_MOST_PANELS} is the most. Choose a "
-            "`state`, a `group` or fewer `interventions`."
-        )
-    columns = 1 if height else {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}.get(count, 4)
-    rows = math.ceil(count / columns)
-    letters = _LETTERS_ACROSS // columns - (30 if height else 0)
-    height = height or _PANEL_HEIGHTS[columns] + (0.6 if count == 3 else 0)
-    figure = Canvas(
-        figsize=(WIDTH, rows * height + 0.6), layout=ConstrainedLayoutEngine(w_pad=0.06, h_pad=0.06)
-    )
-    grid, found = figure.add_gridspec(rows, columns), list[Axes]()
-    scales = scales or range(count)
-    for place, title in enumerate(titles):
-        first = scales.index(scales[place])
-        axes = figure.add_subplot(grid[place], sharey=found[first] if first < place else None)
-        repeats = place % columns and scales[place] == scales[place - 1]
-        # A title with a set height spares matplotlib a search for what it might overlap.
-        text = wrapped(title, letters)
-        axes.set_title(text, loc="left", y=1, fontsize=SMALL if columns > 2 else NORMAL)
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.tick_params(labelsize=SMALL, length=2.5, labelleft=not repeats)
-        axes.locator_params(nbins=7 if columns < 3 else 5, steps=[1, 2, 5, 10])
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter(StrMethodFormatter("{x:z,.8g}"))
-        found.append(axes)
-    return figure, found
-
-
 class TooManyPanels(StudyError):
-    """Nobody could read the figure."""
+    """The figure would have too many panels to read."""
+
+
+class Panels:
+    """A figure under construction, with a panel for each title and its rows.
+
+    With a `height`, in inches, the panels are stacked in one column. Panels with equal entries in
+    `scales` share their vertical axis. Iterating gives each panel's axes and rows.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[tuple[str, pd.DataFrame]],
+        height: float | None = None,
+        scales: Sequence[object] = (),
+    ) -> None:
+        count = len(parts)
+        if count > _MOST_PANELS:
+            raise TooManyPanels(
+                f"This plot would have {count} panels, and {_MOST_PANELS} is the most. Choose a "
+                "`state`, a `group` or fewer `interventions`."
+            )
+        columns = 1 if height else {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}.get(count, 4)
+        rows = math.ceil(count / columns)
+        letters = _LETTERS_ACROSS // columns - (30 if height else 0)
+        height = height or _PANEL_HEIGHTS[columns] + (0.6 if count == 3 else 0)
+        layout = ConstrainedLayoutEngine(w_pad=0.06, h_pad=0.06)
+        self.figure = figure = Canvas(figsize=(WIDTH, rows * height + 0.6), layout=layout)
+        self.tables = [table for _, table in parts]
+        self.legend: dict[str, Artist] = {}
+        grid, scales = figure.add_gridspec(rows, columns), scales or range(count)
+        for place, (title, _) in enumerate(parts):
+            first = scales.index(scales[place])
+            axes = figure.add_subplot(
+                grid[place], sharey=figure.axes[first] if first < place else None
+            )
+            repeats = place % columns and scales[place] == scales[place - 1]
+            # A title with a set height spares matplotlib a search for what it might overlap.
+            text = wrapped(title, letters)
+            axes.set_title(text, loc="left", y=1, fontsize=SMALL if columns > 2 else NORMAL)
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.tick_params(labelsize=SMALL, length=2.5, labelleft=not repeats)
+            axes.locator_params(nbins=7 if columns < 3 else 5, steps=[1, 2, 5, 10])
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_formatter(StrMethodFormatter("{x:z,.8g}"))
+
+    def __iter__(self) -> Iterator[tuple[Axes, pd.DataFrame]]:
+        return zip(self.figure.axes, self.tables, strict=True)
+
+    def finish(self, xlabel: str, ylabel: str = "") -> Figure:
+        self.figure.supxlabel(xlabel, fontsize=NORMAL)
+        if ylabel:
+            self.figure.supylabel(ylabel, fontsize=NORMAL)
+        if labels := [wrapped(label, 40) for label in self.legend]:
+            widest = max(len(line) for label in labels for line in label.split("\n"))
+            in_one_row = sum(len(label) + 9 for label in labels) <= 100
+            legend = self.figure.legend(
+                list(self.legend.values()),
+                # matplotlib 3.9 leaves out a label that starts with an underscore.
+                ["-"] * len(labels),
+                loc="outside upper center",
+                ncols=len(labels) if in_one_row else 110 // (widest + 9),
+                fontsize=NORMAL,
+                frameon=False,
+                handlelength=3,
+                columnspacing=1.4,
+            )
+            for text, label in zip(legend.get_texts(), labels, strict=True):
+                text.set_text(label)
+        keep_literal(self.figure)
+        return self.figure
 
 
 def time_axis(axes: Axes, first: float, last: float) -> None:
@@ -87,30 +120,3 @@ def ratio_ticks(axis: Axis) -> None:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 200 else (1,)))
     axis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(NullLocator())
-
-
-def finished(
-    figure: Figure, across: str, upward: str = "", legend: Mapping[str, Artist] | None = None
-) -> Figure:
-    figure.supxlabel(across, fontsize=NORMAL)
-    if upward:
-        figure.supylabel(upward, fontsize=NORMAL)
-    if legend:
-        labels = [wrapped(label, 40) for label in legend]
-        widest = max(len(line) for label in labels for line in label.split("\n"))
-        in_one_row = sum(len(label) + 9 for label in labels) <= 100
-        key = figure.legend(
-            list(legend.values()),
-            # matplotlib 3.9 leaves out a label that starts with an underscore.
-            ["-"] * len(labels),
-            loc="outside upper center",
-            ncols=len(labels) if in_one_row else 110 // (widest + 9),
-            fontsize=NORMAL,
-            frameon=False,
-            handlelength=3,
-            columnspacing=1.4,
-        )
-        for text, label in zip(key.get_texts(), labels, strict=True):
-            text.set_text(label)
-    keep_literal(figure)
-    return figure

@@ -3,10 +3,10 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from sqlgcomp.results.plots.canvas import finished, ratio_ticks
+from sqlgcomp.results.plots.canvas import ratio_ticks
 from sqlgcomp.results.plots.forest import draw_forest, on_log_scale
 from sqlgcomp.results.plots.lettering import wrapped
-from sqlgcomp.results.plots.lines import draw_lines, limits_note
+from sqlgcomp.results.plots.lines import draw_lines, interval_note
 from sqlgcomp.results.plots.styles import GREY
 from sqlgcomp.results.plots.view import View
 from sqlgcomp.study.schema import NATURAL, OBSERVED
@@ -18,11 +18,11 @@ def curves(view: View) -> Figure:
         return draw_forest(view, table, "estimate")
     if outcome == "survival":
         table = _from_zero(table)
-    figure, legend, shared = draw_lines(view, table, [NATURAL, OBSERVED])
-    for axes in figure.axes:
+    panels, shared = draw_lines(view, table, [NATURAL, OBSERVED])
+    for axes, _ in panels:
         axes.set_ylim(bottom=0)
-    upward = wrapped(shared, 45) or ("Risk" if outcome == "survival" else "Share")
-    return finished(figure, view.time_name + limits_note(view, table), upward, legend)
+    ylabel = wrapped(shared, 45) or ("Risk" if outcome == "survival" else "Share")
+    return panels.finish(view.time_name + interval_note(view, table), ylabel)
 
 
 def contrasts(view: View) -> Figure:
@@ -30,15 +30,14 @@ def contrasts(view: View) -> Figure:
     if table["time"].nunique() == 1:
         return draw_forest(view, table, measure)
     ratio = measure == "ratio"
-    figure, legend, shared = draw_lines(view, on_log_scale(table) if ratio else table)
-    for axes in figure.axes:
+    panels, shared = draw_lines(view, on_log_scale(table) if ratio else table)
+    for axes, _ in panels:
         axes.axhline(int(ratio), color=GREY, linewidth=0.8, zorder=1)
-    for axes in figure.axes if ratio else ():
-        axes.set_yscale("log")
-    for axes in figure.axes if ratio else ():
-        ratio_ticks(axes.yaxis)
-    upward = view.measure_name(measure) + (f" in {shared[0].lower()}{shared[1:]}" if shared else "")
-    return finished(figure, view.time_name + limits_note(view, table), wrapped(upward, 50), legend)
+        if ratio:
+            axes.set_yscale("log")
+            ratio_ticks(axes.yaxis)
+    ylabel = view.measure_name(measure) + (f" in {shared[0].lower()}{shared[1:]}" if shared else "")
+    return panels.finish(view.time_name + interval_note(view, table), wrapped(ylabel, 50))
 
 
 def _from_zero(table: pd.DataFrame) -> pd.DataFrame:

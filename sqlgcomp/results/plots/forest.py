@@ -1,4 +1,4 @@
-"""A row for each intervention at one time: its value, its limits, and the same in figures."""
+"""A forest plot: each intervention's value and confidence interval at one time."""
 
 import numpy as np
 import pandas as pd
@@ -6,11 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sqlgcomp.errors import counted
-from sqlgcomp.results.plots.canvas import SMALL, finished, panels, ratio_ticks
+from sqlgcomp.results.plots.canvas import SMALL, Panels, ratio_ticks
 from sqlgcomp.results.plots.lettering import wrapped
 from sqlgcomp.results.plots.styles import BLUE, GREY
-from sqlgcomp.results.plots.view import Labels, View, chosen, split
-from sqlgcomp.results.summary import cells
+from sqlgcomp.results.plots.view import View, chosen
+from sqlgcomp.results.summary import cells, confidence_level
 
 _NO_EFFECT = {"difference": 0, "ratio": 1, "hazard_ratio": 1}
 _LABEL_WIDTH = 36
@@ -28,26 +28,26 @@ def forest(view: View) -> Figure:
 
 def draw_forest(view: View, table: pd.DataFrame, measure: str) -> Figure:
     hazards, ratio = measure == "hazard_ratio", _NO_EFFECT.get(measure) == 1
-    parts = list(split(table, "group", "reference", "state", "from_time", "time"))
-    titles = [_span_title(view, x) if hazards else view.title(x) for x, _ in parts]
-    figure, found = panels(titles, rows_height(table))
-    for axes, (_, rows) in zip(found, parts, strict=True):
-        if axes is not found[0]:
-            axes.sharex(found[0])
+    span = ("from_time", "time") if hazards else ()
+    panels = Panels(view.parts(table, "group", "reference", "state", *span), rows_height(table))
+    first = panels.figure.axes[0]
+    for axes, rows in panels:
+        if axes is not first:
+            axes.sharex(first)
         _draw(axes, on_log_scale(rows) if ratio else rows, list(cells(rows).values()))
         if measure in _NO_EFFECT:
             axes.axvline(_NO_EFFECT[measure], color=GREY, linewidth=0.8, zorder=1)
     if ratio:
-        found[0].set_xscale("log")
-        ratio_ticks(found[0].xaxis)
-    across = view.measure_name(measure)
-    across += "" if hazards else f" after {counted(table['time'].max(), 'period')}"
-    limits = f", with {view.level} limits" if table["lower"].notna().any() else ""
-    return finished(figure, across + limits)
+        first.set_xscale("log")
+        ratio_ticks(first.xaxis)
+    xlabel = view.measure_name(measure)
+    xlabel += "" if hazards else f" after {counted(table['time'].max(), 'period')}"
+    interval = f", with {confidence_level(view.study)} CI" if table["lower"].notna().any() else ""
+    return panels.finish(xlabel + interval)
 
 
 def on_log_scale(table: pd.DataFrame) -> pd.DataFrame:
-    """Without the values that such a scale cannot hold."""
+    """The table with blanks for the values that a log scale cannot show."""
     names = table.columns.intersection(["estimate", "lower", "upper", "band_lower", "band_upper"])
     return table.assign(
         **{x: table[x].where(table[x].between(0, np.inf, "neither")) for x in names}
@@ -68,18 +68,13 @@ def name_rows(axes: Axes, names: pd.Series) -> None:
     axes.spines["left"].set_visible(False)
 
 
-def _span_title(view: View, labels: Labels) -> str:
-    rest = view.title({name: x for name, x in labels.items() if name != "state"})
-    return f"{labels['state']} in periods {labels['from_time'] + 1}-{labels['time']}, {rest}"
-
-
-def _draw(axes: Axes, rows: pd.DataFrame, figures: list[str]) -> None:
+def _draw(axes: Axes, rows: pd.DataFrame, texts: list[str]) -> None:
     places = np.arange(len(rows))
     axes.hlines(places, rows["lower"], rows["upper"], color=BLUE, linewidth=1.4)
     axes.plot(rows["estimate"], places, "s", color=BLUE, markersize=4.5)
     name_rows(axes, rows["intervention"])
     axes.grid(axis="y", color="0.92", linewidth=0.6)
     axes.set_axisbelow(True)
-    for place, text in enumerate(figures):
+    for place, text in enumerate(texts):
         where = axes.get_yaxis_transform()
         axes.text(1.03, place, text or "no value", transform=where, va="center", fontsize=SMALL)

@@ -13,11 +13,11 @@ from sqlgcomp.results.plots.forest import forest
 from sqlgcomp.results.plots.states import states
 from sqlgcomp.results.plots.view import View
 
-_OF_CONTRASTS = ("interventions", "state", "group", "reference", "measure")
+_CONTRAST_CHOICES = ("interventions", "state", "group", "reference", "measure")
 KINDS: dict[str, tuple[Callable[[View], Figure], tuple[str, ...]]] = {
     "curves": (curves, ("interventions", "state", "group")),
-    "contrasts": (contrasts, _OF_CONTRASTS),
-    "forest": (forest, (*_OF_CONTRASTS, "time")),
+    "contrasts": (contrasts, _CONTRAST_CHOICES),
+    "forest": (forest, (*_CONTRAST_CHOICES, "time")),
     "states": (states, ("interventions", "group")),
     "natural_course": (diagnostics.natural_course, ()),
     "support": (diagnostics.support, ("interventions",)),

@@ -12,7 +12,7 @@ _MOST_LINES = 4
 
 
 def wrapped(label: str, width: int) -> str:
-    """In lines that break after a space or an underscore, where there is one."""
+    """The label in lines of `width`, broken after a space or an underscore where possible."""
     # No font draws a control character, and an SVG file may not hold one.
     text = "".join(" " if unicodedata.category(x) in ("Cc", "Cn") else x for x in label)
     lines = [""]

@@ -1,34 +1,34 @@
-"""A line over time for each intervention, with its limits."""
+"""A line over time for each intervention, with its confidence interval."""
 
 from collections.abc import Sequence
 
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from sqlgcomp.results.plots.canvas import panels, time_axis
-from sqlgcomp.results.plots.styles import FIXED, OWN, Style, line_style, styles_of
+from sqlgcomp.results.plots.canvas import Panels, time_axis
+from sqlgcomp.results.plots.styles import BUILT_IN, USER_DEFINED, Style, line_style, styles_of
 from sqlgcomp.results.plots.view import View, split
+from sqlgcomp.results.summary import confidence_level
 from sqlgcomp.study.schema import NATURAL, OBSERVED
 
 
-def draw_lines(
-    view: View, table: pd.DataFrame, anchors: Sequence[str] = ()
-) -> tuple[Figure, dict[str, Artist], str]:
-    """Returns the figure, its legend's entries, and a title that all of its panels share, if any.
+def draw_lines(view: View, table: pd.DataFrame, anchors: Sequence[str] = ()) -> tuple[Panels, str]:
+    """Returns the panels, and the title that they all share, if any.
 
     Where interventions are too many to tell apart, each gets a panel, beside the `anchors`.
     """
     names = list(table["intervention"].unique())
-    crowded = len(set(names) - set(FIXED)) > len(OWN)
+    crowded = len(set(names) - set(BUILT_IN)) > len(USER_DEFINED)
     anchors = [name for name in anchors if name in names][:2]
     styles = styles_of(names, view.study["interventions"])
-    facets = [(view.title(x), rows) for x, rows in split(table, "group", "reference", "state")]
+    facets = view.parts(table, "group", "reference", "state")
     shared = facets[0][0] if len(facets) == 1 else ""
     parts = [("" if shared else title, rows) for title, rows in facets]
     if crowded:
-        styles = dict.fromkeys(names, OWN[0]) | dict(zip(anchors, FIXED.values(), strict=False))
+        styles = dict.fromkeys(names, USER_DEFINED[0]) | dict(
+            zip(anchors, BUILT_IN.values(), strict=False)
+        )
         parts = [
             (
                 f"{name}: {title}" if title else name,
@@ -39,17 +39,18 @@ def draw_lines(
             if name not in anchors
         ]
     scales = [rows["state"].iloc[0] if "state" in rows else "" for _, rows in parts]
-    figure, found = panels([title for title, _ in parts], scales=scales)
-    legend = {}
-    for axes, (_, rows) in zip(found, parts, strict=True):
+    panels = Panels(parts, scales=scales)
+    for axes, rows in panels:
         for labels, curve in split(rows, "intervention"):
             name = labels["intervention"]
             line = _draw(axes, curve, styles[name], name)
-            legend["the panel's intervention" if crowded and name not in anchors else name] = line
+            if anchors or not crowded:
+                is_own = crowded and name not in anchors
+                panels.legend["the panel's intervention" if is_own else name] = line
         time_axis(axes, table["time"].min(), table["time"].max())
         axes.grid(axis="y", color="0.92", linewidth=0.6)
         axes.set_axisbelow(True)
-    return figure, legend if anchors or not crowded else {}, shared
+    return panels, shared
 
 
 def _draw(axes: Axes, curve: pd.DataFrame, style: Style, name: str) -> Artist:
@@ -64,11 +65,12 @@ def _draw(axes: Axes, curve: pd.DataFrame, style: Style, name: str) -> Artist:
     return line
 
 
-def limits_note(view: View, table: pd.DataFrame) -> str:
-    """A line to put under an axis's name."""
+def interval_note(view: View, table: pd.DataFrame) -> str:
+    """A line for the horizontal axis's label, which says what the shading and thin lines are."""
+    level = confidence_level(view.study)
     notes = {
-        "lower": f"\nShaded: {view.level} pointwise limits.",
-        "band_lower": f" Thin lines: {view.level} simultaneous bands.",
+        "lower": f"\nShaded: {level} pointwise confidence intervals.",
+        "band_lower": f" Thin lines: {level} simultaneous bands.",
     }
     return "".join(note for column, note in notes.items() if _has(table, column))
 

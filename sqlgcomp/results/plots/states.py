@@ -5,14 +5,13 @@ from itertools import cycle
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
-from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from sqlgcomp.errors import counted
-from sqlgcomp.results.plots.canvas import finished, panels
+from sqlgcomp.results.plots.canvas import Panels
 from sqlgcomp.results.plots.forest import name_rows, rows_height
 from sqlgcomp.results.plots.styles import Style
-from sqlgcomp.results.plots.view import NothingToDraw, View, split
+from sqlgcomp.results.plots.view import NothingToDraw, View
 
 _HATCHES = ("", "//", "..", "\\\\", "xx", "--")
 
@@ -26,29 +25,24 @@ def states(view: View) -> Figure:
 
 
 def _areas(view: View, table: pd.DataFrame) -> Figure:
-    parts = list(split(table, "group", "intervention"))
-    titles = [": ".join(filter(None, [x["intervention"], view.title(x)])) for x, _ in parts]
-    figure, found = panels(titles, scales=[1] * len(titles))
-    legend: dict[str, Artist] = {}
-    for axes, (_, rows) in zip(found, parts, strict=True):
+    parts = view.parts(table, "group", "intervention")
+    panels = Panels(parts, scales=[1] * len(parts))
+    for axes, rows in panels:
         for name, low, high, style in _layers(view, rows, "time"):
-            legend[name] = axes.fill_between(high.index, low, high, **style)
+            panels.legend[name] = axes.fill_between(high.index, low, high, **style)
         axes.locator_params(axis="x", nbins="auto", integer=True)
         axes.set(xlim=(table["time"].min(), table["time"].max()), ylim=(0, 1))
-    return finished(figure, view.time_name, "Share of people", legend)
+    return panels.finish(view.time_name, "Share of people")
 
 
 def _bars(view: View, table: pd.DataFrame) -> Figure:
-    parts = list(split(table, "group"))
-    figure, found = panels([view.title(x) for x, _ in parts], rows_height(table))
-    legend: dict[str, Artist] = {}
-    for axes, (_, rows) in zip(found, parts, strict=True):
+    panels = Panels(view.parts(table, "group"), rows_height(table))
+    for axes, rows in panels:
         for name, low, high, style in _layers(view, rows, "intervention"):
-            legend[name] = axes.barh(range(len(low)), high - low, left=low, **style)[0]
+            panels.legend[name] = axes.barh(range(len(low)), high - low, left=low, **style)[0]
         name_rows(axes, rows["intervention"].drop_duplicates())
         axes.set_xlim(0, 1)
-    across = f"Share of people after {counted(table['time'].max(), 'period')}"
-    return finished(figure, across, legend=legend)
+    return panels.finish(f"Share of people after {counted(table['time'].max(), 'period')}")
 
 
 def _layers(

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from sqlgcomp.errors import StudyError, suggestion
-from sqlgcomp.results.summary import hazard_ratio_name, quantity
+from sqlgcomp.results.summary import estimand, hazard_ratio_name
 
 _COLUMNS = {"interventions": "intervention"} | {x: x for x in ("state", "group", "reference")}
 Labels = dict[str, Any]
@@ -27,11 +27,11 @@ class View:
     def study(self) -> Mapping[str, Any]:
         return self.run["study"]
 
-    def rows(self, name: str, lacking: str = "Run the study again.") -> pd.DataFrame:
-        """Those of a table that were chosen. `lacking` is the advice if the table has none."""
+    def rows(self, name: str, advice: str = "Run the study again.") -> pd.DataFrame:
+        """The chosen rows of a table. `advice` ends the error for an absent or empty table."""
         table = self.tables.get(name)
         if table is None or table.empty:
-            raise NothingToDraw(f"This result has no rows of `{name}` to draw. {lacking}")
+            raise NothingToDraw(f"This result has no rows of `{name}` to draw. {advice}")
         for choice, column in _COLUMNS.items():
             if choice not in self.choices:
                 continue
@@ -43,7 +43,7 @@ class View:
         return table
 
     def contrasts(self, *measures: str) -> tuple[str, pd.DataFrame]:
-        """The measure, which must be one of these, and its rows."""
+        """The chosen measure, which must be among `measures`, and its rows of `contrasts`."""
         measure = self.choices.get("measure", "difference")
         if measure not in measures:
             hint = suggestion(str(measure), measures)
@@ -56,13 +56,21 @@ class View:
             )
         return measure, table[table["measure"] == measure]
 
-    def title(self, labels: Labels) -> str:
-        parts = [quantity(self.run, labels["state"])] if "state" in labels else []
+    def parts(self, table: pd.DataFrame, *columns: str) -> list[tuple[str, pd.DataFrame]]:
+        """A panel's title and rows, for each combination of values in `columns`."""
+        return [(self._title(labels), rows) for labels, rows in split(table, *columns)]
+
+    def _title(self, labels: Labels) -> str:
+        parts = [labels["variable"]] if "variable" in labels else []
+        if "time" in labels:
+            parts.append(f"{labels['state']} in periods {labels['from_time'] + 1}-{labels['time']}")
+        elif "state" in labels:
+            parts.append(estimand(self.run, labels["state"]))
         if "reference" in labels:
             parts.append(f"against {labels['reference']}")
         if "group" in labels:
             parts.append(f"{self.study['estimator']['by']} = {labels['group']}")
-        return ", ".join(parts)
+        return ": ".join(filter(None, [labels.get("intervention"), ", ".join(parts)]))
 
     def measure_name(self, measure: str) -> str:
         return hazard_ratio_name(self.run) if measure == "hazard_ratio" else measure.capitalize()
@@ -72,13 +80,9 @@ class View:
         length = self.study["data"]["period"]
         return "Periods elapsed" + (f" ({length} each)" if isinstance(length, str) else "")
 
-    @property
-    def level(self) -> str:
-        return f"{self.study['inference']['level'] * 100:g}%"
-
 
 def chosen(table: pd.DataFrame, column: str, wanted: Iterable[object]) -> pd.DataFrame:
-    """The rows with these values, in their order."""
+    """The rows whose `column` has a `wanted` value, in the order of `wanted`."""
     labels, names = table[column].astype(str), list(dict.fromkeys(map(str, wanted)))
     if not names:
         raise StudyError(f"No `{column}` was chosen. Name at least one.")
@@ -90,7 +94,7 @@ def chosen(table: pd.DataFrame, column: str, wanted: Iterable[object]) -> pd.Dat
 
 
 def split(table: pd.DataFrame, *columns: str) -> Iterator[tuple[Labels, pd.DataFrame]]:
-    """The rows for each combination of those of these columns that the table has."""
+    """Group the rows by `columns`, ignoring any column that the table lacks."""
     if not (present := [name for name in columns if name in table]):
         yield {}, table
         return

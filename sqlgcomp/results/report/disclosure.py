@@ -28,7 +28,7 @@ _NOUNS = "|".join(
 )
 _COUNT = re.compile(rf"(?<![\w.,])(\d+(?:,\d{{3}})*) ({_NOUNS})(?![\w-])")
 _REPLICATES = re.compile(r"[\d,]+ of [\d,]+ bootstrap replicates failed: \D*")
-_NO_COUNT = "|".join(
+_HARMLESS = "|".join(
     [
         r"`[^`]*`(?: is -?\d+(?:\.\d+)?\b)?",
         r"\bperiods -?\d+(?:, -?\d+)*",
@@ -36,7 +36,7 @@ _NO_COUNT = "|".join(
         r"\b\d+ periods?\b|\b0 or 1\b|\babove 0,|\band \d+ more\b",
     ]
 )
-_FIGURE = re.compile(rf"({_NO_COUNT})|(?<![\w.])\d+(?:[.,]\d+)*(?:e[+-]?\d+)?%?")
+_NUMBER = re.compile(rf"({_HARMLESS})|(?<![\w.])\d+(?:[.,]\d+)*(?:e[+-]?\d+)?%?")
 _EXACT = ("observed", "predicted", "calibration_error")
 
 
@@ -61,19 +61,19 @@ class Disclosure:
         return f"{'about ' if self.least and count else ''}{self.rounded(count):,}"
 
     def text(self, message: str) -> str:
-        """A number that is known neither as a count nor as harmless is hidden."""
+        """The message with its counts rounded, and any number not known to be harmless hidden."""
         if not self.least or _REPLICATES.fullmatch(message):
             return message
         words, *rest = _COUNT.split(message)
-        parts = [_without_figures(words)]
+        parts = [_hide_numbers(words)]
         for number, noun, words in zip(rest[::3], rest[1::3], rest[2::3], strict=True):
             # A singular noun would give a count of 1 away.
             count = self.count(int(number.replace(",", "")))
-            parts += [f"{count} {_PLURALS.get(noun, noun)}", _without_figures(words)]
+            parts += [f"{count} {_PLURALS.get(noun, noun)}", _hide_numbers(words)]
         return "".join(parts)
 
     def rare_states(self, run: Mapping[str, Any]) -> list[str]:
-        """Those with so few events that a risk, times the people, would give the count."""
+        """The events that so few people had, or were spared, that a risk would give the count."""
         counts, outcome = run["cohort"], run["study"]["outcome"]
         events = {outcome["column"]: "events", competing_column(run["study"]): "competing"}
         return [
@@ -86,7 +86,7 @@ class Disclosure:
     def tables(
         self, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]
     ) -> Mapping[str, pd.DataFrame]:
-        """What the page may draw on. A table that is not named here stays off it."""
+        """The tables that the page may use. A table that is not named here is withheld."""
         if not self.least:
             return tables
         rare, estimates, contrasts = self.rare_states(run), tables["estimates"], tables["contrasts"]
@@ -112,7 +112,7 @@ class Disclosure:
         return shown
 
     def _times(self, risk_sets: pd.DataFrame, reported: list[int]) -> list[int]:
-        """Those to show, so that no step of a curve stands for a small number of events."""
+        """The times to show, so that no step of a curve stands for a small number of events."""
         so_far = risk_sets.set_index("time")[["events", "competing"]].cumsum()
         # An event that is rare in all has no curve on the page.
         so_far = so_far.loc[:, ~so_far.iloc[-1].map(self.is_small)]
@@ -132,5 +132,5 @@ class Disclosure:
         return table.drop(columns=["following", "at_risk"]).assign(percent=percent.mask(small))
 
 
-def _without_figures(words: str) -> str:
-    return _FIGURE.sub(lambda found: found[1] or HIDDEN, words)
+def _hide_numbers(words: str) -> str:
+    return _NUMBER.sub(lambda found: found[1] or HIDDEN, words)

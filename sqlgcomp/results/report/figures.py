@@ -4,7 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 from matplotlib import style
@@ -22,27 +22,22 @@ _DIAGNOSTICS = {
     "natural_course": "The natural course against the data. Where they part by more than noise "
     "explains, suspect a model, or censoring that the observed values do not allow for.",
     "support": "The share of people at risk who were still following each rule. Where few "
-    "were, the estimate rests on the models.",
+    "were, positivity is in doubt, and the estimate rests on the models.",
     "calibration": "Each model's predictions against what happened, in bins of the rows that it "
     "was fitted on.",
 }
 
 
-class Picture(NamedTuple):
-    caption: str
-    address: str | None
-    """None if the figure would have too many panels."""
-
-
-def figures(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> list[Picture]:
-    found = []
+def figures(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> dict[str, str | None]:
+    """Each caption, and its image as a data URL, or None if it would have too many panels."""
+    found: dict[str, str | None] = {}
     with style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         for caption, kind, choices in _wanted(tables, run["study"]):
             try:
-                found.append(Picture(caption, _address(plot(tables, run, kind, **choices))))
+                found[caption] = _data_url(plot(tables, run, kind, **choices))
             except TooManyPanels:
-                found.append(Picture(caption, None))
+                found[caption] = None
             except NothingToDraw:
                 continue
     return found
@@ -66,7 +61,7 @@ def _wanted(
     yield from ((caption, kind, {}) for kind, caption in _DIAGNOSTICS.items())
 
 
-def _address(figure: Figure) -> str:
+def _data_url(figure: Figure) -> str:
     # Left to savefig, the layout would cost a whole extra drawing.
     if engine := figure.get_layout_engine():
         engine.execute(figure)

@@ -6,25 +6,26 @@ from typing import Any
 from sqlgcomp.errors import counted, listed, people
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.rules import written
-from sqlgcomp.results.summary import competing_column, hazard_ratio_name
+from sqlgcomp.results.summary import competing_column, confidence_level, hazard_ratio_name
 
 Keys = Mapping[str, Any]
 _ALL = 1000
+"""So many names that `listed` leaves none out."""
 
 
 def methods(run: Keys, disclosure: Disclosure) -> str:
     study = run["study"]
     sentences = [
         *_cohort(study, run["cohort"], disclosure),
-        *_question(study),
+        *_estimand(study),
         *_ESTIMATORS[study["estimator"]["method"]](study),
-        *_endings(study),
+        *_competing_and_censoring(study),
         *_sampling(study),
         *_summaries(run),
-        *_limits(study, run["failed_replicates"]),
-        "The estimates assume positivity, consistency, correct models and no unmeasured "
-        f"confounding. The analysis used sqlgcomp {run['versions']['sqlgcomp']}, with seed "
-        f"{run['seed']}.",
+        *_inference(study, run["failed_replicates"]),
+        "The estimates assume exchangeability (no unmeasured confounding), positivity, "
+        "consistency and correct models.",
+        f"The analysis used sqlgcomp {run['versions']['sqlgcomp']}, with seed {run['seed']}.",
     ]
     return " ".join(sentences)
 
@@ -56,7 +57,7 @@ def _cohort(study: Keys, counts: Mapping[str, int], disclosure: Disclosure) -> I
         yield f"A missing `{name}` {done}."
 
 
-def _question(study: Keys) -> Iterator[str]:
+def _estimand(study: Keys) -> Iterator[str]:
     outcome, estimator, rules = study["outcome"], study["estimator"], study["interventions"]
     what = {
         "survival": "the cumulative risk of `{}`",
@@ -67,7 +68,7 @@ def _question(study: Keys) -> Iterator[str]:
     what += f" (terminal: {listed(map(written, outcome['terminal']))})" * bool(outcome["terminal"])
     under = f" and under {counted(len(rules), 'intervention')}" if rules else ""
     within = f", within each level of `{estimator['by']}`" if estimator["by"] else ""
-    yield f"We estimated {what} under the natural course{under}{within}."
+    yield f"The estimand was {what} under the natural course{under}{within}."
 
 
 def _nice(study: Keys) -> Iterator[str]:
@@ -107,10 +108,10 @@ def _baseline(study: Keys) -> Iterator[str]:
 _ESTIMATORS = {"nice": _nice, "ice": _ice, "baseline": _baseline}
 
 
-def _endings(study: Keys) -> Iterator[str]:
+def _competing_and_censoring(study: Keys) -> Iterator[str]:
     censoring = study["censoring"]
-    if rival := competing_column(study):
-        yield f"`{rival}` was a competing event, which was modelled and not eliminated."
+    if competing := competing_column(study):
+        yield f"`{competing}` was a competing event, which was modelled and not eliminated."
     elif study["competing"]:
         yield f"The competing event `{study['competing']['column']}` was treated as censoring."
     if censoring and not censoring["eliminate"]:
@@ -149,22 +150,20 @@ def _summaries(run: Keys) -> Iterator[str]:
         yield "Time in each state is a mean restricted to the horizon."
 
 
-def _limits(study: Keys, failed: int) -> Iterator[str]:
+def _inference(study: Keys, failed: int) -> Iterator[str]:
     inference, estimator = study["inference"], study["estimator"]
-    level, cluster = (
-        f"{inference['level'] * 100:g}%",
-        inference["cluster"] or study["data"]["person"],
-    )
+    source = f"{confidence_level(study)} confidence intervals come from"
+    cluster = inference["cluster"] or study["data"]["person"]
     units = f"clusters of `{cluster}`" if cluster else "people"
     if inference["method"] == "none":
-        yield "No confidence limits were computed."
+        yield "No confidence intervals were computed."
         return
     if inference["method"] == "sandwich":
-        yield f"Wald {level} limits come from the sandwich variance, with {units} as the units."
+        yield f"Wald {source} the sandwich variance, with {units} as the units."
     else:
         kind = "Wald" if inference["interval"] == "wald" else "Percentile"
         weights = "Poisson" if inference["resampling"] == "poisson" else "multinomial"
-        text = f"{kind} {level} limits come from {inference['replicates']:,} bootstrap replicates"
+        text = f"{kind} {source} {inference['replicates']:,} bootstrap replicates"
         text += f", with {weights} weights on {units}"
         if estimator["method"] == "nice":
             simulated = inference["simulations"] or min(estimator["simulations"], 10_000)

@@ -33,25 +33,20 @@ class Model(NamedTuple):
     formulas: list[str]
 
 
-class Models(NamedTuple):
-    stated: list[Model]
-    fits: Grid
-    coefficients: dict[str, Grid]
+def fit_grid(tables: Mapping[str, pd.DataFrame], disclosure: Disclosure) -> Grid:
+    return _grid(tables["models"], disclosure) if "models" in tables else []
 
 
-def models(
-    tables: Mapping[str, pd.DataFrame], study: Mapping[str, Any], disclosure: Disclosure
-) -> Models:
-    fits, coefficients = tables.get("models"), tables.get("coefficients")
-    by_model = () if coefficients is None else coefficients.groupby("model", sort=False)
-    return Models(
-        list(_stated(study)),
-        [] if fits is None else _grid(fits, disclosure),
-        {str(name): _grid(rows.drop(columns="model"), disclosure) for name, rows in by_model},
+def coefficient_grids(
+    tables: Mapping[str, pd.DataFrame], disclosure: Disclosure
+) -> dict[str, Grid]:
+    by_model = (
+        tables["coefficients"].groupby("model", sort=False) if "coefficients" in tables else ()
     )
+    return {str(name): _grid(rows.drop(columns="model"), disclosure) for name, rows in by_model}
 
 
-def _stated(study: Mapping[str, Any]) -> Iterator[Model]:
+def models(study: Mapping[str, Any]) -> Iterator[Model]:
     """The models that the estimator uses, which may be fewer than the study has."""
     estimator, outcome, censoring = study["estimator"], study["outcome"], study["censoring"]
     for name, variable in study["variables"].items() if estimator["method"] == "nice" else ():

@@ -16,10 +16,10 @@ from sqlgcomp.results.rare_labels import without_rare_labels
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.figures import figures
 from sqlgcomp.results.report.methods import methods
-from sqlgcomp.results.report.models import models
+from sqlgcomp.results.report.models import coefficient_grids, fit_grid, models
 from sqlgcomp.results.report.rules import rules
 from sqlgcomp.results.staging import staged
-from sqlgcomp.results.summary import Summary, summary
+from sqlgcomp.results.summary import Summary, html_table, summary
 
 
 def write_report(folder: Path, suppress: int | None = None) -> Path:
@@ -44,7 +44,7 @@ def page(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], disclosure:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["coded"] = _coded
+    environment.filters.update(coded=_coded, table=html_table)
     return environment.get_template("page.html").render(
         outcome=run["study"]["outcome"]["column"],
         answer=Markup(Summary([disclosure.text(cohort), *rest], answer.sections).html()),
@@ -54,7 +54,9 @@ def page(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], disclosure:
         flow=steps(run, int(tables["risk_sets"]["at_risk"].iloc[-1])),
         rules=rules(shown, run["study"]),
         figures=figures(shown, run),
-        models=models(shown, run["study"], disclosure),
+        models=models(run["study"]),
+        fits=fit_grid(shown, disclosure),
+        coefficients=coefficient_grids(shown, disclosure),
         terms=run["study"]["terms"],
         derived=run["study"]["derive"],
         methods=methods(run, disclosure),
@@ -63,5 +65,5 @@ def page(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], disclosure:
 
 
 def _coded(text: str) -> Markup:
-    """Messages put names between backticks."""
+    """The text as HTML, with what is between backticks as code."""
     return Markup(re.sub(r"`([^`]*)`", r"<code>\1</code>", str(escape(text))))

@@ -9,14 +9,14 @@ from sqlgcomp.errors import counted
 from sqlgcomp.results.summary import where
 
 
-class Described(NamedTuple):
+class Intervention(NamedTuple):
     name: str
     rules: list[str]
     changed: list[str]
     """The share of people for whom a rule changed a value, in each group."""
 
 
-def rules(tables: Mapping[str, pd.DataFrame], study: Mapping[str, Any]) -> list[Described]:
+def rules(tables: Mapping[str, pd.DataFrame], study: Mapping[str, Any]) -> list[Intervention]:
     found = []
     for name, by_column in study["interventions"].items():
         rows = where(tables.get("intervened", pd.DataFrame()), intervention=name)
@@ -24,7 +24,7 @@ def rules(tables: Mapping[str, pd.DataFrame], study: Mapping[str, Any]) -> list[
             f"{row['cumulative_percent']:.1f}%" + (f" ({row['group']})" if "group" in row else "")
             for row in rows.to_dict("records")
         ]
-        found.append(Described(name, [_rule(*pair) for pair in by_column.items()], changed))
+        found.append(Intervention(name, [_rule(*pair) for pair in by_column.items()], changed))
     return found
 
 
@@ -43,7 +43,7 @@ def _rule(column: str, rule: Mapping[str, Any]) -> str:
 
 
 def written(value: object) -> str:
-    """As in the study file, which the record has turned into floats."""
+    """A value as the study file has it: 1, and not the 1.0 of run.json."""
     if isinstance(value, list):
         return f"[{', '.join(map(written, value))}]"
     return f"{value:.15g}" if isinstance(value, float) else str(value)
