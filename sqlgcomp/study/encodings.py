@@ -4,17 +4,17 @@ import codecs
 import re
 from functools import lru_cache
 
-import chardet
-
 WESTERN = "cp1252"
 _KNOWN = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", WESTERN)
 
 
 @lru_cache(maxsize=4096)
 def encoding_of(content: bytes) -> str:
-    # Loading chardet's models takes 25 MB, and plain ASCII has no need of them.
+    # chardet is slow to import and its models take 25 MB. Plain ASCII needs neither.
     if content.isascii() and b"\0" not in content:
         return "utf-8"
+    import chardet
+
     found = chardet.detect(content, include_encodings=_KNOWN)["encoding"]
     return codecs.lookup(found or "utf-8").name
 

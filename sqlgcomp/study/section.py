@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from sqlgcomp.errors import StudyError, suggestion
 
 _PLAIN_WORDS = {
+    "Tuple should have at least 1 item after validation, not 0": "a list that is not empty",
     "valid tuple": "list",
     "valid dictionary": "table of keys",
     "a valid string": "text in quotes",

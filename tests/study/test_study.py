@@ -89,6 +89,7 @@ def test_an_override_that_is_no_assignment(file, override):
         ),
         ({"L": {"family": "gaussian"}}, "'normal'"),
         ({"estimator": {"simulations": 0}}, "`estimator.simulations` has the wrong form"),
+        ({"estimator": {"times": []}}, "It should be a list that is not empty."),
         ({"inference": {"level": 95}}, "less than 1"),
         ({"L": {"clip": "no"}}, "`variables.L.clip` has the wrong form"),
         ({"L": {"otherwise": 0}}, "In [variables.L]: `otherwise` needs a `when`"),
