@@ -9,14 +9,13 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from sqlgcomp.errors import FitError, SqlgcompError
+from sqlgcomp.errors import FitError, SqlgcompError, writing_to
 from sqlgcomp.examples import EXAMPLES, GENERATED
 from sqlgcomp.stopping import Stop, stopping_on_signals
 from sqlgcomp.study import load_study
@@ -30,13 +29,16 @@ _study = click.argument("study", type=_PATH)
 _data = click.option("--data", metavar="SOURCE", help="Use these data in place of the study's.")
 _engine = click.option("--engine", metavar="URL", help="Run the queries in this warehouse.")
 _format = click.option(
-    "--format", type=click.Choice(["csv", "parquet"]), default="csv", help="Of the result tables."
+    "--format", type=click.Choice(["csv", "parquet"]), default="csv", help="The tables' format."
 )
 
 
 def _settings(command: Command) -> Command:
     for option in (
         click.option("--quiet", is_flag=True, help="Show no progress."),
+        click.option(
+            "--log-sql", type=_PATH, metavar="FILE", help="Write each query to this file."
+        ),
         click.option("--temp-dir", type=_PATH, help="Where work that outgrows the memory goes."),
         click.option("--threads", type=int, help="Default: every core."),
         click.option("--memory", metavar="2GB", help="Default: half of the machine's."),
@@ -92,15 +94,14 @@ def check(study: Path, **settings: Any) -> None:
 @_settings
 def refresh(study: Path, store: Path, format: str, quiet: bool, **settings: Any) -> None:
     """Run a study if it or its data have changed, and keep the history. Prints JSON."""
-    from sqlgcomp.engine.monitor import Monitor
     from sqlgcomp.jobs.refresh import refresh
 
-    monitor = Monitor(lambda message: _log(f"Warning: {message}"), show_progress=False)
-    if not quiet:
-        monitor.on_stage = _log
     try:
-        analysis = replace(_analysis(study, quiet=True, **settings), monitor=monitor)
-        click.echo(json.dumps(refresh(analysis, store, format, monitor.on_stage)))
+        analysis = _analysis(study, quiet=True, **settings)
+        analysis.monitor.on_warning = lambda message: _log(f"Warning: {message}")
+        if not quiet:
+            analysis.monitor.on_stage = _log
+        click.echo(json.dumps(refresh(analysis, store, format)))
     except SqlgcompError as error:
         click.echo(json.dumps({"status": "failed", "error": str(error)}))
         raise
@@ -189,6 +190,7 @@ def _analysis(
     study: Path,
     overrides: tuple[str, ...],
     quiet: bool,
+    log_sql: Path | None,
     data: str | None = None,
     engine: str | None = None,
     **limits: Any,
@@ -199,8 +201,24 @@ def _analysis(
     from sqlgcomp.engine.limits import Limits
     from sqlgcomp.engine.monitor import Monitor
 
-    monitor = Monitor(_warn, not quiet)
-    return Analysis(loaded, data, Limits.of(**limits), monitor, engine)
+    analysis = Analysis(loaded, data, Limits.of(**limits), Monitor(_warn, not quiet), engine)
+    if log_sql:
+        _log_queries(analysis, log_sql)
+    return analysis
+
+
+def _log_queries(analysis: "Analysis", file: Path) -> None:
+    """Keep the log open until the command ends."""
+    from sqlgcomp.engine.query_log import logging_queries
+
+    context = click.get_current_context()
+    out = context.params.get("out") or context.params.get("store")
+    if out == file.parent:
+        with writing_to(out):
+            file.parent.mkdir(parents=True, exist_ok=True)
+    data = analysis.data and Path(analysis.data).expanduser()
+    settings = [analysis.study.model_dump(exclude_defaults=True), data, out]
+    context.with_resource(logging_queries(analysis.monitor, file, settings))
 
 
 def _run(analysis: "Analysis", out: Path | None, format: Any) -> None:
@@ -210,6 +228,7 @@ def _run(analysis: "Analysis", out: Path | None, format: Any) -> None:
 
 
 def _log(message: str) -> None:
+    """Write a line with its time, for whoever reads a scheduled job's output."""
     click.echo(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} {' '.join(message.splitlines())}", err=True)
 
 

@@ -1,4 +1,4 @@
-"""What can go wrong for a user, and the words that all messages share."""
+"""The package's exceptions, and helpers for wording their messages."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -47,15 +47,24 @@ def located(place: str) -> Iterator[None]:
         raise type(error)(f"In {place}: {error}") from None
 
 
+@contextmanager
+def writing_to(path: object) -> Iterator[None]:
+    """Turn an OSError into a StudyError that names the path."""
+    try:
+        yield
+    except OSError as error:
+        raise StudyError(f"Cannot write to {path}: {error.strerror}.") from None
+
+
 class Problems:
-    """Errors that are gathered, to be told in one go."""
+    """Collects errors, so that they can be reported together."""
 
     def __init__(self) -> None:
         self.found: list[SqlgcompError] = []
 
     @contextmanager
     def noting(self) -> Iterator[None]:
-        """Note an error of the block, and go on after it."""
+        """Collect any error that the block raises, and carry on after it."""
         try:
             yield
         except SqlgcompError as error:

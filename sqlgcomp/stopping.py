@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM: put off where they would do harm, and enforced where they go unheard."""
+"""Ctrl-C and SIGTERM: deferred where they would do harm, enforced where a library ignores them."""
 
 import os
 import shutil
@@ -12,32 +12,36 @@ from types import FrameType
 from typing import NoReturn
 
 PATIENCE = 3.0
-"""Seconds for which a signal may go unheard."""
+"""The seconds for which a signal may go unhandled before the process is ended."""
 private_folders: set[Path] = set()
-"""Those that hold patient data, and must go however the process ends."""
-_heard = threading.Event()
+"""Folders that hold patient data, and must be deleted however the process ends."""
+_handled = threading.Event()
 
 
 class Stop(KeyboardInterrupt):
-    """After a plain KeyboardInterrupt has passed through `exec`, Python ignores our exit status."""
+    """Raised on a signal. A plain KeyboardInterrupt inside `exec` would change our exit status."""
 
 
 @contextmanager
 def stopping_on_signals() -> Iterator[None]:
-    """For a command. Python hears no signal while a library computes, as in planning a query."""
+    """Stop the block on a signal.
+
+    Python handles no signal while a library computes, as when DuckDB plans a query. So a thread
+    ends the process if the block takes too long to stop.
+    """
 
     def stop(number: int, frame: FrameType | None) -> NoReturn:
-        _heard.set()
+        _handled.set()
         raise Stop
 
     signal.signal(signal.SIGTERM, stop)
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, stop)
-    (listener, ringer), ended = socket.socketpair(), threading.Event()
-    with ringer:
-        ringer.setblocking(False)
-        before = signal.set_wakeup_fd(ringer.fileno(), warn_on_full_buffer=False)
-        threading.Thread(target=_enforce, args=(listener, ended), daemon=True).start()
+    (receiver, sender), ended = socket.socketpair(), threading.Event()
+    with sender:
+        sender.setblocking(False)
+        before = signal.set_wakeup_fd(sender.fileno(), warn_on_full_buffer=False)
+        threading.Thread(target=_enforce, args=(receiver, ended), daemon=True).start()
         try:
             yield
         finally:
@@ -45,12 +49,12 @@ def stopping_on_signals() -> Iterator[None]:
             signal.set_wakeup_fd(before)
 
 
-def _enforce(listener: socket.socket, ended: threading.Event) -> None:
-    with listener:
-        while (number := listener.recv(1)) and number[0] not in (signal.SIGINT, signal.SIGTERM):
+def _enforce(receiver: socket.socket, ended: threading.Event) -> None:
+    with receiver:
+        while (number := receiver.recv(1)) and number[0] not in (signal.SIGINT, signal.SIGTERM):
             pass
-        # Once it is heard, the run still waits for its threads, which may be deaf too.
-        if ended.wait(PATIENCE) or (_heard.is_set() and ended.wait(3 * PATIENCE)):
+        # Once the signal is handled, the run still waits for its threads, which may be stuck too.
+        if ended.wait(PATIENCE) or (_handled.is_set() and ended.wait(3 * PATIENCE)):
             return
     for folder in list(private_folders):
         shutil.rmtree(folder, ignore_errors=True)
@@ -61,7 +65,7 @@ def _enforce(listener: socket.socket, ended: threading.Event) -> None:
 
 @contextmanager
 def undisturbed() -> Iterator[None]:
-    """Put off Ctrl-C and SIGTERM until the block has ended."""
+    """Defer Ctrl-C and SIGTERM until the block has ended."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -75,7 +79,7 @@ def undisturbed() -> Iterator[None]:
     ended = False
 
     def catch(number: int, frame: FrameType | None) -> None:
-        _heard.set()
+        _handled.set()
         if not ended:
             caught.append(number)
             return

@@ -1,4 +1,4 @@
-"""Small questions about a relation, whose answers are counts and never rows."""
+"""Counts and other aggregates over a relation. They never return its rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar

@@ -1,12 +1,12 @@
-"""Finished parts of a long run, kept on disk so that a run that is killed can go on from them."""
+"""The finished parts of a bootstrap, kept on disk so that a killed run can resume."""
 
 import hashlib
 import shutil
 import tempfile
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sqlgcomp.errors import StudyError
+from sqlgcomp.errors import writing_to
 
 FORMAT_VERSION = 1
 FOLDER = ".checkpoint"
 _VERSION = "version.txt"
-"""Of the sqlgcomp that made the parts. Version 0.1.0 wrote none."""
+"""The file that says which version of sqlgcomp made the parts. Version 0.1.0 wrote none."""
 _AFRESH = (
     "The checkpoint was made by another version of sqlgcomp, and this one does not give the same "
     "numbers, so the run starts afresh."
@@ -28,7 +28,7 @@ Arrays = Mapping[str, NDArray[Any]]
 
 
 class Checkpoint:
-    """It holds coefficients and sums, never rows. Until `open`, it keeps and finds nothing."""
+    """A folder of coefficients and sums, never rows. Before `open`, nothing is kept or found."""
 
     def __init__(self, parent: Path | None = None) -> None:
         self._root = parent / FOLDER if parent else None
@@ -39,7 +39,7 @@ class Checkpoint:
         """How many parts were found."""
 
     def open(self, note: Callable[[str], None], *fingerprints: str) -> None:
-        """Parts that were made under other fingerprints are thrown away."""
+        """Use the parts that were made under these fingerprints, and delete any others."""
         if self._root is None:
             return
         self._folder = self._root / f"format-{FORMAT_VERSION}-{_digest(fingerprints)}"
@@ -62,23 +62,20 @@ class Checkpoint:
     def keep_if_same(
         self, trial: "Trial", same: Callable[[Arrays, Arrays], bool], note: Callable[[str], None]
     ) -> None:
-        """Adopt the parts if each is one that `trial` made too. Replicates' follow from those."""
+        """Keep another version's parts only if `trial` has reproduced their point estimate."""
         assert self._folder
         names = [x.stem for x in self._folder.glob("*.npz") if "-from-" not in x.stem]
         stored = {name: arrays for name in names if (arrays := self.find(name))}
         self.resumed = 0
         is_same = all(x in trial.parts and same(stored[x], trial.parts[x]) for x in stored)
         # Simulated replicates can be vouched for only by the simulated estimate.
-        if is_same and (any("sums" in x for x in stored.values()) or not self._has_replicates):
-            with self._writing():
+        has_replicates = any(self._folder.glob("*-from-*.npz"))
+        if is_same and (any("sums" in x for x in stored.values()) or not has_replicates):
+            with writing_to(self._root):
                 (self._folder / _VERSION).write_text(version("sqlgcomp"))
         else:
             shutil.rmtree(self._folder, ignore_errors=True)
             note(_AFRESH)
-
-    @property
-    def _has_replicates(self) -> bool:
-        return self._folder is not None and any(self._folder.glob("*-from-*.npz"))
 
     def name(self, stem: str, *labels: object) -> str:
         """A name for the next part that has these labels."""
@@ -87,7 +84,7 @@ class Checkpoint:
         return f"{name}-{self._names[name]}"
 
     def find(self, name: str) -> Arrays | None:
-        """A part that a crash of the machine has damaged counts as not done."""
+        """The saved part of this name, or None if it is absent or a crash has damaged it."""
         if self._folder is None:
             return None
         try:
@@ -102,7 +99,7 @@ class Checkpoint:
     def keep(self, name: str, arrays: Arrays) -> None:
         if self._folder is None:
             return
-        with self._writing():
+        with writing_to(self._root):
             self._folder.mkdir(parents=True, exist_ok=True)
             if not any(self._folder.glob("*.npz")):
                 (self._folder / _VERSION).write_text(version("sqlgcomp"))
@@ -113,13 +110,6 @@ class Checkpoint:
                 np.savez(file, **arrays)  # type: ignore[arg-type]
             Path(file.name).replace(self._folder / f"{name}.npz")
 
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise StudyError(f"Cannot write to {self._root}: {error.strerror}.") from None
-
     def discard(self) -> None:
         if self._root:
             shutil.rmtree(self._root, ignore_errors=True)
@@ -129,7 +119,7 @@ class Checkpoint:
 
 
 class Trial(Checkpoint):
-    """It finds nothing, and holds in memory what it is given."""
+    """Collects a run's parts in memory, to compare them with another version's checkpoint."""
 
     def __init__(self) -> None:
         super().__init__()

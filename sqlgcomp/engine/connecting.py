@@ -22,18 +22,22 @@ _SECRETS = re.compile(r"://[^:/]*:(.*)@|(?:password|pwd|secret|token|key)[^=&]*=
 def connect(
     limits: Limits, monitor: Monitor, engine: Any = None, data: Any = None
 ) -> Iterator[Database]:
-    """`engine` is a URL or an Ibis backend. Without one, it is that of an Ibis table in `data`."""
+    """The database that runs a study's queries.
+
+    `engine` is a URL or an Ibis backend. The default is `data`'s own backend, or else DuckDB.
+    """
     with ExitStack() as stack:
         local = stack.enter_context(start(limits, monitor))
         if isinstance(engine, str):
             engine = stack.enter_context(connected(engine))
         elif engine is not None and not is_from("ibis", engine, "list_tables"):
             raise StudyError("`engine` must be a URL, or a connection that Ibis made.")
-        elif engine is None and is_from("ibis", data, "columns"):
-            engine = backend_of(data)
-        if is_from("ibis", data, "columns") and getattr(engine, "name", None) == "postgres":
-            # Ibis sends a table from memory only once, so the run's rollback must not undo that.
-            compiled(data)
+        if is_from("ibis", data, "columns"):
+            engine = backend_of(data) if engine is None else engine
+            if engine.name == "postgres":
+                # Ibis uploads an in-memory table only once, so do it before the run's transaction,
+                # which is rolled back.
+                compiled(data)
         yield _adapter(engine, local, stack)
 
 
@@ -94,7 +98,7 @@ def connected(url: str) -> Iterator[Any]:
 
 
 def _spark(url: str) -> Any:
-    """As Ibis does, except that Ibis then sets each key again, which Spark refuses for most."""
+    """Connect to Spark. `ibis.connect` would set each key twice, which Spark refuses for most."""
     import ibis
     from pyspark.sql import SparkSession
 
@@ -105,7 +109,7 @@ def _spark(url: str) -> Any:
 
 
 def _without_secrets(message: str, url: str) -> str:
-    """A password that breaks the URL is quoted in pieces, as a host or a database."""
+    """Star out passwords, and their pieces too: a driver may misread one as a host's name."""
     secrets = [x for found in _SECRETS.findall(url) for x in found if x]
     secrets += [decode(x) for x in secrets for decode in (unquote, unquote_plus)]
     secrets += [piece for x in secrets for piece in re.split("[/@:#?]", x) if piece]

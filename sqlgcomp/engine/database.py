@@ -1,4 +1,4 @@
-"""What the other layers ask of an engine. They write every query in DuckDB's dialect."""
+"""The interface that every engine implements. Callers write all queries in DuckDB's dialect."""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -16,14 +16,17 @@ from sqlgcomp.language.tree import Sql
 
 _MOST_ROWS = 65_536
 WIDE = 200
-"""From so many columns on, a table is kept compact: in memory, each pins blocks of its own."""
+"""The width from which a table is stored in a file, since each column pins blocks of memory."""
+
+LOAD = Step("load", Sql())
+"""What stands in the log for rows that come from Python."""
 
 
 class Parts(Protocol):
-    """A query's rows, which stay on the machines that made them."""
+    """A query's result, in partitions that stay on the cluster's machines."""
 
     def run(self, work: Callable[[Iterator[pa.RecordBatch]], Result]) -> list[Result]:
-        """Do some work beside each part that has rows."""
+        """Apply `work` to each partition that has rows, on the machine that holds it."""
 
     def stream(self) -> Iterator[pa.RecordBatch]: ...
 
@@ -31,16 +34,16 @@ class Parts(Protocol):
 
 
 class Database(ABC):
-    """Tables are named by the caller, and live until the connection closes."""
+    """A connection to an engine. The caller names its tables, which last until it closes."""
 
     name: str
     stride = 1
-    """How many times more work than in DuckDB it takes to make a query worth starting."""
+    """How many times larger than in DuckDB a query must be, to repay the cost of starting it."""
     most_columns = 1_000_000
     has_row_frames = False
     """Whether the length of a window's frame may be a column."""
     multiplies_lists = False
-    """Whether it has list_inner_product."""
+    """Whether the engine has list_inner_product."""
     spreads = False
     """Whether `spread` works."""
 
@@ -59,16 +62,21 @@ class Database(ABC):
         """A name that no earlier call has given."""
         return f"{stem}_{next(self._numbers)}"
 
+    def _announce(self, query: Step, purpose: str = "reads rows") -> Step:
+        """Every query passes through here just before it runs, for `--log-sql`."""
+        self.monitor.on_query(query, self.name, purpose)
+        return query
+
     @abstractmethod
     def create(self, name: str, query: Step, view: bool = False) -> Sql:
-        """Keep a query's rows under a name, in place of any that had it."""
+        """Store a query's rows as a table, replacing any table of that name."""
 
     def is_large(self, values: int) -> bool:
         """Whether a table of so many numbers would crowd the memory that queries need."""
         return False
 
     def create_compact(self, name: str, query: Step) -> Sql:
-        """Like `create`, for a large table."""
+        """Like `create`, but in a compressed file where the engine's tables are in memory."""
         return self.create(name, query)
 
     @abstractmethod
@@ -86,7 +94,7 @@ class Database(ABC):
 
     @abstractmethod
     def types(self, query: Step) -> dict[str, str]:
-        """Under DuckDB's names for them."""
+        """The type of each of a query's columns, as DuckDB names it."""
 
     @abstractmethod
     def rows(self, query: Step) -> list[tuple[Any, ...]]:
@@ -109,7 +117,7 @@ class Database(ABC):
         return min(max(self.limits.batch_values // max(width, 1), 1), _MOST_ROWS)
 
     def spread(self, query: Step, width: int) -> Parts:
-        """Like `stream`, for an engine of many machines."""
+        """Like `stream`, but the rows stay on the cluster."""
         raise NotImplementedError
 
     def in_parallel(self, queries: Iterable[Step]) -> Generator[pa.Table, None, None]:

@@ -1,4 +1,4 @@
-"""What an engine knows of a column's type, and Ibis does not pass on."""
+"""Column types that Ibis misreports: enums, case-insensitive text and SQLite's loose types."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,14 +13,14 @@ from sqlgcomp.errors import DataError
 @dataclass(frozen=True)
 class Declared:
     type: str
-    """The one to read it as."""
+    """The type to read the column as."""
     levels: Sequence[str] = ()
-    """Those of an enum, in their order."""
+    """An enum's labels, in their order."""
     caseless: bool = False
 
 
 def declared_types(table: Any) -> dict[str, Declared]:
-    """Of the columns that Ibis would misread."""
+    """The true type of each column of an Ibis table that Ibis would misread."""
     backend = backend_of(table)
     ask = {"postgres": _of_postgres, "duckdb": _of_duckdb, "sqlite": _of_sqlite}.get(backend.name)
     try:
@@ -48,7 +48,7 @@ def _of_duckdb(backend: Any, table: Any) -> dict[str, Declared]:
 
 
 def _of_sqlite(backend: Any, table: Any) -> dict[str, Declared]:
-    """Any column may hold any value there, and Ibis would cut 5.7 in an INTEGER column to 5."""
+    """A SQLite column may hold any value, and Ibis would cut 5.7 in an INTEGER column to 5."""
     kinds = table.schema()
     names = [x for x, kind in kinds.items() if kind.is_numeric() or kind.is_boolean()]
     if not names:

@@ -1,4 +1,4 @@
-"""Faults in the data that an engine finds. Its message may quote a row, so ours describes them."""
+"""Our own wording for an engine's errors about the data, since its messages may quote a row."""
 
 import re
 
@@ -35,7 +35,7 @@ _OTHER = "a value does not suit what is done with it. Check the columns' types a
 
 
 def data_fault(step: str, message: str) -> DataError:
-    """The kind of fault that any engine's `message` reports, in none of its words."""
+    """An error that describes the fault in an engine's `message`, and quotes none of it."""
     # The quoted values are left out, so that they cannot choose the description either.
     bare = re.sub(r"""(?<!\w)'.*'|".*\"""", "", message.partition("\n")[0])
     found = (fault for words, fault in _FAULTS.items() if re.search(words, bare, re.IGNORECASE))

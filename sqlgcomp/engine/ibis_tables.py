@@ -1,4 +1,4 @@
-"""What is asked of Ibis, which is imported only once one of its objects is at hand."""
+"""Calls to Ibis. It is slow to import, so that waits until the user passes one of its objects."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ from sqlgcomp.errors import DataError, StudyError
 
 
 def is_from(library: str, thing: Any, attribute: str) -> bool:
+    """Whether `thing` is a library's object with this attribute, without importing the library."""
     libraries = {base.__module__.partition(".")[0] for base in type(thing).__mro__}
     return library in libraries and hasattr(thing, attribute)
 
@@ -20,14 +21,14 @@ def backend_of(table: Any) -> Any:
 
 
 def compiled(table: Any) -> str:
-    """Its query, in its engine's dialect. Any tables from memory that it reads are sent there."""
+    """An Ibis table's query, in its engine's dialect. Uploads any in-memory tables it reads."""
     backend = backend_of(table)
     backend._run_pre_execute_hooks(table)
     return backend.compile(table)
 
 
 def find_table(backend: Any, name: str) -> Any:
-    """`table`, `schema.table` or `catalog.schema.table`. None if there is no such table."""
+    """The table named `table`, `schema.table` or `catalog.schema.table`, or None."""
     from ibis.common.exceptions import TableNotFound
 
     *place, table = name.split(".")
@@ -40,7 +41,7 @@ def find_table(backend: Any, name: str) -> Any:
 
 
 def plain(column: Any) -> Any:
-    """Only a time's date is ever used. With a zone, that is its date in the session's."""
+    """The column with UUIDs as text, and timestamps as dates in the session's time zone."""
     kind = column.type()
     if kind.is_interval():
         return column
@@ -48,7 +49,7 @@ def plain(column: Any) -> Any:
 
 
 def unfit_encoding(backend: Any) -> str | None:
-    """That of a PostgreSQL database which cannot hold the queries' text, or normalise its own."""
+    """A PostgreSQL database's encoding, unless it is UTF8, which the queries need."""
     if getattr(backend, "name", None) != "postgres" or backend.con.closed:
         return None
     encoding = backend.con.info.parameter_status("server_encoding")

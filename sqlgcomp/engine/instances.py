@@ -1,4 +1,4 @@
-"""DuckDB instances. Starting one costs as much as a small analysis, so an empty one is kept."""
+"""DuckDB instances. Starting one costs as much as a small analysis, so an empty one is reused."""
 
 import os
 from collections.abc import Iterator
@@ -11,8 +11,8 @@ from sqlgcomp.engine.limits import Limits
 from sqlgcomp.language.tree import literal
 
 _spare: dict[int, duckdb.DuckDBPyConnection] = {}
-"""By process, since a forked child must not use its parent's."""
-_CATALOG, _SLOW = "analysis", "projection_placement"
+"""The idle instance, by process id, since a forked child must not use its parent's."""
+_CATALOG, _SLOW_OPTIMIZER = "analysis", "projection_placement"
 
 
 @contextmanager
@@ -27,7 +27,7 @@ def connection(limits: Limits, spill: Path) -> Iterator[duckdb.DuckDBPyConnectio
         )
         with closing(cursor(instance)) as own:
             yield own
-        # One that has spilled cannot change its folder, and the idle one must hold no threads.
+        # An instance that has spilled cannot change its folder. An idle one must hold no threads.
         with suppress(duckdb.Error):
             instance.execute(f"DETACH {_CATALOG}; SET threads = 1; SET temp_directory = ''")
             attached = instance.execute(
@@ -48,9 +48,9 @@ def _started() -> duckdb.DuckDBPyConnection:
         "SET GLOBAL enable_external_file_cache = false; "
         "SET GLOBAL disable_parquet_prefetching = true"
     )
-    # With this one, DuckDB 2 takes minutes to plan a query of 200 columns.
-    if (_SLOW,) in instance.execute("SELECT name FROM duckdb_optimizers()").fetchall():
-        instance.execute(f"SET disabled_optimizers = '{_SLOW}'")
+    # With this optimizer, DuckDB 2 takes minutes to plan a query of 200 columns.
+    if (_SLOW_OPTIMIZER,) in instance.execute("SELECT name FROM duckdb_optimizers()").fetchall():
+        instance.execute(f"SET disabled_optimizers = '{_SLOW_OPTIMIZER}'")
     return instance
 
 

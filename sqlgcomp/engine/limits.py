@@ -12,7 +12,7 @@ _UNITS |= {"KIB": 2**10, "MIB": 2**20, "GIB": 2**30, "TIB": 2**40}
 _LEAST_MEMORY = 100_000_000
 _LEAST_FOR_QUERIES = 100_000_000
 _LIBRARIES = 300_000_000
-"""What Python and the libraries take before any data."""
+"""The bytes that Python and the libraries take before any data are read."""
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -38,12 +38,12 @@ class Limits:
 
     @property
     def database_memory(self) -> int:
-        """DuckDB's limit leaves out its vectors and Arrow's, so it gets well under the whole."""
+        """DuckDB's share. It is small, since DuckDB counts neither its vectors nor Arrow's."""
         return max(self._working_memory // 2, _LEAST_FOR_QUERIES)
 
     @property
     def spool_memory(self) -> int:
-        """What designs and replicate weights may hold before they go to disk."""
+        """The bytes that design matrices and replicate weights may take before going to disk."""
         return self._working_memory // 4
 
     @property

@@ -7,7 +7,7 @@ import tempfile
 import time
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
@@ -17,7 +17,7 @@ import duckdb
 import pyarrow as pa
 
 from sqlgcomp.engine import instances
-from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.database import LOAD, Database
 from sqlgcomp.engine.faults import data_fault
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
@@ -28,7 +28,7 @@ from sqlgcomp.errors import DataError, SqlgcompError, StudyError
 from sqlgcomp.language.tree import Sql, literal
 from sqlgcomp.stopping import private_folders
 
-_SEE_NO_ROWS = (
+_ERRORS_THAT_QUOTE_NO_ROWS = (
     duckdb.BinderException,
     duckdb.CatalogException,
     duckdb.ParserException,
@@ -41,7 +41,7 @@ _SEE_NO_ROWS = (
 
 @dataclass(frozen=True)
 class Made:
-    """A named thing in the database, and how to make it again."""
+    """A table, view or attached database, and the query that made it."""
 
     name: str
     query: Step | None
@@ -60,7 +60,7 @@ class Local(Database):
         super().__init__(limits, monitor, scratch)
         self._connection = connection
         self.journal: list[Made] = []
-        """All that was made, in order, whether or not it is still there."""
+        """Everything that was created, in order, even if it has since been dropped."""
         self._files: dict[str, Path] = {}
         self._idle: list[duckdb.DuckDBPyConnection] = []
 
@@ -70,7 +70,7 @@ class Local(Database):
 
     def create(self, name: str, query: Step, view: bool = False) -> Sql:
         made = Made(name, query, "VIEW" if view else "TABLE")
-        with self._explained(query.name, query):
+        with self._running(query, f"makes the {made.kind.lower()} {name}"):
             self._connection.execute(f"CREATE OR REPLACE {made.kind} {name} AS\n{query.text}")
         self.journal.append(made)
         return Sql(name)
@@ -89,7 +89,7 @@ class Local(Database):
         room = self.limits.database_memory // (256 * self.limits.threads * len(self.types(query)))
         size = Sql(str(min(max(room, 2048), 122_880)))
         write = step("engine/write_compact", rows=query, file=literal(str(file)), group_rows=size)
-        with self._explained(query.name, query):
+        with self._running(Step(query.name, write.text), f"makes the file behind {name}"):
             self._connection.execute(write.text)
         self._files[name] = file
         pattern = literal(glob.escape(str(file)))
@@ -103,7 +103,8 @@ class Local(Database):
             self._files.pop(table).unlink()
 
     def load(self, name: str, rows: pa.Table | pa.RecordBatchReader) -> Sql:
-        with self._explained(f"load {name}"), _watched(rows) as incoming:
+        self._announce(LOAD, f"makes the table {name} of rows from Python")
+        with self._explained(f"load {name}"), _keeping_errors(rows) as incoming:
             self._connection.register("incoming", incoming)
             self._connection.execute(f"CREATE OR REPLACE TABLE {name} AS FROM incoming")
             self._connection.unregister("incoming")
@@ -111,21 +112,21 @@ class Local(Database):
         return Sql(name)
 
     def types(self, query: Step) -> dict[str, str]:
-        with self._explained(query.name, query):
+        with self._running(query, "reads column types"):
             relation = self._connection.sql(query.text)
             return dict(zip(relation.columns, map(str, relation.types), strict=True))
 
     def orders(self, query: Step) -> dict[str, list[str]]:
         """The levels of each column that is an enum."""
-        return enum_levels(self._connection.sql(query.text))
+        return enum_levels(self._connection.sql(self._announce(query, "reads column types").text))
 
     def rows(self, query: Step) -> list[tuple[Any, ...]]:
-        with self._explained(query.name, query):
+        with self._running(query):
             return self._connection.execute(query.text).fetchall()
 
     def batches(self, query: Step, size: int) -> Iterator[pa.Schema | pa.RecordBatch]:
         # On its own cursor, since DuckDB 1.5 silently ends a reader when a second query starts.
-        with self._explained(query.name, query), self._cursor() as cursor:
+        with self._running(query), self._cursor() as cursor:
             reader = cursor.sql(query.text).to_arrow_reader(size)
             yield reader.schema
             yield from reader
@@ -147,7 +148,10 @@ class Local(Database):
 
         with ThreadPoolExecutor(self.limits.threads) as pool:
             try:
-                yield from in_order(pool, run, queries, 2 * self.limits.threads)
+                # Announced from this thread, so that their order does not depend on the others.
+                yield from in_order(
+                    pool, run, map(self._announce, queries), 2 * self.limits.threads
+                )
             finally:
                 stopping.set()
                 pool.shutdown(wait=False, cancel_futures=True)
@@ -171,15 +175,18 @@ class Local(Database):
         self._idle.append(cursor)
 
     def write_parquet(self, query: Step, file: Path) -> None:
-        with self._explained(query.name, query):
+        with self._running(query):
             self._connection.sql(query.text).write_parquet(str(file))
+
+    def _running(self, query: Step, purpose: str = "reads rows") -> AbstractContextManager[None]:
+        return self._explained(query.name, self._announce(query, purpose))
 
     @contextmanager
     def _explained(self, name: str, *queries: Step) -> Iterator[None]:
         """Name the step in a failure, and keep back any message that may quote rows."""
         try:
             yield
-        except _SEE_NO_ROWS as error:
+        except _ERRORS_THAT_QUOTE_NO_ROWS as error:
             error.add_note(f"In the step `{name}`.")
             raise
         except (duckdb.Error, OSError, pa.ArrowException) as error:
@@ -213,7 +220,9 @@ def start(limits: Limits, monitor: Monitor) -> Iterator[Local]:
 
 
 @contextmanager
-def _watched(rows: pa.Table | pa.RecordBatchReader) -> Iterator[pa.Table | pa.RecordBatchReader]:
+def _keeping_errors(
+    rows: pa.Table | pa.RecordBatchReader,
+) -> Iterator[pa.Table | pa.RecordBatchReader]:
     """Raise our own error from inside a stream as itself, and not as part of DuckDB's."""
     raised: list[BaseException] = []
 
@@ -223,14 +232,16 @@ def _watched(rows: pa.Table | pa.RecordBatchReader) -> Iterator[pa.Table | pa.Re
         except (SqlgcompError, KeyboardInterrupt) as error:
             raised.append(error)
 
-    is_whole = isinstance(rows, pa.Table)
-    yield rows if is_whole else pa.RecordBatchReader.from_batches(rows.schema, batches())
+    is_table = isinstance(rows, pa.Table)
+    yield rows if is_table else pa.RecordBatchReader.from_batches(rows.schema, batches())
     if raised:
         raise raised[0]
 
 
 def _own_error(name: str, message: str, queries: list[Step]) -> SqlgcompError:
-    def is_written(text: str) -> bool:
+    """Our own error for DuckDB's `message`, which may quote a row."""
+
+    def is_in_a_query(text: str) -> bool:
         return any(literal(text).to_sql() in query.text for query in queries)
 
     line = message.partition("\n")[0]
@@ -245,11 +256,12 @@ def _own_error(name: str, message: str, queries: list[Step]) -> SqlgcompError:
             f"The disk filled up in the step `{name}`. Free some space, or name a roomier "
             "folder with --temp-dir."
         )
-    # The first is about files, and the second is what a query of ours passed to error().
+    # These are about files, and quote no row.
     if kind == "IO":
         return DataError(f"The step `{name}` failed. {line}")
-    if is_written(said):
+    # A query of ours passed this text to error().
+    if is_in_a_query(said):
         return DataError(said)
     fault = data_fault(name, line)
     file = re.search(r"""file ['"](.+?)['"]""", line, re.IGNORECASE)
-    return DataError(f"In {file[1]}: {fault}") if file and is_written(file[1]) else fault
+    return DataError(f"In {file[1]}: {fault}") if file and is_in_a_query(file[1]) else fault

@@ -14,7 +14,7 @@ _AGGREGATES = {"count", "sum", "min", "max", "list", "bool_or", "bool_and", "arg
 @dataclass(frozen=True)
 class Relation:
     name: str
-    """In the engine."""
+    """The table's name in the engine."""
     columns: Sequence[str]
 
 
@@ -57,7 +57,7 @@ class Lowering:
         for join in clauses[1:]:
             if join.method == "ASOF":
                 self._as_of(join, inputs[join.this.alias])
-        for node in list(_own(select)):
+        for node in list(_own_nodes(select)):
             if isinstance(node, exp.In) and (inner := node.args.get("query")):
                 inner.set("this", self.query(inner, tables)[0])
         self._name_values(select, inputs)
@@ -66,10 +66,12 @@ class Lowering:
         _group_by_all(select)
         if self._lateral_lists:
             self._lists_after_from(select)
-        return self._qualified(select, columns) if select.args.get("qualify") else select, columns
+        return self._without_qualify(select, columns) if select.args.get(
+            "qualify"
+        ) else select, columns
 
     def _source(self, clause: Any, tables: Mapping[str, Relation]) -> tuple[str, Sequence[str]]:
-        """Its alias, which it is given if need be, and its columns."""
+        """Rewrite the source of a FROM or JOIN. Returns its alias and its columns."""
         source = clause.this
         alias = source.alias or source.name or self._name("rows")
         if isinstance(source, exp.Subquery):
@@ -105,7 +107,7 @@ class Lowering:
         select.set("expressions", list(values.values()))
 
     def _as_of(self, join: Any, columns: Sequence[str]) -> None:
-        """`ON b.key = a.key AND a.x >= b.x`: each row of b holds until the next."""
+        """Rewrite `ASOF JOIN b ON b.key = a.key AND a.x >= b.x`: b's row holds until its next."""
         same, later = join.args["on"].this, join.args["on"].expression
         alias, until = join.this.alias, self._name("until")
         start = exp.column(later.expression.name)
@@ -122,7 +124,7 @@ class Lowering:
         join.set("method", None)
 
     def _lists_after_from(self, select: Any) -> None:
-        lists = [node for node in _own(select) if _called(node) == "unnest"]
+        lists = [node for node in _own_nodes(select) if _function_name(node) == "unnest"]
         if not lists:
             return
         names = [self._name("item") for _ in lists]
@@ -134,7 +136,7 @@ class Lowering:
         )
         select.append("laterals", exp.Lateral(this=zipped, view=True, alias=alias))
 
-    def _qualified(self, select: Any, columns: Sequence[str]) -> Any:
+    def _without_qualify(self, select: Any, columns: Sequence[str]) -> Any:
         kept = self._name("kept")
         select.append("expressions", _named(select.args["qualify"].pop().this, kept))
         outer = _select(list(map(exp.column, columns)), _subquery(select, self._name("rows")))
@@ -143,10 +145,10 @@ class Lowering:
 
 
 def _inline_aliases(select: Any, inputs: Collection[str]) -> None:
-    """A name that is no column of the input may be that of another value of the same SELECT."""
+    """Write out each alias that a SELECT reads from itself, which only DuckDB allows."""
     aliases: dict[str, Any] = {}
     for part in filter(None, [*select.expressions, *map(select.args.get, ("where", "qualify"))]):
-        for node in list(_own(part)) if aliases else ():
+        for node in list(_own_nodes(part)) if aliases else ():
             if isinstance(node, exp.Column) and not node.table and node.name in aliases:
                 inlined = exp.Paren(this=aliases[node.name].this.copy())
                 node.replace(_named(inlined, node.name) if node is part else inlined)
@@ -156,24 +158,25 @@ def _inline_aliases(select: Any, inputs: Collection[str]) -> None:
 
 def _group_by_all(select: Any) -> None:
     if (group := select.args.get("group")) and group.args.get("all"):
-        places = [i for i, value in enumerate(select.expressions, 1) if not _aggregates(value)]
+        places = [i for i, value in enumerate(select.expressions, 1) if not _has_aggregate(value)]
         keys = exp.Group(expressions=list(map(exp.Literal.number, places)))
         select.set("group", keys if places else None)
 
 
 def _prune(query: Any, needed: Collection[str]) -> None:
-    """PostgreSQL allows 1,664 columns, and a simulated period names more values than that."""
+    """Drop the columns that nothing reads. A simulation would pass PostgreSQL's limit of 1,664."""
     if not isinstance(query, exp.Select):
         return
     if not any(map(query.args.get, ("group", "order", "distinct"))):
         kept = [
             value
             for value in query.expressions
-            if value.alias_or_name in needed or any(_called(x) == "unnest" for x in _own(value))
+            if value.alias_or_name in needed
+            or any(_function_name(x) == "unnest" for x in _own_nodes(value))
         ]
         query.set("expressions", kept or query.expressions[:1])
     joins = query.args.get("joins", [])
-    read = {node.name for node in _own(query) if isinstance(node, exp.Column)}
+    read = {node.name for node in _own_nodes(query) if isinstance(node, exp.Column)}
     read |= {name.name for join in joins for name in join.args.get("using", [])}
     for clause in filter(None, [query.args.get("from_"), *joins]):
         if isinstance(clause.this, exp.Subquery):
@@ -183,24 +186,24 @@ def _prune(query: Any, needed: Collection[str]) -> None:
 
 
 def _fence(select: Any) -> None:
-    """Mark a computed value. Windows and groups are fences already."""
+    """Mark a subquery so that the planner does not inline it. A window or group needs no mark."""
     computed = [value for value in select.expressions if isinstance(value, exp.Alias)]
-    windowed = any(value.find(exp.Window) or _aggregates(value) for value in computed)
+    windowed = any(value.find(exp.Window) or _has_aggregate(value) for value in computed)
     if computed and not windowed and not select.args.get("group"):
         computed[0].meta[FENCE] = True
 
 
-def _own(root: Any) -> Iterator[Any]:
-    """The nodes under one, but not those of the queries inside it."""
+def _own_nodes(root: Any) -> Iterator[Any]:
+    """The nodes under `root`, without those inside its subqueries."""
     return root.walk(prune=lambda node: node is not root and isinstance(node, exp.Query))
 
 
-def _called(node: Any) -> str | None:
+def _function_name(node: Any) -> str | None:
     return node.name.lower() if isinstance(node, exp.Anonymous) else None
 
 
-def _aggregates(value: Any) -> bool:
-    return any(_called(node) in _AGGREGATES for node in _own(value))
+def _has_aggregate(value: Any) -> bool:
+    return any(_function_name(node) in _AGGREGATES for node in _own_nodes(value))
 
 
 def _named(value: Any, name: str) -> Any:

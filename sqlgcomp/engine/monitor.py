@@ -1,4 +1,4 @@
-"""A run's warnings, timings and progress."""
+"""A run's warnings, timings and progress, and the hooks by which a command follows it."""
 
 import sys
 import time
@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
+from sqlgcomp.engine.steps import Step
 from sqlgcomp.errors import DataError, Problems
 
 _BAR = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left"
@@ -17,18 +18,21 @@ class Monitor:
         self.warnings: list[str] = []
         self.timings: dict[str, float] = {}
         self.problems: Problems | None = None
-        """Where `check` gathers the faults after which other checks can still run."""
+        """Set by `check`, to collect faults in the data and carry on."""
         self.on_stage: Callable[[str], None] = lambda name: None
-        self._on_warning = on_warning
+        self.on_query: Callable[[Step, str, str], None] = lambda query, engine, purpose: None
+        """Called with the query, the engine's name and what the query is for, before it runs."""
+        self.current_stage = "Starting"
+        self.on_warning = on_warning
         self._show_progress = show_progress
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
-            self._on_warning(message)
+            self.on_warning(message)
 
     def refuse(self, faults: Iterable[str]) -> None:
-        """Stop at any faults in the data, unless they are being gathered."""
+        """Raise a DataError for any faults, unless `check` is collecting them."""
         problems = self.problems or Problems()
         problems.found += map(DataError, faults)
         if problems is not self.problems:
@@ -38,6 +42,7 @@ class Monitor:
     def stage(self, name: str, work: float = 1) -> Iterator[Callable[[float], object]]:
         """Time a stage, and show its progress if it lasts. Yields a function to count work done."""
         self.on_stage(name)
+        self.current_stage = name
         started = time.perf_counter()
         # A log file gets a line now and then; a terminal gets a bar that clears itself.
         live = sys.stderr is not None and sys.stderr.isatty()
@@ -52,4 +57,5 @@ class Monitor:
             bar_format=_BAR,
         ) as bar:
             yield bar.update
+        self.current_stage = f"After {name.lower()}"
         self.timings[name] = self.timings.get(name, 0) + time.perf_counter() - started

@@ -10,7 +10,6 @@ from psycopg.pq import TransactionStatus
 from pyarrow import csv
 
 from sqlgcomp.engine.faults import data_fault
-from sqlgcomp.engine.ibis_tables import compiled
 from sqlgcomp.engine.steps import step
 from sqlgcomp.engine.translation import SPACES, Dialect, Translated
 from sqlgcomp.engine.warehouse import READING, Warehouse
@@ -60,7 +59,7 @@ _FUNCTIONS = {
     # Text sorts by its bytes, as in DuckDB and Python, whatever the server's language.
     "cast text": '(CAST({0} AS text) COLLATE "C")',
     **{f"cast {x}": f"CAST({{0}} AS {x})" for x in ("int", "bigint", "date", "interval")},
-    **{f"cast {x}": "CAST({0} AS smallint)" for x in ("tinyint", "utinyint", "smallint")},
+    **dict.fromkeys(("cast tinyint", "cast utinyint", "cast smallint"), "CAST({0} AS smallint)"),
     **{
         f"try_cast {name}": f"pg_temp.attempt(CAST(NULL AS {own}), CAST({{0}} AS text))"
         for name, own in {"double": "float8", "date": "date", "boolean": "boolean"}.items()
@@ -71,7 +70,6 @@ _FUNCTIONS = {
     },
     "try_cast decimal": "pg_temp.attempt(CAST(NULL AS numeric), CAST({0} AS text))",
     **{x: f'({x}(({{0}}) COLLATE "default") COLLATE "C")' for x in ("lower", "upper")},
-    **{x: x + "({all})" for x in ("left", "right", "strpos", "starts_with")},
     "substr/2": f"substr({{0}}, {_PLACE})",
     "substr/3": f"substr({{0}}, {_PLACE}, {{2}})",
     "chr": "(CASE WHEN {0} > 0 THEN chr({0}) ELSE '' END)",
@@ -79,7 +77,6 @@ _FUNCTIONS = {
     "like": "({0} LIKE {1} ESCAPE '')",
     "ilike": """(({0}) COLLATE "default" ILIKE {1} ESCAPE '')""",
     "ifnull": "coalesce({0}, {1})",
-    **{x: x + "({all})" for x in ("trim", "regexp_replace", "make_date")},
     "strlen": "octet_length({0})",
     "contains": "(strpos({0}, {1}) > 0)",
     "ends_with": "(right({0}, length({1})) = {1})",
@@ -121,6 +118,7 @@ class Postgres(Warehouse):
         text=lambda text: "'" + text.replace("'", "''") + "'",
         double="CAST({0} AS float8)",
         functions=_FUNCTIONS,
+        same="left make_date regexp_replace right starts_with strpos trim",
         fence=("{0} OFFSET 0", "{0}"),
         has_recursion=True,
         lateral_lists=False,
@@ -141,7 +139,8 @@ class Postgres(Warehouse):
                 stack.enter_context(self._connection.transaction(force_rollback=True))
                 if idle:
                     self._connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
-                self._execute(step("engine/postgres_functions").text)
+                purpose = "makes functions, in the engine's own dialect"
+                self._execute(self._announce(step("engine/postgres_functions"), purpose).text)
             yield
         finally:
             # The server rolls back by itself if the connection is gone.
@@ -149,17 +148,16 @@ class Postgres(Warehouse):
                 stack.close()
 
     def _execute(self, statement: str) -> psycopg.Cursor[Any]:
-        """Under a savepoint, so that `check` can go on after an error."""
+        """Run a statement under a savepoint, so that `check` can go on after an error."""
         with self._connection.transaction():
             return self._connection.execute(statement.encode(), prepare=False)
 
     def _create(self, name: str, query: Translated) -> None:
         self._execute(f"CREATE TEMPORARY TABLE {name} AS {query.text}; ANALYZE {name}")
 
-    def _open(self, name: str, table: Any) -> None:
-        values = [f"{_stored(kind).format(x)} AS {x}" for x, kind in table.schema().items()]
-        rows = compiled(table)
-        self._execute(f"CREATE TEMPORARY VIEW {name} AS SELECT {', '.join(values)} FROM ({rows}) t")
+    def _open(self, name: str, query: str, schema: Any) -> None:
+        values = ", ".join(f"{_conversion(kind).format(x)} AS {x}" for x, kind in schema.items())
+        self._execute(f"CREATE TEMPORARY VIEW {name} AS SELECT {values} FROM ({query}) t")
 
     def _load(self, name: str, rows: pa.RecordBatchReader) -> None:
         columns = (f"{quoted(x.name)} {_DECLARED.get(x.type, 'numeric')}" for x in rows.schema)
@@ -209,8 +207,8 @@ class Postgres(Warehouse):
         return DataError(f"Cannot read the table: {message}.") if step == READING else None
 
 
-def _stored(kind: Any) -> str:
-    """A template that brings enums, money, NaN and open-ended dates among the ordinary types."""
+def _conversion(kind: Any) -> str:
+    """A template that converts enums, money, NaN and infinite dates to ordinary values."""
     if kind.is_date():
         ends = "WHEN 'infinity' THEN '9999-12-31' WHEN '-infinity' THEN '0001-01-01'"
         return f"CASE {{0}} {ends} ELSE {{0}} END"
@@ -220,6 +218,6 @@ def _stored(kind: Any) -> str:
 
 
 def _schema_of(cursor: psycopg.Cursor[Any], query: Translated) -> pa.Schema:
-    """Under the query's own names, which the server would cut at 63 bytes."""
+    """A result's schema. The names are the query's, since the server cuts them at 63 bytes."""
     types = (psycopg.postgres.types[x.type_code].name for x in cursor.description or ())
     return pa.schema(zip(query.columns, (_TYPES[name] for name in types), strict=True))

@@ -15,7 +15,6 @@ from py4j.protocol import Py4JError, Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql.pandas.types import to_arrow_schema
 
-from sqlgcomp.engine.ibis_tables import compiled
 from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.steps import Step
 from sqlgcomp.engine.threads import Result
@@ -43,7 +42,6 @@ _FUNCTIONS = {
     ">>": "shiftright({0}, {1})",
     "xor": "(({0}) ^ ({1}))",
     "hash": "CAST(xxhash64(to_json(struct({all}))) AS DECIMAL(20, 0))",
-    **{x: x + "({all})" for x in ("bit_count", "exp", "pow", "power", "log2", "round")},
     "isnan": f"({{0}} = {_NAN})",
     **{x: _WHOLE % (x + "({0})") for x in ("floor", "ceil", "ceiling")},
     "trunc": _WHOLE % "CAST({0} AS BIGINT)",
@@ -60,7 +58,6 @@ _FUNCTIONS = {
     **{f"cast {name}": f"CAST(bround({{0}}) AS {own})" for name, own in _INTEGERS.items()},
     "try_cast bigint": "try_cast(round(try_cast({0} AS DECIMAL(38, 8))) AS BIGINT)",
     "try_cast int128": "try_cast({0} AS DECIMAL(38, 0))",
-    **{x: x + "({all})" for x in ("lower", "upper", "contains", "chr", "ifnull")},
     **{
         x: x + "({0}, CASE WHEN {1} < 0 THEN length({0}) + {1} ELSE {1} END)"
         for x in ("left", "right")
@@ -71,7 +68,6 @@ _FUNCTIONS = {
     "trim/1": f"btrim({{0}}, {SPACES})",
     "ltrim": f"trim(LEADING {SPACES} FROM {{0}})",
     "rtrim": f"trim(TRAILING {SPACES} FROM {{0}})",
-    **{x: x + "({all})" for x in ("make_date", "last_day")},
     "trim": "btrim({all})",
     "strlen": "octet_length({0})",
     "strpos": "instr({0}, {1})",
@@ -103,7 +99,7 @@ _FUNCTIONS = {
     "range": "range({0}, {1})",
 }
 _GONE = (Py4JError, PySparkException, OSError, AttributeError)
-"""What tidying up may raise once the session has ended, and its tables with it."""
+"""The errors that dropping a table may raise once the session has ended."""
 _SETTINGS = {
     # Both look at every way of writing a value through the layers of a query.
     "spark.sql.constraintPropagation.enabled": "false",
@@ -120,6 +116,8 @@ class Spark(Warehouse):
         text=lambda text: "'" + re.sub(r"(['\\{])", r"\\\1", text) + "'",
         double="{0}",
         functions=_FUNCTIONS,
+        same="bit_count chr contains exp ifnull last_day log2 lower make_date pow power round "
+        "upper",
         # Nothing is moved past a value that Spark takes to be random.
         fence=("{0}", "CASE WHEN spark_partition_id() >= 0 THEN {0} END"),
         has_recursion=False,
@@ -132,7 +130,7 @@ class Spark(Warehouse):
         super().__init__(backend, local)
         self._session = backend._session
         self._frames: dict[str, list[Any]] = {}
-        """By view, the checkpoints behind it."""
+        """The checkpoints behind each view."""
 
     @contextmanager
     def session(self) -> Iterator[None]:
@@ -157,7 +155,7 @@ class Spark(Warehouse):
             return _Parts(self, query.name, name, self._keep(name, frame), self.batch_rows(width))
 
     def _keep(self, name: str, frame: Any) -> Any:
-        """A checkpoint cuts the lineage, which would otherwise grow with every step."""
+        """Store a frame as a view. The checkpoint cuts a lineage that would grow at each step."""
         kept = frame.localCheckpoint()
         self._drop(name)
         self._frames[name] = [kept]
@@ -167,9 +165,9 @@ class Spark(Warehouse):
     def _create(self, name: str, query: Translated) -> None:
         self._keep(name, self._session.sql(query.text))
 
-    def _open(self, name: str, table: Any) -> None:
+    def _open(self, name: str, query: str, schema: Any) -> None:
         # Copied, since another job could change the table between two passes over it.
-        self._keep(name, self._session.sql(compiled(table)))
+        self._keep(name, self._session.sql(query))
 
     def _load(self, name: str, rows: pa.RecordBatchReader) -> None:
         def frames() -> Iterator[Any]:
@@ -217,7 +215,7 @@ class Spark(Warehouse):
 
     @property
     def _is_stopped(self) -> bool:
-        """pyspark then fails in many ways, some of them not its own errors."""
+        """Whether the session has ended, after which pyspark raises errors of any type."""
         context = vars(self._session).get("_sc")
         return context is not None and context._jsc is None
 
@@ -295,6 +293,6 @@ def _pickled(frame: Any, work: Callable[[Iterator[pa.RecordBatch]], Iterator[Any
 
 
 def _streamed(frame: Any, size: int) -> Iterator[pa.RecordBatch]:
-    """A partition at a time, in order."""
+    """Bring a frame's rows to the driver, a partition at a time and in order."""
     for (pickled,) in _pickled(frame, iter).toLocalIterator():
         yield from _cut(iter([pickle.loads(pickled)]), size)

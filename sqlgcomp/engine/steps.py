@@ -11,9 +11,9 @@ from sqlgcomp.language.tree import Expr, Sql, literal
 
 Fragment: TypeAlias = "Expr | Sql | Step | int | float | Sequence[Fragment] | Mapping[str, Expr]"
 
-_PACKAGE = Path(__file__).parent.parent
+PACKAGE = Path(__file__).parent.parent
 # A wheel carries the queries inside the package; in a checkout they lie beside it.
-_FOLDER = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parent / "sql"
+SQL_FOLDER = PACKAGE / "sql" if (PACKAGE / "sql").is_dir() else PACKAGE.parent / "sql"
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def step(name: str, /, **placeholders: Fragment) -> Step:
 
 @cache
 def _template(name: str) -> Template:
-    return Template((_FOLDER / f"{name}.sql").read_text(encoding="utf-8"))
+    return Template((SQL_FOLDER / f"{name}.sql").read_text(encoding="utf-8"))
 
 
 def _render(fragment: Fragment) -> str:

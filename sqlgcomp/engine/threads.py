@@ -1,4 +1,4 @@
-"""Work shared among threads, whose results do not depend on how many there are."""
+"""Map a function over a thread pool, keeping the results in order."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator

@@ -34,7 +34,7 @@ _SAME = frozenset(
 )
 """Functions that mean the same in every engine."""
 SPACES = "' \u00a0\u1680" + "".join(map(chr, range(0x2000, 0x200B))) + "\u202f\u205f\u3000'"
-"""What DuckDB trims."""
+"""The characters that DuckDB's trim() removes, as a SQL constant."""
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,13 @@ class Dialect:
     name: str
     quote: str
     text: Callable[[str], str]
-    """A text constant."""
+    """Writes a text constant."""
     double: str
     """A template for a constant that has an exponent."""
     functions: Mapping[str, str]
     """Templates, by a name or by `name/arguments`. Operators and casts have names here too."""
+    same: str
+    """The names of the functions that this engine, though not every one, shares with DuckDB."""
     fence: tuple[str, str]
     """Templates for a subquery and for one of its values. They keep the planner from writing the
     values out wherever they are read, which grows exponentially with the depth."""
@@ -60,8 +62,8 @@ class Translated:
     text: str
     columns: list[str]
     recursion: tuple[str, str] | None = None
-    """Where the engine has none: the first rows, and those that follow from the latest. The latest
-    are the table `LATEST`, there and in `text`."""
+    """For an engine without WITH RECURSIVE: the query for the first rows, and the query for each
+    next round. That query and `text` read the previous round from the table `LATEST`."""
 
 
 LATEST = "latest"
@@ -69,7 +71,7 @@ LATEST = "latest"
 
 def translate(text: str, dialect: Dialect, tables: Mapping[str, Relation]) -> Translated:
     duckdb = DuckDB()
-    with _deep():
+    with _deep_recursion():
         (query,) = LiteralParser(dialect=duckdb).parse(duckdb.tokenize(text), text)
         assert query
         lowering, printer = Lowering(dialect.lateral_lists), _Printer(dialect)
@@ -77,16 +79,16 @@ def translate(text: str, dialect: Dialect, tables: Mapping[str, Relation]) -> Tr
         if not recursive or dialect.has_recursion:
             query, columns = lowering.query(query, tables)
             return Translated(printer.sql(query), columns)
-        (course,) = query.args["with_"].pop().expressions
-        first, carried = lowering.query(course.this.this, tables)
-        tables = {**tables, course.alias: Relation(tables[LATEST].name, carried)}
-        later, _ = lowering.query(course.this.expression, tables)
+        (recursion,) = query.args["with_"].pop().expressions
+        first, carried = lowering.query(recursion.this.this, tables)
+        tables = {**tables, recursion.alias: Relation(tables[LATEST].name, carried)}
+        later, _ = lowering.query(recursion.this.expression, tables)
         query, columns = lowering.query(query, tables)
         return Translated(printer.sql(query), columns, (printer.sql(first), printer.sql(later)))
 
 
 @contextmanager
-def _deep() -> Iterator[None]:
+def _deep_recursion() -> Iterator[None]:
     """A simulation nests hundreds of subqueries, and sqlglot takes some thirty calls for each."""
     before = sys.getrecursionlimit()
     sys.setrecursionlimit(max(before, 100_000))
@@ -110,7 +112,7 @@ class _Printer(Generator):
     def _call(self, name: str, *args: exp.Expr) -> str:
         functions, written = self._dialect.functions, [self.sql(arg) for arg in args]
         template = functions.get(f"{name}/{len(args)}") or functions.get(name)
-        if template is None and name not in _SAME:
+        if template is None and name not in _SAME and name not in self._dialect.same.split():
             raise StudyError(
                 f"`{name}` cannot run on {self._dialect.name}. Compute that value in the table "
                 "itself, and store dates there as dates."

@@ -29,6 +29,6 @@ def type_name(type_: pa.DataType) -> str:
 
 
 def enum_levels(relation: Any) -> dict[str, list[str]]:
-    """Of each such column of a DuckDB relation, in their order."""
+    """The labels of each enum column of a DuckDB relation, in their order."""
     columns = zip(relation.columns, relation.types, strict=True)
     return {name: dict(kind.children)["values"] for name, kind in columns if kind.id == "enum"}

@@ -9,8 +9,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from sqlgcomp.engine.database import Database
-from sqlgcomp.engine.ibis_tables import plain
+from sqlgcomp.engine.database import LOAD, Database
+from sqlgcomp.engine.ibis_tables import compiled, plain
 from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.lowering import Relation
 from sqlgcomp.engine.steps import Step
@@ -23,7 +23,7 @@ READING = "read the table"
 
 
 class Warehouse(Database):
-    """An adapter gives a dialect, and the methods whose names begin with an underscore."""
+    """The base of an engine's adapter, which supplies a dialect and the abstract methods."""
 
     dialect: Dialect
 
@@ -36,14 +36,14 @@ class Warehouse(Database):
 
     @abstractmethod
     def session(self) -> AbstractContextManager[None]:
-        """When it ends, however it ends, the engine is as it was."""
+        """A block for the whole run, which leaves the engine as it was, however it ends."""
 
     @abstractmethod
     def _create(self, name: str, query: Translated) -> None: ...
 
     @abstractmethod
-    def _open(self, name: str, table: Any) -> None:
-        """Make an Ibis table readable, with rows that cannot change during the run."""
+    def _open(self, name: str, query: str, schema: Any) -> None:
+        """Make an Ibis table's query readable, with rows that cannot change during the run."""
 
     @abstractmethod
     def _load(self, name: str, rows: pa.RecordBatchReader) -> None: ...
@@ -65,22 +65,25 @@ class Warehouse(Database):
         """Our own error for one of the engine's, whose message may quote rows."""
 
     def open(self, table: Any, stored: Mapping[str, str]) -> Sql:
-        """Some columns of an Ibis table, each under the name that it is mapped to."""
+        """Make columns of an Ibis table readable. `stored` maps their names to internal ones."""
         name = self.new_name("source")
         chosen = table.select(**{new: plain(table[old]) for old, new in stored.items()})
-        with self._keeping(name, list(stored.values()), READING) as private:
-            self._open(private, chosen)
+        with self._creating(name, list(stored.values()), READING) as private:
+            query = Step(READING, Sql(compiled(chosen)))
+            self._announce(query, f"makes the table {name}, in the engine's own dialect")
+            self._open(private, query.text, chosen.schema())
         return Sql(name)
 
     def create(self, name: str, query: Step, view: bool = False) -> Sql:
-        translated = self._translate(query)
-        with self._keeping(name, translated.columns, query.name) as private:
+        translated = self._translate(query, f"makes the table {name}")
+        with self._creating(name, translated.columns, query.name) as private:
             self._create(private, translated)
         return Sql(name)
 
     def load(self, name: str, rows: pa.Table | pa.RecordBatchReader) -> Sql:
         batches = rows.to_reader() if isinstance(rows, pa.Table) else rows
-        with self._keeping(name, batches.schema.names, f"load {name}") as private:
+        self._announce(LOAD, f"makes the table {name} of rows from Python")
+        with self._creating(name, batches.schema.names, f"load {name}") as private:
             self._load(private, batches)
         return Sql(name)
 
@@ -90,7 +93,7 @@ class Warehouse(Database):
 
     def types(self, query: Step) -> dict[str, str]:
         with self.explained(query.name):
-            schema = self._schema(self._translate(query))
+            schema = self._schema(self._translate(query, "reads column types"))
         return {field.name: type_name(field.type) for field in schema}
 
     def rows(self, query: Step) -> list[tuple[Any, ...]]:
@@ -117,14 +120,14 @@ class Warehouse(Database):
             "tables end with its session, so nothing is left there. Run it again."
         )
 
-    def _translate(self, query: Step) -> Translated:
-        return translate(query.text, self.dialect, self._tables)
+    def _translate(self, query: Step, purpose: str = "reads rows") -> Translated:
+        return translate(self._announce(query, purpose).text, self.dialect, self._tables)
 
     def _private(self, stem: str) -> str:
         return f"{self._prefix}_{self.new_name(stem)}"
 
     @contextmanager
-    def _keeping(self, name: str, columns: Sequence[str], step: str) -> Iterator[str]:
+    def _creating(self, name: str, columns: Sequence[str], step: str) -> Iterator[str]:
         private = self._private(name)
         with self.explained(step):
             yield private
@@ -141,7 +144,7 @@ def local_of(database: Database) -> Local:
 
 
 def _number(value: Any) -> Any:
-    """Sums of whole numbers come as decimals."""
+    """A Decimal as an int or a float, since engines return sums of integers as decimals."""
     if isinstance(value, Decimal):
         return int(value) if value == value.to_integral_value() else float(value)
     return value

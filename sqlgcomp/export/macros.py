@@ -1,4 +1,4 @@
-"""The data steps as table macros, from the steps and trees that a run uses.
+"""The data steps as DuckDB table macros, built from the very queries that a run uses.
 
 A parameter replaces every column of its name in a macro's body, so no step may use those names.
 """
@@ -61,8 +61,8 @@ _DEFAULTS = {
     "with_replacement": "false",
     "resampling": "'poisson'",
 }
-_LONG = "source person_id period outcome competing censoring"
-_ID, _LENGTH = column("id"), column("given_follow_up")
+_LONG_PARAMETERS = "source person_id period outcome competing censoring"
+_ALL, _ID, _LENGTH = Sql("*"), column("id"), column("given_follow_up")
 _EVENTS = {name: column(f"given_{name}") for name in ("outcome", "competing", "censoring")}
 _PERSON_FAULTS = {
     "duplicate": "`period` repeats within a person. Keep one row for each person and period",
@@ -77,6 +77,8 @@ _PERSON_FAULTS = {
 
 @dataclass
 class Macro:
+    """A macro that is being built. `parts` are the named queries of its WITH clause."""
+
     name: str
     parameters: str
     parts: list[Sql] = field(default_factory=list)
@@ -88,7 +90,7 @@ class Macro:
     def checked(
         self, stem: str, query: Step, faults: Mapping[str, Expr], unit: str = "rows"
     ) -> Sql:
-        """The rows of `query`, or an error for the first of the faults that any has."""
+        """Add `query`, so that it raises an error for the first fault that any row has."""
         branches = [
             (
                 count(fault) > 0,
@@ -102,6 +104,7 @@ class Macro:
         )
 
     def setting(self, name: str, value: Expr, valid: Expr, wanted: str) -> Expr:
+        """A parameter's value, or an error that says what is wanted if it is not valid."""
         return choose(valid, value, self._error(f"`{name}` must be {wanted}"))
 
     def positive(self, name: str) -> Expr:
@@ -139,13 +142,12 @@ def write_macros() -> str:
     heading = comments(_PREFACE.format(version=version("sqlgcomp")).splitlines())
     # No query is run: the database only lets a table be described.
     with start(Limits.of(None, 1, None), Monitor(print, show_progress=False)) as database:
-        macros = [write(database) for write in (_person_periods, _risk_sets, _case_control)]
+        macros = [_person_periods(database), _risk_sets(database), _case_control(database)]
         return "\n\n".join([heading, *macros, _bootstrap_weights(), _observed_curve(database)])
 
 
-def _select(values: Mapping[str, Expr], relation: Sql, everything: bool = False) -> Step:
-    chosen: Fragment = [Sql("*"), values] if everything else values
-    return step("engine/select", values=chosen, relation=relation, condition=TRUE)
+def _select(values: Fragment, relation: Sql, condition: Expr = TRUE) -> Step:
+    return step("engine/select", values=values, relation=relation, condition=condition)
 
 
 def _number(parameter: str) -> Expr:
@@ -153,7 +155,7 @@ def _number(parameter: str) -> Expr:
 
 
 def _events(*names: str) -> tuple[dict[str, Expr], dict[str, Expr]]:
-    """The columns to read, and their faults. Text that is no number is read as -1."""
+    """The event columns to read, and their faults. Text that is not a number is read as -1."""
     values, faults = {}, {}
     for name in names:
         given = _EVENTS[name]
@@ -165,7 +167,7 @@ def _events(*names: str) -> tuple[dict[str, Expr], dict[str, Expr]]:
 
 
 def _table(database: Database, rows: Sql, **data: str) -> tuple[Table, Study]:
-    """A macro's input, as a study would see it."""
+    """A macro's input as a table and a study, which the cohort's own functions take."""
     table = Table(database, rows, 0)
     table.scope.columns = {**_EVENTS, "weight": column("given_weight")}
     sections = {name: {"column": name} for name in _EVENTS}
@@ -204,27 +206,23 @@ def _person_periods(database: Database) -> str:
     table, study = _table(database, given, layout="persons", follow_up="follow_up")
     ending, _ = person_ending(table, study, Calendar(1, ZERO), _LENGTH)
     ending["last_time"] = sql("CAST({0} AS BIGINT)", ending["periods"])
-    people = _select(ending, Sql(f"{given} JOIN {once} USING (person)"), everything=True)
+    people = _select([_ALL, ending], Sql(f"{given} JOIN {once} USING (person)"))
     table.relation = step("cohort/layouts/expand_persons", people=people, first_time=1).relation
     read_events(table, study)
-    shown = {"id": PERSON, "period": TIME - ONE} | {
-        name: table.scope.column(name) for name in ("outcome", "competing")
-    }
-    whole = {
-        x: tree if x == "id" else sql("CAST({0} AS INTEGER)", tree) for x, tree in shown.items()
-    }
+    numbers = {"period": TIME - ONE} | {x: table.scope.column(x) for x in ("outcome", "competing")}
+    integers = {name: sql("CAST({0} AS INTEGER)", tree) for name, tree in numbers.items()}
     return macro.text(
         [
             "From one row a person to one for each period, counted from 0. The events say how",
             "follow-up ended. A partial last period without an event has a missing outcome.",
             "Returns: id, period, outcome, competing.",
         ],
-        _select(whole, table.relation),
+        _select({"id": PERSON, **integers}, table.relation),
     )
 
 
 def _cohort(database: Database, macro: Macro, weighted: bool = False) -> tuple[Sql, Sql]:
-    """The tables of sql/cohort/risk_sets.sql and sql/cohort/people.sql."""
+    """Add the queries that check a long table. Returns the names of its risk sets and people."""
     values, faults = _events(*_EVENTS)
     period, weight = column("given_period"), column("given_weight")
     values[period.value] = _number("period")
@@ -235,7 +233,7 @@ def _cohort(database: Database, macro: Macro, weighted: bool = False) -> tuple[S
         faults["`person_weight` is missing or negative"] = weight.is_undefined | (weight < 0)
     given = macro.read(values, faults)
     start = sql(f"(SELECT greatest(min({{0}}), 0) FROM {given})", period)
-    timed = _select({"time": sql("CAST({0} AS INTEGER)", period - start + 1)}, given, True)
+    timed = _select([_ALL, {"time": sql("CAST({0} AS INTEGER)", period - start + 1)}], given)
     table, study = _table(database, timed.relation, **({"weight": "weight"} if weighted else {}))
     endings = read_events(table, study)
     unsure = {"`competing` is missing where `outcome` is known. Fill it in": endings.faults[-1][0]}
@@ -278,7 +276,7 @@ def _by_period(rows: Sql, people: Sql, values: Sequence[Expr]) -> Step:
 
 
 def _risk_sets(database: Database) -> str:
-    macro = Macro("gcomp_risk_sets", _LONG)
+    macro = Macro("gcomp_risk_sets", _LONG_PARAMETERS)
     rows, people = _cohort(database, macro)
     return macro.text(
         [
@@ -291,7 +289,9 @@ def _risk_sets(database: Database) -> str:
 
 
 def _case_control(database: Database) -> str:
-    parameters = _LONG.replace("outcome", "outcome controls_per_case") + " seed with_replacement"
+    parameters = (
+        _LONG_PARAMETERS.replace("outcome", "outcome controls_per_case") + " seed with_replacement"
+    )
     macro = Macro("gcomp_case_control", parameters)
     rows, people = _cohort(database, macro)
     case, ratio = EVENT | COMPETES, macro.positive("controls_per_case")
@@ -314,12 +314,8 @@ def _case_control(database: Database) -> str:
 
 
 def _one_of(ways: Mapping[Expr, Step]) -> Sql:
-    return stacked(
-        [
-            step("engine/select", values=Sql("*"), relation=x, condition=when)
-            for when, x in ways.items()
-        ]
-    )
+    """The rows of the query whose condition on the macro's parameters holds."""
+    return stacked([_select(_ALL, query.relation, when) for when, query in ways.items()])
 
 
 def _bootstrap_weights() -> str:
@@ -352,7 +348,7 @@ def _bootstrap_weights() -> str:
 
 
 def _observed_curve(database: Database) -> str:
-    macro = Macro("gcomp_observed_curve", _LONG + " person_weight")
+    macro = Macro("gcomp_observed_curve", _LONG_PARAMETERS + " person_weight")
     rows, people = _cohort(database, macro, weighted=True)
     ended = [WEIGHT * EVENT, WEIGHT * COMPETES]
     query = Cells(ZERO, OBSERVED_ARM).endings(rows, WEIGHT * number(~CENSORED), ended)

@@ -1,1 +1,1 @@
-"""Runs that keep their results on disk, and that can be killed and taken up again."""
+"""Runs that keep their results on disk, and that can be killed and resumed."""

@@ -1,6 +1,5 @@
 """Run a study again if it or its data have changed."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,9 @@ from sqlgcomp.jobs.store import Store
 from sqlgcomp.results.storage import read_record
 
 
-def refresh(
-    analysis: Analysis, folder: Path, format: Any, log: Callable[[str], None]
-) -> dict[str, Any]:
+def refresh(analysis: Analysis, folder: Path, format: Any) -> dict[str, Any]:
     """Returns the summary that docs/refresh.md describes."""
-    store = Store(folder)
+    store, log = Store(folder), analysis.monitor.on_stage
     with store.locked(log), resumable(analysis, folder) as resuming:
         result = resuming.run_if_changed(read_record(store.latest) if store.latest else {})
         if result:

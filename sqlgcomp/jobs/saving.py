@@ -1,4 +1,4 @@
-"""A run into a folder, which holds its checkpoint until it holds its result."""
+"""Run a study and save its result in a folder, which meanwhile holds the checkpoint."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,7 +23,7 @@ def run_into(analysis: Analysis, folder: Path, format: Any) -> Result:
 
 @contextmanager
 def resumable(analysis: Analysis, folder: Path) -> Iterator[Analysis]:
-    """The checkpoint outlasts the block only if running it again could end better."""
+    """The analysis with a checkpoint, which is kept only after a failure that may not recur."""
     checkpoint = Checkpoint(folder)
     try:
         yield replace(analysis, checkpoint=checkpoint)

@@ -1,4 +1,7 @@
-"""A study's results over time. A run is added by one rename, and all else follows from the runs."""
+"""The folder in which `refresh` keeps a study's results over time.
+
+A run is added by one atomic rename. The history and the link `latest` are derived from the runs.
+"""
 
 import json
 import re
@@ -12,7 +15,7 @@ from typing import Any
 import pandas as pd
 from filelock import FileLock, Timeout
 
-from sqlgcomp.errors import StudyError
+from sqlgcomp.errors import StudyError, writing_to
 from sqlgcomp.results import storage
 from sqlgcomp.results.result import Result
 from sqlgcomp.results.staging import staged
@@ -30,7 +33,7 @@ class Store:
 
     @contextmanager
     def locked(self, log: Callable[[str], None]) -> Iterator[None]:
-        """The system frees the lock when its holder dies, however it dies."""
+        """Lock the store for the block. The operating system frees the lock of a killed run."""
         lock = FileLock(self.folder / ".lock")
         foreign = [x for x in (_HISTORY, _LATEST) if (self.folder / x).exists()]
         if foreign and not (self.folder / _MARK).exists():
@@ -38,7 +41,7 @@ class Store:
                 f"{self.folder} has a {foreign[0]} but no {_MARK}, so it is no store. Give --store "
                 "a folder of its own."
             )
-        with self._writing():
+        with writing_to(self.folder):
             self._runs.mkdir(parents=True, exist_ok=True)
             try:
                 lock.acquire(blocking=False)
@@ -46,9 +49,9 @@ class Store:
                 log("Waiting for another refresh of this store")
                 lock.acquire()
         try:
-            with self._writing():
+            with writing_to(self.folder):
                 self._check_format()
-                self._settle()
+                self._update_history()
             yield
         finally:
             lock.release()
@@ -62,10 +65,10 @@ class Store:
         known = [run.name for run in self._all_runs()] + list(history.get("run", ()))
         number = max(map(_number, known), default=0) + 1
         name = f"{number:06}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
-        with self._writing():
+        with writing_to(self.folder):
             with staged(self._runs) as staging:
                 result.save(staging / name, format)
-            self._settle()
+            self._update_history()
 
     def history(self) -> pd.DataFrame:
         file = self.folder / _HISTORY
@@ -95,15 +98,15 @@ class Store:
         if later:
             raise StudyError(f"{self.folder} was made by a later sqlgcomp. Upgrade to refresh it.")
 
-    def _settle(self) -> None:
-        """Bring the history and `latest` up to the runs, which also mends what a kill left."""
-        for litter in (*self.folder.glob(".sqlgcomp-*"), *self._runs.glob(".sqlgcomp-*")):
-            shutil.rmtree(litter)
+    def _update_history(self) -> None:
+        """Update the history and `latest` from the runs, and clear up after a killed refresh."""
+        for leftover in (*self.folder.glob(".sqlgcomp-*"), *self._runs.glob(".sqlgcomp-*")):
+            shutil.rmtree(leftover)
         history = self.history()
         last = max(map(_number, history.get("run", ())), default=0)
         fresh = sorted(run for run in self._all_runs() if _number(run.name) > last)
         for run in fresh:
-            history = _extended(history, run.name, storage.load(run)[0]["estimates"])
+            history = _with_run(history, run.name, storage.load(run)[0]["estimates"])
         link, latest = self.folder / _LATEST, self.latest
         if link.exists() and not link.is_symlink():
             raise StudyError(f"{link} should be a link, and is a copy. Remove it.")
@@ -113,20 +116,13 @@ class Store:
                 storage.write_csv(history, staging / _HISTORY)
                 (staging / _LATEST).symlink_to(latest.relative_to(self.folder), True)
 
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise StudyError(f"Cannot write to {self.folder}: {error.strerror}.") from None
-
 
 def _number(run: str) -> int:
     return int(run.partition("-")[0])
 
 
-def _extended(history: pd.DataFrame, run: str, estimates: pd.DataFrame) -> pd.DataFrame:
-    """`change` is from the run before, and is empty where that had no such estimate."""
+def _with_run(history: pd.DataFrame, run: str, estimates: pd.DataFrame) -> pd.DataFrame:
+    """The history with a run's estimates added, and each one's change since the previous run."""
     rows = estimates.reindex(columns=[*_CELL, *_FIGURES]).astype({"group": object})
     earlier = history[history["run"] == history["run"].iloc[-1]] if len(history) else rows[:0]
     before = dict(zip(_cells(earlier), earlier["estimate"], strict=True))

@@ -1,0 +1,132 @@
+"""The file that `--log-sql` writes: each query of a run, with placeholders for the data's values.
+
+A finished query does not say where its constants came from. So every constant and comment is
+masked, unless the study or this package's own SQL has the very same one.
+"""
+
+import ast
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from fnmatch import fnmatch
+from functools import cache
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from sqlgcomp.engine.monitor import Monitor
+from sqlgcomp.engine.steps import PACKAGE, SQL_FOLDER, Step
+from sqlgcomp.errors import StudyError, writing_to
+from sqlgcomp.language.tree import comment, literal
+
+_TITLE = "-- The queries of a run of sqlgcomp"
+_HEADING = f"""{_TITLE}, in the order in which they were started.
+-- Each is in DuckDB's dialect. A warehouse is sent a translation of the text that is shown here.
+-- $1, $2 and so on stand for values that are neither in the study nor in sqlgcomp's own SQL.
+"""
+_NUMBER = r"\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
+_TOKEN = re.compile(
+    # The brackets of a negative number are part of it, so that its sign is masked too.
+    rf"""(?P<comment>--.*)|(?P<text>(?:'[^']*')+)|(?P<number>\(-{_NUMBER}\)|{_NUMBER})"""
+    # `name =` is one token, so that our own typtype = 'e' cannot vouch for a level 'e'.
+    r"""|"[^"]*"|`[^`]*`|\w*\(|[\w$]+(?: =)?|[<>=]+|\S"""
+)
+
+
+@contextmanager
+def logging_queries(monitor: Monitor, file: Path, settings: Any) -> Iterator[None]:
+    """Write to `file` the queries that `monitor` is told of.
+
+    `settings` is all that the user wrote, the study and its paths, as nested dicts and lists.
+    """
+    leaves, numbers = list(_leaves(settings)), count(1)
+    stated = {"0.0", "1.0", *(value for leaf in leaves for value in _stated_in(leaf))}
+
+    def write(text: str) -> None:
+        with writing_to(file):
+            print(text, file=stream, flush=True)
+
+    def write_entry(query: Step, engine: str, purpose: str) -> None:
+        title = f"[{next(numbers)}] {query.name} | {monitor.current_stage} | {engine} | {purpose}"
+        # The semicolon has a line of its own, since a query may end in a comment.
+        write(f"{comment(title)}\n" + (query.text and f"{masked(query.text, stated)}\n;\n"))
+
+    with writing_to(file):
+        _refuse_to_overwrite(file, [leaf for leaf in leaves if isinstance(leaf, Path)])
+        stream = file.open("w", encoding="utf-8", errors="backslashreplace")
+    try:
+        write(_HEADING)
+        monitor.on_query = write_entry
+        yield
+    finally:
+        # Closing tries again any write that failed, and that failure has been reported.
+        with suppress(OSError):
+            stream.close()
+
+
+def masked(query: str, stated: set[str]) -> str:
+    """The query with a numbered placeholder for each value that is not `stated`, or our own."""
+    placeholders: dict[str, str] = {}
+    parts, end = [], 0
+    for token, context in _constants(query):
+        if context not in _own_constants() and _value(token) not in stated:
+            name = placeholders.setdefault(token[0], f"${len(placeholders) + 1}")
+            parts += [query[end : token.start()], f"-- {name}" if token["comment"] else name]
+            end = token.end()
+    return "".join([*parts, query[end:]]).rstrip()
+
+
+def _constants(sql: str) -> Iterator[tuple[re.Match[str], tuple[str, ...]]]:
+    """Each constant and comment, with its context: the enclosing call and the token before it.
+
+    The context tells the 'g' of regexp_replace(x, y, z, 'g') from a level in x IN ('f', 'g').
+    """
+    calls, previous = ["("], ""
+    for token in _TOKEN.finditer(sql):
+        if token.lastgroup:
+            yield token, (token[0],) if token["comment"] else (calls[-1], previous, token[0])
+        elif token[0].endswith("("):
+            calls.append(token[0])
+        elif token[0] == ")" and calls[1:]:
+            calls.pop()
+        previous = token[0]
+
+
+def _value(token: re.Match[str]) -> str:
+    """One spelling for each constant. A number's sign is dropped, as a study's is an operator."""
+    return str(float(token[0].strip("(-)"))) if token["number"] else token[0]
+
+
+@cache
+def _own_constants() -> set[tuple[str, ...]]:
+    """The contexts of the constants in sql/, and in the Python source's SQL templates."""
+    texts = [file.read_text("utf-8") for file in SQL_FOLDER.rglob("*.sql")]
+    for file in PACKAGE.rglob("*.py"):
+        nodes = ast.walk(ast.parse(file.read_bytes()))
+        texts += [x.value for x in nodes if isinstance(x, ast.Constant) and "{0}" in str(x.value)]
+    return {context for text in texts for _, context in _constants(text)}
+
+
+def _leaves(settings: Any) -> Iterator[Any]:
+    if not isinstance(settings, dict | list | tuple):
+        yield settings
+        return
+    for inner in settings.values() if isinstance(settings, dict) else settings:
+        yield from _leaves(inner)
+
+
+def _stated_in(setting: Any) -> list[str]:
+    """The constants of one setting: a path, a number, or those inside an expression."""
+    if isinstance(setting, Path):
+        return [literal(str(setting.absolute())).to_sql()]
+    return [_value(token) for token, _ in _constants(str(setting))]
+
+
+def _refuse_to_overwrite(file: Path, paths: list[Path]) -> None:
+    """Only an earlier log is replaced, which spares the study and its data under any name."""
+    if any(fnmatch(str(file.resolve()), str(path.resolve())) for path in paths):
+        raise StudyError(f"The run itself reads or writes {file}. Give --log-sql another file.")
+    if file.is_file():
+        with file.open("rb") as earlier:
+            if not _TITLE.encode().startswith(earlier.read(len(_TITLE))):
+                raise StudyError(f"{file} is not a log of queries. Give --log-sql another file.")
