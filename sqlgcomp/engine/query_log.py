@@ -103,7 +103,8 @@ def _own_constants() -> set[tuple[str, ...]]:
     texts = [file.read_text("utf-8") for file in SQL_FOLDER.rglob("*.sql")]
     for file in PACKAGE.rglob("*.py"):
         nodes = ast.walk(ast.parse(file.read_bytes()))
-        texts += [x.value for x in nodes if isinstance(x, ast.Constant) and "{0}" in str(x.value)]
+        constants = (str(node.value) for node in nodes if isinstance(node, ast.Constant))
+        texts += [text for text in constants if "{0}" in text]
     return {context for text in texts for _, context in _constants(text)}
 
 

@@ -134,7 +134,7 @@ def test_a_kill_just_after_a_run_was_added_is_mended(monkeypatch):
     refresh()
     extract(3)
     with monkeypatch.context() as patch:
-        patch.setattr(Store, "_settle", lambda store: None)
+        patch.setattr(Store, "_update_history", lambda store: None)
         refresh()
     Path("store/runs/.sqlgcomp-half").mkdir()
     assert risk() == pytest.approx(0.25)
