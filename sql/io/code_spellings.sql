@@ -1,5 +1,5 @@
--- How the numbers in a column of text are spelled, up to a limit.
--- One row: a spelling, with the number that it is.
+-- The distinct spellings of numbers in a column of text, up to a limit.
+-- One row: a spelling, such as 250.10, and the number that it stands for.
 SELECT text, number
 FROM (
   SELECT $text AS text, $number AS number

@@ -1,3 +1,3 @@
--- The types that hold the values of Parquet files whose columns differ. Only they are asked for.
+-- Parquet files whose schemas differ, stacked. Only the columns' types are used; no row is read.
 -- One row: a row of a file.
 SELECT * FROM read_parquet($files, union_by_name = true, hive_partitioning = false)

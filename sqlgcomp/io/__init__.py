@@ -1,1 +1,1 @@
-"""Files, frames and tables, as typed columns. It knows no epidemiology."""
+"""Files, frames and tables, read as typed columns. It knows no epidemiology."""

@@ -1,1 +1,1 @@
-"""Expressions, history functions and formulas, as syntax trees. It runs no query."""
+"""Expressions, history functions and formulas, as syntax trees. Nothing here runs a query."""

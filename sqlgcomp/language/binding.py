@@ -1,4 +1,4 @@
-"""From what a user wrote to typed trees over internal columns."""
+"""Bind a user's expression: resolve its names to internal columns, and check its kinds."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
@@ -7,25 +7,16 @@ from enum import Enum, auto
 from itertools import count
 
 from sqlgcomp.errors import DataError, StudyError, listed, located, suggestion
-from sqlgcomp.language import functions, history, limits
-from sqlgcomp.language.meanings import (
-    EQUALITIES,
-    PLAIN,
-    TEXT_TYPES,
-    Meaning,
-    by_equalities,
-    call_as_meant,
-    compared,
-    passed_on,
-    reads_spelling,
-)
-from sqlgcomp.language.parsing import parse
-from sqlgcomp.language.tree import ZERO, Expr, Kind, is_random, literal, number
+from sqlgcomp.language import functions, history, meanings
+from sqlgcomp.language.meanings import PLAIN, Meaning
+from sqlgcomp.language.parsing import parse, unbound
+from sqlgcomp.language.size_limits import Descent
+from sqlgcomp.language.tree import NULL, ZERO, Expr, Kind, is_random, literal, number
 
 Written = str | float | bool
 LONGEST_LAG = 1000
 _NAMES_SHOWN = 6
-"""Of a chain of definitions, in an error."""
+"""An error names at most so many of a chain of definitions."""
 
 
 class Use(Enum):
@@ -35,7 +26,7 @@ class Use(Enum):
     TEXT = auto()
     """Stray text among numbers is allowed."""
     CATEGORY = auto()
-    """So it is, and codes keep their spelling."""
+    """Stray text is allowed, and codes keep their spelling."""
 
 
 def find_name(name: str, known: Iterable[str]) -> str | None:
@@ -53,7 +44,7 @@ class Scope:
     """The names that expressions may use, and how each column's history begins."""
 
     lowest: Callable[[Expr], Expr]
-    """The lowest level that a categorical takes in the data."""
+    """The function that gives a categorical's lowest level in the data."""
     lag_fill: str
     unread: list[str]
     """The source's other names, to suggest for a misspelling."""
@@ -65,11 +56,10 @@ class Scope:
     stray_text: dict[Expr, str] = field(default_factory=dict)
     """For a column of numbers that holds some text: the error for using it as it is."""
     meanings: dict[str, Meaning] = field(default_factory=dict)
-    """Of the names that have one."""
     _draws: Iterator[int] = field(default_factory=count)
     _random: dict[str, Expr] = field(default_factory=dict)
-    _open: list[str] = field(default_factory=list)
-    _descent: limits.Descent = field(default_factory=limits.Descent)
+    _open: list[str] = field(default_factory=list)  # the derived names that are being bound
+    _descent: Descent = field(default_factory=Descent)
 
     def bind(
         self, written: Written, kind: Kind | None = None, random: bool = False, use: Use = Use.VALUE
@@ -89,7 +79,7 @@ class Scope:
         )
 
     def store(self, name: str, stored: Expr) -> None:
-        """A derived name is a column from now on."""
+        """Replace a derived name by the column that stores its value."""
         if (meaning := self.meaning(Expr("name", value=name))) != PLAIN:
             self.meanings[name] = meaning
         self.columns[name] = stored
@@ -102,14 +92,13 @@ class Scope:
         return sorted(name for tree in trees if (name := self.label(tree)))
 
     def meaning(self, node: Expr) -> Meaning:
-        """That of the column whose values an unbound expression passes on."""
+        """The meaning of the column whose values an unbound expression returns unchanged."""
         if not self.meanings or node.op not in ("name", "call"):
             return PLAIN
         with self._descent as descent:
             if node.op == "call":
-                return self._passed_on(
-                    [node.args[i] for i in passed_on(node.value, len(node.args))]
-                )
+                returned = meanings.returned_args(node.value, len(node.args))
+                return self._shared_meaning([node.args[i] for i in returned])
             name = find_name(node.value, [*self.columns, *self.derived]) or ""
             if name not in descent.meanings:
                 descent.meanings[name] = self.meanings.get(name, PLAIN)
@@ -117,8 +106,8 @@ class Scope:
                     descent.meanings[name] = self.meaning(parse(text))
             return descent.meanings[name]
 
-    def _passed_on(self, args: list[Expr]) -> Meaning:
-        first = next((own for own in map(self.meaning, args) if own != PLAIN), PLAIN)
+    def _shared_meaning(self, args: list[Expr]) -> Meaning:
+        first = next((x for x in map(self.meaning, args) if x != PLAIN), PLAIN)
         return first if self._are_codes(args) else replace(first, as_number=None)
 
     def _are_codes(self, args: list[Expr]) -> bool:
@@ -128,6 +117,7 @@ class Scope:
         )
 
     def resolve(self, node: Expr, use: Use = Use.VALUE) -> Expr:
+        """Bind a parsed expression."""
         with self._descent as descent:
             return descent.checked(self._resolve(node, use))
 
@@ -135,13 +125,14 @@ class Scope:
         if node.op == "literal":
             return node
         as_number = self.meaning(node).as_number
-        keeps_codes = use is Use.CATEGORY and as_number is not None
+        # Only a code's spelling is worth keeping inside a definition or a function.
+        inner = Use.CATEGORY if use is Use.CATEGORY and as_number else Use.VALUE
         if node.op == "name":
-            tree = self._named(node.value, keeps_codes)
+            tree = self._named(node.value, inner)
             if tree in self.stray_text and use is Use.VALUE:
                 raise DataError(self.stray_text[tree])
-            is_converted = as_number and not keeps_codes and tree.kind is Kind.TEXT
-            return as_number(tree) if as_number and is_converted else tree
+            is_text_value = inner is Use.VALUE and tree.kind is Kind.TEXT
+            return as_number(tree) if as_number and is_text_value else tree
         if node.op == "list":
             raise StudyError(
                 "a list belongs in cut(), rcs() or rqs(). For a test, write IN (1, 2)."
@@ -149,37 +140,39 @@ class Scope:
         if node.value == "random" and not node.args:
             return Expr("random", value=next(self._draws))
         if node.value in history.NAMES:
-            return self._history(node, Use.CATEGORY if keeps_codes else Use.VALUE)
-        return self._call(node, keeps_codes)
+            return self._history(node, inner)
+        return self._call(node, inner)
 
-    def _call(self, node: Expr, keeps_codes: bool) -> Expr:
+    def _call(self, node: Expr, use: Use) -> Expr:
         name, written = node.value, node.args
-        use = Use.TEXT if functions.reads_text(name, written) else Use.VALUE
         first = self.meaning(written[0]) if written else PLAIN
-        if first.as_number and (simpler := by_equalities(node)):
-            return self.resolve(simpler, Use.CATEGORY if keeps_codes else Use.VALUE)
-        codes = passed_on(name, len(written)) if keeps_codes else []
-        if written and reads_spelling(node):
-            places = compared(name, len(written)) if name in EQUALITIES else [0]
+        if first.as_number and (simpler := _as_equalities(node)):
+            return self.resolve(simpler, use)
+        # The positions of the arguments in which a code stays text.
+        codes = meanings.returned_args(name, len(written)) if use is Use.CATEGORY else []
+        if written and meanings.reads_spelling(node):
+            is_equality = name in meanings.EQUALITIES
+            places = meanings.compared_args(name, len(written)) if is_equality else [0]
             codes += places if self._are_codes([written[i] for i in places]) else []
+        use = Use.TEXT if functions.reads_text(name, written) else Use.VALUE
         args = [self.resolve(x, Use.CATEGORY if i in codes else use) for i, x in enumerate(written)]
-        respelled = self._passed_on([written[i] for i in codes]).respelled
+        respelled = self._shared_meaning([written[i] for i in codes]).respelled
         for i in (i for i in codes if args[i].op == "literal" and args[i].kind is Kind.TEXT):
             args[i] = literal(respelled(args[i].value))
-        if name == "cast" and first.without_blanks and written[-1].value not in TEXT_TYPES:
+        if name == "cast" and first.without_blanks and not meanings.reads_spelling(node):
             args[0] = first.without_blanks(args[0])
         if name not in functions.KEEP_NAN:
             args = list(map(functions.defined, args))
-        return call_as_meant(name, args, list(map(self.meaning, written)))
+        return meanings.call_with_meanings(name, args, list(map(self.meaning, written)))
 
     def resolve_categorical(self, node: Expr, reference: Expr | None) -> Expr:
-        """The argument of C(): a lag before the first row is the reference level."""
+        """Bind the argument of C(). A lag from before the first row is the reference level."""
         if node.op == "call" and node.value == "lag":
             with self._descent as descent:
                 return descent.checked(self._lag(node, reference, categorical=True))
         return functions.defined(number(self.resolve(node, Use.CATEGORY)))
 
-    def _named(self, written: str, keeps_codes: bool) -> Expr:
+    def _named(self, written: str, use: Use) -> Expr:
         name = find_name(written, [*self.columns, *self.derived])
         if name is None:
             known = [*self.columns, *self.derived, *self.unread]
@@ -188,20 +181,17 @@ class Scope:
             return self.columns[name]
         if name in self._open:
             raise StudyError(f"`{name}` is defined in terms of itself. Break the circle.")
-        if keeps_codes and name not in self._random:
-            return self._define(name, Use.CATEGORY)
+        if use is Use.CATEGORY and name not in self._random:
+            return self._define(name, use)
         tree = self._random.get(name) or self._descent.definitions.get(name) or self._define(name)
         self._descent.definitions[name] = tree
         return tree
 
     def _define(self, name: str, use: Use = Use.VALUE) -> Expr:
         self._open.append(name)
+        is_shown = len(self._open) <= _NAMES_SHOWN
         try:
-            with (
-                located(f"the definition of `{name}`")
-                if len(self._open) <= _NAMES_SHOWN
-                else nullcontext()
-            ):
+            with located(f"the definition of `{name}`") if is_shown else nullcontext():
                 tree = self.bind(self.derived[name], random=True, use=use)
         finally:
             self._open.pop()
@@ -213,9 +203,10 @@ class Scope:
     def _history(self, node: Expr, use: Use) -> Expr:
         name = node.value
         if name == "lag":
-            # A code is a number too, so it starts from 0 as that would.
-            is_code = use is Use.CATEGORY
-            return self._lag(node, literal("0") if is_code else None, categorical=is_code)
+            if use is Use.CATEGORY:
+                # A code is a number too, so it is 0 before the first row.
+                return self._lag(node, literal("0"), categorical=True)
+            return self._lag(node)
         if len(node.args) != (2 if name in history.ROLLING else 1):
             example = f"{name}(x, 3)" if name in history.ROLLING else f"{name}(x)"
             raise StudyError(f"`{name}` is written as {example}.")
@@ -237,8 +228,8 @@ class Scope:
         source = x
         while source.op == "lag":
             source = source.args[0]
-        of_state = source.columns and self.before_first_row.keys() >= set(source.columns)
-        if of_state and not history.has_history(source):
+        has_fill = source.columns and self.before_first_row.keys() >= set(source.columns)
+        if has_fill and not history.has_history(source):
             return history.lag(x, periods, source.substitute(self.before_first_row))
         if self._fills_with_first(x):
             return history.lag(x, periods, history.first(x))
@@ -247,10 +238,22 @@ class Scope:
         return history.lag(x, periods, ZERO)
 
     def _fills_with_first(self, x: Expr) -> bool:
-        own = {self.lag_fills[name] for name in self.labels(x.columns) if name in self.lag_fills}
-        if len(own) > 1:
+        fills = {self.lag_fills[name] for name in self.labels(x.columns) if name in self.lag_fills}
+        if len(fills) > 1:
             raise StudyError("one lag() reads variables whose `lag_fill` differs. Lag each alone.")
-        return (own.pop() if own else self.lag_fill) == "first"
+        return (fills.pop() if fills else self.lag_fill) == "first"
+
+
+def _as_equalities(call: Expr) -> Expr | None:
+    """Rewrite a call that takes a code both as text and as a number, so that each use is apart."""
+    code, *others = call.args
+    texts = [x for x in others if x.kind is Kind.TEXT]
+    if call.value == "nullif" and len(others) == len(texts) == 1:
+        return unbound("if", unbound("=", code, *texts), NULL, code)
+    if call.value == "in" and 0 < len(texts) < len(others):
+        rest = (x for x in others if x not in texts)
+        return unbound("or", unbound("in", code, *texts), unbound("in", code, *rest))
+    return None
 
 
 def whole_number(node: Expr, lowest: int, highest: int, what: str) -> int:

@@ -21,14 +21,13 @@ class DesignColumn:
     tree: Expr
     factors: tuple[Factor, ...]
     levels: tuple[tuple[Factor, Level], ...]
-    """Those that it indicates."""
+    """The level of each categorical that the column is an indicator of."""
 
     def named(self, spell: Callable[[Expr, Level], str]) -> str:
-        """Its name, with its levels spelled in another way."""
+        """The column's name, with each level spelled by `spell`."""
         name = self.name
         for factor, level in self.levels:
-            other = f"{factor.text}[{spell(factor.value, level)}]"
-            name = name.replace(next(iter(factor.indicated([level]))), other)
+            name = name.replace(factor.label(level), factor.label(spell(factor.value, level)))
         return name
 
 
@@ -64,11 +63,10 @@ class Formula:
             label = ":".join(factor.text for factor in term)
             if len(columns) + prod(map(len, blocks)) > MOST_COLUMNS:
                 raise StudyError(f"`{label}` takes the model past {MOST_COLUMNS:,} columns.")
-            indicated = [factor.indicated(levels.get(factor, ())) for factor in term]
+            indicators = {f.label(x): (f, x) for f in term for x in levels.get(f, ())}
             for parts in product(*blocks):
                 names, trees = zip(*parts, strict=True)
-                triples = zip(term, indicated, names, strict=True)
-                own = tuple((factor, known[name]) for factor, known, name in triples if known)
+                indicated = tuple(indicators[name] for name in names if name in indicators)
                 tree = reduce(Expr.__mul__, trees)
-                columns.append(DesignColumn(":".join(names), label, tree, term, own))
+                columns.append(DesignColumn(":".join(names), label, tree, term, indicated))
         return Design(tuple(columns), tuple((f, tuple(found)) for f, found in levels.items()))

@@ -1,4 +1,4 @@
-"""What each kind of formula term turns into: indicators, powers, splines or the value itself."""
+"""The columns of each kind of formula term: indicators, powers, splines or the value itself."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -36,26 +36,24 @@ class Factor:
         """Whether its columns depend on the levels that a fit's rows hold."""
         return self.basis == "levels"
 
-    def columns(self, levels: Sequence[Level] = (), full: bool = False) -> Columns:
-        """Named columns. `full` keeps the reference's indicator too."""
+    def columns(self, levels: Sequence[Level], full: bool) -> Columns:
+        """The factor's design columns, by name. `full` keeps the reference's indicator too."""
         x = self.value
         if self.basis == "plain":
             return [(self.text, x)]
         if self.basis in _BASES:
             basis = _BASES[self.basis](x, self.points)
-            return [(f"{self.text}[{index}]", tree) for index, tree in enumerate(basis, 1)]
+            return [(self.label(index), tree) for index, tree in enumerate(basis, 1)]
         if self.has_levels:
-            groups = [(spelled(level), x.equals(level)) for level in self._ordered(levels)]
+            ordered = sorted(levels, key=lambda level: (level != self.reference, level))
+            groups = [(spelled(level), x.equals(level)) for level in ordered]
         else:
             groups = _intervals(x, self.points)
-        return [(f"{self.text}[{name}]", number(tree)) for name, tree in groups[0 if full else 1 :]]
+        return [(self.label(name), number(tree)) for name, tree in groups[0 if full else 1 :]]
 
-    def indicated(self, levels: Sequence[Level]) -> dict[str, Level]:
-        """The level that each column stands for, by its name."""
-        return {f"{self.text}[{spelled(level)}]": level for level in levels}
-
-    def _ordered(self, levels: Sequence[Level]) -> list[Level]:
-        return sorted(levels, key=lambda level: (level != self.reference, level))
+    def label(self, level: Level) -> str:
+        """The name of the column for a level, an interval or a numbered part of a basis."""
+        return f"{self.text}[{spelled(level)}]"
 
 
 def operand(written: WrittenFactor) -> Expr:
@@ -69,7 +67,7 @@ def operand(written: WrittenFactor) -> Expr:
 
 def bind_factor(written: WrittenFactor, scope: Scope, quantiles: Quantiles) -> Factor:
     inner = operand(written)
-    function = None if inner is written.syntax else written.syntax.value
+    function = "" if inner is written.syntax else written.syntax.value
     options = written.syntax.args[1:] if function else ()
     if function == "c":
         reference = _reference(written.text, options)
@@ -82,7 +80,7 @@ def bind_factor(written: WrittenFactor, scope: Scope, quantiles: Quantiles) -> F
         factor = Factor(written.text, number(scope.resolve(inner)))
     if is_random(factor.value):
         raise StudyError(f"`{written.text}` uses random(), which belongs in a rule.")
-    if function in (None, "i", "c"):
+    if function in ("", "i", "c"):
         if function == "i" and options:
             raise StudyError(f"`{written.text}`: I() takes one expression.")
         if factor.value.kind not in (Kind.NUMBER, Kind.TEXT):
@@ -90,8 +88,8 @@ def bind_factor(written: WrittenFactor, scope: Scope, quantiles: Quantiles) -> F
         return replace(factor, basis="levels") if factor.value.kind is Kind.TEXT else factor
     if len(options) != 1 or factor.value.kind is not Kind.NUMBER:
         raise StudyError(f"`{written.text}` takes a numeric column, then a count or a list.")
-    points = _points(factor, str(function), options[0], quantiles)
-    return replace(factor, basis="cut" if function == "qcut" else str(function), points=points)
+    points = _points(factor, function, options[0], quantiles)
+    return replace(factor, basis="cut" if function == "qcut" else function, points=points)
 
 
 def _reference(text: str, options: Sequence[Expr]) -> Expr | None:
@@ -141,6 +139,7 @@ def _power(x: Expr, degree: int) -> Expr:
 
 
 def _beyond(x: Expr, knot: float, degree: int) -> Expr:
+    """The truncated power max(x - knot, 0) ^ degree."""
     return _power(sql("greatest({0}, 0e0)", x - knot), degree)
 
 
@@ -149,7 +148,7 @@ def _polynomial(x: Expr, points: Sequence[float]) -> list[Expr]:
 
 
 def _cubic_spline(x: Expr, knots: Sequence[float]) -> list[Expr]:
-    """Linear outside the outer knots, and scaled by their squared distance, as Harrell's is."""
+    """Harrell's restricted cubic spline, scaled by the squared distance of the outer knots."""
     *inner, before, last = knots
 
     def column(knot: float) -> Expr:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 from sqlgcomp.errors import StudyError, located, suggestion
 from sqlgcomp.language.binding import find_name
-from sqlgcomp.language.parsing import parse, pieces
+from sqlgcomp.language.parsing import lexemes, parse
 from sqlgcomp.language.tree import Expr
 
 MOST_TERMS = 5000
-MOST_FACTORS = 20
-"""In one interaction."""
+MOST_FACTORS = 20  # in one interaction
+_NO_INTERCEPT = "every model has an intercept. Remove `- 1` or `0` from the formula."
 
 
 @dataclass(frozen=True)
@@ -31,30 +31,45 @@ def read_formula(
 
     `groups` is the study's [terms], and `is_earlier` says which factors earlier() keeps.
     """
+    # None marks a group that is still being read.
+    known: dict[str, list[Term] | None] = {}
+
+    def group(name: str) -> list[Term]:
+        if name not in known:
+            known[name] = None
+            with located(f"the group `{name}` of [terms]"):
+                known[name] = _Parser(groups[name], expand).read() if groups[name].strip() else []
+        if (terms := known[name]) is None:
+            raise StudyError(f"the group `{name}` in [terms] contains itself.")
+        return terms
+
+    def expand(factor: WrittenFactor) -> list[Term]:
+        syntax = factor.syntax
+        if syntax.op == "name" and (found := find_name(syntax.value, groups)):
+            return group(found)
+        if syntax.op == "call" and syntax.value == "earlier":
+            name = str(syntax.args[0].value) if len(syntax.args) == 1 else ""
+            if not (found := find_name(name, groups)):
+                hint = suggestion(name, groups)
+                raise StudyError(f"earlier() takes the name of one group from [terms]. {hint}")
+            return [term for term in group(found) if all(map(is_earlier, term))]
+        return [(factor,)]
+
     try:
-        terms = _Reader(text, groups, is_earlier, {}).read()
+        return sorted(filter(None, _Parser(text, expand).read()), key=len)
     except RecursionError:
         raise StudyError("the formula is nested too deeply. Simplify it.") from None
-    return sorted(filter(None, terms), key=len)
 
 
-class _Reader:
+class _Parser:
     """Recursive descent. `:` binds tighter than `*`, and `*` tighter than `+` and `-`."""
 
-    def __init__(
-        self,
-        text: str,
-        groups: Mapping[str, str],
-        is_earlier: Callable[[WrittenFactor], bool],
-        known: dict[str, list[Term] | None],
-    ) -> None:
-        """`known` holds each group that was read, and None for one that is still being read."""
-        self._text, self._groups, self._is_earlier, self._known = text, groups, is_earlier, known
-        self._pieces = pieces(text)
-        self._at = 0
+    def __init__(self, text: str, expand: Callable[[WrittenFactor], list[Term]]) -> None:
+        self._text, self._expand = text, expand
+        self._lexemes, self._at = lexemes(text), 0
 
     def read(self) -> list[Term]:
-        if any(piece.text == "~" for piece in self._pieces):
+        if any(lexeme.text == "~" for lexeme in self._lexemes):
             raise StudyError(
                 "a model is only the right-hand side. Remove `~` and what precedes it."
             )
@@ -65,7 +80,7 @@ class _Reader:
 
     @property
     def _next(self) -> str:
-        return self._pieces[self._at].text if self._at < len(self._pieces) else ""
+        return self._lexemes[self._at].text if self._at < len(self._lexemes) else ""
 
     def _take(self, text: str) -> bool:
         found = self._next == text
@@ -89,7 +104,7 @@ class _Reader:
                 elif term:
                     terms.pop(frozenset(term), None)
                 else:
-                    raise _no_intercept()
+                    raise StudyError(_NO_INTERCEPT)
             _limit_terms(len(terms))
         return list(terms.values())
 
@@ -115,23 +130,14 @@ class _Reader:
         if self._take("1"):
             return [()]
         if self._next == "0":
-            raise _no_intercept()
+            raise StudyError(_NO_INTERCEPT)
         if not (self._next[:1].isidentifier() or self._next.startswith(("`", '"'))):
             raise self._unexpected()
         text = self._factor_text()
-        syntax = parse(text)
-        if syntax.op == "name" and (group := find_name(syntax.value, self._groups)):
-            return self._group(group)
-        if syntax.op == "call" and syntax.value == "earlier":
-            name = str(syntax.args[0].value) if len(syntax.args) == 1 else ""
-            if not (group := find_name(name, self._groups)):
-                hint = suggestion(name, self._groups)
-                raise StudyError(f"earlier() takes the name of one group from [terms]. {hint}")
-            return [term for term in self._group(group) if all(map(self._is_earlier, term))]
-        return [(WrittenFactor(text, syntax),)]
+        return self._expand(WrittenFactor(text, parse(text)))
 
     def _factor_text(self) -> str:
-        start = self._pieces[self._at].start
+        start = self._lexemes[self._at].start
         self._at += 1
         while self._take(".") and self._next:
             self._at += 1
@@ -141,18 +147,7 @@ class _Reader:
                 raise self._unexpected()
             depth += {"(": 1, ")": -1}.get(self._next, 0)
             self._at += 1
-        return " ".join(self._text[start : self._pieces[self._at - 1].end].splitlines())
-
-    def _group(self, name: str) -> list[Term]:
-        if name not in self._known:
-            text, self._known[name] = self._groups[name], None
-            with located(f"the group `{name}` of [terms]"):
-                reader = _Reader(text, self._groups, self._is_earlier, self._known)
-                self._known[name] = reader.read() if text.strip() else []
-        terms = self._known[name]
-        if terms is None:
-            raise StudyError(f"the group `{name}` in [terms] contains itself.")
-        return terms
+        return " ".join(self._text[start : self._lexemes[self._at - 1].end].splitlines())
 
 
 def _limit_terms(count: int) -> None:
@@ -173,7 +168,3 @@ def _distinct(terms: list[Term]) -> list[Term]:
     for term in terms:
         first.setdefault(frozenset(term), term)
     return list(first.values())
-
-
-def _no_intercept() -> StudyError:
-    return StudyError("every model has an intercept. Remove `- 1` or `0` from the formula.")

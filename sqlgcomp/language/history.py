@@ -1,4 +1,4 @@
-"""History functions, each defined once, as a window on observed rows and as a recurrence.
+"""History functions, such as lag and cumsum: windows on observed rows, recurrences in simulation.
 
 A few are primitive, and the rest are written in terms of them. A missing value makes missing every
 summary that includes it.
@@ -77,7 +77,7 @@ NAMES = ("lag", "baseline", *SUMMARIES, *ROLLING)
 class Definition:
     window: str
     """SQL over a person's rows in time order. {0} is x, {1} the fill, and {n} the periods."""
-    later: Callable[[Expr, Expr], Expr]
+    recurrence: Callable[[Expr, Expr], Expr]
     """The value on any row but the first, from the node and its x."""
     copies: int = 1
     """How often the recurrence writes x out."""
@@ -134,7 +134,7 @@ def has_history(tree: Expr) -> bool:
 
 
 def outside_baseline(tree: Expr) -> Expr:
-    """`tree` without the parts that read only a first value."""
+    """`tree` without its calls of baseline()."""
     return tree.rewrite(lambda node: NULL if node.op == "baseline" else None)
 
 
@@ -159,7 +159,7 @@ def as_windows(tree: Expr, layers: Layers) -> Expr:
 def as_recurrence(tree: Expr, first_period: bool) -> Expr:
     """`tree` from this row's columns and `previous` values alone.
 
-    Without `first_period` it holds from the second period on, where a previous row is certain.
+    Without `first_period` the result holds only after the first period, when a previous row exists.
     """
     first_row = previous(ONE).is_missing if first_period else FALSE
 
@@ -173,16 +173,16 @@ def as_recurrence(tree: Expr, first_period: bool) -> Expr:
         x = node.args[0]
         on_first_row = node.args[1] if node.op == "lag" else x
         if first_period and is_random(node):
-            # Nothing was drawn in the rows of history.
+            # No random number was drawn in the rows before follow-up.
             return on_first_row.rewrite(change)
-        later = _DEFINITIONS[node.op].later(node, x)
+        later = _DEFINITIONS[node.op].recurrence(node, x)
         return choose(first_row, on_first_row, later).rewrite(change)
 
     return tree.rewrite(change)
 
 
 def is_previous(node: Expr) -> bool:
-    return node == previous(node.args[0]) if node.op == "lag" else False
+    return node.op == "lag" and node == previous(node.args[0])
 
 
 def read_now(tree: Expr, first_period: bool = False) -> set[Expr]:

@@ -39,7 +39,7 @@ class Layers:
         return relation
 
     def listed(self, relation: Sql) -> Sql:
-        """Like `over`, for people to read: from the top down, in order, and with the notes."""
+        """Like `over`, but for people to read: a WITH clause in order of use, with comments."""
         layers: list[list[str]] = []
         newest: set[Expr] = set()
         for tree, named in self._columns.items():

@@ -1,14 +1,13 @@
-"""What a source says of a column, beyond whether it holds numbers, text or dates."""
+"""What a source says of a column beyond its kind, such as an order, and how functions obey it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from sqlgcomp.errors import StudyError
 from sqlgcomp.language.functions import call, reads_text
-from sqlgcomp.language.tree import NULL, Expr, Kind, first_of, literal, spelled, sql
+from sqlgcomp.language.tree import Expr, Kind, first_of, literal, spelled, sql
 
 EQUALITIES = ("=", "<>", "is distinct from", "is not distinct from", "in", "case of")
-TEXT_TYPES = ("TEXT", "VARCHAR")
 _RANKING = ("<", "<=", ">", ">=", "between")
 _SEARCHING = ("like", "strpos", "instr", "contains", "starts_with", "ends_with")
 _MATCHING = (*EQUALITIES, *_RANKING, *_SEARCHING)
@@ -23,17 +22,17 @@ _UNRANKED = sql(
 @dataclass(frozen=True)
 class Meaning:
     categorical: bool = False
-    """Whether it holds numbers that are labels."""
+    """Whether the column holds numbers that are labels."""
     order: tuple[str | float, ...] = ()
     """The levels of an ordered categorical, lowest first."""
     caseless: bool = False
     """Whether text that differs only in letter case is the same, as in PostgreSQL's citext."""
     order_is_lost: bool = False
-    """Whether it is ordered, in a format that does not say how."""
+    """Whether the column is an ordered categorical, in a format that drops the order."""
     a_day: float | None = None
-    """For a length of time, which is now a number: how much of it makes a day."""
+    """For a duration that is read as a number: how many of its units make a day."""
     without_blanks: Callable[[Expr], Expr] | None = None
-    """For numbers with stray text: how to make missing what says no more than `n/a` does."""
+    """For numbers with stray text: the function that turns `n/a` and the like into missing."""
     respelled: Callable[[str], str] = str
     """For codes: the column's own spelling of a number, where it has only one."""
     as_number: Callable[[Expr], Expr] | None = None
@@ -43,8 +42,8 @@ class Meaning:
 PLAIN = Meaning()
 
 
-def passed_on(name: str, count: int) -> list[int]:
-    """Which of a function's arguments it may give back as they are."""
+def returned_args(name: str, count: int) -> list[int]:
+    """The positions of the arguments that a function may return unchanged."""
     if name in ("if", "case", "case of") and count:
         return [*range(2 if name == "case of" else 1, count - 1, 2), count - 1]
     if name in ("coalesce", "ifnull", "greatest", "least"):
@@ -52,44 +51,28 @@ def passed_on(name: str, count: int) -> list[int]:
     return [0] if name in ("lag", "baseline", "nullif") and count else []
 
 
-def compared(name: str, count: int) -> list[int]:
-    """Which of a function's arguments it sets against each other."""
+def compared_args(name: str, count: int) -> list[int]:
+    """The positions of the arguments that a function compares with each other."""
     return [0, *range(1, count - 1, 2)] if name == "case of" and count else list(range(count))
 
 
 def reads_spelling(call: Expr) -> bool:
-    """Whether an unbound call takes a code as it is spelled. One that ranks takes its number."""
+    """Whether an unbound call takes a code as text. A comparison such as < takes its number."""
     name, written = call.value, call.args
     if name in ("cast", "try_cast"):
-        return bool(written) and written[-1].value in TEXT_TYPES
+        return bool(written) and written[-1].value in ("TEXT", "VARCHAR")
     if name == "nullif":
         return any(arg.kind is Kind.TEXT for arg in written)
     return name not in _RANKING and reads_text(name, written)
 
 
-def by_equalities(call: Expr) -> Expr | None:
-    """An unbound call that takes a code both as text and as a number, with those uses apart."""
-
-    def unbound(name: str, *args: Expr) -> Expr:
-        return Expr("call", args, name, Kind.UNKNOWN)
-
-    code, *others = call.args
-    texts = [x for x in others if x.kind is Kind.TEXT]
-    if call.value == "nullif" and len(others) == len(texts) == 1:
-        return unbound("if", unbound("=", code, *texts), NULL, code)
-    if call.value == "in" and 0 < len(texts) < len(others):
-        rest = (x for x in others if x not in texts)
-        return unbound("or", unbound("in", code, *texts), unbound("in", code, *rest))
-    return None
-
-
-def call_as_meant(name: str, args: Sequence[Expr], meanings: Sequence[Meaning]) -> Expr:
-    """A function of values whose order, or whose letter case, is their source's own."""
-    places = compared(name, len(args))
+def call_with_meanings(name: str, args: Sequence[Expr], meanings: Sequence[Meaning]) -> Expr:
+    """Call a function, respecting the order or the caselessness that its arguments declare."""
+    places = compared_args(name, len(args))
     order = next((meanings[i].order for i in places if meanings[i].order), ())
     if name in (*_RANKING, "greatest", "least"):
         if order:
-            return _in_order(name, args, order)
+            return _by_rank(name, args, order)
         if any(meanings[i].order_is_lost and args[i].kind is Kind.TEXT for i in places):
             raise StudyError(
                 "an ordered categorical is a partition here, and folders do not keep its order. "
@@ -97,19 +80,17 @@ def call_as_meant(name: str, args: Sequence[Expr], meanings: Sequence[Meaning]) 
             )
     if any(meanings[i].caseless for i in places):
         if name in _MATCHING:
-            args = [call("lower", x) if _is_text(x, i, places) else x for i, x in enumerate(args)]
+            texts = [i for i in places if args[i].kind is Kind.TEXT]
+            args = [call("lower", x) if i in texts else x for i, x in enumerate(args)]
         elif name in ("regexp_matches", "regexp_replace") and args[1:]:
             args = [args[0], call("||", "(?i)", args[1]), *args[2:]]
         elif name == "nullif" and len(args) == 2:
-            return call("if", call_as_meant("=", args, meanings), None, args[0])
+            return call("if", call_with_meanings("=", args, meanings), None, args[0])
     return call(name, *args)
 
 
-def _is_text(tree: Expr, place: int, places: Sequence[int]) -> bool:
-    return place in places and tree.kind is Kind.TEXT
-
-
-def _in_order(name: str, args: Sequence[Expr], order: Sequence[str | float]) -> Expr:
+def _by_rank(name: str, args: Sequence[Expr], order: Sequence[str | float]) -> Expr:
+    """Compare the levels of an ordered categorical by their ranks."""
     is_text = any(arg.kind is Kind.TEXT and arg.op != "literal" for arg in args)
     levels = [spelled(level) if is_text else _number(level) for level in order]
     if None in levels or levels == sorted(levels):  # type: ignore[type-var]

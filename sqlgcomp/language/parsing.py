@@ -1,10 +1,9 @@
-"""Users' text to untyped trees, through sqlglot."""
+"""Parse a user's expression, through sqlglot, into a tree whose names are still unbound."""
 
 import re
-from dataclasses import dataclass
 from functools import lru_cache, partial, reduce
 from itertools import accumulate, takewhile
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from sqlglot import exp
 from sqlglot.dialects.duckdb import DuckDB
@@ -13,7 +12,7 @@ from sqlglot.parsers.duckdb import DuckDBParser
 from sqlglot.tokenizer_core import Token, TokenType
 
 from sqlgcomp.errors import StudyError
-from sqlgcomp.language import history, limits
+from sqlgcomp.language import history, size_limits
 from sqlgcomp.language.tree import Expr, Kind, literal
 
 
@@ -23,7 +22,7 @@ class _Tokenizer(DuckDB.Tokenizer):
 
 
 class LiteralParser(DuckDBParser):
-    """Leaves calls as they are written: functions.py says what each one means."""
+    """A parser that leaves function calls as they are written, for functions.py to interpret."""
 
     FUNCTIONS: ClassVar[Any] = {}
     FUNCTION_PARSERS: ClassVar[Any] = {
@@ -72,8 +71,7 @@ _DISTINCTIONS = (exp.NullSafeEQ, exp.NullSafeNEQ)
 _ASSOCIATIVE, _LONG_CHAIN = (exp.Add, exp.And, exp.Or), 16
 
 
-@dataclass(frozen=True)
-class Piece:
+class Lexeme(NamedTuple):
     """A token's text as written, and where it lies."""
 
     text: str
@@ -81,13 +79,13 @@ class Piece:
     end: int
 
 
-def pieces(text: str) -> list[Piece]:
-    return [Piece(text[t.start : t.end + 1], t.start, t.end + 1) for t in _tokens(text)]
+def lexemes(text: str) -> list[Lexeme]:
+    return [Lexeme(text[t.start : t.end + 1], t.start, t.end + 1) for t in _tokens(text)]
 
 
 def operands_of(text: str) -> list[str]:
     """The names in an expression, and its outermost history functions, each as it is written."""
-    found, parts, at = [], pieces(text), 0
+    found, parts, at = [], lexemes(text), 0
     while at < len(parts):
         first, at = parts[at], at + 1
         if at < len(parts) and parts[at].text == "(":
@@ -107,8 +105,8 @@ def parse(text: str) -> Expr:
     """One scalar expression in DuckDB's dialect."""
     tokens = _tokens(text)
     _refuse_subqueries(text, tokens)
-    _free_keywords(tokens)
-    limits.check_brackets(_BRACKETS.get(token.token_type, 0) for token in tokens)
+    _keywords_to_names(tokens)
+    size_limits.check_brackets(_BRACKETS.get(token.token_type, 0) for token in tokens)
     try:
         statements = LiteralParser(dialect=_DIALECT).parse(tokens, text)
         if len(statements) != 1 or statements[0] is None:
@@ -120,7 +118,7 @@ def parse(text: str) -> Expr:
             "name with spaces or signs in backticks."
         ) from None
     except RecursionError:
-        raise limits.too_deep() from None
+        raise size_limits.too_deep() from None
 
 
 def _tokens(text: str) -> list[Token]:
@@ -144,7 +142,7 @@ def _refuse_subqueries(text: str, tokens: list[Token]) -> None:
             )
 
 
-def _free_keywords(tokens: list[Token]) -> None:
+def _keywords_to_names(tokens: list[Token]) -> None:
     """A bare word is a column, even a keyword such as `all`, unless the grammar needs it here."""
     words = ["" if token.token_type in _QUOTED else token.text.lower() for token in tokens]
     syntax = set(_ALWAYS_SYNTAX)
@@ -160,7 +158,7 @@ def _free_keywords(tokens: list[Token]) -> None:
             token.token_type = TokenType.VAR
 
 
-def _call(name: str, *args: Expr) -> Expr:
+def unbound(name: str, *args: Expr) -> Expr:
     return Expr("call", args, name, Kind.UNKNOWN)
 
 
@@ -168,7 +166,7 @@ def _convert(node: Any) -> Expr:
     _refuse_ambiguity(node)
     if type(node) in _OPERATORS:
         tree = _joined(_OPERATORS[type(node)], list(map(_convert, _operands(node))))
-        return _call("not", tree) if node.args.get("negate") else tree
+        return unbound("not", tree) if node.args.get("negate") else tree
     match node:
         case exp.Paren():
             return _convert(node.this)
@@ -181,11 +179,11 @@ def _convert(node: Any) -> Expr:
         case exp.Neg():
             inner = _convert(node.this)
             constant = inner.op == "literal" and inner.kind is Kind.NUMBER
-            return literal(-inner.value) if constant else _call("negative", inner)
+            return literal(-inner.value) if constant else unbound("negative", inner)
         case exp.Not():
-            return _call("not", _convert(node.this))
+            return unbound("not", _convert(node.this))
         case exp.Anonymous():
-            return _call(node.name.lower(), *map(_convert, node.expressions))
+            return unbound(node.name.lower(), *map(_convert, node.expressions))
         case exp.Array():
             return Expr("list", tuple(map(_convert, node.expressions)), None, Kind.UNKNOWN)
     return _convert_clause(node)
@@ -208,7 +206,7 @@ def _refuse_ambiguity(node: Any) -> None:
 
 
 def _operands(node: Any) -> list[Any]:
-    """All those of a + b + c + ..., so that a long sum or list of tests need not be a deep one."""
+    """The operands of a whole chain such as a + b + c, so that `_joined` can keep it shallow."""
     operands, chain = [], type(node) if isinstance(node, _ASSOCIATIVE) else None
     while type(node.this) is chain:
         operands.append(node.expression)
@@ -218,31 +216,33 @@ def _operands(node: Any) -> list[Any]:
 
 def _joined(operator: str, operands: list[Expr]) -> Expr:
     if len(operands) <= _LONG_CHAIN:
-        return reduce(partial(_call, operator), operands)
+        return reduce(partial(unbound, operator), operands)
     half = len(operands) // 2
-    return _call(operator, _joined(operator, operands[:half]), _joined(operator, operands[half:]))
+    return unbound(operator, _joined(operator, operands[:half]), _joined(operator, operands[half:]))
 
 
 def _convert_clause(node: Any) -> Expr:
-    """Syntax that SQL spells with keywords."""
+    """Convert syntax that SQL spells with keywords, such as IN and CASE."""
     match node:
         case exp.In() if node.expressions:
-            return _call("in", _convert(node.this), *map(_convert, node.expressions))
+            return unbound("in", _convert(node.this), *map(_convert, node.expressions))
         case exp.Between() if not node.args.get("symmetric"):
-            return _call("between", *(_convert(node.args[key]) for key in ("this", "low", "high")))
+            return unbound(
+                "between", *(_convert(node.args[key]) for key in ("this", "low", "high"))
+            )
         case exp.Case():
             parts = [_convert(x.args[key]) for x in node.args["ifs"] for key in ("this", "true")]
             parts.append(_convert(node.args.get("default") or exp.Null()))
             if node.this:
-                return _call("case of", _convert(node.this), *parts)
-            return _call("case", *parts)
+                return unbound("case of", _convert(node.this), *parts)
+            return unbound("case", *parts)
         case exp.Cast():
             name = "try_cast" if isinstance(node, exp.TryCast) else "cast"
-            return _call(name, _convert(node.this), literal(node.to.this.name))
+            return unbound(name, _convert(node.this), literal(node.to.this.name))
         case exp.Extract():
-            return _call("date_part", literal(node.name), _convert(node.expression))
+            return unbound("date_part", literal(node.name), _convert(node.expression))
         case exp.Interval() if isinstance(node.this, exp.Literal):
-            return _call("interval", literal(f"{node.name} {node.text('unit')}"))
+            return unbound("interval", literal(f"{node.name} {node.text('unit')}"))
     raise StudyError(f"`{node.sql(dialect=_DIALECT)}` is not allowed in an expression.")
 
 

@@ -22,13 +22,13 @@ def _constant(*labels: object) -> Expr:
 
 
 def _salt(seed: int | Expr, purpose: str, half: str) -> Expr:
-    """A seed enters by arithmetic alone, since a macro learns its seed only in SQL."""
+    """Mix the seed into half of a key. It is plain arithmetic, as a macro gets its seed in SQL."""
     multiplier, prime = _SPREAD[half]
     # The default seed, 1, adds nothing. The two primes tell apart all seeds below about 2^62.
     if isinstance(seed, int):
         spread = integer((seed ^ 1) % prime * multiplier % prime)
     else:
-        spread = sql(f"(xor({{0}}, 1) % {prime} * {multiplier} % {prime})", _wide(seed))
+        spread = sql(f"(xor({{0}}, 1) % {prime} * {multiplier} % {prime})", _bigint(seed))
     return _xor(_constant(1, purpose, half), spread)
 
 
@@ -45,13 +45,13 @@ def _mix(x: Expr, layers: Layers) -> Expr:
     return layers.let(_scramble(layers.let(_scramble(layers.let(x), 0x2C1B3C6D)), 0x297A2D39))
 
 
-def _wide(x: Expr) -> Expr:
+def _bigint(x: Expr) -> Expr:
     return sql("CAST({0} AS BIGINT)", x)
 
 
 @dataclass(frozen=True)
 class Key:
-    """62 well-mixed bits. Its steps are columns of `layers`, so that each is computed once."""
+    """62 well-mixed bits. Each step of mixing is a column of `layers`, computed once."""
 
     high: Expr
     low: Expr
@@ -61,14 +61,14 @@ class Key:
     def of(
         cls, layers: Layers, seed: int | Expr, purpose: str, person: Expr, replicate: Expr
     ) -> "Key":
-        """A Feistel network, so that no two people or replicates share a key."""
-        high = _mix(_xor(_wide(person), _salt(seed, purpose, "high")), layers)
-        low = _mix(_xor(_xor(_wide(replicate), _salt(seed, purpose, "low")), high), layers)
+        """A person's key in a replicate. It is a Feistel network, so no two keys are the same."""
+        high = _mix(_xor(_bigint(person), _salt(seed, purpose, "high")), layers)
+        low = _mix(_xor(_xor(_bigint(replicate), _salt(seed, purpose, "low")), high), layers)
         return cls(_mix(_xor(high, low), layers), low, layers)
 
     def at(self, time: Expr) -> "Key":
         """The key of one period."""
-        return Key(_mix(_xor(self.high, _wide(time)), self.layers), self.low, self.layers)
+        return Key(_mix(_xor(self.high, _bigint(time)), self.layers), self.low, self.layers)
 
     def uniform(self, stream: str) -> Expr:
         """A number strictly between 0 and 1. Each named stream is independent of the others."""

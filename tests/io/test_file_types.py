@@ -3,6 +3,7 @@
 import sqlite3
 import struct
 import uuid
+from datetime import timedelta
 
 import ibis
 import numpy as np
@@ -13,6 +14,7 @@ import pyarrow.dataset as ds
 import pyreadstat
 import pytest
 from saved_files import read, saved
+from small_studies import assert_same_estimates, run
 
 from sqlgcomp.errors import StudyError
 
@@ -85,6 +87,25 @@ def test_polars_integers_of_128_bits():
     frame = pl.DataFrame({"id": wide, "x": pl.Series([1, None], dtype=pl.Int128), "unused": wide})
     found = read(frame.with_columns(nested=pl.concat_list("unused")), "x").columns
     assert found == {"id": [str(2**100), str(2**100 + 1)], "x": [1, None]}
+
+
+@pytest.mark.parametrize("unit", ["ms", "us", "ns"])
+def test_a_polars_duration_keeps_its_unit(unit):
+    days = [15 + 7 * i for i in range(40)]
+    plain = pl.DataFrame({"id": range(40), "days": days, "Y": [0, 1] * 20})
+    plain = plain.with_columns(A=pl.col("id") // 3 % 2)
+    timed = plain.with_columns(
+        days=pl.Series([timedelta(x) for x in days], dtype=pl.Duration(unit))
+    )
+
+    def fitted(data, period):
+        keys = {"layout": "persons", "follow_up": "days", "period": period}
+        return run(data, data=keys, outcome={"model": "A"}, estimator={"method": "baseline"})
+
+    for data in (timed, timed.lazy(), ibis.memtable(timed.to_arrow())):
+        assert_same_estimates(fitted(data, "30 days"), fitted(plain, 30))
+        with pytest.raises(StudyError, match="needs a unit"):
+            fitted(data, 30)
 
 
 def test_an_arrow_dataset_and_its_scanner(tmp_path):

@@ -54,7 +54,7 @@ def test_clean_numbers_and_dates_take_no_pass_and_text_takes_one(tmp_path, steps
         read(data, "age", "day")
         assert "engine/summarise" not in steps and len(steps) <= 3
         assert read(data, *NAMES).columns == VALUES
-        assert steps.count("engine/summarise") == 1 and "io/read_spellings" not in steps
+        assert steps.count("engine/summarise") == 1 and "io/count_spellings" not in steps
 
 
 def test_a_partitioned_folder(tmp_path):

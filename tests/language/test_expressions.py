@@ -8,7 +8,7 @@ from expression_bench import observed, query, scope
 from feedback_cohort import cohort, run, study_with
 
 from sqlgcomp import DataError, StudyError
-from sqlgcomp.language import limits
+from sqlgcomp.language import size_limits
 
 ROWS = {
     "x": [7.0, -2.5, 0.0, 2.0, None],
@@ -207,9 +207,9 @@ def test_long_sums_and_lists_are_within_the_limits():
 
 
 def test_expressions_at_the_limits_run_in_a_study():
-    table, depth = cohort(people=200), limits.MOST_DEPTH - 4
+    table, depth = cohort(people=200), size_limits.MOST_DEPTH - 4
     derive = {"deep": "L" + " - 0" * depth, "nested": "abs(" * 25 + "A" + ")" * 25}
-    derive |= chain("lag({0})", limits.MOST_WINDOWS, "L")
+    derive |= chain("lag({0})", size_limits.MOST_WINDOWS, "L")
     study = study_with(derive=derive, outcome={"model": "nested + cummax(deep) + top"})
     expected = run(study_with(outcome={"model": "A + cummax(L)"}), table).estimates["estimate"]
     assert list(run(study, table).estimates["estimate"]) == pytest.approx(list(expected))

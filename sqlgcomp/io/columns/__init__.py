@@ -1,4 +1,4 @@
-"""The entrance: each of users' columns becomes an id, or one of three kinds of value."""
+"""SQL expressions that read a source's columns as ids, numbers, text or dates."""
 
 from sqlgcomp.io.columns.ids import as_code, identifier
 from sqlgcomp.io.columns.kinds import Typed, require, type_columns

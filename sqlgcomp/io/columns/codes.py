@@ -8,7 +8,7 @@ from sqlgcomp.engine.steps import step
 from sqlgcomp.io.columns.text import trimmed
 from sqlgcomp.io.sources import Source
 from sqlgcomp.language.meanings import Meaning
-from sqlgcomp.language.tree import Expr, column
+from sqlgcomp.language.tree import Expr, Kind, column
 
 _MOST_CODES = 100_000
 """A column with more values is a measurement. The largest classifications have about 70,000."""
@@ -17,10 +17,10 @@ _MOST_CODES = 100_000
 def meaning_of_codes(
     source: Source, name: str, texts: Sequence[Expr], as_number: Callable[[Expr], Expr]
 ) -> Meaning | None:
-    """That of columns of numbers in text, if between them they spell a number in several ways."""
+    """The meaning of numeric text as codes, or None unless some number has several spellings."""
     spellings: dict[float, set[str]] = {}
+    text = trimmed(column("raw", Kind.TEXT))
     for raw in texts:
-        text = trimmed(column("raw", raw.kind))
         query = step(
             "io/code_spellings",
             relation=source.relation,
@@ -45,7 +45,8 @@ def meaning_of_codes(
 
 
 def _respelled(spellings: dict[float, set[str]], text: str) -> str:
+    """The data's spelling of a number, if they have exactly one. Otherwise the text itself."""
     with suppress(ValueError):
-        if len(own := spellings.get(float(text), ())) == 1:
-            return min(own)
+        if len(known := spellings.get(float(text), ())) == 1:
+            return min(known)
     return text

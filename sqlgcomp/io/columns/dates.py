@@ -8,7 +8,7 @@ from sqlgcomp.language.tree import Expr, Kind, choose, sql, test
 _TIME = r"(,? +|T|:)\d\d?:\d\d.*"
 _SEPARATORS = r"[-/., ]+"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-# Match it in any letter case.
+# In lower case, so match it with (?i).
 LIKE_A_DATE = (
     rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{{4}})"
     rf"|\d\d?[-/. ]*{_MONTH}[-/., ]*\d{{2,4}}|{_MONTH}[. ]+\d\d?[, ]+\d{{4}})({_TIME})?"
@@ -18,29 +18,31 @@ ORDERS = ["%d/%m/%Y", "%m/%d/%Y"]
 
 
 def iso(raw: Expr) -> Expr:
-    """2020-01-31."""
+    """A date written as 2020-01-31."""
     fits = matches(raw, r"\d{4}-\d\d-\d\d([ T]\d.*)?")
     return choose(fits, sql("try_cast(left({0}, 10) AS DATE)", raw, kind=Kind.DATE))
 
 
 def written(text: Expr, date_format: str) -> Expr:
-    """A date in this format, whatever its separators, or in any that cannot be mistaken."""
+    """A date in this format, whatever its separators, or in a format that cannot be mistaken."""
     slashed = replaced(replaced(text, _TIME, ""), _SEPARATORS, "/")
-    own = re.sub(_SEPARATORS, "/", re.sub(r"[ T:]%[HI].*", "", date_format.replace("%-", "%")))
+    wanted = re.sub(_SEPARATORS, "/", re.sub(r"[ T:]%[HI].*", "", date_format.replace("%-", "%")))
     # %Y would take 20 as the year 20.
     has_century = matches(slashed, r".*\d{4}.*")
-    if "%y" in own:
-        return choose(has_century, _parsed(slashed, *_UNAMBIGUOUS, own), _parsed(slashed, own))
-    return choose(has_century, _parsed(slashed, own, *_UNAMBIGUOUS))
+    if "%y" in wanted:
+        return choose(
+            has_century, _parsed(slashed, *_UNAMBIGUOUS, wanted), _parsed(slashed, wanted)
+        )
+    return choose(has_century, _parsed(slashed, wanted, *_UNAMBIGUOUS))
 
 
-def known(raw: Expr, date_format: str, like: str) -> Expr:
-    """`written`, for a column that it is known to read. Most are spelled `like` one of them."""
+def written_like(raw: Expr, date_format: str, example: str) -> Expr:
+    """A faster `written`, which first tries the exact format of an example from the column."""
     general = written(trimmed(raw), date_format)
-    if re.fullmatch(r"\d\d[a-zA-Z]{3}\d{4}", like):
+    if re.fullmatch(r"\d\d[a-zA-Z]{3}\d{4}", example):
         usual = "%d%b%Y"
-    elif date_format in ORDERS and (match := re.fullmatch(r"\d\d?([-/.])\d\d?\1\d{4}", like)):
-        usual = date_format.replace("/", match[1])
+    elif date_format in ORDERS and (x := re.fullmatch(r"\d\d?([-/.])\d\d?\1\d{4}", example)):
+        usual = date_format.replace("/", x[1])
     else:
         return general
     return sql("coalesce({0}, {1})", _parsed(raw, usual), general, kind=Kind.DATE)

@@ -10,7 +10,7 @@ _EXACT_BELOW = {"DOUBLE": 2.0**53, "FLOAT": 2.0**24}
 
 
 def identifier(source: Source, name: str) -> Expr:
-    """An id. Whole numbers that a program wrote as decimals are whole again."""
+    """A column as an id. Whole numbers that a program wrote as decimals become whole again."""
     text, raw = as_code(source, name), source.column(name)
     if source.meanings[name].caseless:
         lower = sql("lower({0})", text, kind=Kind.TEXT)
@@ -19,11 +19,19 @@ def identifier(source: Source, name: str) -> Expr:
         return lower if found[lower] < found[text] else text
     if not source.is_text:
         return text
-    return first_of([(matches(raw, r"\d+"), raw), *_respelled(text, name)], text)
+    # pandas writes the id 12 as 12.0, R 100000 as 1e+05, and Excel a long id as 1.23457E+15.
+    whole = sql("CAST(CAST(CAST({0} AS DOUBLE) AS BIGINT) AS VARCHAR)", text, kind=Kind.TEXT)
+    branches = [
+        (matches(raw, r"\d+"), raw),
+        (matches(text, r"\d+\.0"), replaced(text, r"\.0$", "")),
+        (matches(text, r"\d(\.\d+)?e\+(0\d|1[0-4])"), whole),
+        (matches(text, r"\d([.,]\d+)?[eE]\+\d\d"), _lost_digits(name)),
+    ]
+    return first_of(branches, text)
 
 
 def as_code(source: Source, name: str) -> Expr:
-    """As it is stored: as a double, a long one would lose digits, and 250.0 would be 250."""
+    """A column in its stored type. As a double, a long code would lose digits, and 250.0 its 0."""
     raw, stored = source.column(name), source.types[name]
     if stored in _EXACT_BELOW:
         too_long = sql("abs({0})", raw) > _EXACT_BELOW[stored]
@@ -34,21 +42,8 @@ def as_code(source: Source, name: str) -> Expr:
     return filled(trimmed(raw)) if stored == "VARCHAR" else raw
 
 
-def _respelled(text: Expr, name: str) -> list[tuple[Expr, Expr]]:
-    """pandas writes the id 12 as 12.0, R 100000 as 1e+05, and Excel a long one as 1.23457E+15."""
-    return [
-        (matches(text, r"\d+\.0"), replaced(text, r"\.0$", "")),
-        (matches(text, r"\d(\.\d+)?e\+(0\d|1[0-4])"), _whole(sql("CAST({0} AS DOUBLE)", text))),
-        (matches(text, r"\d([.,]\d+)?[eE]\+\d\d"), _lost_digits(name)),
-    ]
-
-
-def _whole(number: Expr) -> Expr:
-    return sql("CAST(CAST({0} AS BIGINT) AS VARCHAR)", number, kind=Kind.TEXT)
-
-
 def _lost_digits(name: str) -> Expr:
-    """Raised from within the query that reads the ids, which saves a pass over them."""
+    """An error that the query which reads the ids raises itself, to save a pass over them."""
     message = (
         f"`{name}` was saved as a number too long to keep all its digits, so different ids may "
         "now look alike. Export it again, as text."

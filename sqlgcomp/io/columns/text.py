@@ -1,4 +1,4 @@
-"""Text, and the ways in which programs write that a value is missing."""
+"""Trimming text, and recognising the ways in which programs write a missing value."""
 
 from sqlgcomp.language.tree import Expr, Kind, choose, sql, test
 
@@ -21,14 +21,14 @@ def filled(text: Expr) -> Expr:
 
 
 def category(raw: Expr, is_text: bool) -> Expr:
-    """A format with types has its own missing value, so there `NA` is a category."""
+    """A category's label. A typed format has its own missing value, so there `NA` is a label."""
     text = trimmed(raw)
     kept = filled(text) if is_text else sql("nullif({0}, '')", text, kind=Kind.TEXT)
     return sql("nfc_normalize({0})", kept, kind=Kind.TEXT)
 
 
 def has_value(text: Expr) -> Expr:
-    """Whether text that should be a number or a date says anything."""
+    """Whether text that should be a number or a date is more than a mark for missing."""
     return ~text.among(_MISSING) & ~matches(text, _NO_VALUE)
 
 

@@ -1,4 +1,4 @@
-"""Files and tables from Python, as relations."""
+"""One reader for each format, which turns a file, a frame or a table into a SQL relation."""
 
 from sqlgcomp.io.sources.opening import open_source
 from sqlgcomp.io.sources.source import Source

@@ -23,16 +23,16 @@ NOT_TEXT = (
 
 
 def lines(file: Path, encoding: str | None, warn: Callable[[str], None]) -> Generator[str]:
-    """Each line, ending in a line feed whatever it ended in."""
+    """Each line, with any kind of line ending turned into a line feed."""
     with _opened(file) as stream:
-        own = encoding_of(stream.read(256))
-    # One `encoding` serves all the files of a pattern, so a file's own mark comes first.
-    encoding = encoding if own in ("utf-8", WESTERN) else own
+        declared = encoding_of(stream.read(256))
+    # One `encoding` serves all the files of a pattern, so a byte-order mark overrides it.
+    encoding = encoding if declared in ("utf-8", WESTERN) else declared
     with _opened(file) as stream:
         try:
             # Latin-1 keeps every byte. Exports that were joined may differ from line to line.
             for line in io.TextIOWrapper(stream, encoding or "latin-1"):
-                yield line if encoding or line.isascii() else _line(line.encode("latin-1"), warn)
+                yield line if encoding or line.isascii() else _redecode(line, warn)
         except UnicodeError:
             raise DataError(
                 f'its text is not {encoding or "UTF-8"}. Set `encoding`, as to "windows-1251" or '
@@ -40,15 +40,16 @@ def lines(file: Path, encoding: str | None, warn: Callable[[str], None]) -> Gene
             ) from None
 
 
-def _line(line: bytes, warn: Callable[[str], None]) -> str:
-    # Only these bytes tell, and most lines have the same few.
+def _redecode(latin: str, warn: Callable[[str], None]) -> str:
+    line = latin.encode("latin-1")
+    # Only the bytes beyond ASCII are judged, so that most lines share a cached answer.
     encoding = encoding_of(b"x " + b" ".join(re.findall(rb"[\x80-\xff]+", line)) + b" x x")
     if encoding == WESTERN:
         warn("it is not UTF-8, so it is read as Windows-1252. Set `encoding` to confirm that.")
     return decoded(line, encoding)
 
 
-def is_plain(file: Path, encoding: str | None) -> bool:
+def is_utf8(file: Path, encoding: str | None) -> bool:
     """Whether the file is uncompressed UTF-8. DuckDB 1.5 can crash on a byte that is not."""
     if not codecs.lookup(encoding or "utf-8").name.startswith("utf-8"):
         return False
@@ -61,7 +62,7 @@ def is_plain(file: Path, encoding: str | None) -> bool:
 
 @contextmanager
 def _opened(file: Path) -> Iterator[Any]:
-    # Without its name, so that the content decides: a browser unpacks a .gz and keeps the name.
+    # Reopened nameless, so that content decides: a browser unpacks a .gz and keeps the name.
     with file.open("rb") as named, open(named.fileno(), "rb", closefd=False) as raw:
         try:
             is_archive = raw.peek(4).startswith(b"PK\3\4")

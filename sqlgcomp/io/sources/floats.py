@@ -1,4 +1,4 @@
-"""Numbers of low precision, as they were typed. Widened, 5.7 would fall just short of 5.7."""
+"""Recover the decimal behind a low-precision number. Merely widened, 5.7 would fail x >= 5.7."""
 
 import numpy as np
 import pyarrow as pa
@@ -8,22 +8,22 @@ from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import Expr, first_of, sql
 
 
-def as_typed(values: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """Single or half precision, through each number's shortest spelling."""
+def shortest_decimal(values: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Single or half precision as doubles, through the shortest text that identifies each."""
     distinct, places = np.unique(values.to_numpy(zero_copy_only=False), return_inverse=True)
     return pa.array(distinct.astype(str).astype(float)[places], from_pandas=True)
 
 
-def half_as_typed(value: Expr) -> Expr:
-    """The same in SQL, which has no half precision: the fewest decimals within half a step."""
+def shortest_decimal_of_half(value: Expr) -> Expr:
+    """In SQL, which has no half precision: round to the fewest decimals within half a step."""
     wide = sql("CAST({0} AS DOUBLE)", value)
-    reach = sql("pow(2, floor(log2(greatest(abs({0}), 1e-9))) - 11)", wide)
+    half_step = sql("pow(2, floor(log2(greatest(abs({0}), 1e-9))) - 11)", wide)
     rounded = [call("round", wide, decimals) for decimals in range(9)]
-    return first_of([(call("abs", x - wide) < reach, x) for x in rounded], wide)
+    return first_of([(call("abs", x - wide) < half_step, x) for x in rounded], wide)
 
 
 def untruncated(values: NDArray[np.float64], width: int) -> NDArray[np.float64]:
-    """SAS stores a short number by dropping its last bytes. This is the shortest that did so."""
+    """The shortest decimals that give `values` when SAS cuts a double to `width` bytes."""
     distinct, places = np.unique(values, return_inverse=True)
     restored, left = distinct.copy(), np.isfinite(distinct) & (distinct != np.trunc(distinct))
     for decimals in range(1, 16):

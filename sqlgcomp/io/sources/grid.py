@@ -1,4 +1,4 @@
-"""The table in a grid of text cells, without the titles, blank rows and notes around it."""
+"""Find the table in a text file or a sheet, without the titles, blank rows and notes around it."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,9 +8,10 @@ from operator import itemgetter
 
 import pyarrow as pa
 
+from sqlgcomp.engine.local import Local
 from sqlgcomp.errors import DataError, counted, listed, suggestion
-from sqlgcomp.io.sources.source import Field, plain_name
-from sqlgcomp.io.sources.spooling import Columns
+from sqlgcomp.io.sources.arrow import Columns
+from sqlgcomp.io.sources.source import Field, numbered, plain_name
 
 HEAD_ROWS = 200
 """How far down the header is looked for."""
@@ -28,20 +29,29 @@ Row = tuple[int, list[str]]
 class Header:
     row: int
     names: tuple[str, ...]
-    key: int | None
-    """The position of the id column, if the header names it."""
+    id_column: int | None
+    """The position of the id, if the header names it."""
+
+    @property
+    def key(self) -> int:
+        """The position of the cell that tells data from notes: the id, or else the first."""
+        return self.id_column or 0
 
     @property
     def named(self) -> int:
         return sum(map(bool, self.names))
 
+    @property
+    def fields(self) -> list[Field]:
+        return numbered(self.names, ["VARCHAR"] * len(self.names))
+
     def position(self, field: Field) -> int:
-        """Where a field is, which may have come from the header of another file."""
-        names = self.names if field.name in self.names else [n.casefold() for n in self.names]
-        name = field.name if field.name in self.names else field.name.casefold()
-        if names.count(name) != 1:
+        """The position of a field, which may have come from the header of another file."""
+        spelling = str if field.name in self.names else str.casefold
+        found = [i for i, name in enumerate(self.names) if spelling(name) == spelling(field.name)]
+        if len(found) != 1:
             raise DataError(f"it needs one column `{field.name}`, as the first file has.")
-        return names.index(name)
+        return found[0]
 
 
 def find_header(head: Sequence[Row], id_name: str | None) -> Header | None:
@@ -60,10 +70,10 @@ def find_header(head: Sequence[Row], id_name: str | None) -> Header | None:
     return next((header for header in others if 2 * header.named > fullest), None)
 
 
-def checked(header: Header | None, id_name: str | None) -> Header:
+def require_header(header: Header | None, id_name: str | None) -> Header:
     if header is None:
         raise DataError("it holds no table. Export it again.")
-    if header.key is None and id_name:
+    if header.id_column is None and id_name:
         # A row with a number or a date in it may be a patient's, so it is never shown.
         shown = not any(re.search(r"(^|[\s,;|])[-+.]?\d", name) for name in header.names)
         hint = suggestion(id_name, filter(None, header.names)) if shown else "Add a header row."
@@ -71,12 +81,12 @@ def checked(header: Header | None, id_name: str | None) -> Header:
     return header
 
 
-def body(
+def data_rows(
     rows: Iterable[Row], header: Header, widths: range, warn: Callable[[str], None]
 ) -> Iterator[list[str]]:
     """The rows of data below a header. Each must have a number of cells that is in `widths`."""
-    key, started = header.key or 0, False
-    # With no id, a first cell such as `average` may be a value, as it is if an earlier row had it.
+    key, started = header.key, False
+    # With no id column, a first cell such as `average` is a value if a row of data has had it.
     values: set[str] = set()
     left_out: list[int] = []
     footer: list[Row] = []
@@ -85,7 +95,7 @@ def body(
         if not ordinary:
             if not "".join(cells).strip():
                 continue
-            if _repeats(cells, header) or (not started and _is_subheading(cells, header.key)):
+            if _is_header(cells, header) or (not started and _is_subheading(cells, header)):
                 left_out.append(number)
                 continue
             if len(footer) < _MOST_NOTES and cells[0] not in values and _is_footer(cells, header):
@@ -93,8 +103,8 @@ def body(
                 continue
         if footer or not ordinary:
             # What looked like a footer has data below it, so it is data too.
-            yield from (_whole(row, widths) for row in (*footer, (number, cells)))
-            values.update(row[0] for _, row in footer if header.key is None)
+            yield from (_check_width(row, widths) for row in (*footer, (number, cells)))
+            values.update(row[0] for _, row in footer if header.id_column is None)
             footer.clear()
         else:
             yield cells
@@ -107,16 +117,17 @@ def body(
 
 
 def text_batches(
-    rows: Iterator[list[str]], positions: Sequence[int], size: int
+    database: Local, rows: Iterator[list[str]], header: Header, fields: Sequence[Field]
 ) -> Iterator[Columns]:
+    positions = list(map(header.position, fields))
     # Given one position, itemgetter would return no tuple.
     chosen = map(itemgetter(*positions, positions[0]), rows)
     yield [pa.array([], pa.string()) for _ in positions]
-    while batch := list(islice(chosen, min(size, 65_536))):
+    while batch := list(islice(chosen, database.batch_rows(len(fields)))):
         yield [pa.array(map(itemgetter(i), batch), pa.string()) for i in range(len(positions))]
 
 
-def _whole(row: Row, widths: range) -> list[str]:
+def _check_width(row: Row, widths: range) -> list[str]:
     number, cells = row
     if len(cells) not in widths:
         many = len(cells) > widths[-1]
@@ -132,27 +143,25 @@ def _whole(row: Row, widths: range) -> list[str]:
     return cells
 
 
-def _repeats(cells: list[str], header: Header) -> bool:
-    """Files joined end to end repeat their header."""
-    key = header.key or 0
-    if key >= len(cells) or plain_name(cells[key]) != header.names[key]:
+def _is_header(cells: list[str], header: Header) -> bool:
+    """Whether a row repeats the header, as in files that were joined end to end."""
+    if header.key >= len(cells) or plain_name(cells[header.key]) != header.names[header.key]:
         return False
     return list(filter(None, map(plain_name, cells))) == list(filter(None, header.names))
 
 
-def _is_subheading(cells: list[str], key: int | None) -> bool:
-    """A row of units, or a ruled line: no id, and no number."""
-    if key is None:
+def _is_subheading(cells: list[str], header: Header) -> bool:
+    """Whether a row holds units or a ruled line: no id, and no number."""
+    if header.id_column is None:
         return not re.search(r"\w", "".join(cells))
-    has_id = key < len(cells) and re.search(r"\w", cells[key])
+    has_id = header.key < len(cells) and re.search(r"\w", cells[header.key])
     return not has_id and not any(re.match(r"\s*[-+.]?\d", cell) for cell in cells)
 
 
 def _is_footer(cells: list[str], header: Header) -> bool:
-    key = header.key or 0
-    own_id = cells[key].strip() if key < len(cells) else ""
+    id_cell = cells[header.key].strip() if header.key < len(cells) else ""
     filled = [text for cell in cells if (text := cell.strip())]
-    if own_id in ("", filled[0]) and re.fullmatch(TOTAL, filled[0], re.IGNORECASE):
+    if id_cell in ("", filled[0]) and re.fullmatch(TOTAL, filled[0], re.IGNORECASE):
         return True
     if len(cells) < header.named and filled[0].startswith("#"):
         return True

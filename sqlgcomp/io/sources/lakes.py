@@ -1,4 +1,4 @@
-"""Folders of a data lake whose files are not simply the table's rows."""
+"""Data lake folders, which may hold deleted, replaced or half-written rows."""
 
 import json
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sqlgcomp.errors import DataError
 
-_MARKS = {
+_MARKERS = {
     "a Delta table": "_delta_log",
     "an Iceberg table": "metadata/[v0-9][0-9.-]*metadata.json*",
     "a Hudi table": ".hoodie",
@@ -15,19 +15,19 @@ _MARKS = {
 
 
 def refuse_managed_table(folders: Iterable[Path]) -> None:
-    """Any folder inside such a table, a partition too, keeps deleted and replaced rows."""
+    """Refuse any folder that lies inside a Delta, Iceberg or Hudi table, a partition too."""
     real = {folder.resolve() for folder in folders}
     for folder in sorted(real.union(*(inner.parents for inner in real))):
-        for kind, mark in _MARKS.items():
-            if any(folder.glob(mark)):
+        for kind, marker in _MARKERS.items():
+            if any(folder.glob(marker)):
                 raise DataError(
                     f"{folder} is {kind}, whose folder also keeps deleted rows. Export it as "
                     "Parquet, or from Python pass it as an Ibis table."
                 )
 
 
-def committed(files: Sequence[Path]) -> list[Path]:
-    """Without the files that a Databricks job has replaced. An unfinished job is an error."""
+def committed_files(files: Sequence[Path]) -> list[Path]:
+    """The files that no Databricks job has replaced. An unfinished job is an error."""
     by_folder: dict[Path, list[str]] = {}
     for file in files:
         by_folder.setdefault(file.parent, []).append(file.name)
@@ -35,7 +35,7 @@ def committed(files: Sequence[Path]) -> list[Path]:
     for folder, names in by_folder.items():
         for started in folder.glob("_started_*"):
             _refuse_unfinished(folder, started.name.removeprefix("_started_"), names)
-        replaced |= {folder / x for mark in folder.glob("_committed_*") for x in _removed(mark)}
+        replaced |= {folder / x for marker in folder.glob("_committed_*") for x in _removed(marker)}
     if replaced.issuperset(files):
         raise DataError("a Databricks job has replaced every file that matches. Name the folder.")
     return [file for file in files if file not in replaced]
@@ -51,8 +51,8 @@ def _refuse_unfinished(folder: Path, job: str, names: Sequence[str]) -> None:
         )
 
 
-def _removed(mark: Path) -> list[str]:
+def _removed(marker: Path) -> list[str]:
     try:
-        return list(json.loads(mark.read_bytes() or "{}").get("removed", []))
+        return list(json.loads(marker.read_bytes() or "{}").get("removed", []))
     except (ValueError, AttributeError):
-        raise DataError(f"{mark} is damaged. Write the table again.") from None
+        raise DataError(f"{marker} is damaged. Write the table again.") from None

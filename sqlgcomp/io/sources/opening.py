@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,15 @@ from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.warehouse import local_of
 from sqlgcomp.errors import DataError, StudyError, listed
 from sqlgcomp.io.sources import statistical
-from sqlgcomp.io.sources.attached import open_attached
 from sqlgcomp.io.sources.delimited import open_delimited
+from sqlgcomp.io.sources.duckdb_files import open_duckdb
 from sqlgcomp.io.sources.frames import open_frame
+from sqlgcomp.io.sources.ibis_tables import open_ibis
 from sqlgcomp.io.sources.parquet import open_parquet
 from sqlgcomp.io.sources.paths import Files, find_files, reading
 from sqlgcomp.io.sources.source import Reader, Source
-from sqlgcomp.io.sources.tables import open_table
-from sqlgcomp.io.sources.transport import is_transport
 from sqlgcomp.io.sources.workbooks import is_workbook, open_workbook
+from sqlgcomp.io.sources.xpt import is_xpt
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.study.source import BareName, Sourced
 
@@ -28,7 +29,7 @@ Opener = Callable[[Local, Files, Sourced], Reader]
 
 
 def open_source(database: Database, section: Sourced, data: Any = None) -> Source:
-    """The section's table, or `data` in its place, under a relation name of its own."""
+    """Open the table that a section of the study names, or `data` in its place."""
     given = section.source if data is None else data
     if given is None:
         raise StudyError("The study names no data. Set `data.source`, or pass --data.")
@@ -38,30 +39,32 @@ def open_source(database: Database, section: Sourced, data: Any = None) -> Sourc
         given = _table_or_files(database.backend, name, Path(given))
         if section.table and data is None and not isinstance(given, Path):
             raise StudyError("An engine's table is named by `source` alone. Remove `table`.")
+    local = local_of(database)
     if isinstance(given, str | os.PathLike):
-        source = _open_files(local_of(database), Path(given).expanduser(), section, data is None)
+        source = _open_files(local, Path(given).expanduser(), section, data is None)
     elif is_from("ibis", given, "columns"):
-        source = open_table(database, given, section)
+        source = open_ibis(database, given, section)
     else:
-        source = Source(local_of(database), open_frame(local_of(database), given), section)
+        source = Source(local, replace(open_frame(local, given), via_arrow=True), section)
     if section.id and (name := find_name(section.id, source.types)):
         source.column(name)
     return source
 
 
 def plain_files(given: Any) -> Files | None:
-    """A source's files, if their bytes say what it holds.
+    """A source's files, or None unless a hash of their bytes identifies its rows.
 
     A DuckDB file's latest rows may be in its log, and its bytes change when its rows do not.
     """
     if not isinstance(given, str | os.PathLike):
         return None
     files = find_files(Path(given).expanduser())
-    return None if _opener(files.paths[0]) is open_attached else files
+    return None if _opener(files.paths[0]) is open_duckdb else files
 
 
 def _bare_name(given: Any) -> str | None:
-    if not isinstance(given, str | os.PathLike) or re.search(r"[*?[]", str(Path(given).name)):
+    """A source that has no folder and no wildcard, and so may name a table of the engine."""
+    if not isinstance(given, str | os.PathLike) or re.search(r"[*?[]", Path(given).name):
         return None
     is_bare = isinstance(given, BareName) or str(given) == Path(given).name
     return Path(given).name if is_bare else None
@@ -88,21 +91,21 @@ def _table_or_files(backend: Any, name: str, path: Path) -> Any:
     return path if table is None else table
 
 
-def _open_files(database: Local, path: Path, section: Sourced, is_own: bool) -> Source:
+def _open_files(database: Local, path: Path, section: Sourced, is_from_study: bool) -> Source:
     files = find_files(path)
     opener = _opener(files.paths[0])
-    has_tables = opener in (open_attached, open_workbook) or is_transport(files.paths[0])
-    if section.table and is_own and not has_tables:
+    has_tables = opener in (open_duckdb, open_workbook) or is_xpt(files.paths[0])
+    if section.table and is_from_study and not has_tables:
         raise StudyError(
             "`table` names a sheet of a workbook, a table of a DuckDB file or a member of an xpt "
             f"file, and {path} is none of them. Remove it."
         )
-    if files.passed_over:
+    if files.skipped:
         database.monitor.warn(
-            f"Left out of {files.root}: {listed(x.name for x in files.passed_over)}, whose ending "
+            f"Left out of {files.root}: {listed(x.name for x in files.skipped)}, whose ending "
             "is not that of a data file. If it holds rows of the table, end its name in .parquet."
         )
-    hashed = () if opener is open_attached else files.paths
+    hashed = () if opener is open_duckdb else files.paths
     return Source(database, opener(database, files, section), section, hashed)
 
 
@@ -114,7 +117,7 @@ def _opener(file: Path) -> Opener:
         if start.startswith(b"PAR1"):
             return open_parquet
         if start[8:12] == b"DUCK" and b"\0" in start:
-            return open_attached
+            return open_duckdb
         if is_workbook(file, start):
             return open_workbook
         if statistical.format_of(file, start):

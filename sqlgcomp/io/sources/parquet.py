@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 
@@ -16,7 +17,7 @@ from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.steps import Fragment, Step, step
 from sqlgcomp.engine.types import ZONED
 from sqlgcomp.errors import DataError
-from sqlgcomp.io.sources.floats import half_as_typed
+from sqlgcomp.io.sources.floats import shortest_decimal_of_half
 from sqlgcomp.io.sources.partitions import find_partitions
 from sqlgcomp.io.sources.paths import Files, reading
 from sqlgcomp.io.sources.source import Field, Reader, categories, numbered
@@ -25,36 +26,32 @@ from sqlgcomp.language.tree import FALSE, TRUE, Expr, Kind, Sql, column, literal
 from sqlgcomp.study.source import Sourced
 
 _PATH = "path of the file"
-_MANY, _SMALL = 200, 2**20
-"""Files, and bytes in each."""
-_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_MANY_FILES = 200
+_SMALL = 2**20  # bytes in a file
+_UNITS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 @dataclass(frozen=True)
 class _Column:
     name: str
-    """As the file has it."""
     stored: str
-    """As DuckDB has it, which reads the columns `y` and `Y` as `y` and `Y_1`."""
+    """Its name in DuckDB, which reads the columns `y` and `Y` as `y` and `Y_1`."""
     type: str
     arrow: pa.DataType
 
     @property
-    def a_day(self) -> float | None:
-        """Parquet stores a duration as a count, and only Arrow's note says of what."""
+    def units_per_day(self) -> float | None:
+        """Parquet stores a duration as a count, and only Arrow's metadata gives its unit."""
         is_count = pa.types.is_duration(self.arrow) and self.type == "BIGINT"
-        return 86_400.0 * _A_SECOND[self.arrow.unit] if is_count else None
-
-    @property
-    def is_half(self) -> bool:
-        return pa.types.is_float16(self.arrow)
+        return 86_400.0 * _UNITS_PER_SECOND[self.arrow.unit] if is_count else None
 
     def as_field(self, field: Field) -> Expr:
-        value, type_, a_day = column(quoted(self.stored)), field.type, field.meaning.a_day
-        if self.a_day and a_day and self.a_day != a_day:
-            return sql("CAST({0} AS BIGINT)", value * (a_day / self.a_day))
-        if self.is_half:
-            return half_as_typed(value)
+        """The column, in the type and unit that it has across all files."""
+        value, type_, common_unit = column(quoted(self.stored)), field.type, field.meaning.a_day
+        if self.units_per_day and common_unit and self.units_per_day != common_unit:
+            return sql("CAST({0} AS BIGINT)", value * (common_unit / self.units_per_day))
+        if self.arrow == pa.float16():
+            return shortest_decimal_of_half(value)
         if self.type == type_:
             return value
         if self.type == "FLOAT":
@@ -65,7 +62,7 @@ class _Column:
 
 
 @dataclass(frozen=True)
-class _Alike:
+class _Group:
     """Files of one schema."""
 
     paths: list[Path]
@@ -80,7 +77,7 @@ class _Alike:
 
 
 def open_parquet(database: Local, files: Files, section: Sourced) -> Reader:
-    groups = _grouped(database, files.paths)
+    groups = _group_by_schema(database, files.paths)
     names = [x.name for x in groups[0].columns]
     known = {name.casefold() for name in names}
     others = {x.name.casefold(): x.name for group in groups[1:] for x in group.columns}
@@ -88,12 +85,14 @@ def open_parquet(database: Local, files: Files, section: Sourced) -> Reader:
     partitions = find_partitions(files, known | others.keys())
     names = [name for name in names if name.casefold() not in partitions]
     with reading(files.root):
-        types = _common_types(database, groups, names)
+        widest = _widest_types(database, groups) if groups[1:] else {}
+    types = [_common_type(_columns_named(groups, name), widest) for name in names]
     names += [x.key for x in partitions.values()]
     types += [x.type for x in partitions.values()]
-    fields = numbered(names, types, _meanings(groups, names))
+    notes = _categorical_notes(files.paths[0])
+    fields = numbered(names, types, [_meaning(groups, x, notes.get(x) or {}) for x in names])
 
-    def value(group: _Alike, field: Field) -> Expr:
+    def value(group: _Group, field: Field) -> Expr:
         if partition := partitions.get(field.name.casefold()):
             return partition.value(column(quoted(_PATH), Kind.TEXT))
         if found := group.find(field.name):
@@ -116,12 +115,12 @@ def open_parquet(database: Local, files: Files, section: Sourced) -> Reader:
 def _parts(
     database: Local, files: Sequence[Path], values: Fragment, with_paths: bool
 ) -> Iterator[Step]:
-    """A scan holds memory for each of its files, so many small ones are copied, some at a time."""
-    if len(files) < _MANY or sum(file.stat().st_size for file in files) > len(files) * _SMALL:
+    """Queries over the files. A scan holds memory for each, so many small files are merged."""
+    if len(files) < _MANY_FILES or sum(x.stat().st_size for x in files) > len(files) * _SMALL:
         yield parquet_query(files, values, with_paths)
         return
-    for start in range(0, len(files), _MANY):
-        query = parquet_query(files[start : start + _MANY], values, with_paths)
+    for start in range(0, len(files), _MANY_FILES):
+        query = parquet_query(files[start : start + _MANY_FILES], values, with_paths)
         copy = database.create_compact(database.new_name("files"), query)
         yield step("engine/select", values=Sql("*"), relation=copy, condition=TRUE)
 
@@ -133,71 +132,72 @@ def parquet_query(files: Sequence[Path], values: Fragment, with_paths: bool = Fa
 
 def _patterns(files: Sequence[Path]) -> Expr:
     names = [glob.escape(str(file)) for file in files]
-    if len(files) < _MANY:
+    if len(files) < _MANY_FILES:
         return sql("[" + ", ".join(f"{{{i}}}" for i in range(len(names))) + "]", *names)
     # DuckDB's parser takes 7 kB for each item of a list. No path has two slashes inside it.
     return sql("string_split({0}, ' //\n')", " //\n".join(names))
 
 
-def _grouped(database: Local, files: Sequence[Path]) -> list[_Alike]:
-    groups: dict[pa.Schema, _Alike] = {}
+def _group_by_schema(database: Local, files: Sequence[Path]) -> list[_Group]:
+    groups: dict[pa.Schema, _Group] = {}
     for file in files:
         schema = _schema(file).remove_metadata()
         if schema not in groups:
             with reading(file):
                 types = database.types(parquet_query([file], Sql("*")))
             pairs = zip(schema, types.items(), strict=True)
-            groups[schema] = _Alike([], [_Column(x.name, *own, x.type) for x, own in pairs])
+            groups[schema] = _Group([], [_Column(x.name, *stored, x.type) for x, stored in pairs])
         groups[schema].paths.append(file)
     return list(groups.values())
 
 
-def _common_types(database: Local, groups: Sequence[_Alike], names: Sequence[str]) -> list[str]:
-    samples = _patterns([group.paths[0] for group in groups])
-    widest = database.types(step("io/read_parquet_types", files=samples)) if groups[1:] else {}
-    widest = {name.casefold(): type_ for name, type_ in widest.items()}
-
-    def common(name: str) -> str:
-        own = [found for group in groups if (found := group.find(name))]
-        if any(x.is_half for x in own):
-            return "DOUBLE"
-        if len({x.type for x in own}) == 1:
-            return own[0].type
-        type_ = widest[own[0].stored.casefold()]
-        return {"FLOAT": "DOUBLE", ZONED: "TIMESTAMP", "TIMESTAMP_NS": "TIMESTAMP"}.get(
-            type_, type_
-        )
-
-    return list(map(common, names))
+def _columns_named(groups: Sequence[_Group], name: str) -> list[_Column]:
+    return [found for group in groups if (found := group.find(name))]
 
 
-def _meanings(groups: Sequence[_Alike], names: Sequence[str]) -> list[Meaning]:
-    """Of the categoricals and durations that pandas and Arrow note in a file."""
-    noted = (_schema(groups[0].paths[0]).pandas_metadata or {}).get("columns", ())
-    notes = {x.get("field_name"): x["metadata"] for x in noted if x["pandas_type"] == "categorical"}
-
-    def meaning(name: str) -> Meaning:
-        found, note = groups[0].find(name), notes.get(name) or {}
-        if units := [x.a_day for group in groups if (x := group.find(name)) and x.a_day]:
-            return Meaning(a_day=max(units))
-        if found and pa.types.is_dictionary(found.arrow) and found.arrow.ordered:
-            return categories(next(filter(None, _levels(groups[0].paths, name)), ()), True)
-        # A partition's levels are only in the names of its folders.
-        return Meaning(
-            categorical=note.get("num_categories", 0) > 2,
-            order_is_lost=not found and note.get("ordered", False),
-        )
-
-    return list(map(meaning, names))
+def _widest_types(database: Local, groups: Sequence[_Group]) -> dict[str, str]:
+    """The type that DuckDB would choose for each column across the groups, by lower-case name."""
+    query = step("io/read_parquet_types", files=_patterns([group.paths[0] for group in groups]))
+    return {name.casefold(): type_ for name, type_ in database.types(query).items()}
 
 
-def _levels(files: Sequence[Path], name: str) -> Iterator[list[str]]:
+def _common_type(columns: Sequence[_Column], widest: dict[str, str]) -> str:
+    if any(x.arrow == pa.float16() for x in columns):
+        return "DOUBLE"
+    if len({x.type for x in columns}) == 1:
+        return columns[0].type
+    type_ = widest[columns[0].stored.casefold()]
+    return {"FLOAT": "DOUBLE", ZONED: "TIMESTAMP", "TIMESTAMP_NS": "TIMESTAMP"}.get(type_, type_)
+
+
+def _categorical_notes(file: Path) -> dict[str, Any]:
+    """What pandas noted in a file about each categorical."""
+    noted = (_schema(file).pandas_metadata or {}).get("columns", ())
+    return {x.get("field_name"): x["metadata"] for x in noted if x["pandas_type"] == "categorical"}
+
+
+def _meaning(groups: Sequence[_Group], name: str, note: dict[str, Any]) -> Meaning:
+    if units := [x.units_per_day for x in _columns_named(groups, name) if x.units_per_day]:
+        return Meaning(a_day=max(units))
+    found = groups[0].find(name)
+    if found and pa.types.is_dictionary(found.arrow) and found.arrow.ordered:
+        return categories(_levels(groups[0].paths, name), ordered=True)
+    # A partition's levels are only in the names of its folders.
+    return Meaning(
+        categorical=note.get("num_categories", 0) > 2,
+        order_is_lost=not found and note.get("ordered", False),
+    )
+
+
+def _levels(files: Sequence[Path], name: str) -> list[str]:
     import pyarrow.parquet as pq
 
     for path in files:
         with reading(path), pq.ParquetFile(path) as file:
             first = next(file.iter_batches(1, columns=[name]), None)
-        yield first.column(0).dictionary.to_pylist() if first else []
+        if first and (levels := first.column(0).dictionary.to_pylist()):
+            return levels
+    return []
 
 
 def _schema(file: Path) -> pa.Schema:

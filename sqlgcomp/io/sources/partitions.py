@@ -1,4 +1,4 @@
-"""Columns that are written in the names of folders, such as year=2020."""
+"""Hive partitions: columns that are written in the names of folders, such as year=2020."""
 
 import re
 from collections.abc import Collection
@@ -33,7 +33,7 @@ class Partition:
 
 
 def find_partitions(files: Files, columns: Collection[str]) -> dict[str, Partition]:
-    """By name, in lower case. A folder above the source never replaces one of the `columns`."""
+    """The partitions by lower-case name. One above the source never replaces a file's column."""
     folders = {file.parent: file for file in files.paths}
     below = {key for folder in folders for key in _pairs(folder.relative_to(files.root))}
     if not below:
@@ -41,10 +41,10 @@ def find_partitions(files: Files, columns: Collection[str]) -> dict[str, Partiti
     pairs = {file: _pairs(folder) for folder, file in folders.items()}
     found = {}
     for name in sorted(below | _pairs(files.root).keys() - set(columns)):
-        keys, values = zip(*(own[name] for own in pairs.values() if name in own), strict=True)
+        keys, values = zip(*(keyed[name] for keyed in pairs.values() if name in keyed), strict=True)
         known = {unquote(value) for value in values if value not in _NO_VALUE}
         fitting = (x for x, form in _TYPES.items() if all(re.fullmatch(form, y) for y in known))
-        lacking = next((file for file, own in pairs.items() if name not in own), None)
+        lacking = next((file for file, keyed in pairs.items() if name not in keyed), None)
         found[name] = Partition(keys[0], next(fitting, "VARCHAR"), lacking)
     return found
 

@@ -6,17 +6,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 
-from sqlgcomp.errors import DataError, StudyError, located
-from sqlgcomp.io.sources.lakes import committed, refuse_managed_table
+from sqlgcomp.errors import DataError, located
+from sqlgcomp.io.sources.lakes import committed_files, refuse_managed_table
 
 _PARQUET = re.compile(r"(?i).*\.(parquet|parq|pq)")
-# As Hive, Spark, Trino and pandas end a name. Anything else may be a backup or half a copy.
-_UNMARKED = re.compile(r"(?i)[^.]*[^.~](\.c?[\d-]+)?|.*\.(gz|gzip|snappy|zstd?|lz4|brotli)")
-_EXPORTED = re.compile(r"(?i)\.(csv|tsv|txt)\b")
+# The names that Hive, Spark, Trino and pandas give. Any other may be a backup or half a copy.
+_PART_FILE = re.compile(r"(?i)[^.]*[^.~](\.c?[\d-]+)?|.*\.(gz|gzip|snappy|zstd?|lz4|brotli)")
+_TEXT_FILE = re.compile(r"(?i)\.(csv|tsv|txt)\b")
 # The working files of Spark, Excel and macOS.
 _HIDDEN_IN_A_FOLDER = (".", "_")
 _HIDDEN_FROM_A_PATTERN = (".", "~$", "_temporary", "_SUCC", "_started_", "_committed_")
@@ -25,10 +23,10 @@ _HIDDEN_FROM_A_PATTERN = (".", "~$", "_temporary", "_SUCC", "_started_", "_commi
 @dataclass(frozen=True)
 class Files:
     root: Path
-    """The folder under which they were looked for."""
+    """The folder that was searched."""
     paths: tuple[Path, ...]
-    passed_over: tuple[Path, ...] = ()
-    """Those of a folder that are Parquet, under a name that does not look like data's."""
+    skipped: tuple[Path, ...] = ()
+    """Parquet files of a folder that were left out for their names, such as a.parquet.bak."""
 
     def only(self, format_name: str) -> Path:
         if len(self.paths) > 1:
@@ -48,34 +46,34 @@ def find_files(path: Path) -> Files:
         root = next((folder for folder in (path, *path.parents) if folder.is_dir()), path.parent)
         if root == path:
             refuse_managed_table([root])
-    files = _of_folder(root) if root == path else _of_pattern(root, path.relative_to(root).parts)
+    files = _in_folder(root) if root == path else _matching(root, path.relative_to(root).parts)
     with reading(path):
-        refuse_managed_table({x.parent for x in files.paths if not _EXPORTED.search(x.name)})
-        return Files(root, _once_each(committed(files.paths)), files.passed_over)
+        refuse_managed_table({x.parent for x in files.paths if not _TEXT_FILE.search(x.name)})
+        return Files(root, _distinct(committed_files(files.paths)), files.skipped)
 
 
-def _of_folder(root: Path) -> Files:
+def _in_folder(root: Path) -> Files:
     found: list[Path] = []
-    passed_over: list[Path] = []
-    for file in sorted(_matches(root, ("**", "*"), _HIDDEN_IN_A_FOLDER)):
+    skipped: list[Path] = []
+    for file in sorted(_glob(root, ("**", "*"), _HIDDEN_IN_A_FOLDER)):
         if _PARQUET.fullmatch(file.name):
             found.append(file)
             continue
         with reading(file), file.open("rb") as stream:
             if stream.read(4) == b"PAR1":
-                (found if _UNMARKED.fullmatch(file.name) else passed_over).append(file)
+                (found if _PART_FILE.fullmatch(file.name) else skipped).append(file)
     if not found:
         raise DataError(
             f"In {root}: the folder holds no Parquet file. For other files, write a pattern, such "
             f'as "{root.name}/*.csv".'
         )
-    return Files(root, tuple(found), tuple(passed_over))
+    return Files(root, tuple(found), tuple(skipped))
 
 
-def _of_pattern(root: Path, pattern: Sequence[str]) -> Files:
+def _matching(root: Path, pattern: Sequence[str]) -> Files:
     if any("**" in part and part != "**" for part in pattern):
         raise DataError("`**` must stand alone in a pattern, as in data/**/*.parquet.")
-    if found := sorted(set(_matches(root, pattern, _HIDDEN_FROM_A_PATTERN))):
+    if found := sorted(set(_glob(root, pattern, _HIDDEN_FROM_A_PATTERN))):
         return Files(root, tuple(found))
     raise DataError(
         f"No data file matches {root.joinpath(*pattern)}. A path in a study file starts from that "
@@ -83,20 +81,20 @@ def _of_pattern(root: Path, pattern: Sequence[str]) -> Files:
     )
 
 
-def _matches(
+def _glob(
     folder: Path, pattern: Sequence[str], hidden: tuple[str, ...], above: Sequence[Path] = ()
 ) -> Iterator[Path]:
-    """Python's own glob passes over linked folders and unreadable ones, and says nothing."""
+    """Like Python's glob, which would silently skip linked folders and unreadable ones."""
     first, *rest = pattern
     if first == "..":
-        yield from _matches(folder / first, rest or ["*"], hidden)
+        yield from _glob(folder / first, rest or ["*"], hidden)
         return
     if first == "**":
         # A link may lead back to a folder that is already being read.
         if folder.resolve() in above:
             return
         above = [*above, folder.resolve()]
-        yield from _matches(folder, rest or ["*"], hidden)
+        yield from _glob(folder, rest or ["*"], hidden)
     with reading(folder), os.scandir(folder) as listing:
         entries = list(listing)
     for entry in entries:
@@ -106,43 +104,33 @@ def _matches(
             continue
         if "." not in name or _PARQUET.fullmatch(name) or first not in ("*", "**"):
             with reading(path):
-                # It fails on a broken link, which may stand for a disk that is not mounted.
+                # Fail on a broken link, which may stand for a disk that is not mounted.
                 entry.stat()
         if entry.is_dir() and (rest or first == "**"):
-            yield from _matches(path, pattern if first == "**" else rest, hidden, above)
+            yield from _glob(path, pattern if first == "**" else rest, hidden, above)
         elif entry.is_file() and not rest and first != "**":
             yield path
 
 
-def _once_each(files: Sequence[Path]) -> tuple[Path, ...]:
-    """Of several ways to one file, that with the fewest links, since it has the partitions."""
-    ways: dict[object, list[Path]] = {}
+def _distinct(files: Sequence[Path]) -> tuple[Path, ...]:
+    """Each file once, by its path with the fewest links, since that path names its partitions."""
+    paths: dict[object, list[Path]] = {}
     for file in files:
         status = file.stat()
         identity = (status.st_dev, status.st_ino) if status.st_ino else file.resolve()
-        ways.setdefault(identity, []).append(file)
+        paths.setdefault(identity, []).append(file)
 
     def links(file: Path) -> int:
         return sum(part.is_symlink() for part in (file, *file.parents))
 
-    return tuple(sorted(min(same, key=links) if same[1:] else same[0] for same in ways.values()))
+    return tuple(sorted(min(same, key=links) if same[1:] else same[0] for same in paths.values()))
 
 
 @contextmanager
 def reading(file: Path) -> Iterator[None]:
-    """Name the file in whatever goes wrong."""
+    """Add the file's name to any error of the block."""
     with located(str(file)):
         try:
             yield
         except OSError as error:
             raise DataError(f"cannot read it: {error.strerror or 'it is damaged'}.") from None
-
-
-def optional_reader(module: str, extra: str) -> ModuleType:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise StudyError(
-            f"this format needs the {module.replace('_', '-')} package. Install it with "
-            f"pip install {module.replace('_', '-')}, or with sqlgcomp's `{extra}` extra."
-        ) from None

@@ -1,15 +1,17 @@
-"""An open table, of which only the columns that are asked for are ever read."""
+"""An open table, and the parts from which each format's reader describes it."""
 
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
-from sqlgcomp.errors import DataError
+from sqlgcomp.errors import DataError, StudyError, listed, suggestion
+from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.meanings import PLAIN, Meaning
 from sqlgcomp.language.tree import Expr, Kind, Sql, column, quoted
 from sqlgcomp.study.source import Sourced
@@ -27,7 +29,7 @@ class Field:
 
 @dataclass(frozen=True)
 class Reader:
-    """What each format provides."""
+    """A table's columns, and the function that reads them."""
 
     fields: Sequence[Field]
     read: Callable[[Sequence[Field]], Sql]
@@ -35,17 +37,19 @@ class Reader:
     is_text: bool = False
     """Whether the format stores no types, so that each column's must be read from its values."""
     semicolons: bool = False
-    """Whether semicolons part the fields, as they do where the decimal mark is a comma."""
+    """Whether semicolons separate the fields, as they do where the decimal mark is a comma."""
+    via_arrow: bool = False
+    """Whether `read` goes through arrow.py, which turns an INTERVAL into a DOUBLE of days."""
 
 
 class Source:
-    """`relation` has only the columns asked for, by `ask` or by the functions of `columns`."""
+    """An open table. Only the columns that were passed to `column` or `ask` are ever read."""
 
     def __init__(
         self, database: Database, reader: Reader, section: Sourced, files: Sequence[Path] = ()
     ) -> None:
         self.database = database
-        """Where `relation` is, which for a file is not the warehouse that the run may use."""
+        """The database that holds `relation`. For a file it is DuckDB, whatever the engine."""
         self.section, self.files = section, tuple(files)
         self.is_text, self.semicolons = reader.is_text, reader.semicolons
         self._reader = reader
@@ -53,11 +57,14 @@ class Source:
         self._fields = {name: field for field in reader.fields if (name := plain_name(field.name))}
         self.types = {name: field.type for name, field in self._fields.items()}
         self.meanings = {name: field.meaning for name, field in self._fields.items()}
+        for name in [name for name, type_ in self.types.items() if type_ == "INTERVAL"]:
+            self.meanings[name] = Meaning(a_day=1)
+            self.types[name] = "DOUBLE" if reader.via_arrow else "INTERVAL"
         self._asked: set[Field] = set()
         self._relation: Sql | None = None
 
     def column(self, name: str) -> Expr:
-        """A column as it is stored. From now on, `relation` has it."""
+        """Add a column to `relation`, and give its stored value."""
         if self._counts[name] > 1:
             raise DataError(
                 f"The data have {self._counts[name]} columns named `{name}`. Rename all but one."
@@ -85,7 +92,7 @@ class Source:
         return self._relation
 
     def where(self, condition: Expr) -> "Source":
-        """Some of the rows, so that their columns can be typed without regard to the others."""
+        """The rows that meet a condition, as a source whose columns are typed from them alone."""
 
         def read(asked: Sequence[Field]) -> Sql:
             self.ask(plain_name(field.name) for field in asked)
@@ -100,7 +107,7 @@ class Source:
 def numbered(
     names: Sequence[str], types: Sequence[str], meanings: Sequence[Meaning] = ()
 ) -> list[Field]:
-    """Fields that are stored under their positions."""
+    """Fields that are stored as field_0, field_1 and so on."""
     described = zip(names, types, meanings or [PLAIN] * len(names), strict=True)
     return [
         Field(name, f"field_{position}", type_, meaning)
@@ -109,16 +116,38 @@ def numbered(
 
 
 def categories(levels: Iterable[Any], ordered: bool) -> Meaning:
-    """Of a categorical or an enum. Its levels are spelled as its values will be."""
-    own = tuple(plain_name(x) if isinstance(x, str) else x for x in levels)
-    if all(isinstance(level, str) for level in own):
-        return Meaning(order=own if ordered else ())
-    if not all(isinstance(level, int | float) for level in own):
+    """The meaning of a categorical or an enum, with its levels normalised as its values will be."""
+    names = tuple(plain_name(x) if isinstance(x, str) else x for x in levels)
+    if all(isinstance(level, str) for level in names):
+        return Meaning(order=names if ordered else ())
+    if not all(isinstance(level, int | float) for level in names):
         return PLAIN
     # Two levels make the same model as numbers as they do as categories.
-    return Meaning(categorical=len(own) > 2, order=tuple(map(float, own)) if ordered else ())
+    return Meaning(categorical=len(names) > 2, order=tuple(map(float, names)) if ordered else ())
 
 
 def plain_name(written: str) -> str:
-    """A column's name without the spaces and the accents' forms that nobody sees."""
+    """A name without a byte-order mark or outer spaces, and with its accents composed."""
     return unicodedata.normalize("NFC", written.replace("\ufeff", "").strip())
+
+
+def choose_table(names: Collection[str], wanted: str | None, noun: str) -> str:
+    """The table, sheet or member of a file that the key `table` names, or else the only one."""
+    if wanted is None:
+        if len(names) > 1:
+            raise StudyError(f"there are several {noun}s. Set `table` to one of {listed(names)}.")
+        return min(names)
+    if (found := find_name(wanted, names)) is None:
+        raise StudyError(f"there is no {noun} `{wanted}`. {suggestion(wanted, names)}")
+    return found
+
+
+def import_optional(module: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        package = module.replace("_", "-")
+        raise StudyError(
+            f"this format needs the {package} package. Install it with pip install {package}, or "
+            f"with sqlgcomp's `{extra}` extra."
+        ) from None

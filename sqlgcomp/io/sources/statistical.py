@@ -18,36 +18,36 @@ import pyarrow as pa
 
 from sqlgcomp.engine.local import Local
 from sqlgcomp.errors import DataError
-from sqlgcomp.io.sources.floats import as_typed, untruncated
-from sqlgcomp.io.sources.paths import Files, optional_reader, reading
-from sqlgcomp.io.sources.source import Field, Reader, numbered, plain_name
-from sqlgcomp.io.sources.spooling import Columns, batch_rows, spool
-from sqlgcomp.io.sources.transport import LIBRARY, only_member
+from sqlgcomp.io.sources.arrow import Columns, batch_rows, spool
+from sqlgcomp.io.sources.floats import shortest_decimal, untruncated
+from sqlgcomp.io.sources.paths import Files, reading
+from sqlgcomp.io.sources.source import Field, Reader, import_optional, numbered, plain_name
+from sqlgcomp.io.sources.xpt import LIBRARY_HEADER, extract_member
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.tree import Sql
 from sqlgcomp.study.source import Sourced
 
-_SECONDS = 86_400
+_DAY = 86_400  # seconds
 
 
 @dataclass(frozen=True)
 class Format:
     function: str
     epoch: date
-    units_a_day: dict[str, int]
-    """A date is a number with a display format. By a pattern for that format: what it counts."""
+    units_per_day: dict[str, int]
+    """The unit of a date, which is a number, by a pattern for its display format."""
 
 
 _SAS_DATES = {
-    r"(DATETIME|DATEAMPM|DTDATE|MDYAMPM|NLDATM[A-Z]*|(E|B|IS)8601D[TNZX])[\d.]*": _SECONDS,
+    r"(DATETIME|DATEAMPM|DTDATE|MDYAMPM|NLDATM[A-Z]*|(E|B|IS)8601D[TNZX])[\d.]*": _DAY,
     r"(DATE|(YYMMDD|MMDDYY|DDMMYY|YYMM|MMYY|YYQ)[BCDNPS]?|(E|B|IS)8601DA|MONYY|YYMON|JULIAN"
     r"|(WEEK|WORD)DAT[EX]|NLDATE[A-Z]*|EURDF(DD|DE|MY|WDX|WKX))[\d.]*": 1,
 }
 _SAS = Format("read_sas7bdat", date(1960, 1, 1), _SAS_DATES)
 _XPORT = Format("read_xport", date(1960, 1, 1), _SAS_DATES)
-_STATA = Format("read_dta", date(1960, 1, 1), {r"%-?t?d.*": 1, r"%-?t[cC].*": 1000 * _SECONDS})
+_STATA = Format("read_dta", date(1960, 1, 1), {r"%-?t?d.*": 1, r"%-?t[cC].*": 1000 * _DAY})
 _SPSS = Format(
-    "read_sav", date(1582, 10, 14), {r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR)[\d.]*": _SECONDS}
+    "read_sav", date(1582, 10, 14), {r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR)[\d.]*": _DAY}
 )
 _ARROW = {"VARCHAR": pa.string(), "DOUBLE": pa.float64(), "FLOAT": pa.float64()}
 
@@ -56,7 +56,7 @@ def format_of(file: Path, start: bytes) -> Format | None:
     suffix = file.suffix.lower()
     if start[12:20] == bytes.fromhex("c2ea8160b31411cf"):
         return _SAS
-    if start.startswith(LIBRARY):
+    if start.startswith(LIBRARY_HEADER):
         return _XPORT
     # Before Stata 13, a file began with nothing but its version and its byte order.
     if start.startswith(b"<stata_dta>") or (suffix == ".dta" and start[1:2] in (b"\1", b"\2")):
@@ -74,22 +74,22 @@ class _File:
                     "it is not a SAS, Stata or SPSS file, as the first that matches is."
                 )
             self._format = found
-            self._content = only_member(database, path, section) if found is _XPORT else path
-            self._library = optional_reader("pyreadstat", "statistical")
-            _, self._about = self._call(metadataonly=True)
-        self.types = {name: self._type(name) for name in self._about.column_names}
+            self._content = extract_member(database, path, section) if found is _XPORT else path
+            self._library = import_optional("pyreadstat", "statistical")
+            _, self._metadata = self._call(metadataonly=True)
+        self.types = {name: self._type(name) for name in self._metadata.column_names}
 
     def batches(self, fields: Sequence[Field], rows: int) -> Iterator[Columns]:
         with reading(self.path):
-            names = [self._own_name(field) for field in fields]
+            names = [self._column_for(field) for field in fields]
             for offset in count(0, rows):
                 values, _ = self._call(usecols=names, row_offset=offset, row_limit=rows)
                 columns = [self._array(name, values.get(name, [])) for name in names]
                 yield columns
-                if len(columns[0]) < rows or offset + rows == self._about.number_rows:
+                if len(columns[0]) < rows or offset + rows == self._metadata.number_rows:
                     return
 
-    def _own_name(self, field: Field) -> str:
+    def _column_for(self, field: Field) -> str:
         name = find_name(plain_name(field.name), self.types)
         if name is None or _ARROW.get(self.types[name]) != _ARROW.get(field.type):
             raise DataError(
@@ -118,25 +118,25 @@ class _File:
             raise DataError(f"it is damaged or cut short ({error}). Export it again.") from None
 
     def _type(self, name: str) -> str:
-        stored = self._about.readstat_variable_types[name]
+        stored = self._metadata.readstat_variable_types[name]
         if stored == "string":
             return "VARCHAR"
-        return "DATE" if self._units_a_day(name) else "FLOAT" if stored == "float" else "DOUBLE"
+        return "DATE" if self._units_per_day(name) else "FLOAT" if stored == "float" else "DOUBLE"
 
-    def _units_a_day(self, name: str) -> int | None:
-        shown = self._about.original_variable_types[name] or ""
-        patterns = self._format.units_a_day.items()
-        return next((units for form, units in patterns if re.fullmatch(form, shown, re.I)), None)
+    def _units_per_day(self, name: str) -> int | None:
+        display = self._metadata.original_variable_types[name] or ""
+        patterns = self._format.units_per_day.items()
+        return next((units for form, units in patterns if re.fullmatch(form, display, re.I)), None)
 
     def _array(self, name: str, values: Any) -> pa.Array:
-        type_, width = self.types[name], self._about.variable_storage_width[name]
+        type_, width = self.types[name], self._metadata.variable_storage_width[name]
         if type_ == "FLOAT":
-            return as_typed(pa.array(values, pa.float32(), from_pandas=True))
+            return shortest_decimal(pa.array(values, pa.float32(), from_pandas=True))
         if type_ == "DOUBLE" and self._format in (_SAS, _XPORT) and width < 8:
             values = untruncated(np.array(values, dtype=float), width)
         if type_ != "DATE":
             return pa.array(values, _ARROW[type_], from_pandas=True)
-        days = np.floor(np.array(values, dtype=float) / (self._units_a_day(name) or 1))
+        days = np.floor(np.array(values, dtype=float) / (self._units_per_day(name) or 1))
         days += (self._format.epoch - date(1970, 1, 1)).days
         if (np.abs(days) > 3e6).any():
             raise DataError(f"`{name}` has a date's format, but numbers too large to be dates.")

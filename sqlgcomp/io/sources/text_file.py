@@ -1,18 +1,17 @@
-"""How one file of delimited text is laid out, and its rows as Python reads them."""
+"""One file of delimited text: its separator and header, and its rows as Python reads them."""
 
 import csv
 import re
 from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.errors import DataError
 from sqlgcomp.io.sources import decoding, grid
-from sqlgcomp.io.sources.decoding import NOT_TEXT
 from sqlgcomp.io.sources.paths import reading
 from sqlgcomp.study.data import Data
 from sqlgcomp.study.source import Sourced
@@ -36,43 +35,39 @@ class TextFile:
         with reading(path), closing(self.lines()) as lines:
             first = next(lines, "")
             if "\0" in first or first.startswith("ARROW1"):
-                raise DataError(NOT_TEXT)
-            self.layout = self._lay_out([first, *islice(lines, 2 * grid.HEAD_ROWS)])
+                raise DataError(decoding.NOT_TEXT)
+            self.layout = self._find_layout([first, *islice(lines, 2 * grid.HEAD_ROWS)])
 
     @property
     def is_plain(self) -> bool:
-        with reading(self.path):
-            return self.layout.header.row == 1 and decoding.is_plain(
-                self.path, self._section.encoding
-            )
+        """Whether DuckDB can read the file as it lies: UTF-8, with its header on the first line."""
+        return self.layout.header.row == 1 and decoding.is_utf8(self.path, self._section.encoding)
 
     def lines(self) -> Generator[str]:
         return decoding.lines(self.path, self._section.encoding, self._warn)
 
     def rows(self) -> Iterator[list[str]]:
-        layout = self.layout
-        with reading(self.path), closing(self.lines()) as lines:
-            below = _split(
-                islice(lines, layout.header.row, None), layout.separator, layout.header.row
-            )
-            yield from grid.body(below, layout.header, layout.widths, self._warn)
+        header = self.layout.header
+        with closing(self.lines()) as lines:
+            below = _split(islice(lines, header.row, None), self.layout.separator, header.row)
+            yield from grid.data_rows(below, header, self.layout.widths, self._warn)
 
     def _warn(self, message: str) -> None:
         self._monitor.warn(f"In {self.path.name}: {message}")
 
-    def _lay_out(self, head: list[str]) -> Layout:
+    def _find_layout(self, head: list[str]) -> Layout:
         id_name = self._section.id
-        separator = _separator(_heading(head, id_name), self._section)
-        top = list(islice(_lenient(head, separator), grid.HEAD_ROWS))
-        header = grid.checked(grid.find_header(top, id_name), id_name)
+        separator = _separator(_separator_sample(head, id_name), self._section)
+        top = list(islice(_split_leniently(head, separator), grid.HEAD_ROWS))
+        header = grid.require_header(grid.find_header(top, id_name), id_name)
         below = head[header.row :]
-        rows = [cells for _, cells in _lenient(below, separator) if "".join(cells).strip()]
+        rows = [cells for _, cells in _split_leniently(below, separator) if "".join(cells).strip()]
         width = len(header.names)
         usual = Counter(map(len, rows)).most_common(1)[0][0] if rows else width
         typical = [cells for cells in rows if len(cells) == usual]
         if usual == width + 1 and self._has_row_names(head[header.row - 1], separator, typical):
-            key = None if header.key is None else header.key + 1
-            header, width = replace(header, names=("", *header.names), key=key), usual
+            id_column = None if header.id_column is None else header.id_column + 1
+            header, width = grid.Header(header.row, ("", *header.names), id_column), usual
         elif usual > width and not any("".join(cells[width:]).strip() for cells in typical):
             width = usual
         named = max(position for position, name in enumerate(header.names, 1) if name)
@@ -95,31 +90,31 @@ class TextFile:
         return separator != ","
 
 
-def _heading(head: list[str], id_name: str | None) -> str:
-    """The id's name with the marks beside it, or else the header. Other names may hold any mark."""
+def _separator_sample(head: list[str], id_name: str | None) -> str:
+    """The id's name with the separators beside it, or else the header. A name may hold a comma."""
     lines = [line.replace('"', "") for line in head[: grid.HEAD_ROWS]]
     rows = [re.split(f"([{_SEPARATORS}])", line) for line in lines]
     header = grid.find_header([(i, row[::2]) for i, row in enumerate(rows)], id_name)
-    if header and header.key is not None:
+    if header and header.id_column is not None:
         return "".join(rows[header.row][max(2 * header.key - 1, 0) : 2 * header.key + 2])
     spaced = grid.find_header(list(enumerate(map(str.split, lines))), id_name)
-    if header is None or (spaced and spaced.key is not None):
+    if header is None or (spaced and spaced.id_column is not None):
         return ""
     return re.sub(r'"[^"]*"|\([^)]*\)', "", head[header.row])
 
 
 def _separator(header: str, section: Sourced) -> str:
     sniffer = csv.Sniffer()
-    # The commonest mark then wins, and not always a comma.
+    # The commonest separator then wins, and not always a comma.
     sniffer.preferred = []
     try:
         return sniffer.sniff(header, _SEPARATORS).delimiter
     except csv.Error:
-        # The header has no mark. Only a list of codes is a single column.
+        # No separator means spaces, except in a list of codes, which may be a single column.
         return " " if section.id or isinstance(section, Data) else ","
 
 
-def _lenient(lines: Iterable[str], separator: str) -> Iterator[grid.Row]:
+def _split_leniently(lines: Iterable[str], separator: str) -> Iterator[grid.Row]:
     """Rows of the top of a file, which may be cut anywhere and split by the wrong separator."""
     with suppress(DataError):
         yield from _split(lines, separator, 0, strict=False)

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from sqlgcomp.engine.local import Local
-from sqlgcomp.errors import DataError, StudyError, counted, listed, suggestion
+from sqlgcomp.errors import DataError, counted
 from sqlgcomp.io.sources import grid
-from sqlgcomp.io.sources.paths import Files, optional_reader, reading
-from sqlgcomp.io.sources.source import Field, Reader, numbered
-from sqlgcomp.io.sources.spooling import Columns, batch_rows, spool
-from sqlgcomp.language.binding import find_name
+from sqlgcomp.io.sources.arrow import spool
+from sqlgcomp.io.sources.paths import Files, reading
+from sqlgcomp.io.sources.source import Field, Reader, choose_table, import_optional
+from sqlgcomp.language.tree import Sql
 from sqlgcomp.study.source import Sourced
 
 _PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
@@ -35,33 +35,33 @@ def is_workbook(file: Path, start: bytes) -> bool:
 def open_workbook(database: Local, files: Files, section: Sourced) -> Reader:
     file = files.only("workbook")
     with reading(file):
-        sheet = _choose(_sheets(file, section.table), section)
-        header = grid.checked(_header(sheet, section), section.id)
+        sheets = _sheets(file, section.table)
+        if not sheets:
+            raise DataError("the sheet is empty.")
+        headers = {name: _header(sheet, section) for name, sheet in sheets.items()}
+        with_id = [name for name, x in headers.items() if x and x.id_column is not None]
+        name = choose_table(with_id or sheets, None, "sheet")
+        header = grid.require_header(headers[name], section.id)
         if errors := _error_cells(file):
             database.monitor.warn(
                 f"{file.name} has an error such as #DIV/0! in {counted(errors, 'cell')}. In a "
                 "column that the study reads, it counts as missing."
             )
 
-    def batches(asked: Sequence[Field]) -> Iterator[Columns]:
-        below = (row for row in _rows(sheet, section) if row[0] > header.row)
-        width = len(header.names)
-        rows = grid.body(
-            below,
-            header,
-            range(width, width + 1),
-            lambda message: database.monitor.warn(f"In {file.name}: {message}"),
-        )
-        positions = [header.position(field) for field in asked]
-        return grid.text_batches(rows, positions, batch_rows(database, asked))
+    def warn(message: str) -> None:
+        database.monitor.warn(f"In {file.name}: {message}")
 
-    fields = numbered(header.names, ["VARCHAR"] * len(header.names))
-    return Reader(fields, lambda asked: spool(database, asked, batches(asked)), is_text=True)
+    def read(asked: Sequence[Field]) -> Sql:
+        below, width = islice(_rows(sheets[name], section), header.row, None), len(header.names)
+        rows = grid.data_rows(below, header, range(width, width + 1), warn)
+        return spool(database, asked, grid.text_batches(database, rows, header, asked))
+
+    return Reader(header.fields, read, is_text=True)
 
 
-def _sheets(file: Path, wanted: str | None) -> list[Any]:
-    """The sheet that is named, or else those that are visible. Empty ones do not count."""
-    calamine = optional_reader("python_calamine", "excel")
+def _sheets(file: Path, wanted: str | None) -> dict[str, Any]:
+    """The sheet that is named, or else the visible sheets, by name. Empty ones do not count."""
+    calamine = import_optional("python_calamine", "excel")
     try:
         with file.open("rb") as stream, calamine.CalamineWorkbook.from_filelike(stream) as book:
             names = [
@@ -70,33 +70,19 @@ def _sheets(file: Path, wanted: str | None) -> list[Any]:
                 if about.typ == calamine.SheetTypeEnum.WorkSheet
                 and (wanted or about.visible == calamine.SheetVisibleEnum.Visible)
             ]
-            if wanted:
-                if not (found := find_name(wanted, names)):
-                    raise StudyError(f"there is no sheet `{wanted}`. {suggestion(wanted, names)}")
-                names = [found]
-            return [sheet for sheet in map(book.get_sheet_by_name, names) if sheet.start]
+            chosen = [choose_table(names, wanted, "sheet")] if wanted else names
+            return {x.name: x for x in map(book.get_sheet_by_name, chosen) if x.start}
     except calamine.CalamineError:
         raise DataError("it is damaged, or has a password. Save it again without one.") from None
 
 
 def _error_cells(file: Path) -> int:
-    """The reader gives them as empty cells, so they are counted in the XML, over all sheets."""
+    """Count cells such as #DIV/0! in the XML of all sheets, since calamine reads them as empty."""
     if not zipfile.is_zipfile(file):
         return 0
     with zipfile.ZipFile(file) as archive:
         sheets = map(archive.read, filter(_SHEET.fullmatch, archive.namelist()))
         return sum(xml.count(mark) for xml in sheets for mark in _ERRORS)
-
-
-def _choose(sheets: list[Any], section: Sourced) -> Any:
-    if not sheets:
-        raise DataError("the sheet is empty.")
-    with_id = [s for s in sheets if (header := _header(s, section)) and header.key is not None]
-    candidates = with_id or sheets
-    if len(candidates) > 1:
-        names = listed(sheet.name for sheet in candidates)
-        raise StudyError(f"there are several sheets. Set `table` to one of {names}.")
-    return candidates[0]
 
 
 def _header(sheet: Any, section: Sourced) -> grid.Header | None:

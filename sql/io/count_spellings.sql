@@ -1,6 +1,6 @@
--- How the values of columns of text are spelled. Each distinct value is examined once, and stands
--- for its `rows`.
--- One row: a column, by its position among those given.
+-- Count the spellings in columns of text, to tell numbers and dates from categories. Each distinct
+-- value is examined once, and `rows` says how many rows hold it.
+-- One row: a column, by its position among those given, and its counts.
 WITH cells AS (
   SELECT unnest([$positions]) AS position, unnest([$columns]) AS raw FROM $relation
 ), distinct_values AS (

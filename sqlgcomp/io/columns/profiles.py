@@ -1,13 +1,13 @@
-"""Count how the values of columns of text are spelled.
+"""Count how the values in columns of text are spelled.
 
-A first look settles columns as programs write them. Only what it leaves open gets a second, which
-tries the spellings of people.
+One query recognises numbers and dates as programs write them. Columns that it leaves in doubt get
+a second query, which tries each decimal mark, or each order of day and month.
 """
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.steps import step
@@ -19,26 +19,25 @@ from sqlgcomp.language.tree import FALSE, Expr, Kind, choose, column, first_of, 
 _RAW, _TEXT = column("raw", Kind.TEXT), column("text", Kind.TEXT)
 
 
-@dataclass(frozen=True)
-class Trial:
-    """What one spelling makes of a column."""
+class Attempt(NamedTuple):
+    """The result of reading a column with one decimal mark or date format."""
 
-    read: int
+    rows_read: int
     values_read: int
     values_unread: int
     example: str
-    """One that it cannot read."""
+    """A value that could not be read."""
 
 
-@dataclass(eq=False)
-class Surveyed:
+@dataclass
+class Profile:
     """A column of text, and its rows counted by what they look like."""
 
     name: str
     raw: Expr
     filled: int = 0
     plain: int = 0
-    pointed: int = 0
+    with_point: int = 0
     eight_digits: int = 0
     iso: int = 0
     like_dates: int = 0
@@ -48,8 +47,8 @@ class Surveyed:
     labels: int = 0
     """Distinct values that are like neither a number nor a date."""
     labels_in_lower_case: int = 0
-    a_date: str | None = None
-    trials: dict[str, Trial] = field(default_factory=dict)
+    example_date: str | None = None
+    attempts: dict[str, Attempt] = field(default_factory=dict)
     spellings_differ: bool = False
 
     @property
@@ -62,32 +61,34 @@ class Surveyed:
 
     @property
     def best(self) -> list[str]:
-        """The spellings that read the most rows."""
-        most = max(trial.read for trial in self.trials.values())
-        return [spelling for spelling, trial in self.trials.items() if trial.read == most]
+        """The decimal marks or date formats that read the most rows."""
+        return [key for key, x in self.attempts.items() if x.rows_read == self.filled - self.unread]
+
+    @property
+    def unread(self) -> int:
+        """The rows that even the best attempt could not read."""
+        return self.filled - max(attempt.rows_read for attempt in self.attempts.values())
 
 
-def survey(source: Source, texts: Mapping[str, Expr]) -> list[Surveyed]:
-    section, labels = source.section, _only_labels(source, texts)
+def profile_columns(source: Source, texts: Mapping[str, Expr]) -> list[Profile]:
+    section, labels = source.section, _profile_labels(source, texts)
     others = {name: raw for name, raw in texts.items() if name not in labels}
-    found = _first_look(source, list(others.values())) if others else {}
-    columns = [Surveyed(*item, **found.get(i, {})) for i, item in enumerate(others.items())]
-    columns += [Surveyed(name, texts[name], **counts) for name, counts in labels.items()]
+    columns = (_profile_forms(source, others) if others else []) + list(labels.values())
     commas = source.semicolons or section.decimal == ","
     commas |= any(x.like_numbers and x.may_be_numbers for x in columns)
     if doubtful := [
-        x for x in columns if x.may_be_numbers and (x.plain < x.filled or (commas and x.pointed))
+        x for x in columns if x.may_be_numbers and (x.plain < x.filled or (commas and x.with_point))
     ]:
         marks = {mark: numbers.written(_TEXT, mark) for mark in section.decimal or ".,"}
-        _try(source, doubtful, marks)
+        _attempt(source, doubtful, marks)
     if doubtful := [x for x in columns if x.may_be_dates and x.iso < x.filled]:
         orders = [section.date_format] if section.date_format else dates.ORDERS
-        _try(source, doubtful, {order: dates.written(_TEXT, order) for order in orders})
+        _attempt(source, doubtful, {order: dates.written(_TEXT, order) for order in orders})
     return columns
 
 
-def _only_labels(source: Source, texts: Mapping[str, Expr]) -> dict[str, dict[str, Any]]:
-    """In a format with types, text is nearly always labels, which a far smaller query can show."""
+def _profile_labels(source: Source, texts: Mapping[str, Expr]) -> dict[str, Profile]:
+    """The columns of a typed format that hold only labels, as most do. This query is cheap."""
     if source.is_text or source.section.date_format or not texts:
         return {}
     forms = "|".join([numbers.LIKE_A_NUMBER, numbers.WITH_A_SIGN, dates.LIKE_A_DATE])
@@ -99,39 +100,39 @@ def _only_labels(source: Source, texts: Mapping[str, Expr]) -> dict[str, dict[st
         aggregates[name, "labels"] = sql("count(DISTINCT {0})", raw)
         aggregates[name, "labels_in_lower_case"] = sql("count(DISTINCT lower({0}))", raw)
     found = summarise(source.database, source.relation, aggregates)
+    keys = ("filled", "labels", "labels_in_lower_case")
     return {
-        name: {key: found[name, key] for key in ("filled", "labels", "labels_in_lower_case")}
-        for name in texts
+        name: Profile(name, raw, **{key: found[name, key] for key in keys})
+        for name, raw in texts.items()
         if not found[name, "values"]
     }
 
 
-def _first_look(source: Source, raws: list[Expr]) -> dict[int, dict[str, Any]]:
+def _profile_forms(source: Source, texts: Mapping[str, Expr]) -> list[Profile]:
+    date_format = source.section.date_format or ""
     like_a_date = matches(_TEXT, f"(?i){dates.LIKE_A_DATE}")
-    if source.section.date_format:
-        like_a_date |= ~dates.written(_TEXT, source.section.date_format).is_missing
+    if date_format:
+        like_a_date |= ~dates.written(_TEXT, date_format).is_missing
     forms = {
         "plain": ~numbers.plain(_RAW).is_missing,
         "blank": ~has_value(_TEXT).is_true,
-        "iso": ~dates.iso(_RAW).is_missing,
+        "iso": FALSE if re.match("%Y.%d", date_format) else ~dates.iso(_RAW).is_missing,
         "like_dates": like_a_date,
         "like_numbers": matches(_TEXT, numbers.LIKE_A_NUMBER),
         "with_units": matches(_TEXT, numbers.WITH_A_UNIT),
         "with_signs": matches(_TEXT, numbers.WITH_A_SIGN),
     }
-    if re.match("%Y.%d", source.section.date_format or ""):
-        forms["iso"] = FALSE
     form = column("form", Kind.TEXT)
     label = choose(form.among(["with_units", "with_signs", "word"]), _TEXT)
     aggregates = {name: _rows(form.equals(name)) for name in forms if name != "blank"} | {
         "filled": _rows(~form.equals("blank")),
-        "pointed": _rows(_RAW.equals("0.5")),
+        "with_point": _rows(_RAW.equals("0.5")),
         "eight_digits": _rows(_RAW.equals("20000101")),
         "labels": sql("count(DISTINCT {0})", label),
         "labels_in_lower_case": sql("count(DISTINCT lower({0}))", label),
-        "a_date": sql("min({0})", choose(form.equals("like_dates"), _RAW)),
+        "example_date": sql("min({0})", choose(form.equals("like_dates"), _RAW)),
     }
-    # Plain numbers may all differ, so each is replaced by the one that stands for its shape.
+    # Plain numbers may all differ, so each is replaced by a stand-in of the same shape.
     shape = first_of(
         [
             (test("contains({0}, '.')", _RAW), "0.5"),
@@ -141,27 +142,26 @@ def _first_look(source: Source, raws: list[Expr]) -> dict[int, dict[str, Any]]:
     )
     representative = choose(numbers.decimal(_RAW).is_missing, _RAW, shape)
     readings = {"form": first_of([(holds, name) for name, holds in forms.items()], "word")}
-    return _summarise(source, raws, representative, readings, aggregates)
+    found = _summarise(source, list(texts.values()), representative, readings, aggregates)
+    return [Profile(*item, **found.get(i, {})) for i, item in enumerate(texts.items())]
 
 
-def _try(source: Source, columns: list[Surveyed], spellings: Mapping[str, Expr]) -> None:
+def _attempt(source: Source, columns: list[Profile], spellings: Mapping[str, Expr]) -> None:
     readings = {f"reading_{i}": tree for i, tree in enumerate(spellings.values())}
     values = [column(name) for name in readings]
     aggregates: dict[Any, Expr] = {"differ": _rows(~values[0].equals(values[-1]))}
     for spelling, value in zip(spellings, values, strict=True):
-        unread = choose(value.is_missing & test("said"), _TEXT)
-        aggregates[spelling, "read"] = _rows(~value.is_missing)
+        unread = choose(value.is_missing & test("has_value"), _TEXT)
+        aggregates[spelling, "rows_read"] = _rows(~value.is_missing)
         aggregates[spelling, "values_read"] = sql("count({0})", value)
         aggregates[spelling, "values_unread"] = sql("count({0})", unread)
         aggregates[spelling, "example"] = sql("coalesce(min({0}), '')", unread)
-    readings["said"] = has_value(_TEXT)
+    readings["has_value"] = has_value(_TEXT)
     raws = [x.raw for x in columns]
     for position, found in _summarise(source, raws, _RAW, readings, aggregates).items():
-        columns[position].spellings_differ = bool(found.pop("differ"))
-        columns[position].trials = {
-            spelling: Trial(
-                **{key: value for (own, key), value in found.items() if own == spelling}
-            )
+        columns[position].spellings_differ = bool(found["differ"])
+        columns[position].attempts = {
+            spelling: Attempt(*(found[spelling, key] for key in Attempt._fields))
             for spelling in spellings
         }
 
@@ -178,7 +178,7 @@ def _summarise(
     aggregates: Mapping[Any, Expr],
 ) -> dict[int, dict[Any, Any]]:
     query = step(
-        "io/read_spellings",
+        "io/count_spellings",
         relation=source.relation,
         positions=[integer(position) for position in range(len(raws))],
         columns=raws,

@@ -26,7 +26,7 @@ def too_deep() -> StudyError:
 
 
 def check_brackets(changes: Iterable[int]) -> None:
-    """`changes` has 1 for each token that opens a bracket, and -1 for each that closes one."""
+    """`changes` has 1 for each opening bracket, and -1 for each closing bracket."""
     if max(accumulate(changes), default=0) > MOST_BRACKETS:
         raise StudyError(
             f"an expression has brackets nested more than {MOST_BRACKETS} deep. Name part of it in "
@@ -35,10 +35,10 @@ def check_brackets(changes: Iterable[int]) -> None:
 
 
 class Descent:
-    """The binding of one expression, entered once for each level of it.
+    """The state of binding one expression, as a context that is entered at each level of nesting.
 
     A name that is used twice in each of a chain of definitions doubles the SQL at every link. So
-    each name is bound and measured once, and it is the SQL's size that is limited.
+    each name is bound and measured only once, and the limit is on the size of the SQL.
     """
 
     def __init__(self) -> None:
@@ -46,7 +46,7 @@ class Descent:
         """The derived names that this expression has used."""
         self.meanings: dict[str, Meaning] = {}
         self._depth = 0
-        self._extents: dict[Expr, tuple[int, int, int]] = {}
+        self._sizes: dict[Expr, tuple[int, int, int]] = {}
 
     def __enter__(self) -> Self:
         if self._depth > MOST_DEPTH:
@@ -59,10 +59,10 @@ class Descent:
         if not self._depth:
             self.definitions.clear()
             self.meanings.clear()
-            self._extents.clear()
+            self._sizes.clear()
 
     def checked(self, tree: Expr) -> Expr:
-        depth, windows, parts = self._extent(tree)
+        depth, windows, parts = self._measure(tree)
         if depth > MOST_DEPTH:
             raise too_deep()
         if windows > MOST_WINDOWS:
@@ -78,19 +78,16 @@ class Descent:
             )
         return tree
 
-    def _extent(self, tree: Expr) -> tuple[int, int, int]:
-        """Its depth, that of its history functions alone, and its parts as they are printed."""
+    def _measure(self, tree: Expr) -> tuple[int, int, int]:
+        """A tree's depth, the depth of its history functions alone, and its parts once printed."""
         if not tree.args:
             return 0, 0, 1
-        if tree not in self._extents:
-            depths, windows, sizes = zip(*map(self._extent, tree.args), strict=True)
+        if tree not in self._sizes:
+            depths, windows, sizes = zip(*map(self._measure, tree.args), strict=True)
             if tree.op == "sql":
                 parts = sum(sizes[int(slot)] for slot in _SLOT.findall(tree.value))
             else:
                 parts = history.copies(tree) * sum(sizes)
-            self._extents[tree] = (
-                1 + max(depths),
-                history.is_history(tree) + max(windows),
-                1 + parts,
-            )
-        return self._extents[tree]
+            nested = history.is_history(tree) + max(windows)
+            self._sizes[tree] = 1 + max(depths), nested, 1 + parts
+        return self._sizes[tree]

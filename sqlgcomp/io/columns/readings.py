@@ -1,6 +1,6 @@
-"""Text that holds only numbers, or only dates, becomes that.
+"""Decide whether a column of text holds numbers, dates or categories, and how to read it.
 
-A spelling is chosen for a whole column, never for one value.
+A decimal mark or a date format is chosen for a whole column, never for one value.
 """
 
 import re
@@ -10,9 +10,10 @@ from functools import partial
 
 from sqlgcomp.errors import DataError, counted, shown
 from sqlgcomp.io.columns import dates, numbers
-from sqlgcomp.io.columns.survey import Surveyed, survey
+from sqlgcomp.io.columns.profiles import Profile, profile_columns
 from sqlgcomp.io.columns.text import category, trimmed
 from sqlgcomp.io.sources import Source
+from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import Expr, Kind, sql
 
 _MOST_DOSES = 12
@@ -22,45 +23,39 @@ _MOST_DOSES = 12
 @dataclass(frozen=True)
 class Reading:
     tree: Expr
-    stray: str | None = None
+    stray_error: str | None = None
     """For a column of numbers that holds some text: the error for using it as it is."""
     as_number: Callable[[Expr], Expr] | None = None
-    """For a column of numbers: how `tree` reads them."""
-    doubt: str | None = None
-    """A warning, if it is used as it was read."""
+    """For a column of numbers: the function that reads its text."""
+    warning: str | None = None
 
 
 def read_text(source: Source, texts: Mapping[str, Expr]) -> dict[str, Reading]:
-    columns = survey(source, texts)
+    columns = profile_columns(source, texts)
     # A column that reads in only one way shows how the others were written.
     evident = {
         column.best[0]
         for column in columns
-        if column.trials
-        and len(column.best) == 1
-        and column.trials[column.best[0]].read == column.filled
+        if column.attempts and len(column.best) == 1 and not column.unread
     }
     readings = {}
     for column in columns:
-        if not column.trials:
-            reading = _plainly(column, source)
+        if not column.attempts:
+            reading = _as_written(column, source)
         elif column.may_be_dates:
             reading = _as_dates(column, evident)
         else:
             reading = _as_numbers(column, source, evident)
         if source.meanings[column.name].caseless and column.labels_in_lower_case < column.labels:
-            reading = replace(reading, tree=_in_lower_case(reading.tree))
-        elif column.filled and not reading.stray:
-            reading = replace(reading, doubt=_doubt(column, reading, source))
+            if reading.tree.kind is Kind.TEXT:
+                reading = replace(reading, tree=call("lower", reading.tree))
+        elif column.filled and not reading.stray_error:
+            reading = replace(reading, warning=_warning(column, reading, source))
         readings[column.name] = reading
     return readings
 
 
-def _in_lower_case(tree: Expr) -> Expr:
-    return sql("lower({0})", tree, kind=Kind.TEXT) if tree.kind is Kind.TEXT else tree
-
-
-def _plainly(column: Surveyed, source: Source) -> Reading:
+def _as_written(column: Profile, source: Source) -> Reading:
     if column.plain == column.filled:
         return Reading(numbers.plain(column.raw), as_number=numbers.plain)
     if column.iso == column.filled:
@@ -75,12 +70,12 @@ def _plainly(column: Surveyed, source: Source) -> Reading:
     return Reading(text)
 
 
-def _as_dates(column: Surveyed, evident: set[str]) -> Reading:
-    best, trial = column.best, column.trials[column.best[0]]
-    if unread := column.filled - trial.read:
+def _as_dates(column: Profile, evident: set[str]) -> Reading:
+    best, attempt = column.best, column.attempts[column.best[0]]
+    if unread := column.unread:
         raise DataError(
             f"`{column.name}` holds dates, but {counted(unread, 'row has', 'rows have')} something "
-            f"else, such as {shown(trial.example)}. Correct it or leave it empty. For a year of "
+            f"else, such as {shown(attempt.example)}. Correct it or leave it empty. For a year of "
             'two digits or another spelling, set `date_format`, as to "%d/%m/%y".'
         )
     if len(best) > 1 and column.spellings_differ:
@@ -90,21 +85,21 @@ def _as_dates(column: Surveyed, evident: set[str]) -> Reading:
                 f"The dates in `{column.name}` could have the day or the month first, as "
                 '03/04/2020 could. Set `date_format = "%d/%m/%Y"` or `"%m/%d/%Y"` beside `source`.'
             )
-    return Reading(dates.known(column.raw, best[0], like=column.a_date or ""))
+    return Reading(dates.written_like(column.raw, best[0], column.example_date or ""))
 
 
-def _as_numbers(column: Surveyed, source: Source, evident: set[str]) -> Reading:
-    mark, trial = column.best[0], column.trials[column.best[0]]
-    unread = column.filled - trial.read
+def _as_numbers(column: Profile, source: Source, evident: set[str]) -> Reading:
+    mark, unread = column.best[0], column.unread
+    attempt = column.attempts[mark]
     if len(column.best) > 1 and column.spellings_differ and not unread:
         mark = _decimal_mark(column, source, evident & {".", ","})
     value = numbers.written(trimmed(column.raw), mark)
     if not unread:
         return Reading(value, as_number=partial(numbers.written, mark=mark))
     text = category(column.raw, source.is_text)
-    varied = trial.values_read > max(2 * trial.values_unread, _MOST_DOSES)
+    varied = attempt.values_read > max(2 * attempt.values_unread, _MOST_DOSES)
     # A few such as `<5` and `90+` are categories. Many are numbers.
-    varied |= 2 * column.with_signs >= unread and trial.values_unread > _MOST_DOSES
+    varied |= 2 * column.with_signs >= unread and attempt.values_unread > _MOST_DOSES
     if 2 * unread >= column.filled and not varied and column.like_numbers < unread:
         return Reading(text)
     if column.like_numbers:
@@ -113,21 +108,21 @@ def _as_numbers(column: Surveyed, source: Source, evident: set[str]) -> Reading:
     return Reading(
         text,
         f"`{column.name}` holds numbers, but {counted(unread, 'row has', 'rows have')} text, such "
-        f"as {shown(trial.example)}. Correct it in the data, or convert it, under [derive] or as a "
-        f"record's `value`. {_conversion(column, mark)}",
+        f"as {shown(attempt.example)}. Correct it in the data, or convert it, under [derive] or as "
+        f"a record's `value`. {_conversion_advice(column, mark)}",
     )
 
 
-def _conversion(column: Surveyed, mark: str) -> str:
-    """An expression that changes only what it names. Its cast stops the run at any other text."""
+def _conversion_advice(column: Profile, mark: str) -> str:
+    """Suggest an expression that converts the example alone. Its cast refuses any other text."""
     x = column.name if column.name.isidentifier() else f"`{column.name}`"
-    example = column.trials[mark].example
+    example = column.attempts[mark].example
     if negative := re.fullmatch(r"([\d.,]*\d) *-|\(([\d.,]*\d)\)", example):
         end = example[-1]
         digits = f"left({x}, -1)" if end == "-" else f"substr(left({x}, -1), 2)"
-        # Its last mark is a decimal one unless three digits follow, or the column says otherwise.
-        own = re.search(r"([.,])(\d{1,2}|\d{4,})$", negative[1] or negative[2])
-        if evident := mark if len(column.best) == 1 else own and own[1]:
+        # The last mark is a decimal one unless three digits follow, or the column says otherwise.
+        last = re.search(r"([.,])(\d{1,2}|\d{4,})$", negative[1] or negative[2])
+        if evident := mark if len(column.best) == 1 else last and last[1]:
             digits = f"replace({digits}, '{'.' if evident == ',' else ','}', '')"
             digits = f"replace({digits}, ',', '.')" if evident == "," else digits
         return (
@@ -142,8 +137,8 @@ def _conversion(column: Surveyed, mark: str) -> str:
     )
 
 
-def _decimal_mark(column: Surveyed, source: Source, evident: set[str]) -> str:
-    """Choose where both marks read every value, and disagree."""
+def _decimal_mark(column: Profile, source: Source, evident: set[str]) -> str:
+    """The decimal mark of a column that either mark can read, with different results."""
     is_plain = column.plain == column.filled
     if is_plain and not source.semicolons:
         # 1.234 is as programs write it, unless the file has decimal commas too.
@@ -156,7 +151,7 @@ def _decimal_mark(column: Surveyed, source: Source, evident: set[str]) -> str:
     )
 
 
-def _doubt(column: Surveyed, reading: Reading, source: Source) -> str | None:
+def _warning(column: Profile, reading: Reading, source: Source) -> str | None:
     name, kind = column.name, reading.tree.kind
     if kind is Kind.TEXT and source.is_text and column.with_units == column.filled:
         return (
