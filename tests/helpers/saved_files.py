@@ -32,10 +32,10 @@ def read(data, *names, batch_values=1_000_000, **keys):
     section = Sourced(**{"id": "id", "source": data if is_path else None, **keys})
     with connect(Limits(10**9, 1, batch_values=batch_values), monitor) as database:
         source = open_source(database, section, None if is_path else data)
-        own = [require(source, name, "test") for name in names]
-        typed = type_columns(source, own)
+        found = [require(source, name, "test") for name in names]
+        typed = type_columns(source, found)
         trees = [identifier(source, require(source, section.id, "id"))]
-        trees += [typed.columns[name] for name in own]
+        trees += [typed.columns[name] for name in found]
         rows = database.rows(
             step("engine/select", values=trees, relation=source.relation, condition=TRUE)
         )

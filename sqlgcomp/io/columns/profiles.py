@@ -37,6 +37,7 @@ class Profile:
     raw: Expr
     filled: int = 0
     plain: int = 0
+    """Numbers as programs write them."""
     with_point: int = 0
     eight_digits: int = 0
     iso: int = 0
@@ -50,6 +51,7 @@ class Profile:
     example_date: str | None = None
     attempts: dict[str, Attempt] = field(default_factory=dict)
     spellings_differ: bool = False
+    """Whether two attempts read some row as different values."""
 
     @property
     def may_be_dates(self) -> bool:
@@ -88,7 +90,7 @@ def profile_columns(source: Source, texts: Mapping[str, Expr]) -> list[Profile]:
 
 
 def _profile_labels(source: Source, texts: Mapping[str, Expr]) -> dict[str, Profile]:
-    """The columns of a typed format that hold only labels, as most do. This query is cheap."""
+    """Find with a cheap query the columns of a typed format that hold only labels, as most do."""
     if source.is_text or source.section.date_format or not texts:
         return {}
     forms = "|".join([numbers.LIKE_A_NUMBER, numbers.WITH_A_SIGN, dates.LIKE_A_DATE])

@@ -16,7 +16,7 @@ from sqlgcomp.io.sources import Source
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import Expr, Kind, sql
 
-_MOST_DOSES = 12
+_MOST_CATEGORIES = 12
 """Up to so many values, such as `10 mg` and `20 mg`, may well be meant as categories."""
 
 
@@ -61,7 +61,7 @@ def _as_written(column: Profile, source: Source) -> Reading:
     if column.iso == column.filled:
         return Reading(dates.iso(column.raw))
     text = category(column.raw, source.is_text)
-    if source.is_text and column.with_units == column.filled and column.labels > _MOST_DOSES:
+    if source.is_text and column.with_units == column.filled and column.labels > _MOST_CATEGORIES:
         return Reading(
             text,
             f"`{column.name}` holds {column.labels:,} different numbers with a unit or a currency "
@@ -97,9 +97,9 @@ def _as_numbers(column: Profile, source: Source, evident: set[str]) -> Reading:
     if not unread:
         return Reading(value, as_number=partial(numbers.written, mark=mark))
     text = category(column.raw, source.is_text)
-    varied = attempt.values_read > max(2 * attempt.values_unread, _MOST_DOSES)
-    # A few such as `<5` and `90+` are categories. Many are numbers.
-    varied |= 2 * column.with_signs >= unread and attempt.values_unread > _MOST_DOSES
+    varied = attempt.values_read > max(2 * attempt.values_unread, _MOST_CATEGORIES)
+    # A few values such as `<5` and `90+` are categories. Many such values are numbers.
+    varied |= 2 * column.with_signs >= unread and attempt.values_unread > _MOST_CATEGORIES
     if 2 * unread >= column.filled and not varied and column.like_numbers < unread:
         return Reading(text)
     if column.like_numbers:

@@ -21,7 +21,7 @@ Columns = Sequence[pa.Array | pa.ChunkedArray]
 
 
 def fields_of(table: pa.Table, enums: Mapping[str, Iterable[str]] = {}) -> list[Field]:
-    """`table` needs only its first row. `enums` has the ordered levels that Arrow does not."""
+    """Describe a table from its first row. `enums` has the levels of ordered columns, by name."""
     meanings = [
         categories(enums[name], ordered=True) if name in enums else _meaning(values)
         for name, values in zip(table.schema.names, table.columns, strict=True)

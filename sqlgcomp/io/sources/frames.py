@@ -62,12 +62,7 @@ def _polars(database: Local, frame: Any) -> Reader:
     def read(asked: Sequence[Field]) -> Sql:
         return load(database, asked, frame.select([f.name for f in asked]).collect().to_arrow())
 
-    # Only an Enum has an order. A Categorical's levels are shared with other columns.
-    enums = {
-        name: kind.categories if kind == pl.Enum else ()
-        for name, kind in schema.items()
-        if kind in (pl.Enum, pl.Categorical)
-    }
+    enums = {name: kind.categories for name, kind in schema.items() if isinstance(kind, pl.Enum)}
     fields = fields_of(frame.clear().collect().to_arrow(), enums)
     return Reader([replace(x, type="HUGEINT") if x.name in huge else x for x in fields], read)
 
@@ -94,17 +89,17 @@ def _refuse_widening(stored: pa.Schema, asked: Sequence[Field]) -> None:
         )
 
 
-def _stream(database: Local, batches: Any, enums: Mapping[str, list[str]] = {}) -> Reader:
+def _stream(database: Local, stream: pa.RecordBatchReader, enums: Mapping[str, Any] = {}) -> Reader:
     """A stream can be read only once, so every column of a usable type is kept."""
-    first = list(islice(batches, 1))
-    head = pa.Table.from_batches(first, batches.schema)
+    first = list(islice(stream, 1))
+    head = pa.Table.from_batches(first, stream.schema)
     fields = fields_of(head, enums)
     usable = [position for position, field in enumerate(fields) if field.type in (*KNOWN, "UUID")]
     schema = head.select(usable).schema
 
     @cache
     def everything() -> Sql:
-        kept = (batch.select(usable) for batch in chain(first, batches))
+        kept = (batch.select(usable) for batch in chain(first, stream))
         return spool_batches(database, [fields[i] for i in usable], kept, schema)
 
     return Reader(fields, lambda _: everything())

@@ -47,11 +47,12 @@ class Header:
 
     def position(self, field: Field) -> int:
         """The position of a field, which may have come from the header of another file."""
-        spelling = str if field.name in self.names else str.casefold
-        found = [i for i, name in enumerate(self.names) if spelling(name) == spelling(field.name)]
-        if len(found) != 1:
+        names, name = self.names, field.name
+        if name not in names:
+            names, name = tuple(map(str.casefold, names)), name.casefold()
+        if names.count(name) != 1:
             raise DataError(f"it needs one column `{field.name}`, as the first file has.")
-        return found[0]
+        return names.index(name)
 
 
 def find_header(head: Sequence[Row], id_name: str | None) -> Header | None:

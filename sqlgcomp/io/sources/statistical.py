@@ -33,6 +33,7 @@ _DAY = 86_400  # seconds
 @dataclass(frozen=True)
 class Format:
     function: str
+    """The name of pyreadstat's reader."""
     epoch: date
     units_per_day: dict[str, int]
     """The unit of a date, which is a number, by a pattern for its display format."""
@@ -43,12 +44,11 @@ _SAS_DATES = {
     r"(DATE|(YYMMDD|MMDDYY|DDMMYY|YYMM|MMYY|YYQ)[BCDNPS]?|(E|B|IS)8601DA|MONYY|YYMON|JULIAN"
     r"|(WEEK|WORD)DAT[EX]|NLDATE[A-Z]*|EURDF(DD|DE|MY|WDX|WKX))[\d.]*": 1,
 }
+_SPSS_DATES = {r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR)[\d.]*": _DAY}
 _SAS = Format("read_sas7bdat", date(1960, 1, 1), _SAS_DATES)
 _XPORT = Format("read_xport", date(1960, 1, 1), _SAS_DATES)
 _STATA = Format("read_dta", date(1960, 1, 1), {r"%-?t?d.*": 1, r"%-?t[cC].*": 1000 * _DAY})
-_SPSS = Format(
-    "read_sav", date(1582, 10, 14), {r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR)[\d.]*": _DAY}
-)
+_SPSS = Format("read_sav", date(1582, 10, 14), _SPSS_DATES)
 _ARROW = {"VARCHAR": pa.string(), "DOUBLE": pa.float64(), "FLOAT": pa.float64()}
 
 

@@ -40,7 +40,7 @@ class TextFile:
 
     @property
     def is_plain(self) -> bool:
-        """Whether DuckDB can read the file as it lies: UTF-8, with its header on the first line."""
+        """Whether DuckDB can read the file directly: UTF-8, with its header on the first line."""
         return self.layout.header.row == 1 and decoding.is_utf8(self.path, self._section.encoding)
 
     def lines(self) -> Generator[str]:
@@ -91,7 +91,7 @@ class TextFile:
 
 
 def _separator_sample(head: list[str], id_name: str | None) -> str:
-    """The id's name with the separators beside it, or else the header. A name may hold a comma."""
+    """The id's name with the marks beside it, or else the header. Other names may hold commas."""
     lines = [line.replace('"', "") for line in head[: grid.HEAD_ROWS]]
     rows = [re.split(f"([{_SEPARATORS}])", line) for line in lines]
     header = grid.find_header([(i, row[::2]) for i, row in enumerate(rows)], id_name)
