@@ -1,4 +1,4 @@
--- How many controls case-control sampling takes from each period's risk set.
+-- How many controls case-control sampling draws from each period's risk set.
 -- One row: a period. It is kept `whole` if it has no cases, or no more controls than are wanted.
 SELECT *, wanted = 0 OR wanted >= controls AS whole
 FROM (

@@ -1,5 +1,6 @@
--- Each person's follow-up, for eligibility and the data checks.
--- One row: a person. Periods are counted from 1 at the start of follow-up; history is 0 and below.
+-- Each person's eligibility at time zero, and when their follow-up starts and ends.
+-- One row: a person. Periods are counted from 1 at time zero; history is 0 and below.
+-- `eligibility` is 1 for the eligible, and `last_filled` is the last row that is not empty padding.
 SELECT
   person AS id,
   arg_min($eligibility, CASE WHEN time >= 1 THEN time END) AS eligibility,
@@ -7,7 +8,7 @@ SELECT
   $distinct AS distinct_periods,
   min(time) AS first_time,
   max(time) AS last_time,
-  max(CASE WHEN NOT $blank THEN time END) AS last_filled,
+  max(CASE WHEN NOT $padding THEN time END) AS last_filled,
   min(CASE WHEN $event THEN time END) AS event_time,
   min(CASE WHEN $competes THEN time END) AS competing_time,
   min(CASE WHEN $censored THEN time END) AS censoring_time,

@@ -1,4 +1,5 @@
--- One row: a unit in a replicate.
+-- Every unit of resampling in every replicate, to draw its bootstrap weight.
+-- One row: a person or cluster in a replicate.
 SELECT unit, replicate
 FROM range($first_unit, $units) AS units(unit)
 CROSS JOIN range($first, $stop) AS replicates(replicate)

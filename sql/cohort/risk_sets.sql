@@ -1,7 +1,11 @@
--- Everyone at risk in each period up to the horizon, and their history before the first.
--- One row: a person-period, with how it ended. A `censored` person left during the period; one who
--- `leaves` did so after it; one who `stays` has a row in the next. `lost` marks the people whose
--- leaving a censoring model describes.
+-- The risk set of each period up to the horizon, and the history before time zero.
+-- One row: a person-period, with how it ended:
+--   event     the outcome happened
+--   competes  the competing event happened
+--   censored  the person left during the period, so its outcome is unknown
+--   leaves    the person left after the period, without an event
+--   stays     the person is at risk in the next period
+-- `lost` marks the people whose leaving a censoring model describes.
 SELECT
   $values,
   people.number AS person,

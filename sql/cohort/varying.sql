@@ -6,6 +6,6 @@ FROM (
   SELECT
     $changes
   FROM $periods
-  WHERE $condition
+  WHERE $rows
   GROUP BY person
 )

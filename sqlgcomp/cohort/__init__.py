@@ -1,1 +1,1 @@
-"""From a source to checked person-periods, risk sets, samples and replicate weights."""
+"""From typed tables to checked person-periods, risk sets and samples. Start at building.py."""

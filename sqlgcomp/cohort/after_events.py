@@ -3,15 +3,14 @@
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import counted, people
-from sqlgcomp.language.tree import Expr, Kind, Sql, column
+from sqlgcomp.language.tree import Expr, Kind, column
 
 _AFTER = column("after_event", Kind.CONDITION)
 
 
-def drop_after_events(table: Table, ends: Expr, place: Expr) -> None:
-    """`place` orders a person's rows."""
-    (ends,) = table.plain([ends])
-    table.replace(step("cohort/after_events", rows=table.relation, ends=ends, place=place))
+def drop_after_events(table: Table, event: Expr, time: Expr) -> None:
+    (event,) = table.plain([event])
+    table.replace(step("cohort/after_events", rows=table.relation, event=event, time=time))
     table.cleaning_log.note(
         table.relation,
         _AFTER,
@@ -20,6 +19,4 @@ def drop_after_events(table: Table, ends: Expr, place: Expr) -> None:
             "(`data.after_event`)."
         ),
     )
-    table.relation = step(
-        "engine/select", values=Sql("*"), relation=table.relation, condition=~_AFTER
-    ).relation
+    table.keep(~_AFTER)

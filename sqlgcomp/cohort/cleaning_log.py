@@ -1,73 +1,75 @@
-"""What was done to the rows on their way in, to be told once it is known who is eligible."""
+"""Errors and warnings about rows, held back until it is known who is eligible.
+
+Each method flags the rows of a relation that meet a condition. Only eligible people's rows count.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from sqlgcomp.cohort.queries import select
 from sqlgcomp.engine.database import Database
-from sqlgcomp.engine.steps import step
+from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.io.sources import Source
 from sqlgcomp.language.tree import PERSON, TIME, TRUE, Expr, Kind, Sql, column
 
-NO_RECORD, INELIGIBLE = "have no record that gives an entry date", "do not meet `data.where`"
-EXPECTED = (NO_RECORD, INELIGIBLE)
-"""Reasons to leave people out that the study itself states, and that need no warning."""
+RowsMessage = Callable[[int, int], str]
+"""A message, given a number of rows and the number of people whose rows they are."""
+PeopleMessage = Callable[[int], str]
+"""A message, given a number of people."""
 
 
 @dataclass
 class CleaningLog:
     database: Database
     left_out: dict[str, int] = field(default_factory=dict)
-    """People who are not in the cohort, by a reason that can follow "who"."""
+    """How many people are not in the cohort, by a reason that can follow "who"."""
     sources: list[Source] = field(default_factory=list)
-    """Those of records and code lists."""
-    _faults: list[tuple[Sql, Callable[[int], str]]] = field(default_factory=list)
-    _notes: list[tuple[Sql, Callable[[int, int], str]]] = field(default_factory=list)
-    _changes: list[tuple[Sql, Expr, Callable[[int, int], str]]] = field(default_factory=list)
+    """The tables of records and the code lists that were read."""
+    _faults: list[tuple[Sql, PeopleMessage]] = field(default_factory=list)
+    _notes: list[tuple[Sql, RowsMessage]] = field(default_factory=list)
+    _changes: list[tuple[Sql, Expr, RowsMessage]] = field(default_factory=list)
 
-    def fault(self, relation: Sql, condition: Expr, wording: Callable[[int], str]) -> None:
-        """An error if any of these rows is an eligible person's, worded from the count of them."""
-        self._faults.append((self._mark(relation, condition, PERSON), wording))
+    def fault(self, relation: Sql, condition: Expr, message: PeopleMessage) -> None:
+        """Flag rows that are an error."""
+        self._faults.append((self._flag(relation, condition, PERSON), message))
 
-    def note(self, relation: Sql, condition: Expr, wording: Callable[[int, int], str]) -> None:
-        """A warning about those of these rows that are eligible people's, kept or not."""
-        self._notes.append((self._mark(relation, condition, PERSON), wording))
+    def note(self, relation: Sql, condition: Expr, message: RowsMessage) -> None:
+        """Flag rows for a warning, whether or not the cohort keeps them."""
+        self._notes.append((self._flag(relation, condition, PERSON), message))
 
-    def filled(self, relation: Sql, condition: Expr, wording: Callable[[int, int], str]) -> None:
-        """A warning about those of these rows that the cohort keeps: their count, and people's."""
-        self._changes.append((self._mark(relation, condition, PERSON, TIME), TRUE, wording))
+    def filled(self, relation: Sql, condition: Expr, message: RowsMessage) -> None:
+        """Flag rows that were filled in. The warning counts those that the cohort keeps."""
+        self._changes.append((self._flag(relation, condition, PERSON, TIME), TRUE, message))
 
-    def censored(self, relation: Sql, condition: Expr, wording: Callable[[int, int], str]) -> None:
-        """Like `filled`, for rows that were made a person's last."""
+    def censored(self, relation: Sql, condition: Expr, message: RowsMessage) -> None:
+        """Flag rows that were made a person's last. The warning counts those still at risk."""
         leaves = column("leaves", Kind.CONDITION)
-        self._changes.append((self._mark(relation, condition, PERSON, TIME), leaves, wording))
+        self._changes.append((self._flag(relation, condition, PERSON, TIME), leaves, message))
 
     def refuse_faults(self, people: Sql) -> None:
         problems = []
-        for marks, wording in self._faults:
-            ((_, found),) = self.database.rows(
-                step("cohort/marked_people", marks=marks, people=people)
-            )
-            problems += [wording(found)] if found else []
+        for flagged, message in self._faults:
+            query = step("cohort/count_flagged_rows", flagged=flagged, people=people)
+            ((_, persons),) = self.database.rows(query)
+            problems += [message(persons)] if persons else []
         self.database.monitor.refuse(problems)
 
     def report_changes(self, periods: Sql, people: Sql) -> None:
-        counts = [
-            (x, step("cohort/marked_people", marks=x, people=people), y) for x, y in self._notes
-        ]
-        counts += [
-            (
-                x,
-                step("cohort/marked_rows", marks=x, people=people, periods=periods, condition=kept),
-                y,
+        for flagged, message in self._notes:
+            query = step("cohort/count_flagged_rows", flagged=flagged, people=people)
+            self._warn(flagged, query, message)
+        for flagged, kept, message in self._changes:
+            query = step(
+                "cohort/count_kept_rows", flagged=flagged, people=people, periods=periods, kept=kept
             )
-            for x, kept, y in self._changes
-        ]
-        for marks, query, wording in counts:
-            ((rows, persons),) = self.database.rows(query)
-            self.database.drop(marks)
-            if rows:
-                self.database.monitor.warn(wording(rows, persons))
+            self._warn(flagged, query, message)
 
-    def _mark(self, relation: Sql, condition: Expr, *keys: Expr) -> Sql:
-        query = step("engine/select", values=keys, relation=relation, condition=condition)
-        return self.database.create(self.database.new_name("marks"), query)
+    def _flag(self, relation: Sql, condition: Expr, *keys: Expr) -> Sql:
+        name = self.database.new_name("flagged")
+        return self.database.create(name, select(relation, keys, condition))
+
+    def _warn(self, flagged: Sql, counts: Step, message: RowsMessage) -> None:
+        ((rows, persons),) = self.database.rows(counts)
+        self.database.drop(flagged)
+        if rows:
+            self.database.monitor.warn(message(rows, persons))

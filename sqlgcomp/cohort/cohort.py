@@ -32,12 +32,14 @@ from sqlgcomp.study import Study
 
 MOST_LEVELS = 2500
 FEWEST_NAMED = 5
-"""A level that fewer people hold could tell who they are."""
+"""Messages hide a level that fewer people hold, since it could identify them."""
 UNIT, WEIGHT = column("unit"), column("weight")
 
 
 @dataclass(frozen=True)
 class RiskSet:
+    """How many people are at risk in a period, and how many leave the risk set in each way."""
+
     time: int
     at_risk: int
     events: int
@@ -48,27 +50,29 @@ class RiskSet:
 
 @dataclass
 class Cohort:
-    """`table` has the columns of sql/cohort/risk_sets.sql."""
+    """`table` holds the rows of sql/cohort/risk_sets.sql, and `people` those of people.sql."""
 
     study: Study
     table: Table
     people: Sql
     read: int
+    """How many people the data hold, of whom `size` are eligible."""
     size: int
     horizon: int
     longest: int
     """The longest follow-up in the data, which the horizon may cut."""
     states: tuple[Level, ...] = ()
-    """Those of a multistate outcome."""
+    """The states of a multistate outcome."""
     groups: tuple[Level, ...] = ()
     """The levels of `by`."""
     grouping: Expr = ZERO
     """The value of `by`."""
     group: Expr = ZERO
-    """A person's place in `groups`."""
+    """A person's index in `groups`."""
     sample: Sql | None = None
+    """The case-control sample, if one was drawn."""
     packed_weights: Sql | None = None
-    """The bootstrap's, on an engine that spreads its rows."""
+    """The bootstrap weights, on an engine that spreads its rows over machines."""
     _changes: dict[Expr, bool] = field(default_factory=dict)
     _common: dict[Expr, set[Level]] = field(default_factory=dict)
     _aliases: dict[Expr, dict[Level, str]] = field(default_factory=dict)
@@ -102,7 +106,7 @@ class Cohort:
 
     @property
     def has_outcome(self) -> Expr:
-        """A row with the outcome. For a multistate one, any change of state."""
+        """Whether a row has the outcome. For a multistate outcome, that is any change of state."""
         if self.study.outcome.type == "multistate":
             changed = ~self.outcome.equals(self.state_before)
             return changed.is_true & ~CENSORED & ~COMPETES
@@ -112,16 +116,16 @@ class Cohort:
         return EVENT
 
     def constant(self, columns: Iterable[Expr]) -> set[Expr]:
-        """Those of the columns that never change during a person's follow-up."""
+        """The columns that never change during a person's follow-up."""
         table, wanted = self.table, set(columns) - {PERIOD, TIME}
         expanded = self.study.data.layout == "persons"
         for tree in wanted - self._changes.keys():
             if expanded and tree not in table.added:
                 self._changes[tree] = False
-        for glance in (True, False) if table.size > GLANCE else (False,):
+        for preview in (True, False) if table.size > GLANCE else (False,):
             unsure = sorted(wanted - self._changes.keys(), key=lambda tree: tree.value)
-            varying = table.varying(unsure, FOLLOWED, blanks=True, glance=glance)
-            self._changes |= {tree: tree in varying for tree in (varying if glance else unsure)}
+            varying = table.varying(unsure, FOLLOWED, blanks=True, preview=preview)
+            self._changes |= {tree: tree in varying for tree in (varying if preview else unsure)}
         return {tree for tree in wanted if not self._changes[tree]}
 
     @cached_property
@@ -129,7 +133,7 @@ class Cohort:
         """How many people, or clusters, are resampled."""
         if not self.study.cluster:
             return self.size
-        return int(self.table.summarise({"last": sql("max({0})", UNIT)})["last"]) + 1
+        return int(self.table.aggregate(sql("max({0})", UNIT))) + 1
 
     @cached_property
     def risk_sets(self) -> list[RiskSet]:
@@ -138,7 +142,7 @@ class Cohort:
         return [RiskSet(*row) for row in self.database.rows(query)]
 
     def rows(self, sampled: bool) -> Sql:
-        """Everyone's rows, or those that fits use. Ask after `table.plain`: it rebuilds them."""
+        """All rows, or the case-control sample's. Call `table.plain` first: it may replace them."""
         table = self.table
         if not (sampled and self.sample):
             return table.relation
@@ -155,12 +159,17 @@ class Cohort:
     def totals(
         self, cells: Sequence[Expr], values: Sequence[Expr], rows: Expr, sampled: bool = False
     ) -> list[tuple[Any, ...]]:
-        """A row for each cell that occurs: its keys, and then its sums of `values`."""
-        condition, *plain = self.table.plain([rows, *cells, *values])
+        """Grouped sums: a row for each combination of `cells` that occurs, and its sums."""
+        return self._grouped(cells, [sql("sum({0})", x) for x in values], rows, sampled)
+
+    def _grouped(
+        self, cells: Sequence[Expr], aggregates: Sequence[Expr], rows: Expr, sampled: bool = False
+    ) -> list[tuple[Any, ...]]:
+        condition, *plain = self.table.plain([rows, *cells, *aggregates])
         query = step(
             "engine/totals",
             cells=plain[: len(cells)],
-            sums=[sql("sum({0})", tree) for tree in plain[len(cells) :]],
+            sums=plain[len(cells) :],
             relation=self.rows(sampled),
             condition=condition,
         )
@@ -198,7 +207,7 @@ class Cohort:
     def public_name(self, tree: Expr, level: Level) -> str:
         """What messages and the report call a level of `tree`. Result tables keep its own name."""
         while tree.op == "lag":
-            # Before the first row it gives everyone the lowest level, which may be one person's.
+            # Before the first row, a lag gives everyone the lowest level, which may be rare.
             tree = tree.args[0]
         is_state = self.study.outcome.type == "multistate" and tree == self.outcome
         holders = [tree]
@@ -221,23 +230,16 @@ class Cohort:
         enough = math.inf if several_ids else FEWEST_NAMED * self.horizon
         common = {level for level, count in rows.items() if count >= enough}
         if unsure := [level for level, count in rows.items() if FEWEST_NAMED <= count < enough]:
-            value, condition = self.table.plain([tree, FOLLOWED & tree.among(unsure)])
             people = sql("count(DISTINCT {0})", UNIT if several_ids else PERSON)
-            query = step(
-                "engine/totals",
-                cells=value,
-                sums=people,
-                relation=self.table.relation,
-                condition=condition,
-            )
-            common |= {x for x, count in self.database.rows(query) if count >= FEWEST_NAMED}
+            counts = self._grouped([tree], [people], FOLLOWED & tree.among(unsure))
+            common |= {level for level, count in counts if count >= FEWEST_NAMED}
         return self._common.setdefault(tree, common)
 
     def quantiles(self, tree: Expr, shares: Sequence[float]) -> list[float]:
-        """Over every person-period of follow-up, unweighted."""
+        """Unweighted quantiles over every person-period of follow-up."""
         usable = choose(FOLLOWED & ~tree.is_undefined, tree)
         wanted = ", ".join(f"{share:.17e}" for share in shares)
-        found = self.table.summarise({"all": sql(f"quantile_cont({{0}}, [{wanted}])", usable)})
-        if found["all"] is None:
+        found = self.table.aggregate(sql(f"quantile_cont({{0}}, [{wanted}])", usable))
+        if found is None:
             raise DataError("a term takes quantiles of a value that is missing in every row.")
-        return list(found["all"])
+        return list(found)

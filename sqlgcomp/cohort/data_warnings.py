@@ -1,4 +1,4 @@
-"""Warnings about studies and data that are allowed, but are nearly always a slip."""
+"""Warnings about studies and data that are allowed, but are nearly always a mistake."""
 
 from collections.abc import Iterator
 
@@ -20,14 +20,14 @@ def data_warnings(cohort: Cohort) -> Iterator[str]:
             "Check that it is 1 where there is one."
         )
     if outcome.type == "binary":
-        yield from _of_early_outcomes(cohort)
-    yield from _of_eligibility(cohort)
+        yield from _early_outcome_warnings(cohort)
+    yield from _eligibility_warnings(cohort)
 
 
-def warn_of_blanks(table: Table, study: Study) -> None:
+def warn_of_blank_outcomes(table: Table, study: Study) -> None:
     """Spreadsheets often mark an event with 1, and leave everyone else's cell empty.
 
-    Ask while the outcome's column still says how follow-up ended, and not how each period did.
+    This must run before `read_events`, while the column still says how follow-up ended.
     """
     if not study.data.is_expanded or study.outcome.type != "survival" or study.outcome.date:
         return
@@ -36,14 +36,14 @@ def warn_of_blanks(table: Table, study: Study) -> None:
         return
     found = table.summarise({"zero": count(outcome.equals(0)), "blank": count(outcome.is_missing)})
     if found["blank"] and not found["zero"]:
-        table.database.monitor.warn(
+        table.warn(
             f"`{study.outcome.column}` has blanks and no 0. A blank censors a person during their "
             "last period, which raises the risk. If it means that there was no event, write 0."
         )
 
 
-def _of_early_outcomes(cohort: Cohort) -> Iterator[str]:
-    """Rows that stop at the outcome are survival data."""
+def _early_outcome_warnings(cohort: Cohort) -> Iterator[str]:
+    """If a binary outcome ends people's rows before the horizon, these are survival data."""
     ones = FOLLOWED & ~CENSORED & cohort.outcome.equals(1) & (STAYS | LEAVES)
     found = dict(cohort.totals([number(STAYS)], [ONE], ones))
     if set(found) == {0}:
@@ -54,7 +54,7 @@ def _of_early_outcomes(cohort: Cohort) -> Iterator[str]:
         )
 
 
-def _of_eligibility(cohort: Cohort) -> Iterator[str]:
+def _eligibility_warnings(cohort: Cohort) -> Iterator[str]:
     study = cohort.study
     if not study.data.where:
         return

@@ -17,7 +17,7 @@ from sqlgcomp.study import Study
 
 
 class Extract:
-    """Make it before any source is opened. Only files can change, as a table is read once."""
+    """The data as they are before any source is opened. Only files are watched for changes."""
 
     def __init__(self, study: Study, data: Any) -> None:
         self._given: list[Any] = [study.data.source if data is None else data]
@@ -28,7 +28,7 @@ class Extract:
 
     @property
     def is_all_files(self) -> bool:
-        """Then the fingerprint is known without opening anything."""
+        """Whether every source is a file, so that the fingerprint needs no query."""
         return all(self._files)
 
     @property
@@ -36,8 +36,8 @@ class Extract:
         return list(_stamps(map(_files, self._given))) != self._stamps
 
     def fingerprint(self, sources: Iterable[Source] = ()) -> str:
-        """Of the files' bytes, and of the columns that were read from any table."""
-        digest = hashlib.sha256(self._of_files)
+        """A digest of the files' bytes, and of the columns that were read from any table."""
+        digest = hashlib.sha256(self._digest_of_files)
         for source in (source for source in sources if not source.files):
             columns = list(map(_hashed, source.asked))
             query = step("cohort/fingerprint", source=source.relation, columns=columns)
@@ -48,7 +48,7 @@ class Extract:
         return digest.hexdigest()
 
     @cached_property
-    def _of_files(self) -> bytes:
+    def _digest_of_files(self) -> bytes:
         @cache
         def content(path: Path) -> bytes:
             with reading(path), path.open("rb") as file:
@@ -71,7 +71,7 @@ def _hashed(field: Field) -> Sql:
 
 
 def _files(given: Any) -> Files | None:
-    """What cannot be found is refused when it is opened, with its place in the study."""
+    """A source's files, if any. A missing file is refused later, with its place in the study."""
     with suppress(DataError):
         return plain_files(given)
     return None

@@ -1,24 +1,24 @@
-"""Who is eligible, where each person's follow-up ends, and the checks on their run of rows."""
+"""Where each eligible person's follow-up ends, and the checks on their sequence of rows."""
 
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from sqlgcomp.cohort.cleaning_log import EXPECTED, INELIGIBLE
+from sqlgcomp.cohort.eligibility import ELIGIBLE, eligibility, other_exclusions, report_exclusions
 from sqlgcomp.cohort.layouts.expansion import CLUSTER
-from sqlgcomp.cohort.layouts.persons import PARTIAL
-from sqlgcomp.cohort.names import modelled_columns
+from sqlgcomp.cohort.layouts.persons import PARTLY_FOLLOWED
+from sqlgcomp.cohort.names import event_columns
+from sqlgcomp.cohort.queries import select
 from sqlgcomp.cohort.risk_sets import Events
 from sqlgcomp.cohort.table import GLANCE, Table
 from sqlgcomp.engine.aggregates import count, earliest, summarise
 from sqlgcomp.engine.steps import Step, step
-from sqlgcomp.errors import DataError, located, people
+from sqlgcomp.errors import located, people
 from sqlgcomp.language.functions import call, convert
 from sqlgcomp.language.tree import (
     FALSE,
     NULL,
     ONE,
-    PERIOD,
     TRUE,
     Expr,
     Kind,
@@ -26,122 +26,101 @@ from sqlgcomp.language.tree import (
     any_of,
     choose,
     column,
-    first_of,
     sql,
     test,
 )
 from sqlgcomp.study import Study
 
 # Columns of sql/cohort/follow_up.sql.
-_ELIGIBILITY, _RECORDS, _DISTINCT, _FIRST, _LAST, _FILLED, _END, _WEIGHT = map(
-    column,
-    (
-        "eligibility",
-        "records",
-        "distinct_periods",
-        "first_time",
-        "last_time",
-        "last_filled",
-        "end_time",
-        "weight",
-    ),
+_RECORDS, _DISTINCT, _WEIGHT = map(column, ("records", "distinct_periods", "weight"))
+_FIRST, _LAST, _FILLED, _END = map(column, ("first_time", "last_time", "last_filled", "end_time"))
+_CLUSTER_NUMBER = Sql(
+    "CAST(dense_rank() OVER (ORDER BY length(cluster_text), cluster_text) - 1 AS INTEGER)"
 )
-_ELIGIBLE, _EXCLUDED, _UNKNOWN, _WEIGHTLESS = 1, 0, -1, -2
 
 
 @dataclass(frozen=True)
 class FollowUp:
     people: Sql
-    """The table that sql/cohort/people.sql makes."""
+    """The rows of sql/cohort/people.sql."""
     read: int
     eligible: int
     longest: int
-    seen: int
-    """The last period in which someone is not censored."""
+    last_uncensored: int
+    """The last period in which someone at risk is not censored."""
 
 
-def follow_up(table: Table, study: Study, endings: Events, raw: dict[Expr, Expr]) -> FollowUp:
-    """Check each person's rows, and number the people. `raw` has each filled column unfilled."""
-    database = table.database
-    blank, padded = _blank(table, study, raw)
-    summary = table.store("follow_up", summary_of(table, study, endings, blank), table.size // 8)
-    exit_time = sql("least({0}, {1})", _END, sql("greatest({0}, 1)", _FILLED) if padded else _LAST)
-    found = _check(table, study, endings, summary, exit_time)
+def follow_eligible_people(table: Table, study: Study, events: Events) -> FollowUp:
+    """Judge eligibility, check each eligible person's rows, and number those people."""
+    padding, has_varying = _padding(table, study)
+    summary = table.store("follow_up", summary_of(table, study, events, padding), table.size // 8)
+    last_visit = sql("greatest({0}, 1)", _FILLED) if has_varying else _LAST
+    exit_time = sql("least({0}, {1})", _END, last_visit)
+    found = _check(table, study, events, summary, exit_time)
     table.size = found["rows"]
-    clusters = (
-        "CAST(dense_rank() OVER (ORDER BY length(cluster_text), cluster_text) - 1 AS INTEGER)"
-    )
-    ids = database.types(step("engine/select", values=Sql("id"), relation=summary, condition=TRUE))[
-        "id"
-    ]
-    plain = re.search("INT|DOUBLE|FLOAT|DECIMAL", ids) and not found["negative ids"]
+    id_type = table.database.types(select(summary, Sql("id")))["id"]
+    is_numeric = re.search("INT|DOUBLE|FLOAT|DECIMAL", id_type) and not found["negative ids"]
     query = step(
         "cohort/people",
         follow_up=summary,
         exit_time=exit_time,
-        unit=Sql(clusters if study.cluster else "number"),
-        # For whole numbers from 0 up, the two orders are one, and this is the quicker.
-        order=Sql("id" if plain else "length(id_text), id_text"),
+        unit=_CLUSTER_NUMBER if study.cluster else Sql("number"),
+        # For whole numbers from 0 up, the two orders agree, and the first is quicker.
+        order=Sql("id" if is_numeric else "length(id_text), id_text"),
     )
     numbered = table.store("people", query, table.size // 8)
-    database.drop(summary)
+    table.database.drop(summary)
     return FollowUp(
-        numbered, found["read"], found["eligible"], found["longest"], int(found["seen"])
+        numbered, found["read"], found["eligible"], found["longest"], int(found["uncensored"])
     )
 
 
-def _blank(table: Table, study: Study, raw: dict[Expr, Expr]) -> tuple[Expr, bool]:
-    """Which rows are empty padding, and whether the data have varying columns to tell it by."""
-    events = {table.scope.column(name) for _, name, _ in _events(study)}
+def _padding(table: Table, study: Study) -> tuple[Expr, bool]:
+    """Which rows are empty padding, and whether the data have time-varying columns to tell by."""
+    events = {role: table.scope.column(name) for role, name in event_columns(study).items()}
     # A derived column has values even on empty padding, and a censoring column may stay at 1.
-    ending = [table.scope.column(name) for place, name, _ in _events(study) if place != "censoring"]
-    others = [tree for tree in table.scope.columns.values() if tree not in {*events, PERIOD}]
-    others = (
-        [] if study.data.is_expanded else [x for x in others if raw.get(x, x) not in table.added]
-    )
+    outcomes = [tree for role, tree in events.items() if role != "censoring"]
+    columns = [] if study.data.is_expanded else table.columns.values()
+    others = [
+        x for x in columns if x not in events.values() and table.as_recorded(x) not in table.added
+    ]
 
     def lacks(varying: Iterable[Expr]) -> Expr:
-        return ~any_of([~raw.get(tree, tree).is_missing for tree in (*varying, *ending)])
+        return ~any_of([~table.as_recorded(tree).is_missing for tree in (*varying, *outcomes)])
 
-    seen = table.varying(others, glance=True) if table.size > GLANCE else {}
+    seen = table.varying(others, preview=True) if table.size > GLANCE else {}
     if seen and not table.find({0: lacks(seen)}):
         return FALSE, True
     varying = [*seen, *table.varying(tree for tree in others if tree not in seen)]
     return lacks(varying), bool(varying)
 
 
-def _events(study: Study) -> list[tuple[str, str, object]]:
-    sections = modelled_columns(study)
-    return [(p, name, s) for p, name, s in sections if name and not p.startswith("variables")]
-
-
-def summary_of(table: Table, study: Study, endings: Events, blank: Expr) -> Step:
+def summary_of(table: Table, study: Study, events: Events, padding: Expr) -> Step:
+    """The query that sums up each person's rows, and judges their eligibility."""
     data = study.data
     with located("`data.where`"):
         where = table.scope.bind(data.where, Kind.CONDITION) if data.where else TRUE
     with located("`data.weight`"):
         weight = convert(table.value(data.weight), Kind.NUMBER) if data.weight else ONE
     where, weight = table.plain([where, weight])
-    reasons = [(where.is_missing, _UNKNOWN), (~where, _EXCLUDED), (weight.equals(0), _WEIGHTLESS)]
     per_person = {"weight": ONE, "weight_varies": FALSE, "cluster": NULL, "cluster_varies": FALSE}
-    for name, tree, given in (
-        ("weight", weight, data.weight),
-        ("cluster", CLUSTER, study.cluster),
-    ):
+    for name, tree, given in (("weight", weight, data.weight), ("cluster", CLUSTER, study.cluster)):
         if given:
             per_person[name] = sql("min({0})", tree)
             per_person[f"{name}_varies"] = test("min({0}) <> max({0})", tree)
-    cut_short = test("bool_or({0})", PARTIAL & endings.censored) if data.is_expanded else FALSE
+    cut_short = (
+        test("bool_or({0})", PARTLY_FOLLOWED & events.censored) if data.is_expanded else FALSE
+    )
     return step(
         "cohort/follow_up",
         periods=table.relation,
-        eligibility=sql("CAST({0} AS TINYINT)", first_of(reasons, _ELIGIBLE)),
+        eligibility=eligibility(where, weight),
         distinct=Sql(_distinct_periods(table, study)),
-        blank=blank,
-        event=endings.event,
-        competes=endings.competes,
-        censored=endings.censored,
-        lost=endings.lost,
+        padding=padding,
+        event=events.event,
+        competes=events.competes,
+        censored=events.censored,
+        lost=events.lost,
         per_person=per_person | {"cut_short": cut_short},
     )
 
@@ -155,45 +134,45 @@ def _distinct_periods(table: Table, study: Study) -> str:
 
 
 def _check(
-    table: Table, study: Study, endings: Events, summary: Sql, exit_time: Expr
+    table: Table, study: Study, events: Events, summary: Sql, exit_time: Expr
 ) -> dict[str, int]:
-    eligible = _ELIGIBILITY.equals(_ELIGIBLE)
-    faults = {key: eligible & condition for key, condition in person_faults(study).items()}
+    """Refuse faults in eligible people's rows, and report exclusions. Returns the counts made."""
+    faults = {key: ELIGIBLE & condition for key, condition in person_faults(study).items()}
+    exclusions, left_out = other_exclusions(table.start), table.cleaning_log.left_out
     censored_last = column("censoring_time").equals(exit_time).is_true
-    aggregates = {key: count(condition) for key, condition in faults.items()}
+    aggregates = {key: count(condition) for key, condition in (faults | exclusions).items()}
     aggregates |= {
         "read": count(TRUE),
-        "rows": sql("sum({0})", choose(eligible, _RECORDS)),
+        "rows": sql("sum({0})", choose(ELIGIBLE, _RECORDS)),
         "negative ids": test("CAST(min(id) AS VARCHAR) LIKE '-%'"),
-        "eligible": count(eligible),
-        "longest": sql("max({0})", choose(eligible, exit_time)),
-        "seen": sql("max({0})", choose(eligible, exit_time - censored_last)),
-        "history only": count(_ELIGIBILITY.is_missing),
-        "unknown": count(_ELIGIBILITY.equals(_UNKNOWN)),
-        "weightless": count(_ELIGIBILITY.equals(_WEIGHTLESS)),
-        "cut short": count(eligible & column("cut_short", Kind.CONDITION)),
+        "eligible": count(ELIGIBLE),
+        "longest": sql("max({0})", choose(ELIGIBLE, exit_time)),
+        "uncensored": sql("max({0})", choose(ELIGIBLE, exit_time - censored_last)),
+        "cut short": count(ELIGIBLE & column("cut_short", Kind.CONDITION)),
     }
     found = summarise(table.database, summary, aggregates)
     times = {f"{key} time": earliest(fault, _END) for key, fault in faults.items() if found[key]}
     found |= summarise(table.database, summary, times)
-    found["read"] += sum(table.cleaning_log.left_out.values())
+    found["read"] += sum(left_out.values())
     if found["outcome"] or found["competing"] or found["censoring"]:
         # In a column of 1 and 2, every 1 would seem to end follow-up.
-        table.refuse(endings.miscoded)
+        table.refuse(events.miscoded)
     table.database.monitor.refuse(_problems(table, study, summary, found))
-    _count_left_out(table, found)
-    if not found["eligible"]:
-        raise DataError(
-            f"Nobody is left of the {people(found['read'])} in the data: "
-            + ", ".join(f"{n:,} {reason}" for reason, n in table.cleaning_log.left_out.items() if n)
-            + f". Check that, and that follow-up starts in period {table.start} (`data.start`)."
+    left_out |= {reason: found[reason] for reason in exclusions}
+    report_exclusions(table, found["read"], found["eligible"])
+    if found["cut short"] > 0.05 * found["eligible"]:
+        table.warn(
+            "Follow-up ends partway through a period, without an event, for "
+            f"{found['cut short']:,} of {people(found['eligible'])}. They leave that period's "
+            "risk set while its events are kept, which overstates the risk. A shorter "
+            "`data.period` lessens this, and `data.observed_until` removes it for the end of "
+            "the study."
         )
-    for warning in _warnings(table, found):
-        table.database.monitor.warn(warning)
     return found
 
 
 def person_faults(study: Study) -> dict[str, Expr]:
+    """What can be wrong with a person's rows, as conditions on sql/cohort/follow_up.sql."""
     # A wide table has a cell for every period, so what follows a person's end is not a row.
     goes_on = FALSE if study.data.layout == "wide" else _FILLED > _END
     after = {
@@ -215,7 +194,7 @@ def person_faults(study: Study) -> dict[str, Expr]:
 def _problems(table: Table, study: Study, summary: Sql, found: dict[str, int]) -> Iterator[str]:
     data = study.data
     if found["duplicate"] or found["gap"]:
-        query = step("cohort/first_skip", periods=table.relation, follow_up=summary)
+        query = step("cohort/first_gap", periods=table.relation, follow_up=summary)
         ((repeat, skip),) = table.database.rows(query)
     if found["duplicate"]:
         yield (
@@ -274,29 +253,4 @@ def _rows_after_the_end(table: Table, study: Study, found: dict[str, int]) -> It
         yield (
             f"Follow-up had ended before it starts, in period {table.start}, for "
             f"{people(found['ended early'])}. Remove their empty rows."
-        )
-
-
-def _count_left_out(table: Table, found: dict[str, int]) -> None:
-    left_out = table.cleaning_log.left_out
-    left_out |= {
-        f"have no row from period {table.start} on": found["history only"],
-        "have a missing value for `data.where`": found["unknown"],
-        "have a weight of 0": found["weightless"],
-        INELIGIBLE: 0,
-    }
-    left_out[INELIGIBLE] = found["read"] - found["eligible"] - sum(left_out.values())
-
-
-def _warnings(table: Table, found: dict[str, int]) -> Iterator[str]:
-    for reason, number in table.cleaning_log.left_out.items():
-        if number and reason not in EXPECTED:
-            yield f"Left out: {number:,} of {people(found['read'])}, who {reason}."
-    if found["cut short"] > 0.05 * found["eligible"]:
-        yield (
-            "Follow-up ends partway through a period, without an event, for "
-            f"{found['cut short']:,} of {people(found['eligible'])}. They leave that period's "
-            "risk set while its events are kept, which overstates the risk. A shorter "
-            "`data.period` lessens this, and `data.observed_until` removes it for the end of "
-            "the study."
         )

@@ -1,9 +1,10 @@
-"""[missing]: carry a column's last value on, and censor where it may be carried no further."""
+"""[missing]: carry the last observation forward, and censor where it may be carried no further."""
 
 import math
 from functools import partial
 
 from sqlgcomp.cohort.layouts.gaps import recorded_time
+from sqlgcomp.cohort.modelled_values import store_modelled_values
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import counted, located, people
@@ -11,12 +12,11 @@ from sqlgcomp.language import history
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.functions import defined
 from sqlgcomp.language.tree import (
-    PERIOD,
+    PERSON,
     TIME,
     TRUE,
     Expr,
     Kind,
-    Sql,
     any_of,
     choose,
     column,
@@ -24,11 +24,14 @@ from sqlgcomp.language.tree import (
     sql,
 )
 from sqlgcomp.study import Study
-from sqlgcomp.study.data import Missing
+
+# Columns of sql/cohort/first_missing.sql.
+_MISSING_TIME, _MISSING_COLUMN = column("missing_time"), column("missing_column")
+_AT_VISIT = column("missing_at_visit", Kind.CONDITION)
 
 
 def missing_advice(study: Study, name: str) -> str:
-    """What to do about a value that a model needs."""
+    """What to tell a user when a value that a model needs is missing."""
     if find_name(name, study.missing):
         return (
             "[missing] finds no earlier value to carry there. Exclude such people with "
@@ -45,106 +48,91 @@ def missing_advice(study: Study, name: str) -> str:
     )
 
 
-class MissingValues:
-    """A blank where a variable's `when` is false is not missing, so such variables come last."""
+def fill_or_censor_missing(table: Table, study: Study) -> None:
+    """Fill the data's own columns, then the names derived from them, then variables with a `when`.
 
-    def __init__(self, table: Table, study: Study) -> None:
-        self._table, self._study = table, study
-        self._asked = [name for name, variable in study.variables.items() if variable.when]
-        self._raw: dict[Expr, Expr] = {}
-        self._lapses: dict[str, Expr] = {}
+    Those variables come last because a blank where `when` is false is not missing.
+    """
+    conditional = [name for name, variable in study.variables.items() if variable.when]
+    last = [name for name in study.missing if find_name(name, conditional)]
+    names = [name for name in study.missing if name not in last]
+    recorded = [name for name in names if find_name(name, table.scope.columns)]
+    censors = _carry_forward(table, study, recorded)
+    for name in names:
+        if name not in recorded:
+            censors |= _carry_forward(table, study, [name])
+    store_modelled_values(table, study)
+    censors |= _carry_forward(table, study, last)
+    if censors:
+        _censor(table, study, censors)
 
-    def carry_recorded(self) -> None:
-        """Fill the columns that variables and events may be derived from."""
-        names = [name for name in self._study.missing if not find_name(name, self._asked)]
-        self._carry([name for name in names if find_name(name, self._table.scope.columns)])
-        for name in names:
-            if not find_name(name, self._table.scope.columns):
-                self._carry([name])
 
-    def finish(self, unfilled: dict[Expr, Expr]) -> dict[Expr, Expr]:
-        """Fill the rest, and censor. `unfilled` and the result give the columns as recorded."""
-        self._raw |= {filled: self._raw.get(raw, raw) for filled, raw in unfilled.items()}
-        self._carry([name for name in self._study.missing if find_name(name, self._asked)])
-        if self._lapses:
-            self._censor()
-        return self._raw
+def _carry_forward(table: Table, study: Study, names: list[str]) -> dict[str, Expr]:
+    """Fill the named columns. Returns the rows in which each is past its limit, if it has one."""
+    columns = {name: _stored(table, name) for name in names}
+    carried, expired = {}, {}
+    for name, value in columns.items():
+        rule = study.missing[name]
+        limit = {"carry": math.inf, "censor": 0}[rule] if isinstance(rule, str) else rule.carry
+        # The copies that fill a gap are no new measurement.
+        age = TIME - history.last_known(choose(~value.is_missing, recorded_time(study)))
+        if limit == math.inf:
+            carried[name] = history.last_known(value)
+        elif limit:
+            carried[name] = choose(age <= limit, history.last_known(value))
+            expired[name] = age > limit
+        else:
+            expired[name] = value.is_missing
+    # Storing them together sorts the rows once.
+    table.plain(carried.values())
+    for name, filled in table.add(carried).items():
+        value = columns[name]
+        table.rebind(value, filled)
+        table.unfilled[filled] = table.as_recorded(value)
+        rows = value.is_missing & ~filled.is_missing
+        table.cleaning_log.filled(table.relation, rows, partial(_carried, name))
+    return expired
 
-    def _carry(self, names: list[str]) -> None:
-        table, scope = self._table, self._table.scope
-        limits = {name: _limit(self._study.missing[name]) for name in names}
-        blanks = {name: self._column(name) for name in names}
-        carried = {
-            name: choose(self._age(x) <= limits[name], history.last_known(x))
-            if math.isfinite(limits[name])
-            else history.last_known(x)
-            for name, x in blanks.items()
-            if limits[name]
-        }
-        # Storing them together sorts the rows once.
-        table.plain(carried.values())
-        stored = table.add(list(carried.values())) if carried else []
-        for name, filled in zip(carried, stored, strict=True):
-            blank = blanks[name]
-            scope.columns[str(scope.label(blank))] = filled
-            self._raw[filled] = self._raw.get(blank, blank)
-            rows = blank.is_missing & ~filled.is_missing
-            table.cleaning_log.filled(table.relation, rows, partial(_carried, name))
-        for name, x in blanks.items():
-            if math.isfinite(limits[name]):
-                self._lapses[name] = self._age(x) > limits[name] if limits[name] else x.is_missing
 
-    def _age(self, x: Expr) -> Expr:
-        """Periods since x was last recorded. The copies that fill a gap are no record."""
-        return TIME - history.last_known(choose(~x.is_missing, recorded_time(self._study)))
+def _stored(table: Table, name: str) -> Expr:
+    """The column of a name. A derived name is given one."""
+    with located("[missing]"):
+        tree = table.scope.column(name)
+        if derived := find_name(name, table.scope.derived):
+            tree = table.add_one(defined(tree))
+            table.scope.store(derived, tree)
+    return tree
 
-    def _column(self, name: str) -> Expr:
-        scope = self._table.scope
-        with located("[missing]"):
-            tree = scope.column(name)
-            if derived := find_name(name, scope.derived):
-                (tree,) = self._table.add([defined(tree)])
-                scope.store(derived, tree)
-        return tree
 
-    def _censor(self) -> None:
-        table, names = self._table, list(self._lapses)
-        lapses = table.plain(self._lapses.values())
-        cause = first_of([(lapse, place) for place, lapse in enumerate(lapses)])
-        table.replace(
-            step("cohort/find_lapses", periods=table.relation, cause=cause, visit=self._visit())
+def _censor(table: Table, study: Study, expired: dict[str, Expr]) -> None:
+    """End each person's follow-up before the first period that lacks one of these columns."""
+    index = first_of([(rows, i) for i, rows in enumerate(table.plain(expired.values()))])
+    table.replace(
+        step(
+            "cohort/first_missing", periods=table.relation, index=index, visit=_visit(table, study)
         )
-        lapse, ends = column("lapse_time"), TIME.equals(column("lapse_time") - 1)
-        causes = {name: column("lapse_cause").equals(place) for place, name in enumerate(names)}
-        at_entry = {
-            f"have no `{name}` in their first period ([missing])": sql(
-                "count(DISTINCT {0})", choose(cause & lapse.equals(1), column("person"))
-            )
-            for name, cause in causes.items()
-        }
-        table.cleaning_log.left_out |= table.summarise(at_entry)
-        for name, cause in causes.items():
-            seen = ends & cause & column("lapse_in_visit", Kind.CONDITION)
-            table.cleaning_log.censored(table.relation, seen, partial(_censored, name))
-        kept = lapse.is_missing | ((lapse > 1) & (lapse > TIME))
-        table.relation = step(
-            "engine/select", values=Sql("*"), relation=table.relation, condition=kept
-        ).relation
-
-    def _visit(self) -> Expr:
-        """A row that is not empty padding."""
-        table, study = self._table, self._study
-        if study.data.is_expanded:
-            return TRUE
-        recorded = [self._raw.get(x, x) for x in table.scope.columns.values() if x != PERIOD]
-        filled = [x for x in table.varying(recorded) if x not in table.added]
-        filled.append(table.scope.column(study.outcome.column))
-        return any_of([~x.is_missing for x in filled])
+    )
+    causes = {name: _MISSING_COLUMN.equals(i) for i, name in enumerate(expired)}
+    at_entry = {
+        f"have no `{name}` in their first period ([missing])": sql(
+            "count(DISTINCT {0})", choose(cause & _MISSING_TIME.equals(1), PERSON)
+        )
+        for name, cause in causes.items()
+    }
+    table.cleaning_log.left_out |= table.summarise(at_entry)
+    for name, cause in causes.items():
+        last_rows = TIME.equals(_MISSING_TIME - 1) & cause & _AT_VISIT
+        table.cleaning_log.censored(table.relation, last_rows, partial(_censored, name))
+    table.keep(_MISSING_TIME.is_missing | ((_MISSING_TIME > 1) & (_MISSING_TIME > TIME)))
 
 
-def _limit(rule: Missing) -> float:
-    """For how many periods a value may be carried."""
-    return {"carry": math.inf, "censor": 0}[rule] if isinstance(rule, str) else rule.carry
+def _visit(table: Table, study: Study) -> Expr:
+    """Whether a row holds any recorded value, and so is not empty padding."""
+    if study.data.is_expanded:
+        return TRUE
+    varying = table.varying(map(table.as_recorded, table.columns.values()))
+    values = [x for x in varying if x not in table.added]
+    return any_of([~x.is_missing for x in (*values, table.scope.column(study.outcome.column))])
 
 
 def _carried(name: str, rows: int, persons: int) -> str:

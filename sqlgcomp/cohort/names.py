@@ -6,7 +6,7 @@ from itertools import chain, count
 
 from sqlgcomp.errors import StudyError, located
 from sqlgcomp.language.binding import find_name
-from sqlgcomp.language.formulas import read_formula
+from sqlgcomp.language.formulas import WrittenFactor, read_formula
 from sqlgcomp.language.meanings import reads_spelling
 from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import Expr, Kind
@@ -15,7 +15,7 @@ from sqlgcomp.study.schema import Modelled, Rule, Value
 
 
 def modelled_columns(study: Study) -> Iterator[tuple[str, str | None, Modelled]]:
-    """Each section that may hold a model: its place, its column and itself."""
+    """Each section that may hold a model, as (its key in the study, its column, the section)."""
     for name, variable in study.ordered_variables.items():
         yield f"variables.{name}", name, variable
     events = {"censoring": study.censoring, "competing": study.competing, "outcome": study.outcome}
@@ -24,8 +24,25 @@ def modelled_columns(study: Study) -> Iterator[tuple[str, str | None, Modelled]]
             yield place, event.column, event
 
 
+def event_columns(study: Study) -> dict[str, str]:
+    """The columns of "censoring", "competing" and "outcome", for each of those that has one."""
+    sections = modelled_columns(study)
+    return {role: name for role, name, _ in sections if name and name not in study.variables}
+
+
+def intervened_columns(study: Study) -> list[str]:
+    return [name for rules in study.interventions.values() for name in rules]
+
+
 def formulas_of(section: Modelled) -> tuple[str, ...]:
     return (section.model,) if isinstance(section.model, str) else section.model or ()
+
+
+def factors_of(study: Study, section: Modelled) -> Iterator[WrittenFactor]:
+    """Every factor in the section's formulas."""
+    for formula in formulas_of(section):
+        for term in read_formula(formula, study.terms, lambda factor: True):
+            yield from term
 
 
 def parts_of(rule: Rule) -> list[Value | None]:
@@ -34,27 +51,24 @@ def parts_of(rule: Rule) -> list[Value | None]:
 
 
 def names_used(study: Study, in_periods: bool = False) -> list[str]:
-    """Reading them also proves every expression and formula well formed, before any data.
+    """Every name that the study reads. Finding them parses each expression and formula.
 
-    With `in_periods`, leave out those that only say when follow-up starts and ends.
+    With `in_periods`, leave out the names that only say when follow-up starts and ends.
     """
     data = study.data
     names = [column for _, column, _ in modelled_columns(study) if column]
-    names += [column for rules in study.interventions.values() for column in rules]
-    trees = list(_syntax(study))
-    names += study.missing
-    loose = [data.weight, study.outcome.initial, study.estimator.by]
+    names += [*intervened_columns(study), *study.missing]
+    keys = [data.weight, study.outcome.initial, study.estimator.by]
     if not in_periods:
-        loose += [data.follow_up, data.entry, data.exit, data.observed_until]
-        loose += [event.date for event in study.dated_events]
-        loose += [records.after for records in study.records.values()]
-    return list(dict.fromkeys([*names, *names_in(loose, trees)]))
+        keys += [data.follow_up, data.entry, data.exit, data.observed_until]
+        keys += [event.date for event in study.dated_events]
+        keys += [records.after for records in study.records.values()]
+    return list(dict.fromkeys([*names, *names_in(keys, _syntax(study))]))
 
 
 def names_of_categories(study: Study) -> list[str]:
-    """At least those that are compared with quoted text, or whose values are levels."""
-    trees = [*_syntax(study), *_trees([study.estimator.by])]
-    names = names_in([study.estimator.by]) + names_in([], _categorical(trees))
+    """The names that may be categorical: their values are levels, or are compared with text."""
+    names = names_in([study.estimator.by]) + names_in([], _categorical(_syntax(study)))
     names += [name for name, x in study.variables.items() if x.family == "categorical"]
     numbers = [study.data.weight, study.outcome.initial]
     numbers += [study.data.time] if study.data.layout == "long" else []
@@ -77,27 +91,28 @@ def compared_with_text(keys: Iterable[str | None]) -> list[str]:
 
 
 def _categorical(trees: Iterable[Expr]) -> Iterator[Expr]:
+    """The calls that read their arguments as categories."""
     for node in (node for tree in trees for node in tree.walk() if node.op == "call"):
         if node.value == "c" or reads_spelling(node):
             yield node
 
 
 def _trees(keys: Iterable[str | None]) -> Iterator[Expr]:
-    """Each key is a column's name, however odd, or else an expression."""
+    """Parse the keys that are expressions. Any other key is a column's name, however odd."""
     for text in filter(None, keys):
         with suppress(StudyError):
             yield parse(text)
 
 
 def free_name(wanted: Sequence[str], taken: Iterable[str]) -> str:
-    """The first that is not taken, or else the last with a number."""
+    """The first wanted name that is not taken, or else the last one with a number added."""
     folded = {name.casefold() for name in taken}
     numbered = (f"{wanted[-1]}_{number}" for number in count(2))
     return next(name for name in chain(wanted, numbered) if name not in folded)
 
 
 def names_in(keys: Iterable[str | None], syntax: Iterable[Expr] = ()) -> list[str]:
-    """Those that some keys and trees may read."""
+    """The names that some of the study's keys, and some parsed expressions, may read."""
     names = list(filter(None, keys))
     trees = [*syntax, *_trees(names)]
     names += [node.value for tree in trees for node in tree.walk() if node.op == "name"]
@@ -105,7 +120,7 @@ def names_in(keys: Iterable[str | None], syntax: Iterable[Expr] = ()) -> list[st
 
 
 def inputs_of(study: Study, name: str) -> list[str]:
-    """All that a derived name reads, directly or through other derived names."""
+    """The names that a derived name reads, directly or through other derived names."""
     names = [name]
     for known in names:
         text = study.derive.get(find_name(known, study.derive) or "")
@@ -115,18 +130,18 @@ def inputs_of(study: Study, name: str) -> list[str]:
 
 
 def _syntax(study: Study) -> Iterator[Expr]:
+    """Every expression and factor in the study, parsed."""
     for place, text in expressions_of(study):
         if isinstance(text, str):
             with located(place):
                 yield parse(text)
     for place, _, section in modelled_columns(study):
-        for formula in formulas_of(section):
-            with located(f"`{place}.model`"):
-                terms = read_formula(formula, study.terms, lambda factor: True)
-            yield from (factor.syntax for term in terms for factor in term)
+        with located(f"`{place}.model`"):
+            yield from (factor.syntax for factor in factors_of(study, section))
 
 
 def expressions_of(study: Study) -> Iterator[tuple[str, object]]:
+    """Each key that may hold an expression, as (what a message calls it, its value)."""
     yield "`data.where`", study.data.where
     for name, text in study.derive.items():
         yield f"`derive.{name}`", text

@@ -1,4 +1,4 @@
-"""Values such as 999 or -9 that stand for "unknown", and lie far from the real ones."""
+"""Missing-value codes: values such as 999 or -9 that lie far from the real ones."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,7 +15,7 @@ _USUAL = (*_CODES, *(-code for code in _CODES), -1.0, -7.0, -8.0)
 class Placeholder(NamedTuple):
     value: float
     nearest: float
-    """Of the real values."""
+    """The real value that is nearest to it."""
 
     def is_set_apart_by(self, bound: float) -> bool:
         return self.value <= bound <= self.nearest or self.nearest < bound <= self.value
@@ -24,7 +24,7 @@ class Placeholder(NamedTuple):
 def find_placeholders(
     table: Table, trees: Iterable[Expr], rows: Expr = TRUE
 ) -> dict[Expr, Placeholder]:
-    """Those of `trees` whose highest or lowest value is one."""
+    """The expressions whose highest or lowest value looks like a missing-value code."""
     finite = {tree: choose(rows & ~tree.is_undefined, tree) for tree in trees}
     ends = _extremes(table, finite)
     rests = {}
@@ -47,7 +47,11 @@ def _extremes(table: Table, values: dict[Expr, Expr]) -> dict[Expr, tuple[float,
 
 
 def _is_far(value: float, lowest: float, highest: float) -> bool:
-    """A skewed value, such as a cost, may rightly be many times the next, but is no round code."""
+    """Whether a value lies far outside the range of the rest.
+
+    A usual code needs only a small gap. Any other value needs a large one, since the highest of a
+    skewed quantity, such as a cost, may rightly be many times the next.
+    """
     if value in _USUAL and value < 0 <= lowest and lowest - value > 5 and highest - lowest >= 10:
         # It is the only negative value of a quantity.
         return True

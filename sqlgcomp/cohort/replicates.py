@@ -1,4 +1,11 @@
-"""Bootstrap weights: how many times each person or cluster counts in each replicate."""
+"""Bootstrap weights: how many times each of n people, or clusters, counts in each replicate.
+
+    poisson        Wᵢ ~ Poisson(1), independently
+    multinomial    (W₁, …, Wₙ) ~ Multinomial(n; 1/n, …, 1/n)
+
+Every row of unit i has its weight multiplied by Wᵢ, so no row is copied. Replicate 0 is the
+estimate itself, with Wᵢ = 1. A weight is a function of the seed, the unit and the replicate.
+"""
 
 import math
 from itertools import accumulate
@@ -11,11 +18,11 @@ from sqlgcomp.language.tree import Expr, column, first_of, integer, number, tota
 
 REPLICATE = column("replicate")
 # P(Poisson(1) > 12) is below the generator's resolution of 2^-31.
-_POISSON = list(accumulate(math.exp(-1) / math.factorial(copies) for copies in range(12)))
+_POISSON_CDF = list(accumulate(math.exp(-1) / math.factorial(copies) for copies in range(12)))
 
 
 def replicate_weights(cohort: Cohort, replicates: range, units: range | None = None) -> Step:
-    """Rows of `replicate, unit, copies`. A unit without a row has none; replicate 0 has 1s.
+    """Rows of `replicate, unit, copies`. A unit that has no row has a weight of 0.
 
     Poisson weights are independent, so they can be drawn for some `units` alone.
     """
@@ -34,7 +41,7 @@ def replicate_weights(cohort: Cohort, replicates: range, units: range | None = N
 
 
 def resample(grid: Step, units: int | Expr, seed: int | Expr, resampling: str) -> Step:
-    """The weights for the rows of sql/cohort/replicate_grid.sql."""
+    """Draw the weights for the rows of sql/cohort/replicate_grid.sql."""
     layers = Layers("draw_")
     key = Key.of(layers, seed, "bootstrap", UNIT, REPLICATE)
     uniform = key.uniform("copies")
@@ -43,8 +50,8 @@ def resample(grid: Step, units: int | Expr, seed: int | Expr, resampling: str) -
         fine = uniform + (key.uniform("fraction") - 0.5) * 2.0**-31
         draws = layers.over(grid.relation)
         return step("cohort/multinomial_weights", uniform=fine, units=units, draws=draws)
-    # Sums are quicker than CASE, which is kept for the rare tail.
-    tail = [(uniform < bound, copies) for copies, bound in enumerate(_POISSON[3:])]
-    common = [number(uniform >= bound) for bound in _POISSON[:3]]
+    # Invert the distribution function. Sums are quicker than CASE, which is kept for the rare tail.
+    tail = [(uniform < bound, copies) for copies, bound in enumerate(_POISSON_CDF[3:])]
+    common = [number(uniform >= bound) for bound in _POISSON_CDF[:3]]
     copies = total([*common, first_of(tail, len(tail))])
     return step("cohort/poisson_weights", copies=copies, draws=layers.over(grid.relation))

@@ -1,10 +1,24 @@
-"""How a period ends for a person: the one owner of who is at risk."""
+"""Risk sets: who is at risk in each period, and how the period ends for them.
 
-from collections.abc import Callable, Iterator
+A person is at risk from time zero until the outcome, a competing event, censoring or the horizon.
+Within a period, censoring comes before the outcome. No other module decides who is at risk.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
-from sqlgcomp.cohort.layouts.persons import CLOSING, CUT, OVERTAKEN, PARTIAL, UNSEEN
+from sqlgcomp.cohort.layouts.persons import (
+    ADMIN_CENSORED,
+    EARLY_EVENT,
+    LAST_PERIOD,
+    PARTLY_FOLLOWED,
+    PARTLY_OBSERVED,
+)
+from sqlgcomp.cohort.names import event_columns
+from sqlgcomp.cohort.table import Fault as Fault
 from sqlgcomp.cohort.table import Table
+from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, StudyError, counted, located
 from sqlgcomp.language.functions import convert
 from sqlgcomp.language.tree import (
@@ -15,21 +29,21 @@ from sqlgcomp.language.tree import (
     ZERO,
     Expr,
     Kind,
+    Sql,
     choose,
     column,
     first_of,
-    literal,
     number,
 )
 from sqlgcomp.study import Study
 
-# Columns of the checked table: see sql/cohort/risk_sets.sql.
+# Columns of sql/cohort/risk_sets.sql, which says what each means.
 EVENT, COMPETES, CENSORED, STAYS, LEAVES, LOST = (
     column(name, Kind.CONDITION)
     for name in ("event", "competes", "censored", "stays", "leaves", "lost")
 )
 FOLLOWED = TIME >= 1
-Fault = tuple[Expr, Callable[[int, int], str]]
+"""Whether a row is in follow-up, and not in the history before time zero."""
 
 
 @dataclass(frozen=True)
@@ -43,67 +57,100 @@ class Events:
     """The row says that its person left in a way that a censoring model describes."""
     faults: list[Fault]
     miscoded: list[Fault]
-    """Those of `faults` in which a column has a value that it cannot take."""
+    """The faults in which a column has a value other than 0 or 1."""
     overruled: Expr
-    """The row has an outcome that its censoring column sets aside."""
+    """The row has the outcome, but counts as censored."""
 
 
 def read_events(table: Table, study: Study) -> Events:
-    scope = table.scope
-    names = _event_columns(study)
-    written = {role: scope.column(name) for role, name in names.items()}
+    """Interpret the columns of the outcome, the competing event and censoring."""
+    names = dict(reversed(event_columns(study).items()))
+    written = {role: table.scope.column(name) for role, name in names.items()}
     miscoded = list(_coding_faults(study, names, written))
     faults = list(miscoded)
-    outcome, competing = written["outcome"], written.get("competing", ZERO)
-    censoring = written.get("censoring", ZERO)
-    lost = censoring.equals(1).is_true if "censoring" in written else TRUE
-    if study.data.observed_until and "censoring" in written:
-        lost &= ~UNSEEN
+    columns = {"outcome": ZERO, "competing": ZERO, "censoring": ZERO} | written
+    lost = TRUE
+    if "censoring" in written:
+        administrative = ADMIN_CENSORED if study.data.observed_until else FALSE
+        lost = _is_one(written["censoring"]) & ~administrative
     if study.data.is_expanded:
-        outcome, competing, censoring = _as_seen(study, outcome, competing, censoring)
-        outcome, competing, censoring = _in_last_period(table, study, outcome, competing, censoring)
-        placed = {"outcome": outcome, "competing": competing, "censoring": censoring}
-        stored = dict(zip(names, table.add([placed[role] for role in names]), strict=True))
-        scope.columns |= {str(scope.label(written[role])): stored[role] for role in names}
-        outcome, competing, censoring = (stored.get(role, ZERO) for role in placed)
-    happens = _happens(study, outcome)
-    competes = competing.equals(1).is_true if study.competing else FALSE
+        observed = _as_observed(study, *columns.values())
+        placed = dict(zip(columns, _in_last_period(table, study, *observed), strict=True))
+        columns |= table.add({role: placed[role] for role in names})
+        for role in names:
+            table.rebind(written[role], columns[role])
+    outcome, competing, censoring = columns.values()
+    happens, competes = _happens(study, outcome), _is_one(competing)
     if study.competing and study.competing.ties is None:
-        faults.append((happens & competes, _tie(names)))
+        faults.append((happens & competes, partial(_tie, names)))
     elif study.competing and study.competing.ties == "outcome":
         competes &= ~happens
-    flagged = censoring.equals(1).is_true if "censoring" in names else FALSE
     unknown = FALSE if study.outcome.at_the_end else outcome.is_missing & FOLLOWED
-    censored = ~competes & (flagged | unknown)
+    censored = ~competes & (_is_one(censoring) | unknown)
     if study.competing:
         unsure = competing.is_missing & ~outcome.is_missing & ~happens & ~censored & FOLLOWED
-        faults.append((unsure, _unknown_competing(names)))
+        faults.append((unsure, partial(_unknown_competing, names)))
     event = happens & ~competes & ~censored
     return Events(event, competes, censored, lost, faults, miscoded, happens & censored)
 
 
+def form_risk_sets(table: Table, study: Study, events: Events, people: Sql, horizon: int) -> None:
+    """Keep the eligible people's rows up to their exit or the horizon, and how each row ends."""
+    outcome, competes, censored = study.outcome, events.competes, events.censored
+    if outcome.at_the_end:
+        censored |= TIME.equals(horizon) & table.scope.column(outcome.column).is_missing & ~competes
+    if not study.competing_risk:
+        competes, censored = FALSE, censored | competes
+    values = {tree.value: tree for tree in table.columns.values()}
+    faults = []
+    for index, (condition, message) in enumerate(events.faults):
+        values[f"fault_{index}"] = condition
+        faults.append((column(f"fault_{index}", Kind.CONDITION), message))
+    query = step(
+        "cohort/risk_sets",
+        values=values | {"overruled": events.overruled},
+        periods=table.relation,
+        people=people,
+        event=events.event,
+        competes=competes,
+        censored=censored,
+        horizon=horizon,
+    )
+    table.replace(query)
+    table.forget()
+    table.refuse(faults)
+    if study.censoring and study.censoring.column:
+        for rows, period in table.find({0: column("overruled", Kind.CONDITION)}).values():
+            table.warn(
+                f"`{outcome.column}` has an event in {counted(rows, 'row')} where "
+                f"`{study.censoring.column}` is 1, first in period {period}. Censoring comes first "
+                "in a period, so these count as censored."
+            )
+
+
 def terminal_states(study: Study, outcome: Expr) -> list[Expr]:
     with located("`outcome.terminal`"):
-        return [convert(number(literal(state)), outcome.kind) for state in study.outcome.terminal]
+        return [convert(number(state), outcome.kind) for state in study.outcome.terminal]
 
 
-def _event_columns(study: Study) -> dict[str, str]:
-    events = {"outcome": study.outcome, "competing": study.competing, "censoring": study.censoring}
-    return {role: event.column for role, event in events.items() if event and event.column}
+def _is_one(indicator: Expr) -> Expr:
+    """A missing value is not 1. ZERO stands for a column that the study does not have."""
+    return FALSE if indicator == ZERO else indicator.equals(1).is_true
 
 
 def _happens(study: Study, outcome: Expr) -> Expr:
+    """Whether a row has an outcome that ends follow-up."""
     if study.outcome.type == "survival":
-        return outcome.equals(1).is_true
+        return _is_one(outcome)
     return outcome.among(terminal_states(study, outcome)).is_true
 
 
-def _as_seen(
+def _as_observed(
     study: Study, outcome: Expr, competing: Expr, censoring: Expr
 ) -> tuple[Expr, Expr, Expr]:
-    """Set aside what the event columns say, where follow-up ended before that."""
-    unseen = UNSEEN if study.data.observed_until else FALSE
-    earlier = unseen | (OVERTAKEN if study.dated_events else FALSE)
+    """Set aside the events that come after administrative censoring, or after a dated event."""
+    unseen = ADMIN_CENSORED if study.data.observed_until else FALSE
+    earlier = unseen | (EARLY_EVENT if study.dated_events else FALSE)
     if study.outcome.type != "multistate":
         nothing = NULL if study.outcome.at_the_end else ZERO
         outcome = choose(unseen if study.outcome.date else earlier, nothing, outcome)
@@ -111,8 +158,8 @@ def _as_seen(
         competing = choose(unseen if study.competing.date else earlier, ZERO, competing)
     if not study.dated_events:
         return outcome, competing, choose(unseen, ZERO, censoring)
-    competes = competing.equals(1).is_true if study.competing else FALSE
-    happens = outcome.equals(1).is_true if study.outcome.type == "survival" else FALSE
+    competes = _is_one(competing)
+    happens = _is_one(outcome) if study.outcome.type == "survival" else FALSE
     if study.competing and study.competing.ties == "competing":
         outcome = choose(happens & competes, ZERO, outcome)
     else:
@@ -123,13 +170,13 @@ def _as_seen(
 def _in_last_period(
     table: Table, study: Study, outcome: Expr, competing: Expr, censoring: Expr
 ) -> tuple[Expr, Expr, Expr]:
-    """With one row a person or a spell, the event columns say how follow-up ended."""
-    cut = CLOSING & CUT if study.data.observed_until else FALSE
-    cut_short = cut | (CLOSING & PARTIAL & ~competing.equals(1).is_true)
+    """Put the events of a person's one row, which say how follow-up ended, in their last period."""
+    cut = LAST_PERIOD & PARTLY_OBSERVED if study.data.observed_until else FALSE
+    cut_short = cut | (LAST_PERIOD & PARTLY_FOLLOWED & ~_is_one(competing))
     if study.outcome.type == "survival":
-        outcome = first_of([(~CLOSING, ZERO), (cut_short & outcome.equals(0), NULL)], outcome)
+        outcome = first_of([(~LAST_PERIOD, ZERO), (cut_short & outcome.equals(0), NULL)], outcome)
     elif study.outcome.at_the_end:
-        outcome = choose(CLOSING, outcome)
+        outcome = choose(LAST_PERIOD, outcome)
     elif outcome in table.added:
         outcome = choose(~cut_short | (_happens(study, outcome) & ~cut), outcome)
     else:
@@ -137,7 +184,7 @@ def _in_last_period(
             "In the persons layout, a multistate outcome is an expression of time in [derive], "
             'such as "CASE WHEN day >= t_death THEN 3 WHEN day >= t_ill THEN 2 ELSE 1 END".'
         )
-    return outcome, choose(CLOSING, competing, ZERO), choose(cut_short, censoring, ZERO)
+    return outcome, choose(LAST_PERIOD, competing, ZERO), choose(cut_short, censoring, ZERO)
 
 
 def _coding_faults(
@@ -153,28 +200,29 @@ def _coding_faults(
                 f"recoding from [derive] instead, such as event = \"{names[role]} = 'yes'\"."
             )
         if kind != "continuous":
-            yield ~tree.among([0, 1]), _miscoded(role, names[role], getattr(study, role).otherwise)
+            otherwise = getattr(study, role).otherwise
+            yield ~tree.among([0, 1]), partial(_miscoded, role, names[role], otherwise)
 
 
-def _miscoded(role: str, name: str, otherwise: object) -> Callable[[int, int], str]:
+def _miscoded(role: str, name: str, otherwise: object, rows: int, period: int) -> str:
     filled = f" A blank takes the value of `{role}.otherwise` where `when` is false: write 0 or 1."
-    return lambda rows, period: (
+    return (
         f"The {role} column `{name}` must be 0, 1 or missing, but has another value in "
         f"{counted(rows, 'row')}, first in period {period}. Name a recoding from [derive] instead, "
         f'such as event = "{name} = 2".' + ("" if otherwise in (None, 0, 1) else filled)
     )
 
 
-def _tie(names: dict[str, str]) -> Callable[[int, int], str]:
-    return lambda rows, period: (
+def _tie(names: dict[str, str], rows: int, period: int) -> str:
+    return (
         f"`{names['outcome']}` and `{names['competing']}` both happen in {counted(rows, 'row')}, "
         f'first in period {period}. Say which came first under [competing]: ties = "outcome" or '
         'ties = "competing".'
     )
 
 
-def _unknown_competing(names: dict[str, str]) -> Callable[[int, int], str]:
-    return lambda rows, period: (
+def _unknown_competing(names: dict[str, str], rows: int, period: int) -> str:
+    return (
         f"`{names['competing']}` is missing in {counted(rows, 'row')} where `{names['outcome']}` "
         f"is known, first in period {period}. Fill it with 0 or 1, or mark those rows as censored."
     )

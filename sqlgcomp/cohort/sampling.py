@@ -1,4 +1,13 @@
-"""Case-control sampling of each period's risk set (Yin et al.)."""
+"""Case-control sampling of each period's risk set (Yin et al.).
+
+In a period with m cases and n controls, draw k = ⌈ratio · m⌉ of the controls, and weight each row:
+
+    w = 1            for a case, or a censored row
+    w = d · n / k    for a control that was drawn d times
+
+So the weighted sample stands for the whole risk set. A case has the outcome or a competing event,
+and a control is any other uncensored row. If k = 0 or k ≥ n, the period is kept whole.
+"""
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import COMPETES
@@ -11,11 +20,11 @@ from sqlgcomp.study import Sampling
 
 
 def draw_sample(cohort: Cohort, sampling: Sampling) -> Sql:
-    """The table that sql/cohort/case_control_sample.sql makes."""
+    """Store the sample, as the rows of sql/cohort/case_control_sample.sql."""
     database = cohort.database
     (case,) = cohort.table.plain([cohort.has_outcome | COMPETES])
     periods = cohort.table.relation
-    ratio = controls_per_case(cohort, sampling)
+    ratio = _controls_per_case(cohort, sampling)
     quotas = database.create(
         "quotas", step("cohort/case_control_quotas", periods=periods, case=case, ratio=ratio)
     )
@@ -24,14 +33,14 @@ def draw_sample(cohort: Cohort, sampling: Sampling) -> Sql:
 
 
 def sample_of(periods: Sql, quotas: Sql, case: Expr, seed: int | Expr, replace: bool) -> Step:
-    layers = Layers("lottery_")
-    holder = column("ticket") if replace else PERSON
-    key = Key.of(layers, seed, "controls", holder, TIME)
+    """The sample's query. With replacement each draw gets a random number, else each person."""
+    layers = Layers("random_")
+    key = Key.of(layers, seed, "controls", column("draw") if replace else PERSON, TIME)
     uniform = key.uniform("control")
-    entrants = step("cohort/control_tickets", quotas=quotas).relation if replace else periods
+    rows = step("cohort/control_draws", quotas=quotas).relation if replace else periods
     controls = step(
         "cohort/controls_with_replacement" if replace else "cohort/controls_without_replacement",
-        lottery=layers.over(entrants),
+        randomised=layers.over(rows),
         uniform=uniform,
         periods=periods,
         quotas=quotas,
@@ -42,7 +51,7 @@ def sample_of(periods: Sql, quotas: Sql, case: Expr, seed: int | Expr, replace: 
     )
 
 
-def controls_per_case(cohort: Cohort, sampling: Sampling) -> Expr:
+def _controls_per_case(cohort: Cohort, sampling: Sampling) -> Expr:
     ratios = sampling.controls_per_case
     if not isinstance(ratios, tuple):
         return literal(ratios)

@@ -1,4 +1,4 @@
--- The values of the spell that is in force when each period starts. History has the first spell's.
+-- The values of the spell that is in force when each period starts. History takes the first spell.
 -- One row: a person-period.
 SELECT periods.* EXCLUDE ($columns), spells.* EXCLUDE (person, first_time)
 FROM $periods AS periods

@@ -6,7 +6,7 @@ SELECT
   number,
   CAST(greatest($enters, $first_time) AS INTEGER) AS enters,
   CAST(least($leaves, last_time + 1) AS INTEGER) AS leaves,
-  CAST($day AS $whole) AS day,
+  CAST($day AS $integer) AS day,
   1 AS records,
   $value AS value
 FROM $records

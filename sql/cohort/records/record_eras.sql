@@ -1,4 +1,4 @@
--- Join each person's spells that overlap or adjoin into eras.
+-- Join each person's spells that overlap or adjoin into eras of continuous exposure.
 -- One row: an era, with the number of days that the person's earlier eras cover.
 WITH spells AS (
   SELECT number, $day AS starts, $last_day AS ends FROM $records WHERE $in_reach

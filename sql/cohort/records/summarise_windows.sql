@@ -6,7 +6,7 @@ FROM (
   FROM (
     SELECT number, day AS position, 0 AS reach, day, records, value FROM $cells
     UNION ALL BY NAME
-    SELECT number, CAST(closes AS $whole) AS position, CAST($reach AS $whole) AS reach, time
+    SELECT number, CAST(closes AS $integer) AS position, CAST($reach AS $integer) AS reach, time
     FROM $windows
   )
   WINDOW recent AS (

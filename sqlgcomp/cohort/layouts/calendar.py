@@ -1,4 +1,4 @@
-"""Periods on the calendar, each person's counted from their own entry."""
+"""Periods on the calendar, counted for each person from their own time zero."""
 
 import re
 from collections.abc import Iterable
@@ -27,7 +27,7 @@ def refuse_too_many_rows(rows: float, advice: str) -> None:
 
 
 def moment_syntax(known: Iterable[str], text: str) -> Expr:
-    """A key that holds a column's name, a date or an expression. 2020-01-31 is no subtraction."""
+    """Parse a key: a column's name, a date such as 2020-01-31, or else an expression."""
     if find_name(text, known):
         return Expr("name", value=text)
     if constant := re.fullmatch(r"\s*'?(\d{4}-\d\d-\d\d)'?\s*", text):
@@ -35,18 +35,22 @@ def moment_syntax(known: Iterable[str], text: str) -> Expr:
     return parse(text)
 
 
-def moment(scope: Scope, written: Expr | str, use: Use = Use.VALUE) -> Expr:
-    """A value that one row settles, such as a person's date of entry."""
+def row_value(scope: Scope, written: Expr | str, use: Use = Use.VALUE) -> Expr:
+    """Bind a value that depends on one row alone, such as a person's date of entry."""
     known = [*scope.columns, *scope.derived]
     syntax = moment_syntax(known, written) if isinstance(written, str) else written
     tree = defined(number(scope.resolve(syntax, use)))
-    if any(node.op not in ("sql", "column", "literal") for node in tree.walk()):
+    if not is_row_value(tree):
         raise StudyError("it cannot use a history function or random().")
     return tree
 
 
-def moved(day: Expr, duration: Duration, times: Expr | int = 1) -> Expr:
-    """A month after 31 January is the last day of February."""
+def is_row_value(tree: Expr) -> bool:
+    return all(node.op in ("sql", "column", "literal") for node in tree.walk())
+
+
+def shifted(day: Expr, duration: Duration, times: Expr | int = 1) -> Expr:
+    """Add a duration to a date. A month after 31 January is the last day of February."""
     steps = sql("CAST({0} AS INTEGER)", literal(times) * duration.count)
     template = "CAST({0} + to_months({1}) AS DATE)" if duration.in_months else "({0} + {1})"
     return sql(template, day, steps, kind=Kind.DATE)
@@ -58,6 +62,8 @@ def day_number(day: Expr) -> Expr:
 
 @dataclass(frozen=True)
 class Calendar:
+    """Periods of length `step` from `entry`, which is time zero. Time is in dates or numbers."""
+
     step: Duration | float
     entry: Expr
 
@@ -77,7 +83,7 @@ class Calendar:
         if not self.step.in_months:
             return call("-", point, self.entry) / self.step.count
         crossed = call("date_diff", "month", self.entry, point)
-        anniversary = moved(self.entry, _MONTH, crossed)
+        anniversary = shifted(self.entry, _MONTH, crossed)
         return (crossed + call("sign", call("-", point, anniversary)) * 0.5) / self.step.count
 
     def through(self, end: Expr) -> Expr:
@@ -85,7 +91,7 @@ class Calendar:
         return self.before(call("+", end, 1) if self.entry.kind is Kind.DATE else end)
 
     def is_before_entry(self, end: Expr) -> Expr:
-        """A follow-up of 0 is possible in numbers. In dates, the shortest is one day."""
+        """Whether follow-up ends before it starts. The shortest is 0 in numbers, a day in dates."""
         length = self.through(end)
         return length <= 0 if self.entry.kind is Kind.DATE else length < 0
 
@@ -95,7 +101,7 @@ class Calendar:
 
     def first_day(self, time: Expr) -> Expr:
         assert isinstance(self.step, Duration)
-        return moved(self.entry, self.step, time - 1)
+        return shifted(self.entry, self.step, time - 1)
 
     def before_window(self, time: Expr, window: Duration) -> Expr:
         """The day before the window that ends on a period's first day.
@@ -104,15 +110,15 @@ class Calendar:
         """
         assert isinstance(self.step, Duration)
         if self.step.in_months and window.in_months:
-            return moved(self.entry, _MONTH, (time - 1) * self.step.count - window.count)
-        return moved(self.first_day(time), window, -1)
+            return shifted(self.entry, _MONTH, (time - 1) * self.step.count - window.count)
+        return shifted(self.first_day(time), window, -1)
 
     def first_without(self, day: Expr, window: Duration) -> Expr:
         """The `time` of the first period whose window opens after `day`."""
         assert isinstance(self.step, Duration)
         if self.step.in_months and window.in_months:
             return call("ceil", self.before(day) + window.count / self.step.count - ROUNDING) + 1
-        later = moved(day, window)
+        later = shifted(day, window)
         if window.in_months:
             # A month before 28 February is 28 January, so 31 January drops out only on 1 March.
             later = call("+", later, test("(day({0}) < day({1}))", later, day))

@@ -1,41 +1,32 @@
-"""Each layout of the data, as one row a person-period."""
+"""Person-period expansion: read the columns that a study uses, and expand the data's layout."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 
-from sqlgcomp.cohort.layouts.calendar import MOST_PERIODS, moment
+from sqlgcomp.cohort.layouts.calendar import MOST_PERIODS, row_value
 from sqlgcomp.cohort.layouts.intervals import expand_intervals
 from sqlgcomp.cohort.layouts.persons import expand_persons
 from sqlgcomp.cohort.layouts.wide import expand_wide
 from sqlgcomp.cohort.names import free_name, names_in, names_of_categories, names_used
+from sqlgcomp.cohort.queries import ALL, select
 from sqlgcomp.cohort.records.reading import OWNER
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.database import WIDE, Database
 from sqlgcomp.engine.local import Local
-from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, StudyError, counted, listed, located
 from sqlgcomp.io.columns import identifier, require, type_columns
 from sqlgcomp.io.sources import Source
 from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import (
-    PERIOD,
-    PERSON,
-    TRUE,
-    Expr,
-    Kind,
-    Sql,
-    column,
-    sql,
-)
+from sqlgcomp.language.tree import PERIOD, PERSON, TRUE, Expr, Kind, column, sql
 from sqlgcomp.study import Study
 
 CLUSTER = column("cluster", Kind.TEXT)
 
 
-def lay_out(database: Database, source: Source, study: Study) -> Table:
+def expand_to_person_periods(database: Database, source: Source, study: Study) -> Table:
     """Person-periods with the columns that the study reads. Nothing is checked across rows yet."""
-    table = _enter(database, source, study)
+    table = _read_columns(database, source, study)
     ids = {str(study.data.id): PERSON} | ({study.data.person: OWNER} if study.data.person else {})
     found = table.summarise({TRUE: count(TRUE)} | {x: count(x.is_missing) for x in ids.values()})
     table.size = found[TRUE]
@@ -46,28 +37,23 @@ def lay_out(database: Database, source: Source, study: Study) -> Table:
             raise DataError(
                 f"`{name}` is missing in {counted(found[tree], 'row')}. Every row needs an id."
             )
+    if study.data.id and study.data.layout in ("wide", "persons"):
+        _refuse_repeats(table, study)
     _LAYOUTS[study.data.layout](table, study)
     table.scope.columns[find_name(table.time_name, table.scope.columns) or table.time_name] = PERIOD
     table.forget()
     return table
 
 
-def _enter(database: Database, source: Source, study: Study) -> Table:
-    data = study.data
+def _read_columns(database: Database, source: Source, study: Study) -> Table:
+    """The source's rows, typed. Users' column names become c0, c1 and so on."""
+    data, lists = study.data, study.data.columns or {}
     is_read = data.layout == "long" and not find_name(data.time, study.derive)
     read = [require(source, data.time, "data.time")] if is_read else []
-    for name, entries in (data.columns or {}).items():
+    for name, entries in lists.items():
         read += [require(source, entry, f"data.columns.{name}") for entry in entries]
-    used = names_used(study)
-    made = made_names(study, source.types)
-    read += [found for name in used if (found := find_name(name, source.types))]
-    if clashes := [name for name in made if find_name(name, source.types)]:
-        clashes = [name for name in clashes if not find_name(name, _wide_entries(study))]
-    if clashes:
-        raise StudyError(
-            f"The study defines {listed(clashes)}, but the data have a column of that name. "
-            "Give the new one another name."
-        )
+    read += [found for name in names_used(study) if (found := find_name(name, source.types))]
+    _refuse_clashes(source, study)
     values = {"person": identifier(source, require(source, data.id, "data.id"))} if data.id else {}
     if data.person:
         values[OWNER.value] = identifier(source, require(source, data.person, "data.person"))
@@ -75,14 +61,18 @@ def _enter(database: Database, source: Source, study: Study) -> Table:
         cluster = require(source, study.cluster, "inference.cluster")
         values[CLUSTER.value] = identifier(source, cluster)
     spans = names_in([data.follow_up, data.entry, data.exit, data.observed_until])
-    typed = type_columns(source, dict.fromkeys(read), _codes(source, study), spans)
+    categories = names_of_categories(study)
+    # The columns of one wide list share their levels.
+    groups = (lists.get(find_name(name, lists) or "", [name]) for name in categories)
+    codes = ([x for entry in group if (x := find_name(entry, source.types))] for group in groups)
+    typed = type_columns(source, dict.fromkeys(read), codes, spans)
     safe = {
         name: column(f"c{i}", tree.kind) for i, (name, tree) in enumerate(typed.columns.items())
     }
     values |= {safe[name].value: tree for name, tree in typed.columns.items()}
     if not data.id:
         values["person"] = _row_number(source, list(values.values()))
-    query = step("engine/select", values=values, relation=source.relation, condition=TRUE)
+    query = select(source.relation, values)
     is_view = bool(data.id) and not source.is_text
     if source.database is not database:
         relation = database.receive(source.database, query)
@@ -91,33 +81,33 @@ def _enter(database: Database, source: Source, study: Study) -> Table:
     else:
         relation = database.create("entered", query, view=is_view)
     table = Table(database, relation, data.start or 0)
-    table.time_name = _time_name(study, source.types)
+    table.time_name, table.categories = _time_name(study, source.types), categories
     table.scope.columns, table.scope.meanings = safe, typed.meanings
     table.scope.unread = list(source.types)
     table.scope.stray_text = {safe[name]: error for name, error in typed.stray_text.items()}
-    _declare(table.scope, study)
+    _declare_derived(table.scope, study)
     return table
 
 
-def _wide_entries(study: Study) -> list[str]:
-    return [entry for entries in (study.data.columns or {}).values() for entry in entries]
-
-
-def _codes(source: Source, study: Study) -> Iterator[list[str]]:
-    lists = study.data.columns or {}
-    for name in names_of_categories(study):
-        entries = lists.get(find_name(name, lists) or "", [name])
-        yield list(filter(None, (find_name(entry, source.types) for entry in entries)))
+def _refuse_clashes(source: Source, study: Study) -> None:
+    entries = [entry for entries in (study.data.columns or {}).values() for entry in entries]
+    made = made_names(study, source.types)
+    if clashes := [x for x in made if find_name(x, source.types) and not find_name(x, entries)]:
+        raise StudyError(
+            f"The study defines {listed(clashes)}, but the data have a column of that name. "
+            "Give the new one another name."
+        )
 
 
 def _row_number(source: Source, values: Sequence[Expr]) -> Expr:
-    """A file's rows have an order, and a warehouse's have none but that of their values."""
+    """An id for data that have none. A warehouse's rows have no order but that of their values."""
     keys = [] if isinstance(source.database, Local) else values
     order = ", ".join(f"{{{place}}}" for place in range(len(keys)))
     return sql(f"row_number() OVER ({order and 'ORDER BY ' + order})", *keys)
 
 
 def made_names(study: Study, columns: Collection[str]) -> list[str]:
+    """The names that the study defines, and that the data's `columns` must not have."""
     time = [] if study.data.layout == "long" else [_time_name(study, columns)]
     return [*_defined_names(study), *time]
 
@@ -134,7 +124,7 @@ def _time_name(study: Study, columns: Collection[str]) -> str:
     return free_name(["time", "period"], [*columns, *_defined_names(study)])
 
 
-def _declare(scope: Scope, study: Study) -> None:
+def _declare_derived(scope: Scope, study: Study) -> None:
     scope.lag_fill = study.data.lag_fill
     scope.derived = dict(study.derive)
     for name, variable in study.variables.items():
@@ -144,20 +134,14 @@ def _declare(scope: Scope, study: Study) -> None:
             scope.derived[name] = variable.observed
 
 
-def _extend(table: Table, values: dict[str, Expr]) -> None:
-    query = step(
-        "engine/select", values=[Sql("*"), values], relation=table.relation, condition=TRUE
-    )
-    table.relation = query.relation
-
-
-def _long(table: Table, study: Study) -> None:
+def _number_periods(table: Table, study: Study) -> None:
+    """The long layout has its rows already. Count `time` from 1 at `data.start`."""
     name = study.data.time
     with located("`data.time`"):
-        period = moment(table.scope, name)
+        period = row_value(table.scope, name)
     if derived := find_name(name, table.scope.derived):
         del table.scope.derived[derived]
-        # Like the period itself, they have values even on empty padding.
+        # Like the period itself, its inputs have values even on empty padding.
         table.added.update(period.columns)
     if period.kind is not Kind.NUMBER:
         raise DataError(f"`{name}` is {period.kind.value}. Number the periods 0, 1, 2 and so on.")
@@ -171,45 +155,29 @@ def _long(table: Table, study: Study) -> None:
             "Number the periods 0, 1, 2 and so on."
         )
     table.start = max(int(found["first"]), 0) if study.data.start is None else study.data.start
-    _refuse_too_long(max(found["last"], table.start) - min(found["first"], table.start), name)
-    table.span = found["last"] - found["first"] + 1
-    _extend(table, {"time": sql("CAST({0} AS INTEGER)", period - (table.start - 1))})
-
-
-def _refuse_repeats(table: Table, study: Study) -> None:
-    if not study.data.id:
-        return
-    found = table.summarise({"rows": count(TRUE), "ids": sql("count(DISTINCT {0})", PERSON)})
-    if repeats := found["rows"] - found["ids"]:
-        raise DataError(
-            f"The {study.data.layout} layout has one row a person, but `{study.data.id}` is "
-            f"duplicated in {counted(repeats, 'row')}. Remove the duplicates, or for a row a "
-            "period "
-            'set `layout = "long"`.'
-        )
-
-
-def _refuse_too_long(periods: float, name: str) -> None:
+    periods = max(found["last"], table.start) - min(found["first"], table.start)
     if periods > MOST_PERIODS:
         raise DataError(
             f"`{name}` spans {periods:,.0f} periods, and the limit is {MOST_PERIODS:,}. "
             "Use longer periods."
         )
+    table.span = found["last"] - found["first"] + 1
+    time = sql("CAST({0} AS INTEGER)", period - (table.start - 1))
+    table.relation = select(table.relation, [ALL, {"time": time}]).relation
 
 
-def _wide(table: Table, study: Study) -> None:
-    _refuse_repeats(table, study)
-    expand_wide(table, study)
-
-
-def _persons(table: Table, study: Study) -> None:
-    _refuse_repeats(table, study)
-    expand_persons(table, study)
+def _refuse_repeats(table: Table, study: Study) -> None:
+    if repeats := table.size - table.aggregate(sql("count(DISTINCT {0})", PERSON)):
+        raise DataError(
+            f"The {study.data.layout} layout has one row a person, but `{study.data.id}` is "
+            f"duplicated in {counted(repeats, 'row')}. Remove the duplicates, or for a row a "
+            'period set `layout = "long"`.'
+        )
 
 
 _LAYOUTS: dict[str, Callable[[Table, Study], None]] = {
-    "long": _long,
-    "wide": _wide,
-    "persons": _persons,
+    "long": _number_periods,
+    "wide": expand_wide,
+    "persons": expand_persons,
     "intervals": expand_intervals,
 }

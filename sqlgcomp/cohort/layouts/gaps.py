@@ -13,7 +13,7 @@ _SKIPPED = column("skipped", Kind.CONDITION)
 
 
 def recorded_time(study: Study) -> Expr:
-    """When a row's values were recorded."""
+    """The period in which a row's values were recorded, which is earlier if the row fills a gap."""
     fills = study.data.max_gap is not None and study.data.layout == "long"
     return column("recorded_time") if fills else TIME
 
@@ -23,7 +23,7 @@ def fill_gaps(table: Table, study: Study) -> None:
     if most is None or study.data.layout != "long":
         return
     table.replace(step("cohort/layouts/find_gaps", periods=table.relation, most=most))
-    rows = table.summarise({0: sql("coalesce(sum(carried_to - time + 1), 0)")})[0]
+    rows = table.aggregate(sql("coalesce(sum(carried_to - time + 1), 0)"))
     refuse_too_many_rows(rows, "Lower `data.max_gap`, or number the periods in steps of 1.")
     table.size = int(rows)
     table.replace(step("cohort/layouts/fill_gaps", periods=table.relation))
@@ -43,14 +43,14 @@ def fill_gaps(table: Table, study: Study) -> None:
             "(`data.max_gap`)."
         ),
     )
-    if events := _events(table, study):
-        table.scope.columns |= zip(events, table.add(list(events.values())), strict=True)
-        # They stand for the columns that were read.
-        table.added.difference_update(table.scope.columns[name] for name in events)
+    events = table.add(_events(table, study))
+    table.scope.columns |= events
+    # These replace columns that were read, and so they count as recorded.
+    table.added.difference_update(events.values())
 
 
 def _events(table: Table, study: Study) -> dict[str, Expr]:
-    """Nothing happens in a skipped period, and no outcome is measured."""
+    """The event columns after filling: a skipped period has no event and no measured outcome."""
     columns, events = table.scope.columns, {}
     for section in filter(None, [study.outcome, study.competing]):
         name, is_outcome = find_name(section.column, columns), section is study.outcome

@@ -1,18 +1,19 @@
-"""From one row a spell to periods. A person's spells join into one follow-up."""
+"""The intervals layout: a row for each spell. A person's spells join into one follow-up."""
 
 from functools import partial
 
 from sqlgcomp.cohort.after_events import drop_after_events
-from sqlgcomp.cohort.layouts.calendar import ROUNDING, Calendar
-from sqlgcomp.cohort.layouts.persons import bound_moment, calendar_of, expand_persons
-from sqlgcomp.cohort.names import modelled_columns
+from sqlgcomp.cohort.layouts.calendar import ROUNDING, Calendar, is_row_value
+from sqlgcomp.cohort.layouts.persons import bind_time, calendar_of, expand_persons
+from sqlgcomp.cohort.names import event_columns
+from sqlgcomp.cohort.queries import select
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import StudyError, located, people
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, ZERO, Expr, Kind, Sql, any_of, column, literal, sql
+from sqlgcomp.language.tree import ZERO, Expr, Kind, Sql, any_of, column, literal, sql
 from sqlgcomp.study import Study
 
 
@@ -20,32 +21,31 @@ def expand_intervals(table: Table, study: Study) -> None:
     data, scope = study.data, table.scope
     calendar = calendar_of(table, study)
     kind, events = calendar.entry.kind, _events(table, study)
-    endings = {name: column(f"ending_{i}", events[name].kind) for i, name in enumerate(events)}
+    final_events = {
+        name: column(f"final_event_{i}", events[name].kind) for i, name in enumerate(events)
+    }
     if data.after_event == "drop":
         terminal = [study.outcome] * (study.outcome.type == "survival") + [study.competing]
         ends = [events.get(find_name(x.column, events) or "", ZERO) for x in terminal if x]
         happened = any_of([tree.equals(1) for tree in ends if tree.kind is Kind.NUMBER])
         drop_after_events(table, happened, calendar.entry)
     final = {
-        endings[name].value: sql("last_value({0}) OVER spells", tree)
+        final_events[name].value: sql("last_value({0}) OVER spells", tree)
         for name, tree in events.items()
     }
     query = step(
         "cohort/layouts/order_spells",
         spells=table.relation,
         entry=calendar.entry,
-        exit=bound_moment(table, study, "data.exit", data.exit, calendar.entry),
+        exit=bind_time(table, study, "data.exit", data.exit, calendar.entry),
         final=final | {"final_exit": sql("last_value(spell_exit) OVER spells")},
     )
     spells = table.store("spells", query, table.size)
-    _note_faults(table, study, spells, events, kind)
+    _flag_faults(table, study, spells, events, kind)
     changing = [tree for name, tree in scope.columns.items() if name not in events]
-    scope.columns |= endings
+    scope.columns |= final_events
     scope.derived = {name: text for name, text in scope.derived.items() if name not in events}
-    first = column("place").equals(1)
-    table.relation = step(
-        "engine/select", values=Sql("*"), relation=spells, condition=first
-    ).relation
+    table.relation = select(spells, where=column("place").equals(1)).relation
     expand_persons(table, study, column("final_exit", kind))
     if changing := [tree for tree in changing if scope.label(tree)]:
         from_entry = Calendar(calendar.step, column("first_entry", kind))
@@ -63,17 +63,17 @@ def expand_intervals(table: Table, study: Study) -> None:
 def _events(table: Table, study: Study) -> dict[str, Expr]:
     """The columns that say how a spell ended."""
     scope, events = table.scope, {}
-    for place, name, section in modelled_columns(study):
-        if name and name not in study.variables and not getattr(section, "date", None):
-            with located(f"[{place}]"):
+    for role, name in event_columns(study).items():
+        if name not in (event.column for event in study.dated_events):
+            with located(f"[{role}]"):
                 tree = scope.column(name)
-                if any(node.op not in ("sql", "column", "literal") for node in tree.walk()):
+                if not is_row_value(tree):
                     raise StudyError(f"`{name}` says how a spell ended, so it has no history.")
             events[str(find_name(name, [*scope.columns, *scope.derived]))] = tree
     return events
 
 
-def _note_faults(
+def _flag_faults(
     table: Table, study: Study, spells: Sql, events: dict[str, Expr], kind: Kind
 ) -> None:
     data = study.data
@@ -83,15 +83,15 @@ def _note_faults(
     apart = call("-", following, exit_)
     measured = study.outcome.column.casefold() if study.outcome.at_the_end else None
     happened = [
-        ~tree.equals(0) if tree.kind is Kind.NUMBER else FALSE
-        for name, tree in events.items()
-        if name.casefold() != measured
+        ~x.equals(0)
+        for name, x in events.items()
+        if x.kind is Kind.NUMBER and name.casefold() != measured
     ]
     length = call("-", exit_, entry) + slack
     # A follow-up of 0 is one period, but a spell of no length among others is never in force.
-    is_whole = column("place").equals(1) & following.is_missing & literal(kind is Kind.NUMBER)
+    is_only_spell = column("place").equals(1) & following.is_missing & literal(kind is Kind.NUMBER)
     faults = {
-        entry.is_missing | exit_.is_missing | (length < 0) | (length.equals(0) & ~is_whole): (
+        entry.is_missing | exit_.is_missing | (length < 0) | (length.equals(0) & ~is_only_spell): (
             f"A spell (`{data.entry}` to `{data.exit}`) is missing an end, or has no length,",
             "Correct it, or remove it.",
         ),
@@ -108,8 +108,8 @@ def _note_faults(
     found = summarise(table.database, spells, {fault: count(fault) for fault in faults})
     for fault, words in faults.items():
         if found[fault]:
-            table.cleaning_log.fault(spells, fault, partial(_worded, *words))
+            table.cleaning_log.fault(spells, fault, partial(_message, *words))
 
 
-def _worded(fault: str, advice: str, found: int) -> str:
+def _message(fault: str, advice: str, found: int) -> str:
     return f"{fault} for {people(found)}. {advice}"

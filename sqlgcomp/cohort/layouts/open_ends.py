@@ -1,7 +1,6 @@
 """A far-off exit, such as 9999-12-31, that stands for a follow-up which has not ended."""
 
-from functools import partial
-
+from sqlgcomp.cohort.cleaning_log import PeopleMessage
 from sqlgcomp.cohort.placeholders import find_placeholders
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.errors import people
@@ -14,20 +13,20 @@ _A_LIFE, _A_GENERATION = 125 * 365, 40 * 365
 _NEARER = ("2079-06-06", "2099-01-01", "2099-12-31", "2100-01-01", "2100-12-31")
 
 
-def settle_open_ends(table: Table, study: Study, entry: Expr, end: Expr) -> Expr:
-    """Cut them at the last reported time, or else note a fault. Returns who has that fault."""
-    if study.estimator.horizon:
-        return FALSE
+def find_open_ends(table: Table, study: Study, entry: Expr, end: Expr) -> dict[Expr, PeopleMessage]:
+    """The condition that marks open-ended follow-up, with its error. Empty if nobody has one."""
     is_open = _is_open(table, entry, end)
     written = sql("CAST({0} AS VARCHAR)", end) if end.kind is Kind.DATE else end
-    value = table.summarise({0: sql("max({0})", choose(is_open, written))})[0]
-    if value is None:
-        return FALSE
-    if study.estimator.times:
-        table.last_time = max(study.estimator.times)
-        return FALSE
-    table.cleaning_log.fault(table.relation, is_open, partial(_refusal, study, spelled(value)))
-    return is_open
+    value = table.aggregate(sql("max({0})", choose(is_open, written)))
+
+    def message(persons: int) -> str:
+        return (
+            f"`{study.data.follow_up or study.data.exit}` is a far-off placeholder, such as "
+            f"{spelled(value)}, for {people(persons)}. Set `data.observed_until` to when the data "
+            "end, or set `estimator.horizon` to a time that the data cover for all of them."
+        )
+
+    return {} if value is None else {is_open: message}
 
 
 def _is_open(table: Table, entry: Expr, end: Expr) -> Expr:
@@ -37,11 +36,3 @@ def _is_open(table: Table, entry: Expr, end: Expr) -> Expr:
     found = find_placeholders(table, [end]).get(end)
     value = found.value if found else 0
     return end.equals(value).is_true if value >= 999 and set(spelled(value)) == {"9"} else FALSE
-
-
-def _refusal(study: Study, value: str, found: int) -> str:
-    return (
-        f"`{study.data.follow_up or study.data.exit}` is a far-off placeholder, such as {value}, "
-        f"for {people(found)}. Set `data.observed_until` to when the data end, or set "
-        "`estimator.horizon` to a time that the data cover for all of them."
-    )

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 
-from sqlgcomp.cohort.names import modelled_columns, names_used
+from sqlgcomp.cohort.names import event_columns, intervened_columns, names_used
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import StudyError, located
 from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import PERIOD, TIME, Expr, Sql, column, first_of
+from sqlgcomp.language.tree import PERIOD, TIME, Expr, column, first_of
 from sqlgcomp.study import Study
 
 
@@ -29,13 +29,9 @@ def expand_wide(table: Table, study: Study) -> None:
         values[f"w{index}"] = first_of(parts)
         stacked[name] = column(f"w{index}", values[f"w{index}"].kind)
     periods = len(next(iter(lists.values())))
-    query = step(
-        "cohort/layouts/expand_wide",
-        values=[Sql("*"), values],
-        source=table.relation,
-        periods=periods,
-    )
-    table.relation = query.relation
+    table.relation = step(
+        "cohort/layouts/expand_wide", values=values, source=table.relation, periods=periods
+    ).relation
     used = names_used(study)
     scope.columns = stacked | {
         name: tree
@@ -48,14 +44,12 @@ def expand_wide(table: Table, study: Study) -> None:
 
 
 def _refuse_undated_events(scope: Scope, study: Study, changing: set[Expr], periods: int) -> None:
-    """One column would put every event in the first period."""
-    for place, name, section in modelled_columns(study):
-        if not name or place.startswith("variables"):
-            continue
+    """An event with one column for all periods would always fall in the first period."""
+    for place, name in event_columns(study).items():
         with located(f"[{place}]"):
             if changing.intersection(scope.column(name).columns):
                 continue
-        if section is not study.outcome or not study.outcome.at_the_end:
+        if place != "outcome" or not study.outcome.at_the_end:
             at_the_end = ' If it is read once, at the end, set `type` to "binary" or "continuous".'
             raise StudyError(
                 f"The {place} column `{name}` has one value a person, which does not say in which "
@@ -71,10 +65,12 @@ def _refuse_undated_events(scope: Scope, study: Study, changing: set[Expr], peri
 
 
 def refuse_entries(scope: Scope, study: Study, trees: Iterable[Expr], time: int) -> None:
-    """Named on its own, an entry of a list keeps its observed value, in every period."""
+    """Refuse expressions that name one period's column, such as `A2`, before it is known.
+
+    Under that name it keeps its observed value in every period, whatever a rule sets.
+    """
     lists = study.data.columns or {}
-    ruled = [name for rules in study.interventions.values() for name in rules]
-    events = [x for place, x, _ in modelled_columns(study) if x and "." not in place]
+    ruled, events = intervened_columns(study), event_columns(study).values()
     # Only ICE predicts on observed rows after the first.
     known = time if study.estimator.method == "ice" else 1
     for read in scope.labels({x for tree in trees for x in tree.columns}):

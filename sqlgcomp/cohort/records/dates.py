@@ -2,7 +2,7 @@
 
 from graphlib import CycleError, TopologicalSorter
 
-from sqlgcomp.cohort.records.reading import Chosen, warn_of_no_match
+from sqlgcomp.cohort.records.reading import RecordSet
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.steps import step
@@ -13,12 +13,12 @@ from sqlgcomp.study import Study
 _DATES = {"first_date": sql("min(day)"), "last_date": sql("max(last_day)")}
 
 
-def add_dates(table: Table, study: Study, records: list[Chosen]) -> None:
+def add_dates(table: Table, study: Study, records: list[RecordSet]) -> None:
     """Give a table of one row a person a column for each date, in the order that `after` needs."""
     scope = table.scope
     dates = {column(f"date_{i}", x.kind): x for i, x in enumerate(records) if x.section.is_date}
-    scope.columns |= {chosen.name: date for date, chosen in dates.items()}
-    afters = {date: chosen.after(scope, study) for date, chosen in dates.items()}
+    scope.columns |= {own.name: date for date, own in dates.items()}
+    afters = {date: own.after(scope, study) for date, own in dates.items()}
     needs = {date: after.columns if after else [] for date, after in afters.items()}
     try:
         order = [date for date in TopologicalSorter(needs).static_order() if date in dates]
@@ -29,15 +29,15 @@ def add_dates(table: Table, study: Study, records: list[Chosen]) -> None:
             "entry cannot look only from entry on."
         ) from None
     for date in order:
-        chosen = dates[date]
+        own = dates[date]
         table.replace(
             step(
                 "cohort/records/record_dates",
                 people=table.relation,
-                records=chosen.of(table.relation, {"person": PERSON}, afters[date]),
-                summary={date.value: _DATES[chosen.section.summary]},
+                records=own.joined_to(table.relation, {"person": PERSON}, afters[date]),
+                summary={date.value: _DATES[own.section.summary]},
             )
         )
     for date, found in table.summarise({date: count(~date.is_missing) for date in dates}).items():
         if not found:
-            warn_of_no_match(table, dates[date])
+            table.warn(dates[date].no_match)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from sqlgcomp.cohort.queries import select
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.database import Database
@@ -11,13 +12,13 @@ from sqlgcomp.errors import DataError, listed, located
 from sqlgcomp.io.columns import as_code, require
 from sqlgcomp.io.sources import Source, open_source
 from sqlgcomp.language.binding import find_name
-from sqlgcomp.language.tree import TRUE, Expr, Kind, Sql, choose, literal, sql, test
+from sqlgcomp.language.tree import Expr, Kind, Sql, choose, literal, sql, test
 from sqlgcomp.study.records import Codes
 from sqlgcomp.study.source import Sourced
 
 
 class Side(NamedTuple):
-    """A value of a relation."""
+    """One side of a match: an expression, and the relation that it reads."""
 
     database: Database
     relation: Sql
@@ -26,14 +27,11 @@ class Side(NamedTuple):
 
     @property
     def type(self) -> str:
-        query = step(
-            "engine/select", values={"x": self.tree}, relation=self.relation, condition=TRUE
-        )
-        return self.database.types(query)["x"]
+        return self.database.types(select(self.relation, {"x": self.tree}))["x"]
 
 
 def comparable(sides: Sequence[Side]) -> list[Expr]:
-    """The values in one type. A file of numbers has lost any leading zeros."""
+    """Cast both sides to one type. Text gives way to numbers, which have lost leading zeros."""
     types, trees = [side.type for side in sides], [side.tree for side in sides]
     if any(side.caseless for side in sides) and set(types) == {"VARCHAR"}:
         return [sql("lower({0})", tree, kind=Kind.TEXT) for tree in trees]
@@ -54,7 +52,7 @@ def comparable(sides: Sequence[Side]) -> list[Expr]:
 
 
 def comparable_ids(sides: Sequence[Side]) -> list[Expr]:
-    """The same for ids. A text file that went through a spreadsheet has lost its zeros too."""
+    """Like `comparable`, but also matches text ids that lost their zeros in a spreadsheet."""
     trees = comparable(sides)
     if sides[0]._replace(tree=trees[0]).type != "VARCHAR":
         return trees
@@ -98,8 +96,7 @@ def has_code(table: Table, records: Source, codes: Codes) -> Expr:
             )
     table.cleaning_log.sources.append(file)
     only = name or next(iter(file.types))
-    code = as_code(file, only)
-    listing = step("engine/select", values={"code": code}, relation=file.relation, condition=TRUE)
+    listing = select(file.relation, {"code": as_code(file, only)})
     if name is None and file.is_text:
         # A list may have no header, and then its first line is a code.
         listing = step("cohort/records/code_list", codes=listing, first_line=literal(only.strip()))
@@ -114,9 +111,7 @@ def has_code(table: Table, records: Source, codes: Codes) -> Expr:
 
 
 def _refuse_merged_codes(written: Side, as_number: Expr, is_listed: Expr, codes: Codes) -> None:
-    rows = step(
-        "engine/select", values=Sql("*"), relation=written.relation, condition=is_listed
-    ).relation
+    rows = select(written.relation, where=is_listed).relation
     counts = {tree: sql("count(DISTINCT {0})", tree) for tree in (written.tree, as_number)}
     found = summarise(written.database, rows, counts)
     if found[as_number] < found[written.tree]:

@@ -1,10 +1,9 @@
-"""A rule sets one column, and leaves any other summary of the same records as it was observed."""
+"""Warn when a rule sets one summary of some records, and a model reads another of the same."""
 
 from collections.abc import Iterable, Iterator
 
-from sqlgcomp.cohort.names import formulas_of, modelled_columns
+from sqlgcomp.cohort.names import factors_of, modelled_columns
 from sqlgcomp.language.binding import find_name
-from sqlgcomp.language.formulas import read_formula
 from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import NULL, Expr
 from sqlgcomp.study import Records, Study
@@ -18,12 +17,7 @@ def overlap_warnings(study: Study) -> Iterator[str]:
             own = _summaries(study, [Expr("name", value=target)], ())
             treated = [_selection(study.records[name]) for name in own]
             for _, _, section in modelled_columns(study):
-                factors = [
-                    factor.syntax
-                    for formula in formulas_of(section)
-                    for term in read_formula(formula, study.terms, lambda factor: True)
-                    for factor in term
-                ]
+                factors = [factor.syntax for factor in factors_of(study, section)]
                 for name in _summaries(study, factors, rules):
                     if _selection(study.records[name]) in treated:
                         yield (

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
-from sqlgcomp.cohort.layouts.calendar import NO_DATE, moment, moment_syntax
-from sqlgcomp.cohort.names import compared_with_text, names_in, names_of_categories
+from sqlgcomp.cohort.layouts.calendar import NO_DATE, moment_syntax, row_value
+from sqlgcomp.cohort.names import compared_with_text, names_in
+from sqlgcomp.cohort.queries import select
 from sqlgcomp.cohort.records.matching import Side, comparable_ids, has_code
 from sqlgcomp.cohort.records.scales import extended
 from sqlgcomp.cohort.table import Table
@@ -40,12 +42,12 @@ OWNER = column("owner", Kind.TEXT)
 """The column of `data.person`."""
 _IS_A_DAY = "({0} BETWEEN DATE '0001-01-01' AND DATE '9999-12-31')"
 _KEY, _DAY, _END = column("key"), column("day"), column("end_day")
-_NO_MOMENT = {Kind.DATE: NO_DATE, Kind.NUMBER: sql("CAST(NULL AS DOUBLE)")}
+_NO_TIME = {Kind.DATE: NO_DATE, Kind.NUMBER: sql("CAST(NULL AS DOUBLE)")}
 
 
 @dataclass(frozen=True)
-class Chosen:
-    """A section's records, as rows of `key, day, last_day, value`."""
+class RecordSet:
+    """The records that a [records] section selects, as rows of `key, day, last_day, value`."""
 
     name: str
     section: Records
@@ -54,13 +56,23 @@ class Chosen:
     """The value of a person's row that `key` matches."""
     value: Expr
     meaning: Meaning
-    """That of `value`."""
+    """What the source says of `value`, such as the order of its levels."""
     kind: Kind
-    """Whether they are placed by dates or by numbers."""
+    """Whether the records are placed by dates or by numbers."""
 
     @property
     def days(self) -> tuple[Expr, Expr]:
         return column("day", self.kind), column("last_day", self.kind)
+
+    @property
+    def no_match(self) -> str:
+        return (
+            f"[records.{self.name}] finds no record for anyone. Check its `id`, `where`, `codes` "
+            "and dates."
+        )
+
+    def where(self, rows: Expr) -> Self:
+        return replace(self, relation=select(self.relation, where=rows).relation)
 
     def require_the_scale_of(self, entry: Expr) -> None:
         if self.kind is Kind.NUMBER and entry.kind is Kind.DATE:
@@ -71,13 +83,13 @@ class Chosen:
                 "into one: \"DATE '1960-01-01' + days\". Or place the records by numbers too."
             )
 
-    def of(self, persons: Sql, values: dict[str, Expr], after: Expr | None = None) -> Sql:
-        """Each record beside `values` of its person."""
+    def joined_to(self, persons: Sql, values: dict[str, Expr], after: Expr | None = None) -> Sql:
+        """Each record from `after` on, with `values` from its person's row."""
         return step(
-            "cohort/records/own_records",
+            "cohort/records/join_people",
             records=self.relation,
             people=persons,
-            values=values | {"key": self.owner, "earliest": after or _NO_MOMENT[self.kind]},
+            values=values | {"key": self.owner, "earliest": after or _NO_TIME[self.kind]},
             condition=test("last_day >= earliest") if after else TRUE,
         ).relation
 
@@ -93,16 +105,17 @@ class Chosen:
 
         with located(f"`records.{self.name}.after`"):
             syntax = moment_syntax(known, self.section.after).rewrite(change)
-            return convert(moment(scope, syntax), self.kind)
+            return convert(row_value(scope, syntax), self.kind)
 
 
-def read_records(table: Table, study: Study) -> list[Chosen]:
+def read_records(table: Table, study: Study) -> list[RecordSet]:
+    """The records of every [records] section. Sections that share a file open it once."""
     files: dict[Sourced, dict[str, Records]] = {}
     for name, section in study.records.items():
         reading = {key: getattr(section, key) for key in Sourced.model_fields}
         reading["id"] = section.id or study.data.person or study.data.id
         files.setdefault(Sourced(**reading), {})[name] = section
-    chosen, problems = {}, Problems()
+    records, problems = {}, Problems()
     for file, sections in files.items():
         with problems.noting():
             with located(f"[records.{next(iter(sections))}]"):
@@ -123,9 +136,9 @@ def read_records(table: Table, study: Study) -> list[Chosen]:
             )
             for name in sections:
                 with problems.noting(), located(f"[records.{name}]"):
-                    chosen[name] = _choose(table, study, name, source, typed, keys)
+                    records[name] = _select_records(table, study, name, source, typed, keys)
     problems.refuse()
-    return [chosen[name] for name in study.records]
+    return [records[name] for name in study.records]
 
 
 def _is_caseless(source: Source, name: str) -> bool:
@@ -137,7 +150,7 @@ def _typed(source: Source, texts: list[str | None], codes: Sequence[str | None])
 
 
 def _untype_blanks(source: Source, typed: Typed) -> None:
-    """A column of text that is blank in every row, as in an empty file, is read as numbers."""
+    """Remove the type of columns that are blank in every row, which would pass for numbers."""
     counts = {
         name: count(~x.is_missing) for name, x in typed.columns.items() if x.kind is Kind.NUMBER
     }
@@ -152,30 +165,30 @@ def _columns(source: Source, texts: Sequence[str | None]) -> list[str]:
 
 def _scope(source: Source, typed: Typed) -> Scope:
     stray = {typed.columns[name]: error for name, error in typed.stray_text.items()}
-    scope = Scope(lambda tree: NULL, "zero", list(source.types), typed.columns, stray_text=stray)
-    return replace(scope, meanings=typed.meanings)
+    names = list(source.types)
+    return Scope(
+        lambda _: NULL, "zero", names, typed.columns, stray_text=stray, meanings=typed.meanings
+    )
 
 
-def _choose(
+def _select_records(
     table: Table, study: Study, name: str, source: Source, typed: Typed, keys: list[Expr]
-) -> Chosen:
+) -> RecordSet:
     section = study.records[name]
     database, scope, wanted = source.database, _scope(source, typed), TRUE
     if section.where:
         with located("`where`"):
-            wanted = convert(moment(scope, parse(section.where)), Kind.CONDITION)
+            wanted = convert(row_value(scope, parse(section.where)), Kind.CONDITION)
     if section.codes:
         wanted &= has_code(table, source, section.codes)
-    rows = step(
-        "engine/select", values=Sql("*"), relation=source.relation, condition=wanted
-    ).relation
+    rows = select(source.relation, where=wanted).relation
     day = _date(database, scope, rows, "date", section.date, _kind_of_entry(table, study))
     end = _date(database, scope, rows, "end", section.end, day.kind) if section.end else day
     if end.kind is not day.kind:
         raise DataError(
             f"`date` is {day.kind.value} and `end` is {end.kind.value}. Make them alike."
         )
-    value, meaning = _value(source.where(wanted), study, name)
+    value, meaning = _value(source.where(wanted), section, name, table.categories)
     last_day = end
     if section.end and end.kind is Kind.DATE:
         last_day = sql("least({0}, DATE '9999-12-31')", end, kind=Kind.DATE)
@@ -186,44 +199,44 @@ def _choose(
         "last_day": extended(last_day, section, study),
         "value": value,
     }
-    query = step("engine/select", values=values, relation=rows, condition=TRUE)
-    relation = table.database.receive(database, query)
+    relation = table.database.receive(database, select(rows, values))
     stored = column("value", value.kind)
-    return _usable(table, Chosen(name, section, relation, keys[1], stored, meaning, day.kind))
+    return _usable(table, RecordSet(name, section, relation, keys[1], stored, meaning, day.kind))
 
 
-def _value(source: Source, study: Study, name: str) -> tuple[Expr, Meaning]:
-    """Typed in the chosen rows alone: a column may hold numbers for one test, words for another."""
-    section = study.records[name]
+def _value(
+    source: Source, section: Records, name: str, categories: list[str]
+) -> tuple[Expr, Meaning]:
+    """Type the value in the selected rows: it may be numbers for one test, words for another."""
     if not section.value or not section.reads_values:
         return NULL, PLAIN
-    is_label = section.summary == "last" and find_name(name, names_of_categories(study))
+    is_label = section.summary == "last" and find_name(name, categories)
     codes = [section.value] if is_label else compared_with_text([section.value])
     scope = _scope(source, _typed(source, [section.value], codes))
     with located("`value`"):
         syntax = moment_syntax(scope.columns, section.value)
         if section.summary != "last":
-            return convert(moment(scope, syntax), Kind.NUMBER), PLAIN
+            return convert(row_value(scope, syntax), Kind.NUMBER), PLAIN
         meaning = scope.meaning(syntax)
-        return moment(scope, syntax, Use.CATEGORY if meaning.as_number else Use.VALUE), meaning
+        return row_value(scope, syntax, Use.CATEGORY if meaning.as_number else Use.VALUE), meaning
 
 
 def _kind_of_entry(table: Table, study: Study) -> Kind:
-    """An entry that cannot be bound yet comes from records."""
+    """Whether time zero is a number or a date. One that will come from records is a date."""
     with suppress(StudyError):
-        if moment(table.scope, study.data.entry or "0").kind is Kind.NUMBER:
+        if row_value(table.scope, study.data.entry or "0").kind is Kind.NUMBER:
             return Kind.NUMBER
     return Kind.DATE
 
 
 def _date(database: Database, scope: Scope, rows: Sql, key: str, text: str, usual: Kind) -> Expr:
     with located(f"`{key}`"):
-        tree = moment(scope, text)
+        tree = row_value(scope, text)
         if tree.kind is usual or tree.kind is Kind.DATE:
             return tree
         # A column that is blank in every row has no kind of its own.
         if not summarise(database, rows, {0: count(~tree.is_missing)})[0]:
-            return _NO_MOMENT[usual]
+            return _NO_TIME[usual]
         if tree.kind is not Kind.NUMBER:
             raise DataError(_not_a_date(text, tree.kind))
         return tree
@@ -236,48 +249,34 @@ def _not_a_date(text: str, kind: Kind) -> str:
     )
 
 
-def _usable(table: Table, chosen: Chosen) -> Chosen:
+def _usable(table: Table, records: RecordSet) -> RecordSet:
     """Count and leave out the records that cannot be placed or have nothing to summarise."""
-    section = chosen.section
-    undated = ~test(_IS_A_DAY, _DAY).is_true if chosen.kind is Kind.DATE else _DAY.is_undefined
+    section = records.section
+    undated = ~test(_IS_A_DAY, _DAY).is_true if records.kind is Kind.DATE else _DAY.is_undefined
     blanks = {"an id": _KEY.is_missing, "a date": undated}
     if section.reads_values:
-        blanks["a value"] = chosen.value.is_undefined
+        blanks["a value"] = records.value.is_undefined
     blank = any_of(list(blanks.values()))
     broken = ~blank & ~(_END >= _DAY).is_true if section.end else FALSE
     counts = {tree: count(tree) for tree in (TRUE, broken, *blanks.values())}
-    found = summarise(table.database, chosen.relation, counts)
+    found = summarise(table.database, records.relation, counts)
     if lacking := [
         f"{found[tree]:,} without {what}" for what, tree in blanks.items() if found[tree]
     ]:
-        table.database.monitor.warn(
-            f"Left out of the {counted(found[TRUE], 'record')} of [records.{chosen.name}]: "
+        table.warn(
+            f"Left out of the {counted(found[TRUE], 'record')} of [records.{records.name}]: "
             f"{', '.join(lacking)}."
         )
-
-    def where(condition: Expr) -> Chosen:
-        query = step(
-            "engine/select", values=Sql("*"), relation=chosen.relation, condition=condition
-        )
-        return replace(chosen, relation=query.relation)
-
     if found[broken]:
-        owned = where(broken).of(table.relation, {"person": PERSON})
-        table.cleaning_log.fault(owned, TRUE, partial(_ends_badly, chosen))
-    return where(~blank & ~broken) if lacking or found[broken] else chosen
+        owned = records.where(broken).joined_to(table.relation, {"person": PERSON})
+        table.cleaning_log.fault(owned, TRUE, partial(_ends_badly, records))
+    return records.where(~blank & ~broken) if lacking or found[broken] else records
 
 
-def _ends_badly(chosen: Chosen, found: int) -> str:
-    date, end = chosen.section.date, chosen.section.end
+def _ends_badly(records: RecordSet, found: int) -> str:
+    date, end = records.section.date, records.section.end
     return (
-        f"In [records.{chosen.name}]: `{end}` is missing, or comes before `{date}`, in records of "
+        f"In [records.{records.name}]: `{end}` is missing, or comes before `{date}`, in records of "
         f'{people(found)}. Say how long those last, as in end = "greatest({end}, {date})" for one '
         "day, or leave them out with `where`."
-    )
-
-
-def warn_of_no_match(table: Table, chosen: Chosen) -> None:
-    table.database.monitor.warn(
-        f"[records.{chosen.name}] finds no record for anyone. Check its `id`, `where`, `codes` "
-        "and dates."
     )

@@ -1,4 +1,4 @@
--- Where eligible people's periods first repeat, and where they first skip.
+-- The first period that is repeated, and the first that is skipped, among eligible people.
 -- One row: the whole cohort.
 SELECT min(time) FILTER (WHERE time = before), min(before + 1) FILTER (WHERE time > before + 1)
 FROM (

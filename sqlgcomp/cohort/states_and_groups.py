@@ -1,0 +1,96 @@
+"""The levels that results are given for: a multistate outcome's states, and the groups of `by`."""
+
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.risk_sets import CENSORED, FOLLOWED, LEAVES, STAYS, terminal_states
+from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people
+from sqlgcomp.language.binding import Use
+from sqlgcomp.language.functions import call, convert
+from sqlgcomp.language.tree import (
+    TIME,
+    Expr,
+    Kind,
+    choose,
+    first_of,
+    integer,
+    literal,
+    number,
+    spelled,
+)
+
+MOST_STATES, MOST_GROUPS = 50, 200
+
+
+def find_states(cohort: Cohort) -> None:
+    """Set `cohort.states`, and the state in which each person starts."""
+    table, outcome, section = cohort.table, cohort.outcome, cohort.study.outcome
+    name = section.column
+    states = set(cohort.levels(name, outcome, FOLLOWED & ~CENSORED).get(0, []))
+    terminal = [state.value for state in terminal_states(cohort.study, outcome)]
+    if unseen := [spelled(state) for state in terminal if state not in states]:
+        raise DataError(
+            f"`outcome.terminal` names {listed(unseen)}, which `{name}` never takes. Choose from "
+            f"{listed(cohort.public_name(outcome, state) for state in sorted(states))}."
+        )
+    if not states:
+        raise DataError(f"`{name}` is missing in every row of follow-up.")
+    initial, before = literal(min(states)), call("coalesce", outcome, min(states))
+    if section.initial:
+        with located("`outcome.initial`"):
+            given = table.add_one(_time_fixed(cohort, section.initial))
+            before = initial = convert(given, outcome.kind)
+    # The state before the first period is `initial`, else what a row of history says.
+    stored = table.add_one(choose(FOLLOWED, outcome, before))
+    table.rebind(outcome, stored)
+    table.scope.before_first_row[stored] = initial
+    starts = cohort.levels(name, cohort.state_before, TIME.equals(1))[0]
+    if absorbed := [spelled(state) for state in starts if state in terminal]:
+        raise DataError(
+            f"People start in the terminal state {listed(absorbed)}. Name the column of starting "
+            "states in `outcome.initial`, and exclude anyone whose state is terminal."
+        )
+    cohort.states = tuple(sorted(states | set(starts)))
+    if not 2 <= len(cohort.states) <= MOST_STATES:
+        raise DataError(
+            f"`{name}` takes {counted(len(cohort.states), 'value')}, and a multistate outcome has "
+            f"from 2 to {MOST_STATES} states."
+        )
+    _warn_of_absorbing_states(cohort)
+
+
+def _warn_of_absorbing_states(cohort: Cohort) -> None:
+    """An absorbing state that `outcome.terminal` omits would be taken for loss to follow-up."""
+    stayers = cohort.totals([cohort.outcome], [number(STAYS)], FOLLOWED & (STAYS | LEAVES))
+    if states := sorted(state for state, staying in stayers if not staying):
+        names = [cohort.public_name(cohort.outcome, state) for state in states]
+        cohort.table.warn(
+            f"Nobody has a row after reaching the state {listed(names)}, so those people count as "
+            "lost, and as free to move on. If nobody can leave it, add it to `outcome.terminal`."
+        )
+
+
+def find_groups(cohort: Cohort, name: str) -> None:
+    """Set `cohort.groups`, and the group of each person."""
+    value = cohort.grouping = _time_fixed(cohort, name, Use.CATEGORY)
+    cohort.groups = tuple(cohort.levels(name, value, TIME.equals(1))[0])
+    if len(cohort.groups) > MOST_GROUPS:
+        raise DataError(f"`{name}` has more than {MOST_GROUPS} levels. Group them in [derive].")
+    indices = [(value.equals(level), integer(i)) for i, level in enumerate(cohort.groups)]
+    cohort.group = cohort.table.add_one(first_of(indices))
+
+
+def _time_fixed(cohort: Cohort, text: str, use: Use = Use.VALUE) -> Expr:
+    """Bind a key whose value must be known for everyone, and constant within a person."""
+    value = cohort.table.value(text, use)
+    if value.kind not in (Kind.NUMBER, Kind.TEXT):
+        raise StudyError(f"`{text}` is {value.kind.value}. Make it a number or text in [derive].")
+    if changing := cohort.table.varying([value]):
+        raise DataError(
+            f"`{text}` changes over time in {people(changing[value])}. For its first value, write "
+            f"baseline({text})."
+        )
+
+    def message(rows: int, _: int) -> str:
+        return f"`{text}` is missing in {counted(rows, 'row')}. Fill it in."
+
+    cohort.table.refuse([(value.is_missing & FOLLOWED, message)])
+    return value
