@@ -9,10 +9,10 @@ SELECT
   min(time) AS first_time,
   max(time) AS last_time,
   max(CASE WHEN NOT $padding THEN time END) AS last_filled,
-  min(CASE WHEN $event THEN time END) AS event_time,
+  min(CASE WHEN $event THEN time END) AS outcome_time,
   min(CASE WHEN $competes THEN time END) AS competing_time,
   min(CASE WHEN $censored THEN time END) AS censoring_time,
-  least(event_time, competing_time, censoring_time) AS end_time,
+  least(outcome_time, competing_time, censoring_time) AS end_time,
   bool_or($lost) AS lost,
   $per_person
 FROM $periods

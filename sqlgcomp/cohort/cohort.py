@@ -73,7 +73,7 @@ class Cohort:
     """The case-control sample, if one was drawn."""
     packed_weights: Sql | None = None
     """The bootstrap weights, on an engine that spreads its rows over machines."""
-    _changes: dict[Expr, bool] = field(default_factory=dict)
+    _varies: dict[Expr, bool] = field(default_factory=dict)
     _common: dict[Expr, set[Level]] = field(default_factory=dict)
     _aliases: dict[Expr, dict[Level, str]] = field(default_factory=dict)
     _sampled: tuple[Sql, Sql] | None = None
@@ -118,15 +118,14 @@ class Cohort:
     def constant(self, columns: Iterable[Expr]) -> set[Expr]:
         """The columns that never change during a person's follow-up."""
         table, wanted = self.table, set(columns) - {PERIOD, TIME}
-        expanded = self.study.data.layout == "persons"
-        for tree in wanted - self._changes.keys():
-            if expanded and tree not in table.added:
-                self._changes[tree] = False
+        if self.study.data.layout == "persons":
+            # What was read from a person's one row cannot change.
+            self._varies |= dict.fromkeys(wanted - table.added, False)
         for preview in (True, False) if table.size > GLANCE else (False,):
-            unsure = sorted(wanted - self._changes.keys(), key=lambda tree: tree.value)
+            unsure = sorted(wanted - self._varies.keys(), key=lambda tree: tree.value)
             varying = table.varying(unsure, FOLLOWED, blanks=True, preview=preview)
-            self._changes |= {tree: tree in varying for tree in (varying if preview else unsure)}
-        return {tree for tree in wanted if not self._changes[tree]}
+            self._varies |= {tree: tree in varying for tree in (varying if preview else unsure)}
+        return {tree for tree in wanted if not self._varies[tree]}
 
     @cached_property
     def units(self) -> int:

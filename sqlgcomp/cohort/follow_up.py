@@ -14,7 +14,7 @@ from sqlgcomp.cohort.table import GLANCE, Table
 from sqlgcomp.engine.aggregates import count, earliest, summarise
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import located, people
-from sqlgcomp.language.functions import call, convert
+from sqlgcomp.language.functions import convert
 from sqlgcomp.language.tree import (
     FALSE,
     NULL,
@@ -176,17 +176,16 @@ def person_faults(study: Study) -> dict[str, Expr]:
     # A wide table has a cell for every period, so what follows a person's end is not a row.
     goes_on = FALSE if study.data.layout == "wide" else _FILLED > _END
     after = {
-        role: goes_on & column(f"{time}_time").equals(_END)
-        for role, time in (("outcome", "event"), ("competing",) * 2, ("censoring",) * 2)
+        role: goes_on & column(f"{role}_time").equals(_END)
+        for role in ("outcome", "competing", "censoring")
     }
-    no_cluster = call("is not distinct from", CLUSTER, NULL) | test("cluster_varies")
     return {
         "duplicate": _RECORDS > _DISTINCT,
         "gap": _DISTINCT < _LAST - _FIRST + 1,
         "late": _FIRST > 1,
         "ended early": (_END < 1) & ~goes_on.is_true,
         "weight": _WEIGHT.is_undefined | (_WEIGHT < 0) | test("weight_varies"),
-        "cluster": no_cluster if study.cluster else FALSE,
+        "cluster": (CLUSTER.is_missing | test("cluster_varies")) if study.cluster else FALSE,
         **after,
     }
 

@@ -68,8 +68,8 @@ def _first_period_values(table: Table, study: Study) -> Iterator[tuple[str, Expr
     scope = replace(table.scope, _random={})
     keys = [*study.variables, *intervened_columns(study)]
     keys += filter(None, [study.data.weight, study.estimator.by])
-    for rule in (rule for rules in study.interventions.values() for rule in rules.values()):
-        keys += [part for part in parts_of(rule) if isinstance(part, str)]
+    for rules in study.interventions.values():
+        keys += [x for rule in rules.values() for x in parts_of(rule) if isinstance(x, str)]
     syntax = {}
     for key in keys:
         with suppress(SqlgcompError):

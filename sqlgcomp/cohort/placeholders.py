@@ -29,11 +29,9 @@ def find_placeholders(
     ends = _extremes(table, finite)
     rests = {}
     for tree, (lowest, highest) in ends.items():
-        x = finite[tree]
-        if highest - lowest > 1 and (lowest in _USUAL or highest in _USUAL):
-            rests[tree] = choose(~x.among(_USUAL), x)
-        elif highest - lowest > 1:
-            rests[tree] = choose((x > lowest) & (x < highest), x)
+        if highest - lowest > 1:
+            x, has_code = finite[tree], lowest in _USUAL or highest in _USUAL
+            rests[tree] = choose(~x.among(_USUAL) if has_code else (x > lowest) & (x < highest), x)
     return {
         tree: Placeholder(value, rest[value > rest[1]])
         for tree, rest in _extremes(table, rests).items()

@@ -1,4 +1,4 @@
-"""A plain SELECT, which most steps need somewhere."""
+"""The query that picks some values of some rows: sql/engine/select.sql."""
 
 from sqlgcomp.engine.steps import Fragment, Step, step
 from sqlgcomp.language.tree import TRUE, Expr, Sql

@@ -8,14 +8,14 @@ from sqlgcomp.errors import DataError, StudyError
 from sqlgcomp.language.binding import Scope, Use, find_name
 from sqlgcomp.language.functions import call, defined
 from sqlgcomp.language.parsing import parse
-from sqlgcomp.language.tree import Expr, Kind, literal, number, sql, test
+from sqlgcomp.language.tree import Expr, Kind, literal, number, sql
 from sqlgcomp.study.durations import Duration
 
 MOST_PERIODS, MOST_ROWS = 100_000, 2_000_000_000
 NO_DATE = sql("CAST(NULL AS DATE)", kind=Kind.DATE)
 # The margin keeps 0.3 / 0.1 at three whole periods.
 ROUNDING = 1e-9
-_MONTH = Duration(1, in_months=True)
+MONTH = Duration(1, in_months=True)
 
 
 def refuse_too_many_rows(rows: float, advice: str) -> None:
@@ -83,7 +83,7 @@ class Calendar:
         if not self.step.in_months:
             return call("-", point, self.entry) / self.step.count
         crossed = call("date_diff", "month", self.entry, point)
-        anniversary = shifted(self.entry, _MONTH, crossed)
+        anniversary = shifted(self.entry, MONTH, crossed)
         return (crossed + call("sign", call("-", point, anniversary)) * 0.5) / self.step.count
 
     def through(self, end: Expr) -> Expr:
@@ -98,28 +98,3 @@ class Calendar:
     def first_from(self, point: Expr) -> Expr:
         """The `time` of the first period that starts at or after a point."""
         return call("ceil", self.before(point) - ROUNDING) + 1
-
-    def first_day(self, time: Expr) -> Expr:
-        assert isinstance(self.step, Duration)
-        return shifted(self.entry, self.step, time - 1)
-
-    def before_window(self, time: Expr, window: Duration) -> Expr:
-        """The day before the window that ends on a period's first day.
-
-        Months are counted from entry, so that monthly windows meet as monthly periods do.
-        """
-        assert isinstance(self.step, Duration)
-        if self.step.in_months and window.in_months:
-            return shifted(self.entry, _MONTH, (time - 1) * self.step.count - window.count)
-        return shifted(self.first_day(time), window, -1)
-
-    def first_without(self, day: Expr, window: Duration) -> Expr:
-        """The `time` of the first period whose window opens after `day`."""
-        assert isinstance(self.step, Duration)
-        if self.step.in_months and window.in_months:
-            return call("ceil", self.before(day) + window.count / self.step.count - ROUNDING) + 1
-        later = shifted(day, window)
-        if window.in_months:
-            # A month before 28 February is 28 January, so 31 January drops out only on 1 March.
-            later = call("+", later, test("(day({0}) < day({1}))", later, day))
-        return self.first_from(later)

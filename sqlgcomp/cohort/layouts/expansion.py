@@ -27,7 +27,7 @@ CLUSTER = column("cluster", Kind.TEXT)
 def expand_to_person_periods(database: Database, source: Source, study: Study) -> Table:
     """Person-periods with the columns that the study reads. Nothing is checked across rows yet."""
     table = _read_columns(database, source, study)
-    ids = {str(study.data.id): PERSON} | ({study.data.person: OWNER} if study.data.person else {})
+    ids = {study.data.id: PERSON} | ({study.data.person: OWNER} if study.data.person else {})
     found = table.summarise({TRUE: count(TRUE)} | {x: count(x.is_missing) for x in ids.values()})
     table.size = found[TRUE]
     if not table.size:
@@ -54,15 +54,17 @@ def _read_columns(database: Database, source: Source, study: Study) -> Table:
         read += [require(source, entry, f"data.columns.{name}") for entry in entries]
     read += [found for name in names_used(study) if (found := find_name(name, source.types))]
     _refuse_clashes(source, study)
-    values = {"person": identifier(source, require(source, data.id, "data.id"))} if data.id else {}
-    if data.person:
-        values[OWNER.value] = identifier(source, require(source, data.person, "data.person"))
-    if study.cluster:
-        cluster = require(source, study.cluster, "inference.cluster")
-        values[CLUSTER.value] = identifier(source, cluster)
+    ids = [
+        (PERSON, data.id, "data.id"),
+        (OWNER, data.person, "data.person"),
+        (CLUSTER, study.cluster, "inference.cluster"),
+    ]
+    values = {
+        x.value: identifier(source, require(source, name, key)) for x, name, key in ids if name
+    }
     spans = names_in([data.follow_up, data.entry, data.exit, data.observed_until])
     categories = names_of_categories(study)
-    # The columns of one wide list share their levels.
+    # The columns of one list in [data.columns] are one variable.
     groups = (lists.get(find_name(name, lists) or "", [name]) for name in categories)
     codes = ([x for entry in group if (x := find_name(entry, source.types))] for group in groups)
     typed = type_columns(source, dict.fromkeys(read), codes, spans)

@@ -18,6 +18,7 @@ from sqlgcomp.study import Study
 
 
 def expand_intervals(table: Table, study: Study) -> None:
+    """Expand from the first spell's entry to the last one's exit, then add the spells' values."""
     data, scope = study.data, table.scope
     calendar = calendar_of(table, study)
     kind, events = calendar.entry.kind, _events(table, study)
@@ -25,14 +26,11 @@ def expand_intervals(table: Table, study: Study) -> None:
         name: column(f"final_event_{i}", events[name].kind) for i, name in enumerate(events)
     }
     if data.after_event == "drop":
-        terminal = [study.outcome] * (study.outcome.type == "survival") + [study.competing]
+        terminal = [study.outcome if study.outcome.type == "survival" else None, study.competing]
         ends = [events.get(find_name(x.column, events) or "", ZERO) for x in terminal if x]
         happened = any_of([tree.equals(1) for tree in ends if tree.kind is Kind.NUMBER])
         drop_after_events(table, happened, calendar.entry)
-    final = {
-        final_events[name].value: sql("last_value({0}) OVER spells", tree)
-        for name, tree in events.items()
-    }
+    final = {final_events[x].value: sql("last_value({0}) OVER spells", events[x]) for x in events}
     query = step(
         "cohort/layouts/order_spells",
         spells=table.relation,

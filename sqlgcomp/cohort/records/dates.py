@@ -30,13 +30,10 @@ def add_dates(table: Table, study: Study, records: list[RecordSet]) -> None:
         ) from None
     for date in order:
         own = dates[date]
+        rows = own.joined_to(table.relation, {"person": PERSON}, afters[date])
+        value = {date.value: _DATES[own.section.summary]}
         table.replace(
-            step(
-                "cohort/records/record_dates",
-                people=table.relation,
-                records=own.joined_to(table.relation, {"person": PERSON}, afters[date]),
-                summary={date.value: _DATES[own.section.summary]},
-            )
+            step("cohort/records/record_dates", people=table.relation, records=rows, summary=value)
         )
     for date, found in table.summarise({date: count(~date.is_missing) for date in dates}).items():
         if not found:

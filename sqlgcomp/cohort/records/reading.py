@@ -1,4 +1,4 @@
-"""Open each table of records, choose its rows, and match them to people."""
+"""Open each table of records, select its rows, and match them to people."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,7 +16,7 @@ from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, Problems, StudyError, counted, located, people
-from sqlgcomp.io.columns import Typed, identifier, require, type_columns
+from sqlgcomp.io.columns import identifier, require, type_columns
 from sqlgcomp.io.sources import Source, open_source
 from sqlgcomp.language.binding import Scope, Use, find_name
 from sqlgcomp.language.functions import convert
@@ -94,7 +94,7 @@ class RecordSet:
         ).relation
 
     def after(self, scope: Scope, study: Study) -> Expr | None:
-        """The date from which a person's records count. In it, `entry` is time zero."""
+        """The date from which a person's records count. `entry` in that key means time zero."""
         if self.section.after is None:
             return None
         known = [*scope.columns, *scope.derived]
@@ -120,62 +120,52 @@ def read_records(table: Table, study: Study) -> list[RecordSet]:
         with problems.noting():
             with located(f"[records.{next(iter(sections))}]"):
                 source = open_source(table.database, file)
-                key = identifier(source, require(source, str(file.id), "id"))
+                id_name = require(source, str(file.id), "id")
+                key = identifier(source, id_name)
                 texts = [text for x in sections.values() for text in (x.date, x.end, x.where)]
                 source.ask(_columns(source, [x.value for x in sections.values()]))
                 source.ask(_columns(source, [x.codes.column for x in sections.values() if x.codes]))
-                typed = _typed(source, texts, compared_with_text(texts))
-                _untype_blanks(source, typed)
+                scope = _scope(source, texts, compared_with_text(texts))
+                _untype_blanks(source, scope.columns)
             table.cleaning_log.sources.append(source)
-            owner = OWNER if study.data.person else PERSON
-            keys = comparable_ids(
-                [
-                    Side(source.database, source.relation, key, _is_caseless(source, str(file.id))),
-                    Side(table.database, table.relation, owner),
-                ]
+            record_id = Side(
+                source.database, source.relation, key, source.meanings[id_name].caseless
             )
+            person_id = Side(table.database, table.relation, OWNER if study.data.person else PERSON)
+            keys = comparable_ids([record_id, person_id])
             for name in sections:
                 with problems.noting(), located(f"[records.{name}]"):
-                    records[name] = _select_records(table, study, name, source, typed, keys)
+                    records[name] = _select_records(table, study, name, source, scope, keys)
     problems.refuse()
     return [records[name] for name in study.records]
 
 
-def _is_caseless(source: Source, name: str) -> bool:
-    return source.meanings[require(source, name, "id")].caseless
+def _scope(source: Source, keys: Sequence[str | None], codes: Sequence[str | None]) -> Scope:
+    """Type the columns that some keys read. Those that `codes` read keep their spelling."""
+    typed = type_columns(source, _columns(source, keys), [[x] for x in _columns(source, codes)])
+    scope = Scope(
+        lambda _: NULL, "zero", list(source.types), typed.columns, meanings=typed.meanings
+    )
+    scope.stray_text = {typed.columns[name]: error for name, error in typed.stray_text.items()}
+    return scope
 
 
-def _typed(source: Source, texts: list[str | None], codes: Sequence[str | None]) -> Typed:
-    return type_columns(source, _columns(source, texts), [[x] for x in _columns(source, codes)])
-
-
-def _untype_blanks(source: Source, typed: Typed) -> None:
+def _untype_blanks(source: Source, columns: dict[str, Expr]) -> None:
     """Remove the type of columns that are blank in every row, which would pass for numbers."""
-    counts = {
-        name: count(~x.is_missing) for name, x in typed.columns.items() if x.kind is Kind.NUMBER
-    }
+    counts = {name: count(~x.is_missing) for name, x in columns.items() if x.kind is Kind.NUMBER}
     filled = summarise(source.database, source.relation, counts)
-    typed.columns |= {name: NULL for name, rows in filled.items() if not rows}
+    columns |= {name: NULL for name, rows in filled.items() if not rows}
 
 
-def _columns(source: Source, texts: Sequence[str | None]) -> list[str]:
-    names = (find_name(name, source.types) for name in names_in(texts))
+def _columns(source: Source, keys: Sequence[str | None]) -> list[str]:
+    names = (find_name(name, source.types) for name in names_in(keys))
     return list(dict.fromkeys(filter(None, names)))
 
 
-def _scope(source: Source, typed: Typed) -> Scope:
-    stray = {typed.columns[name]: error for name, error in typed.stray_text.items()}
-    names = list(source.types)
-    return Scope(
-        lambda _: NULL, "zero", names, typed.columns, stray_text=stray, meanings=typed.meanings
-    )
-
-
 def _select_records(
-    table: Table, study: Study, name: str, source: Source, typed: Typed, keys: list[Expr]
+    table: Table, study: Study, name: str, source: Source, scope: Scope, keys: list[Expr]
 ) -> RecordSet:
-    section = study.records[name]
-    database, scope, wanted = source.database, _scope(source, typed), TRUE
+    section, database, wanted = study.records[name], source.database, TRUE
     if section.where:
         with located("`where`"):
             wanted = convert(row_value(scope, parse(section.where)), Kind.CONDITION)
@@ -212,7 +202,7 @@ def _value(
         return NULL, PLAIN
     is_label = section.summary == "last" and find_name(name, categories)
     codes = [section.value] if is_label else compared_with_text([section.value])
-    scope = _scope(source, _typed(source, [section.value], codes))
+    scope = _scope(source, [section.value], codes)
     with located("`value`"):
         syntax = moment_syntax(scope.columns, section.value)
         if section.summary != "last":
@@ -230,6 +220,7 @@ def _kind_of_entry(table: Table, study: Study) -> Kind:
 
 
 def _date(database: Database, scope: Scope, rows: Sql, key: str, text: str, usual: Kind) -> Expr:
+    """Bind a record's `date` or `end`. `usual` is the kind that is expected."""
     with located(f"`{key}`"):
         tree = row_value(scope, text)
         if tree.kind is usual or tree.kind is Kind.DATE:

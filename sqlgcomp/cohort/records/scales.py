@@ -5,10 +5,10 @@ A window holds the points after it opens, up to and including where it closes.
 
 from dataclasses import dataclass
 
-from sqlgcomp.cohort.layouts.calendar import Calendar, day_number, shifted
+from sqlgcomp.cohort.layouts.calendar import MONTH, ROUNDING, Calendar, day_number, shifted
 from sqlgcomp.errors import StudyError
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import TIME, Expr, Kind, sql
+from sqlgcomp.language.tree import TIME, Expr, Kind, sql, test
 from sqlgcomp.study import Records, Study
 from sqlgcomp.study.durations import Duration
 
@@ -42,6 +42,7 @@ def extended(day: Expr, section: Records, study: Study) -> Expr:
 @dataclass(frozen=True)
 class _Days:
     calendar: Calendar
+    step: Duration
     window: Duration
     sees_first_day: bool
 
@@ -54,10 +55,14 @@ class _Days:
         return day_number(point)
 
     def closes(self, time: Expr) -> Expr:
-        return self.calendar.first_day(time)
+        return shifted(self.calendar.entry, self.step, time - 1)
 
     def opens(self, time: Expr) -> Expr:
-        return self.calendar.before_window(time, self.window)
+        """Months are counted from entry, so that monthly windows meet as monthly periods do."""
+        if self.step.in_months and self.window.in_months:
+            months = (time - 1) * self.step.count - self.window.count
+            return shifted(self.calendar.entry, MONTH, months)
+        return shifted(self.closes(time), self.window, -1)
 
     def enters(self, point: Expr) -> Expr:
         """The `time` of the first period whose window closes on or after a point."""
@@ -65,7 +70,16 @@ class _Days:
 
     def leaves(self, point: Expr) -> Expr:
         """The `time` of the first period whose window opens on or after a point."""
-        return self.calendar.first_without(point, self.window)
+        step, window = self.step, self.window
+        if step.in_months and window.in_months:
+            return (
+                call("ceil", self.calendar.before(point) + window.count / step.count - ROUNDING) + 1
+            )
+        later = shifted(point, window)
+        if window.in_months:
+            # A month before 28 February is 28 January, so 31 January drops out only on 1 March.
+            later = call("+", later, test("(day({0}) < day({1}))", later, point))
+        return self.enters(later)
 
     def first_covered(self, day: Expr) -> Expr:
         """The position of the first step of a spell."""
@@ -127,12 +141,12 @@ Scale = _Days | _Numbers
 
 
 def scale_of(section: Records, calendar: Calendar, study: Study) -> Scale:
-    window = section.look_back
-    if calendar.entry.kind is Kind.DATE:
-        return _Days(calendar, _as_duration(window, "window"), section.include_first_day)
-    step = calendar.step.count if isinstance(calendar.step, Duration) else calendar.step
+    window, step = section.look_back, calendar.step
+    if isinstance(step, Duration) and calendar.entry.kind is Kind.DATE:
+        return _Days(calendar, step, _as_duration(window, "window"), section.include_first_day)
+    length = step.count if isinstance(step, Duration) else step
     width = _as_number(window, "window", study)
-    return _Numbers(calendar.entry, step, width, section.include_first_day)
+    return _Numbers(calendar.entry, length, width, section.include_first_day)
 
 
 def _at_least(value: Expr, least: int) -> Expr:

@@ -65,25 +65,25 @@ def add_summaries(
     """Expand a table of one row a person to `size` periods, with a column for each summary."""
     database, first_time = table.database, 1 - study.data.history
     afters = [x.after(table.scope, study) for x in records]
-    fills = [_fill(x) for x in records]
     numbered = Sql("*, CAST(row_number() OVER (ORDER BY person) AS INTEGER) AS number")
     people = table.store("entrants", select(table.relation, numbered), table.size)
     grid = step("cohort/layouts/expand_persons", people=people, first_time=first_time).relation
     table.relation, table.size = grid, size
-    for index, (own, after, fill) in enumerate(zip(records, afters, fills, strict=True)):
+    for index, (own, after) in enumerate(zip(records, afters, strict=True)):
         with located(f"[records.{own.name}]"):
             own.require_the_scale_of(calendar.entry)
             scale = scale_of(own.section, calendar, study)
         windows = _Windows(own, scale, first_time, grid, database.has_row_frames)
+        value = windows.finished()
         rows = windows.summary(own.joined_to(people, windows.person_values, after))
         found = table.store("summary", rows, size)
         if size and not summarise(database, found, {0: count(TRUE)})[0]:
             table.warn(own.no_match)
-        value = windows.finished(fill)
         result = column(f"record_{index}", value.kind)
         table.scope.columns[own.name] = result
         table.added.add(result)
-        table.scope.meanings |= {own.name: own.meaning} if own.meaning != PLAIN else {}
+        if own.meaning != PLAIN:
+            table.scope.meanings[own.name] = own.meaning
         # One join at a time, since each needs memory of its own until the query ends.
         joined = {result.value: value}
         table.replace(
@@ -128,6 +128,7 @@ class _Windows:
 
     @property
     def _in_reach(self) -> Expr:
+        """Whether a record lies in any of its person's windows."""
         day, last_day = map(self.scale.point, self.records.days)
         return (day <= _CLOSES) & (last_day > _OPENS if self.records.section.window else TRUE)
 
@@ -137,9 +138,9 @@ class _Windows:
 
     def summary(self, rows: Sql) -> Step:
         """Rows of `number, time, value`, where the window is not empty."""
-        section, window, scale = self.records.section, self.records.section.window, self.scale
+        section, scale = self.records.section, self.scale
         days = {"closes": scale.position(scale.closes(TIME))}
-        if window:
+        if section.window:
             days["opens"] = scale.position(scale.opens(TIME))
         windows = step("cohort/records/record_windows", periods=self.periods, days=days)
         if section.summary == "covered":
@@ -154,7 +155,7 @@ class _Windows:
             )
             return step("cohort/records/covered_share", eras=eras, windows=windows)
         cells, result = self._cells(rows), self._summary.result
-        if (window and (section.end or section.extend)) or not self.has_row_frames:
+        if (section.window and (section.end or section.extend)) or not self.has_row_frames:
             touched = step("cohort/records/expand_spells", cells=cells)
             return step(
                 "cohort/records/summarise_spells",
@@ -166,19 +167,19 @@ class _Windows:
             cells=cells,
             windows=windows,
             summary=sql(result.format(over="OVER recent")),
-            reach=Sql("closes - opens - 1") if window else Sql("NULL"),
+            reach=Sql("closes - opens - 1" if section.window else "NULL"),
             integer=self._integer_type,
-            frame=Sql("reach" if window else "UNBOUNDED"),
+            frame=Sql("reach" if section.window else "UNBOUNDED"),
         )
 
-    def finished(self, fill: Expr) -> Expr:
+    def finished(self) -> Expr:
         """The summary as a column of the person-periods, with `fill` where the window is empty."""
         section, value = self.records.section, column("summary.value", _kind(self.records))
         if section.summary == "days_since":
             value = self.scale.since(value)
         if value.kind is Kind.NUMBER:
             value = sql("CAST({0} AS DOUBLE)", value)
-        return call("coalesce", value, fill)
+        return call("coalesce", value, _fill(self.records))
 
     @property
     def _summary(self) -> Summary:
