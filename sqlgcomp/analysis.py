@@ -178,7 +178,7 @@ class Analysis:
         point = replace(self, study=self.study.model_copy(update={"inference": Inference()}))
         with point._cohort() as (source, cohort):
             export.refuse_python_sources(cohort, source)
-            with cohort.table.borrowed():
+            with cohort.table.temporary_columns():
                 interventions, estimator, observed = self._plan(cohort)
                 inspection = Inspection()
                 with (

@@ -7,7 +7,7 @@ from textwrap import indent
 from typing import Any
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.layouts.calendar import moment_syntax
+from sqlgcomp.cohort.layouts.calendar import parse_key
 from sqlgcomp.cohort.layouts.expansion import made_names
 from sqlgcomp.cohort.names import expressions_of, formulas_of, modelled_columns
 from sqlgcomp.engine.monitor import Monitor
@@ -55,7 +55,7 @@ def readable_part(study: Study, columns: Collection[str], problems: Problems) ->
     for place, text, is_expression in _keys(study):
         with problems.noting():
             with located(place):
-                tree = moment_syntax(known, text) if is_expression else Expr("name", value=text)
+                tree = parse_key(known, text) if is_expression else Expr("name", value=text)
             _note_unknown(place, [tree], known, problems)
     sound, places, interventions = len(problems.found) == before, [], []
     for place, _, section in modelled_columns(study):

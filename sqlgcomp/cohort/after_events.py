@@ -9,7 +9,7 @@ _AFTER = column("after_event", Kind.CONDITION)
 
 
 def drop_after_events(table: Table, event: Expr, time: Expr) -> None:
-    (event,) = table.plain([event])
+    (event,) = table.over_columns([event])
     table.replace(step("cohort/after_events", rows=table.relation, event=event, time=time))
     table.cleaning_log.note(
         table.relation,

@@ -84,7 +84,7 @@ def person_periods(cohort: Cohort) -> Step:
     trees = {id_name: column("id")} | trees | {id_name: column("id")}
     return step(
         "cohort/person_periods",
-        values=dict(zip(map(quoted, trees), table.plain(trees.values()), strict=True)),
+        values=dict(zip(map(quoted, trees), table.over_columns(trees.values()), strict=True)),
         periods=table.relation,
         people=cohort.people,
     )

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, FOLLOWED, terminal_states
-from sqlgcomp.cohort.table import GLANCE, Table
+from sqlgcomp.cohort.table import PREVIEW_ROWS, Table
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError
@@ -121,7 +121,7 @@ class Cohort:
         if self.study.data.layout == "persons":
             # What was read from a person's one row cannot change.
             self._varies |= dict.fromkeys(wanted - table.added, False)
-        for preview in (True, False) if table.size > GLANCE else (False,):
+        for preview in (True, False) if table.size > PREVIEW_ROWS else (False,):
             unsure = sorted(wanted - self._varies.keys(), key=lambda tree: tree.value)
             varying = table.varying(unsure, FOLLOWED, blanks=True, preview=preview)
             self._varies |= {tree: tree in varying for tree in (varying if preview else unsure)}
@@ -136,12 +136,12 @@ class Cohort:
 
     @cached_property
     def risk_sets(self) -> list[RiskSet]:
-        (case,) = self.table.plain([self.has_outcome])
+        (case,) = self.table.over_columns([self.has_outcome])
         query = step("cohort/count_risk_sets", periods=self.table.relation, case=case)
         return [RiskSet(*row) for row in self.database.rows(query)]
 
     def rows(self, sampled: bool) -> Sql:
-        """All rows, or the case-control sample's. Call `table.plain` first: it may replace them."""
+        """All rows, or the case-control sample's. Call it after `table.over_columns`."""
         table = self.table
         if not (sampled and self.sample):
             return table.relation
@@ -164,11 +164,11 @@ class Cohort:
     def _grouped(
         self, cells: Sequence[Expr], aggregates: Sequence[Expr], rows: Expr, sampled: bool = False
     ) -> list[tuple[Any, ...]]:
-        condition, *plain = self.table.plain([rows, *cells, *aggregates])
+        condition, *stored = self.table.over_columns([rows, *cells, *aggregates])
         query = step(
             "engine/totals",
-            cells=plain[: len(cells)],
-            sums=plain[len(cells) :],
+            cells=stored[: len(cells)],
+            sums=stored[len(cells) :],
             relation=self.rows(sampled),
             condition=condition,
         )
@@ -182,7 +182,7 @@ class Cohort:
             raise DataError(
                 f"`{name}` has a level for each person, since it is the id. Leave it out."
             )
-        value, condition = self.table.plain([tree, rows])
+        value, condition = self.table.over_columns([tree, rows])
         query = step(
             "cohort/levels",
             value=value,

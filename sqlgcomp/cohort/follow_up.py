@@ -10,7 +10,7 @@ from sqlgcomp.cohort.layouts.persons import PARTLY_FOLLOWED
 from sqlgcomp.cohort.names import event_columns
 from sqlgcomp.cohort.queries import select
 from sqlgcomp.cohort.risk_sets import Events
-from sqlgcomp.cohort.table import GLANCE, Table
+from sqlgcomp.cohort.table import PREVIEW_ROWS, Table
 from sqlgcomp.engine.aggregates import count, earliest, summarise
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import located, people
@@ -53,7 +53,9 @@ class FollowUp:
 def follow_eligible_people(table: Table, study: Study, events: Events) -> FollowUp:
     """Judge eligibility, check each eligible person's rows, and number those people."""
     padding, has_varying = _padding(table, study)
-    summary = table.store("follow_up", summary_of(table, study, events, padding), table.size // 8)
+    summary = table.store(
+        "follow_up", follow_up_query(table, study, events, padding), table.size // 8
+    )
     last_visit = sql("greatest({0}, 1)", _FILLED) if has_varying else _LAST
     exit_time = sql("least({0}, {1})", _END, last_visit)
     found = _check(table, study, events, summary, exit_time)
@@ -88,21 +90,21 @@ def _padding(table: Table, study: Study) -> tuple[Expr, bool]:
     def lacks(varying: Iterable[Expr]) -> Expr:
         return ~any_of([~table.as_recorded(tree).is_missing for tree in (*varying, *outcomes)])
 
-    seen = table.varying(others, preview=True) if table.size > GLANCE else {}
+    seen = table.varying(others, preview=True) if table.size > PREVIEW_ROWS else {}
     if seen and not table.find({0: lacks(seen)}):
         return FALSE, True
     varying = [*seen, *table.varying(tree for tree in others if tree not in seen)]
     return lacks(varying), bool(varying)
 
 
-def summary_of(table: Table, study: Study, events: Events, padding: Expr) -> Step:
+def follow_up_query(table: Table, study: Study, events: Events, padding: Expr) -> Step:
     """The query that sums up each person's rows, and judges their eligibility."""
     data = study.data
     with located("`data.where`"):
         where = table.scope.bind(data.where, Kind.CONDITION) if data.where else TRUE
     with located("`data.weight`"):
         weight = convert(table.value(data.weight), Kind.NUMBER) if data.weight else ONE
-    where, weight = table.plain([where, weight])
+    where, weight = table.over_columns([where, weight])
     per_person = {"weight": ONE, "weight_varies": FALSE, "cluster": NULL, "cluster_varies": FALSE}
     for name, tree, given in (("weight", weight, data.weight), ("cluster", CLUSTER, study.cluster)):
         if given:

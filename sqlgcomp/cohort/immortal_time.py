@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 
-from sqlgcomp.cohort.layouts.calendar import moment_syntax
+from sqlgcomp.cohort.layouts.calendar import parse_key
 from sqlgcomp.cohort.names import factors_of, intervened_columns, modelled_columns, parts_of
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
@@ -42,7 +42,7 @@ def warn_of_immortal_time(table: Table, study: Study) -> None:
         if dates & set(tree.columns)
     }
     if found := list(table.find(changes)):
-        (rows,) = table.plain([any_of([changes[text] for text in found])])
+        (rows,) = table.over_columns([any_of([changes[text] for text in found])])
         read = _labels(table, [values[text] for text in found], dates)
         table.cleaning_log.note(table.relation, rows, partial(_message, found[0], read))
 
@@ -73,7 +73,7 @@ def _first_period_values(table: Table, study: Study) -> Iterator[tuple[str, Expr
     syntax = {}
     for key in keys:
         with suppress(SqlgcompError):
-            syntax[key] = moment_syntax([*scope.columns, *scope.derived], key)
+            syntax[key] = parse_key([*scope.columns, *scope.derived], key)
     for _, _, section in modelled_columns(study):
         syntax |= {factor.text: operand(factor) for factor in factors_of(study, section)}
     for text, node in syntax.items():

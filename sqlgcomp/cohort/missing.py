@@ -84,7 +84,7 @@ def _carry_forward(table: Table, study: Study, names: list[str]) -> dict[str, Ex
         else:
             expired[name] = value.is_missing
     # Storing them together sorts the rows once.
-    table.plain(carried.values())
+    table.over_columns(carried.values())
     for name, filled in table.add(carried).items():
         value = columns[name]
         table.rebind(value, filled)
@@ -106,7 +106,7 @@ def _stored(table: Table, name: str) -> Expr:
 
 def _censor(table: Table, study: Study, expired: dict[str, Expr]) -> None:
     """End each person's follow-up before the first period that lacks one of these columns."""
-    index = first_of([(rows, i) for i, rows in enumerate(table.plain(expired.values()))])
+    index = first_of([(rows, i) for i, rows in enumerate(table.over_columns(expired.values()))])
     table.replace(
         step(
             "cohort/first_missing", periods=table.relation, index=index, visit=_visit(table, study)

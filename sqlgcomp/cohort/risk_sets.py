@@ -16,8 +16,7 @@ from sqlgcomp.cohort.layouts.persons import (
     PARTLY_OBSERVED,
 )
 from sqlgcomp.cohort.names import event_columns
-from sqlgcomp.cohort.table import Fault as Fault
-from sqlgcomp.cohort.table import Table
+from sqlgcomp.cohort.table import Fault, Table
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, StudyError, counted, located
 from sqlgcomp.language.functions import convert

@@ -22,17 +22,17 @@ from sqlgcomp.study import Sampling
 def draw_sample(cohort: Cohort, sampling: Sampling) -> Sql:
     """Store the sample, as the rows of sql/cohort/case_control_sample.sql."""
     database = cohort.database
-    (case,) = cohort.table.plain([cohort.has_outcome | COMPETES])
+    (case,) = cohort.table.over_columns([cohort.has_outcome | COMPETES])
     periods = cohort.table.relation
     ratio = _controls_per_case(cohort, sampling)
     quotas = database.create(
         "quotas", step("cohort/case_control_quotas", periods=periods, case=case, ratio=ratio)
     )
-    query = sample_of(periods, quotas, case, cohort.study.estimator.seed, sampling.replace)
+    query = sample_query(periods, quotas, case, cohort.study.estimator.seed, sampling.replace)
     return database.create("sample", query)
 
 
-def sample_of(periods: Sql, quotas: Sql, case: Expr, seed: int | Expr, replace: bool) -> Step:
+def sample_query(periods: Sql, quotas: Sql, case: Expr, seed: int | Expr, replace: bool) -> Step:
     """The sample's query. With replacement each draw gets a random number, else each person."""
     layers = Layers("random_")
     key = Key.of(layers, seed, "controls", column("draw") if replace else PERSON, TIME)

@@ -29,7 +29,7 @@ from sqlgcomp.language.tree import (
     sql,
 )
 
-GLANCE = 100_000
+PREVIEW_ROWS = 100_000
 """How many rows a preview of a large table reads."""
 _AT_ONCE = 50
 Fault = tuple[Expr, Callable[[int, int], str]]
@@ -57,7 +57,7 @@ class Table:
         """About how many rows there are, once they have been counted."""
         self.span: float = math.inf
         """At most how many periods the rows cover, history included."""
-        self._plain: dict[Expr, Expr] = {}
+        self._rewritten: dict[Expr, Expr] = {}
         self._complete: dict[Expr, bool] = {}
         self._stored: list[Sql] = []
         self._computed: dict[Expr, Expr] = {}
@@ -94,7 +94,7 @@ class Table:
         self.relation = select(self.relation, where=rows).relation
 
     @contextmanager
-    def borrowed(self) -> Iterator[None]:
+    def temporary_columns(self) -> Iterator[None]:
         """After the block, the table is without the columns that were added inside it."""
         relation, stored, self._stored = self.relation, self._stored, []
         yield
@@ -116,7 +116,7 @@ class Table:
         added, values = {}, {}
         for key, tree in trees.items():
             added[key] = new = column(f"value_{next(self._serial)}", tree.kind)
-            values[new.value] = history.as_windows(self.recalled(tree), layers)
+            values[new.value] = history.as_windows(self.using_stored(tree), layers)
         kept = Sql(f"* EXCLUDE ({', '.join(layers.names)})" if layers.names else "*")
         query = select(layers.over(self.relation), [kept, values])
         if layers.names:
@@ -129,7 +129,7 @@ class Table:
     def add_one(self, tree: Expr) -> Expr:
         return self.add({tree: tree})[tree]
 
-    def plain(self, trees: Iterable[Expr]) -> list[Expr]:
+    def over_columns(self, trees: Iterable[Expr]) -> list[Expr]:
         """Rewrite expressions to read columns alone. Each history function is stored, once."""
         wanted = list(trees)
         missing: dict[Expr, Expr] = {}
@@ -139,25 +139,25 @@ class Table:
                 missing[node] = node
             return node if history.is_history(node) else None
 
-        fresh = [tree for tree in wanted if tree not in self._plain]
+        fresh = [tree for tree in wanted if tree not in self._rewritten]
         for tree in fresh:
             tree.rewrite(note)
         self._computed |= self.add(missing)
-        self._plain |= {tree: self.recalled(tree) for tree in fresh}
-        return [self._plain[tree] for tree in wanted]
+        self._rewritten |= {tree: self.using_stored(tree) for tree in fresh}
+        return [self._rewritten[tree] for tree in wanted]
 
-    def recalled(self, tree: Expr) -> Expr:
+    def using_stored(self, tree: Expr) -> Expr:
         """Rewrite an expression to read the history functions that are already stored."""
         return tree.substitute({PERIOD: TIME + (self.start - 1), **self._computed})
 
     def forget(self) -> None:
         """Clear the caches, after the rows or their values have changed."""
-        for remembered in (self._computed, self._plain, self._complete, self._lowest_levels):
+        for remembered in (self._computed, self._rewritten, self._complete, self._lowest_levels):
             remembered.clear()
 
     def summarise(self, aggregates: Mapping[Key, Expr]) -> dict[Key, Any]:
-        plain = dict(zip(aggregates, self.plain(aggregates.values()), strict=True))
-        return summarise(self.database, self.relation, plain)
+        rewritten = dict(zip(aggregates, self.over_columns(aggregates.values()), strict=True))
+        return summarise(self.database, self.relation, rewritten)
 
     def aggregate(self, tree: Expr) -> Any:
         return self.summarise({tree: tree})[tree]
@@ -203,14 +203,16 @@ class Table:
         """
         wanted = list(dict.fromkeys(trees))
         found: dict[Expr, int] = {}
-        self.plain(wanted)
+        self.over_columns(wanted)
         test = "min({0}) <> max({0})" + (" OR count({0}) NOT IN (0, count(*))" if blanks else "")
         read = (
-            step("engine/head", relation=self.relation, rows=GLANCE) if preview else self.relation
+            step("engine/head", relation=self.relation, rows=PREVIEW_ROWS)
+            if preview
+            else self.relation
         )
         # Each person has a sum for each column, and those of many columns outgrow the memory.
         for group in in_groups(wanted, _AT_ONCE):
-            changes = {f"changes_{i}": sql(test, x) for i, x in enumerate(self.plain(group))}
+            changes = {f"changes_{i}": sql(test, x) for i, x in enumerate(self.over_columns(group))}
             counts = [count(column(name)) for name in changes]
             query = step("cohort/varying", counts=counts, changes=changes, periods=read, rows=rows)
             (row,) = self.database.rows(query)

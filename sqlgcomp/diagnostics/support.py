@@ -107,11 +107,11 @@ def _courses(
     table, layers, last = cohort.table, Layers("support_"), sql("max({0})", TIME)
     courses = {}
     for arm, departs in arms.items():
-        first = earliest(history.as_windows(table.recalled(departs), layers))
+        first = earliest(history.as_windows(table.using_stored(departs), layers))
         courses[arm] = sql("coalesce({0} - 1, {1})", first, last)
         if arm in triggers:
             calls = triggers[arm][0] & (cohort.reported_times[-1] >= TIME)
-            asked = earliest(history.as_windows(table.recalled(calls), layers))
+            asked = earliest(history.as_windows(table.using_stored(calls), layers))
             # Whoever left during a grace period was never put to the test.
             due = asked + triggers[arm][1]
             untested = asked.is_missing | (first < asked) | (first.is_missing & (last < due))
@@ -121,7 +121,7 @@ def _courses(
     of_arm = [(column("arm").equals(integer(arm)), column(name)) for arm, name in names.items()]
     query = step(
         "diagnostics/support",
-        group=sql("min({0})", history.as_windows(table.recalled(cohort.group), layers)),
+        group=sql("min({0})", history.as_windows(table.using_stored(cohort.group), layers)),
         courses={names[arm]: tree for arm, tree in courses.items()},
         periods=layers.over(table.relation),
         of_arm=first_of(of_arm),

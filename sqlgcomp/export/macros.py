@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 
 from sqlgcomp.cohort.cohort import UNIT, WEIGHT
-from sqlgcomp.cohort.follow_up import person_faults, summary_of
+from sqlgcomp.cohort.follow_up import follow_up_query, person_faults
 from sqlgcomp.cohort.layouts.calendar import MOST_PERIODS, Calendar
-from sqlgcomp.cohort.layouts.persons import person_ending
+from sqlgcomp.cohort.layouts.persons import end_of_follow_up
 from sqlgcomp.cohort.replicates import REPLICATE, resample
 from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, FOLLOWED, LEAVES, read_events
-from sqlgcomp.cohort.sampling import sample_of
+from sqlgcomp.cohort.sampling import sample_query
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.database import Database
@@ -204,7 +204,7 @@ def _person_periods(database: Database) -> str:
     repeats = {"`person_id` repeats. Give one row for each person": column("copies") > 1}
     once = macro.checked("ids", per_id, repeats, "people")
     table, study = _table(database, given, layout="persons", follow_up="follow_up")
-    ending, _ = person_ending(table, study, Calendar(1, ZERO), _LENGTH)
+    ending, _ = end_of_follow_up(table, study, Calendar(1, ZERO), _LENGTH)
     ending["last_time"] = sql("CAST({0} AS BIGINT)", ending["periods"])
     people = _select([_ALL, ending], Sql(f"{given} JOIN {once} USING (person)"))
     table.relation = step("cohort/layouts/expand_persons", people=people, first_time=1).relation
@@ -243,7 +243,9 @@ def _cohort(database: Database, macro: Macro, weighted: bool = False) -> tuple[S
     faults = {problem: eligible & conditions[key] for key, problem in _PERSON_FAULTS.items()}
     if weighted:
         faults["`person_weight` changes within a person"] = test("weight_varies")
-    summary = macro.checked("follow_up", summary_of(table, study, endings, blank), faults, "people")
+    summary = macro.checked(
+        "follow_up", follow_up_query(table, study, endings, blank), faults, "people"
+    )
     people = _number_people(macro, summary, sql("least(end_time, last_time)"))
     query = step(
         "cohort/risk_sets",
@@ -301,7 +303,7 @@ def _case_control(database: Database) -> str:
     given = test("try_cast(with_replacement AS BOOLEAN)")
     chosen = macro.setting("with_replacement", given, ~given.is_missing, "true or false")
     seed = macro.whole("seed", 0)
-    ways = {chosen.equals(x): sample_of(rows, quotas, case, seed, x) for x in (False, True)}
+    ways = {chosen.equals(x): sample_query(rows, quotas, case, seed, x) for x in (False, True)}
     sample = step("cohort/sampled_rows", periods=rows, sample=_one_of(ways))
     return macro.text(
         [

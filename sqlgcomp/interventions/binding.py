@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from sqlgcomp.cohort.causal_order import not_yet_known, refuse_later
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.layouts.wide import refuse_entries
+from sqlgcomp.cohort.layouts.wide import refuse_period_columns
 from sqlgcomp.cohort.names import inputs_of, modelled_columns
 from sqlgcomp.cohort.risk_sets import FOLLOWED
 from sqlgcomp.engine.aggregates import count
@@ -41,7 +41,7 @@ def bind_interventions(cohort: Cohort) -> list[Intervention]:
             place = f"the rule for `{column}` in [interventions.{name}]"
             with located(place):
                 rules.append(_bind(cohort, column, rule))
-                refuse_entries(scope, study, rules[-1].parts, 1)
+                refuse_period_columns(scope, study, rules[-1].parts, 1)
             events = not_yet_known(cohort, "outcome")
             for tree in rules[-1].parts:
                 refuse_later(cohort, "T" + place[1:], "", history.read_now(tree, True) & events)

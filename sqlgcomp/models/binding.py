@@ -6,7 +6,7 @@ from functools import cache
 
 from sqlgcomp.cohort.causal_order import not_yet_known, refuse_later
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.layouts.wide import refuse_entries
+from sqlgcomp.cohort.layouts.wide import refuse_period_columns
 from sqlgcomp.cohort.names import formulas_of
 from sqlgcomp.errors import StudyError, counted, located
 from sqlgcomp.language import history
@@ -83,7 +83,7 @@ class ModelBinder:
         with located(f"[{place}]"):
             for time, formula in formulas.items() if cohort.study.data.columns else ():
                 read = (when, *(factor.value for factor in formula.factors))
-                refuse_entries(scope, cohort.study, read, time)
+                refuse_period_columns(scope, cohort.study, read, time)
         for tree in model.trees:
             refuse_later(cohort, f"The model for `{name}`", name, history.read_now(tree) & later)
             for early in scope.labels(history.read_now(tree, first) & later):

@@ -36,7 +36,7 @@ def read(
     """
     keys = list(dict.fromkeys(values))
     trees = list(dict.fromkeys([*design, *keys]))
-    condition, *plain = cohort.table.plain([rows, *trees])
+    condition, *plain = cohort.table.over_columns([rows, *trees])
     relation, plain = _with_next_rows(cohort, condition, plain, sampled)
     query = _select(cohort, plain, _weighed(cohort, relation), condition, sampled)
     if by_person:
@@ -68,7 +68,7 @@ def read(
 def read_over_time(cohort: Cohort, values: Iterable[Expr], first: Expr) -> Iterable[Batch]:
     """The `first` rows, with only time advanced. A batch's values are by person, time and key."""
     keys, periods = list(dict.fromkeys(values)), cohort.horizon
-    condition, *plain = cohort.table.plain([first, *keys])
+    condition, *plain = cohort.table.over_columns([first, *keys])
     rows = _weighed(cohort, cohort.table.relation)
     relation = step(
         "models/advance_time", periods=rows, condition=condition, horizon=periods

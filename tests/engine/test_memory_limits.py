@@ -101,7 +101,7 @@ def test_single_precision_stays_within_a_replicates_tolerance(monkeypatch):
 
 def test_a_column_that_first_changes_late_in_a_large_table_is_noticed(monkeypatch):
     for module in ("table", "cohort", "follow_up"):
-        monkeypatch.setattr(f"sqlgcomp.cohort.{module}.GLANCE", 50)
+        monkeypatch.setattr(f"sqlgcomp.cohort.{module}.PREVIEW_ROWS", 50)
     cohort = DESIGNS["multistate"].cohort(500).to_pandas().assign(age=50)
     cohort.loc[cohort.index[cohort.period == 1][-1], "age"] = 51
     outcome = {"column": "Y", "type": "multistate", "terminal": [3], "model": "A + age"}

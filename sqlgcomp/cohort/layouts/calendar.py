@@ -26,7 +26,7 @@ def refuse_too_many_rows(rows: float, advice: str) -> None:
         )
 
 
-def moment_syntax(known: Iterable[str], text: str) -> Expr:
+def parse_key(known: Iterable[str], text: str) -> Expr:
     """Parse a key: a column's name, a date such as 2020-01-31, or else an expression."""
     if find_name(text, known):
         return Expr("name", value=text)
@@ -38,7 +38,7 @@ def moment_syntax(known: Iterable[str], text: str) -> Expr:
 def row_value(scope: Scope, written: Expr | str, use: Use = Use.VALUE) -> Expr:
     """Bind a value that depends on one row alone, such as a person's date of entry."""
     known = [*scope.columns, *scope.derived]
-    syntax = moment_syntax(known, written) if isinstance(written, str) else written
+    syntax = parse_key(known, written) if isinstance(written, str) else written
     tree = defined(number(scope.resolve(syntax, use)))
     if not is_row_value(tree):
         raise StudyError("it cannot use a history function or random().")

@@ -10,7 +10,7 @@ from sqlgcomp.cohort.layouts.calendar import (
     NO_DATE,
     ROUNDING,
     Calendar,
-    moment_syntax,
+    parse_key,
     refuse_too_many_rows,
     row_value,
 )
@@ -51,7 +51,7 @@ def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> Non
     calendar = calendar_of(table, study)
     key, text = ("follow_up", data.follow_up) if data.follow_up else ("exit", data.exit)
     exit_ = exit_ or bind_time(table, study, f"data.{key}", text, calendar.entry)
-    values, faults = person_ending(table, study, calendar, exit_, check_open_ends=True)
+    values, faults = end_of_follow_up(table, study, calendar, exit_, check_open_ends=True)
     rows = _keep_entrants(table, study, calendar.entry, values, faults)
     table.entry = column("entry", calendar.entry.kind)
     if summaries := [x for x in records if not x.section.is_date]:
@@ -72,7 +72,7 @@ def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> Non
 def _time_value(table: Table, study: Study, text: str) -> Expr:
     """Bind a key that holds a time. A duration is converted to the unit of `data.period`."""
     scope, period = table.scope, study.data.period or 1
-    a_day = scope.meaning(moment_syntax([*scope.columns, *scope.derived], text)).a_day
+    a_day = scope.meaning(parse_key([*scope.columns, *scope.derived], text)).a_day
     if a_day and isinstance(period, str):
         return row_value(scope, text) / a_day
     # A Parquet file's own count, such as of seconds, may be cut into periods of an hour or more.
@@ -123,7 +123,7 @@ def bind_time(table: Table, study: Study, key: str, text: str | None, entry: Exp
         )
 
 
-def person_ending(
+def end_of_follow_up(
     table: Table, study: Study, calendar: Calendar, exit_: Expr, check_open_ends: bool = False
 ) -> tuple[dict[str, Expr], Faults]:
     """When follow-up ends: a person's columns for expand_persons.sql, and the possible faults.

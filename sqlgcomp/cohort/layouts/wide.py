@@ -64,7 +64,7 @@ def _refuse_undated_events(scope: Scope, study: Study, changing: set[Expr], peri
             )
 
 
-def refuse_entries(scope: Scope, study: Study, trees: Iterable[Expr], time: int) -> None:
+def refuse_period_columns(scope: Scope, study: Study, trees: Iterable[Expr], time: int) -> None:
     """Refuse expressions that name one period's column, such as `A2`, before it is known.
 
     Under that name it keeps its observed value in every period, whatever a rule sets.

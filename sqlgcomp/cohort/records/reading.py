@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-from sqlgcomp.cohort.layouts.calendar import NO_DATE, moment_syntax, row_value
+from sqlgcomp.cohort.layouts.calendar import NO_DATE, parse_key, row_value
 from sqlgcomp.cohort.names import compared_with_text, names_in
 from sqlgcomp.cohort.queries import select
 from sqlgcomp.cohort.records.matching import Side, comparable_ids, has_code
@@ -101,10 +101,10 @@ class RecordSet:
 
         def change(node: Expr) -> Expr | None:
             is_entry = node.op == "name" and node.value.casefold() == "entry"
-            return moment_syntax(known, study.data.entry or "0") if is_entry else None
+            return parse_key(known, study.data.entry or "0") if is_entry else None
 
         with located(f"`records.{self.name}.after`"):
-            syntax = moment_syntax(known, self.section.after).rewrite(change)
+            syntax = parse_key(known, self.section.after).rewrite(change)
             return convert(row_value(scope, syntax), self.kind)
 
 
@@ -204,7 +204,7 @@ def _value(
     codes = [section.value] if is_label else compared_with_text([section.value])
     scope = _scope(source, [section.value], codes)
     with located("`value`"):
-        syntax = moment_syntax(scope.columns, section.value)
+        syntax = parse_key(scope.columns, section.value)
         if section.summary != "last":
             return convert(row_value(scope, syntax), Kind.NUMBER), PLAIN
         meaning = scope.meaning(syntax)

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 from sqlgcomp.cohort.causal_order import not_yet_known, refuse_later
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.missing import missing_advice
-from sqlgcomp.cohort.risk_sets import FOLLOWED, Fault
+from sqlgcomp.cohort.risk_sets import FOLLOWED
+from sqlgcomp.cohort.table import Fault
 from sqlgcomp.errors import StudyError, counted, people
 from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.interventions.strategies import Strategy

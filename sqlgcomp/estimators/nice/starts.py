@@ -23,10 +23,10 @@ class Starts:
         """`inputs` names what the first period reads of the data, its history included."""
         self._cohort = cohort = population.cohort
         table, layers = cohort.table, Layers("history_")
-        first = history.as_windows(table.recalled(population.rows), layers)
+        first = history.as_windows(table.using_stored(population.rows), layers)
         values = {_GROUP.value: cohort.group}
         for tree, named in inputs.items():
-            values[named.value] = history.as_windows(table.recalled(tree), layers)
+            values[named.value] = history.as_windows(table.using_stored(tree), layers)
         opening = step(
             "engine/select", values=Sql("*"), relation=table.relation, condition=TIME <= 1
         )
