@@ -23,7 +23,7 @@ from sqlgcomp.diagnostics.models import Inspection, penalty_warnings
 from sqlgcomp.diagnostics.natural_course import compare
 from sqlgcomp.diagnostics.observations import observe
 from sqlgcomp.diagnostics.support import count_support, support_warnings
-from sqlgcomp.engine.checkpoint import Checkpoint, Trial
+from sqlgcomp.engine.checkpoint import Checkpoint, MemoryCheckpoint
 from sqlgcomp.engine.connecting import connect
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
@@ -138,12 +138,12 @@ class Analysis:
 
     def _try_checkpoint(self, cohort: Cohort, estimator: Estimator, observed: Observed) -> None:
         """Another version's parts are kept only if this one gives the estimate that they hold."""
-        trial = Trial()
+        fresh = MemoryCheckpoint()
         with self._workspace(cohort) as workspace:
-            fitter = Fitter(cohort, Replicates(workspace), checkpoint=trial)
+            fitter = Fitter(cohort, Replicates(workspace), checkpoint=fresh)
             estimator.estimate(fitter, Population(cohort))
             chances_of_remaining(fitter, observed.censoring)
-        self.checkpoint.keep_if_same(trial, same_estimate, self.monitor.warn)
+        self.checkpoint.keep_if_same(fresh, same_estimate, self.monitor.warn)
 
     @contextmanager
     def _workspace(self, cohort: Cohort) -> Iterator[Workspace]:
@@ -185,8 +185,8 @@ class Analysis:
                     self._fitter(cohort, interventions, inspection) as fitter,
                     self._warning_of_fits(fitter, inspection),
                 ):
-                    writers = export.fit_writers(estimator, observed, fitter)
-            return export.write_script(cohort, source, writers)
+                    writer = export.fit_writer(estimator, observed, fitter)
+            return export.write_script(cohort, source, writer)
 
     @contextmanager
     def _cohort(self, to_fit: bool = True) -> Iterator[tuple[Source, Cohort]]:

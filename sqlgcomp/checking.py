@@ -31,7 +31,7 @@ def gathering(monitor: Monitor) -> Iterator[Problems]:
     """When the block ends, raise one error that lists every problem it met."""
     problems = monitor.problems = Problems()
     try:
-        with problems.noting():
+        with problems.collecting():
             yield problems
     except Exception:
         # Later steps are written for sound data, so faulty data may stop them in any way.
@@ -53,7 +53,7 @@ def readable_part(study: Study, columns: Collection[str], problems: Problems) ->
     known = list(dict.fromkeys([*columns, *made_names(study, columns)]))
     before = len(problems.found)
     for place, text, is_expression in _keys(study):
-        with problems.noting():
+        with problems.collecting():
             with located(place):
                 tree = parse_key(known, text) if is_expression else Expr("name", value=text)
             _note_unknown(place, [tree], known, problems)
@@ -61,7 +61,7 @@ def readable_part(study: Study, columns: Collection[str], problems: Problems) ->
     for place, _, section in modelled_columns(study):
         before = len(problems.found)
         for formula in formulas_of(section):
-            with problems.noting(), located(f"`{place}.model`"):
+            with problems.collecting(), located(f"`{place}.model`"):
                 terms = read_formula(formula, study.terms, lambda factor: True)
                 trees = [operand(factor) for term in terms for factor in term]
                 if _is_fitted(study, place):
@@ -72,7 +72,7 @@ def readable_part(study: Study, columns: Collection[str], problems: Problems) ->
         alone = study.model_copy(update={"interventions": {name: rules}})
         for place, part in expressions_of(alone):
             if place.startswith("the rule") and isinstance(part, str):
-                with problems.noting(), located(place):
+                with problems.collecting(), located(place):
                     parse(part)
         targets = [Expr("name", value=column) for column in rules]
         _note_unknown(f"[interventions.{name}]", targets, known, problems)
@@ -88,13 +88,13 @@ def bindable_part(cohort: Cohort, problems: Problems) -> Study:
     for place, name, section in modelled_columns(study):
         if section.model is not None and _is_fitted(study, place):
             before, first = len(problems.found), getattr(section, "first", None) == "data"
-            with problems.noting():
+            with problems.collecting():
                 binder.bind(name or place, place, section, cohort.times[first:])
             places += [place] if len(problems.found) > before else []
     for name, rules in study.interventions.items():
         before = len(problems.found)
         alone = study.model_copy(update={"interventions": {name: rules}})
-        with problems.noting():
+        with problems.collecting():
             bind_interventions(replace(cohort, study=alone))
         interventions += [name] if len(problems.found) > before else []
     return _without(study, places, interventions)
@@ -121,7 +121,7 @@ def _keys(study: Study) -> Iterator[tuple[str, str, bool]]:
 
 def _note_unknown(place: str, trees: Iterable[Expr], known: list[str], problems: Problems) -> None:
     for name in (node.value for tree in trees for node in tree.walk() if node.op == "name"):
-        with problems.noting(), located(place):
+        with problems.collecting(), located(place):
             if not find_name(name, known):
                 raise StudyError(f"there is no column `{name}`. {suggestion(name, known)}")
 

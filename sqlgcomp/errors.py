@@ -63,7 +63,7 @@ class Problems:
         self.found: list[SqlgcompError] = []
 
     @contextmanager
-    def noting(self) -> Iterator[None]:
+    def collecting(self) -> Iterator[None]:
         """Collect any error that the block raises, and carry on after it."""
         try:
             yield

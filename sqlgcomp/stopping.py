@@ -64,7 +64,7 @@ def _enforce(receiver: socket.socket, ended: threading.Event) -> None:
 
 
 @contextmanager
-def undisturbed() -> Iterator[None]:
+def deferring_signals() -> Iterator[None]:
     """Defer Ctrl-C and SIGTERM until the block has ended."""
     if threading.current_thread() is not threading.main_thread():
         yield

@@ -17,7 +17,7 @@ from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import Step
 from sqlgcomp.engine.threads import in_order
 from sqlgcomp.language.tree import Sql
-from sqlgcomp.stopping import undisturbed
+from sqlgcomp.stopping import deferring_signals
 
 PATIENCE = 20
 pytestmark = pytest.mark.usefixtures("ctrl_c_raises")
@@ -70,7 +70,7 @@ def test_sigterm_is_not_lost_after_ctrl_c_came_as_the_handlers_were_put_back(mon
     before = install(signal.SIGTERM, lambda number, frame: terminated.append(number))
     try:
         monkeypatch.setattr(signal, "signal", disturbed)
-        with pytest.raises(KeyboardInterrupt), undisturbed():
+        with pytest.raises(KeyboardInterrupt), deferring_signals():
             pass
         monkeypatch.undo()
         signal.raise_signal(signal.SIGTERM)

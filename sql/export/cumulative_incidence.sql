@@ -9,11 +9,11 @@ FROM (
   FROM (
     SELECT
       group_number, arm, state, time,
-      coalesce(ended / nullif(at_risk, 0), 0) AS hazard,
+      coalesce(events / nullif(at_risk, 0), 0) AS hazard,
       sum(hazard) OVER (PARTITION BY group_number, arm, time) AS any_hazard
-    FROM (SELECT DISTINCT group_number, arm, state FROM $endings)
+    FROM (SELECT DISTINCT group_number, arm, state FROM $counts)
     CROSS JOIN (SELECT unnest(generate_series(1, $horizon)) AS time)
-    LEFT JOIN $endings USING (group_number, arm, state, time)
+    LEFT JOIN $counts USING (group_number, arm, state, time)
   )
   WINDOW earlier AS (
     PARTITION BY group_number, arm, state ORDER BY time

@@ -4,16 +4,16 @@ SELECT
   group_number, arm, time, origin, state,
   sum(at_risk) AS at_risk,
   sum(CASE
-    WHEN isfinite(ended) THEN ended
+    WHEN isfinite(events) THEN events
     ELSE error('A rule or a model is undefined for someone. `sqlgcomp run` names the cause.')
-  END) AS ended
+  END) AS events
 FROM (
   SELECT
     $cells,
     time,
     $at_risk AS at_risk,
     unnest(range($states)) AS state,
-    unnest([$ended]) AS ended
+    unnest([$events]) AS events
   FROM $rows
   WHERE time >= 1
 )

@@ -2,7 +2,7 @@
 -- One row: a state at one time in one arm.
 SELECT
   group_number, arm, state, time,
-  CASE WHEN $terminal THEN sum(ended) OVER so_far ELSE ended END
+  CASE WHEN $terminal THEN sum(events) OVER so_far ELSE events END
     / first_value(at_risk) OVER so_far AS estimate
-FROM $endings
+FROM $counts
 WINDOW so_far AS (PARTITION BY group_number, arm, state ORDER BY time)

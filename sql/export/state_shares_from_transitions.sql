@@ -4,11 +4,11 @@
 WITH RECURSIVE moves AS (
   SELECT
     group_number, arm, time, origin, state,
-    coalesce(ended / nullif(at_risk, 0), CAST(origin = state AS DOUBLE)) AS chance
-  FROM (SELECT DISTINCT group_number, arm, state FROM $endings)
+    coalesce(events / nullif(at_risk, 0), CAST(origin = state AS DOUBLE)) AS chance
+  FROM (SELECT DISTINCT group_number, arm, state FROM $counts)
   CROSS JOIN range($states) AS origins(origin)
   CROSS JOIN generate_series(1, $horizon) AS times(time)
-  LEFT JOIN $endings USING (group_number, arm, time, origin, state)
+  LEFT JOIN $counts USING (group_number, arm, time, origin, state)
 ), shares AS (
   SELECT
     group_number, arm, CAST(origin AS BIGINT) AS state, CAST(0 AS BIGINT) AS time,

@@ -6,9 +6,8 @@ Each method flags the rows of a relation that meet a condition. Only eligible pe
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from sqlgcomp.cohort.queries import select
 from sqlgcomp.engine.database import Database
-from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.engine.steps import Step, select, step
 from sqlgcomp.io.sources import Source
 from sqlgcomp.language.tree import PERSON, TIME, TRUE, Expr, Kind, Sql, column
 

@@ -9,6 +9,7 @@ from typing import Any
 from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, FOLLOWED, terminal_states
 from sqlgcomp.cohort.table import PREVIEW_ROWS, Table
 from sqlgcomp.engine.database import Database
+from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError
 from sqlgcomp.language import history
@@ -82,6 +83,15 @@ class Cohort:
     @property
     def database(self) -> Database:
         return self.table.database
+
+    @property
+    def monitor(self) -> Monitor:
+        return self.table.database.monitor
+
+    @property
+    def group_count(self) -> int:
+        """Without `by`, everyone is in one group."""
+        return len(self.groups) or 1
 
     @property
     def scope(self) -> Scope:
@@ -219,6 +229,11 @@ class Cohort:
             return spelled(level)
         aliases = self._aliases.setdefault(tree, {})
         return aliases.setdefault(level, f"rare level {len(aliases) + 1}")
+
+    def in_group(self, group: int) -> str:
+        """A clause that names a group in a message, or nothing without `by`."""
+        level = self.groups and self.public_name(self.grouping, self.groups[group])
+        return f" where `{self.study.estimator.by}` is {level}" if self.groups else ""
 
     def _common_levels(self, tree: Expr) -> set[Level]:
         if tree in self._common:

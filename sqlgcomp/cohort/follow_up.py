@@ -8,11 +8,10 @@ from sqlgcomp.cohort.eligibility import ELIGIBLE, eligibility, other_exclusions,
 from sqlgcomp.cohort.layouts.expansion import CLUSTER
 from sqlgcomp.cohort.layouts.persons import PARTLY_FOLLOWED
 from sqlgcomp.cohort.names import event_columns
-from sqlgcomp.cohort.queries import select
 from sqlgcomp.cohort.risk_sets import Events
 from sqlgcomp.cohort.table import PREVIEW_ROWS, Table
 from sqlgcomp.engine.aggregates import count, earliest, summarise
-from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.engine.steps import Step, select, step
 from sqlgcomp.errors import located, people
 from sqlgcomp.language.functions import convert
 from sqlgcomp.language.tree import (

@@ -73,7 +73,7 @@ def _first_period_values(table: Table, study: Study) -> Iterator[tuple[str, Expr
     syntax = {}
     for key in keys:
         with suppress(SqlgcompError):
-            syntax[key] = parse_key([*scope.columns, *scope.derived], key)
+            syntax[key] = parse_key(scope.names, key)
     for _, _, section in modelled_columns(study):
         syntax |= {factor.text: operand(factor) for factor in factors_of(study, section)}
     for text, node in syntax.items():

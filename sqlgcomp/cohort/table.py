@@ -7,10 +7,9 @@ from itertools import count as numbers
 from typing import Any
 
 from sqlgcomp.cohort.cleaning_log import CleaningLog
-from sqlgcomp.cohort.queries import select
 from sqlgcomp.engine.aggregates import Key, count, earliest, in_groups, summarise
 from sqlgcomp.engine.database import Database
-from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.engine.steps import Step, select, step
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Scope, Use, find_name
 from sqlgcomp.language.functions import defined
@@ -116,7 +115,7 @@ class Table:
         added, values = {}, {}
         for key, tree in trees.items():
             added[key] = new = column(f"value_{next(self._serial)}", tree.kind)
-            values[new.value] = history.as_windows(self.using_stored(tree), layers)
+            values[new.value] = self.as_windows(tree, layers)
         kept = Sql(f"* EXCLUDE ({', '.join(layers.names)})" if layers.names else "*")
         query = select(layers.over(self.relation), [kept, values])
         if layers.names:
@@ -143,12 +142,16 @@ class Table:
         for tree in fresh:
             tree.rewrite(note)
         self._computed |= self.add(missing)
-        self._rewritten |= {tree: self.using_stored(tree) for tree in fresh}
+        self._rewritten |= {tree: self._using_stored(tree) for tree in fresh}
         return [self._rewritten[tree] for tree in wanted]
 
-    def using_stored(self, tree: Expr) -> Expr:
+    def _using_stored(self, tree: Expr) -> Expr:
         """Rewrite an expression to read the history functions that are already stored."""
         return tree.substitute({PERIOD: TIME + (self.start - 1), **self._computed})
+
+    def as_windows(self, tree: Expr, layers: Layers) -> Expr:
+        """Rewrite an expression for one query, with any history that is not stored in `layers`."""
+        return history.as_windows(self._using_stored(tree), layers)
 
     def forget(self) -> None:
         """Clear the caches, after the rows or their values have changed."""
@@ -221,7 +224,7 @@ class Table:
 
     def value(self, text: str, use: Use = Use.VALUE) -> Expr:
         """Bind a study's key, which names a column or else holds an expression."""
-        known = find_name(text, [*self.scope.columns, *self.scope.derived])
+        known = find_name(text, self.scope.names)
         return defined(self.scope.column(text) if known else self.scope.bind(text, use=use))
 
     def _lowest(self, tree: Expr) -> Expr:

@@ -4,7 +4,7 @@ Quantiles would need a sort. So rows are summed in narrow cells of predicted val
 cells are then joined into bins of about equal weight.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 
 from sqlgcomp.fitting.cox import CoxFit, Spells
 from sqlgcomp.fitting.families import Family, Poisson
-from sqlgcomp.fitting.fit import Fit, LearnedFit
+from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.rows import POINT, Batch, Rows
 from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.models.quantities import Quantity
@@ -90,48 +90,33 @@ def calibrate(rows: Rows, fit: Fit, response: Quantity, spells: Spells[Any] | No
         slopes, cumulative = fit.coefficients[0, 0, 0, 1:], np.exp(fit.log_baseline[:, 0]).cumsum()
         (sums,) = rows.total(partial(_cox_sums, slopes, cumulative, spells), 1)
     else:
-        predict = _Predictor.of(fit, rows.centre)
+        predict = partial(_predict, fit, rows.centre)
         scale = None if is_probability(fit.family) else _centre_and_spread(rows, predict)
         (sums,) = rows.total(partial(_sums, predict, response, scale), 1)
     return [Cells(part[:, part[0] > 0]) for part in sums]
 
 
-@dataclass(frozen=True)
-class _Predictor:
-    """From a centred design to the means, by part of the response and row."""
-
-    family: Family
-    coefficients: Floats
-    learned: LearnedFit | None = None
-
-    @classmethod
-    def of(cls, fit: Fit, centre: Floats) -> "_Predictor":
-        coefficients = fit.coefficients[0, 0].copy()
-        if isinstance(fit, LearnedFit):
-            return cls(fit.family, coefficients, fit)
-        coefficients[:, 0] += coefficients[:, 1:] @ centre
-        return cls(fit.family, coefficients)
-
-    def __call__(self, batch: Batch) -> Floats:
-        if self.learned:
-            design = batch.design[:, 1:] + self.learned.basis.centre
-            return self.learned.mean(design, 0, POINT)[..., 0]
-        return self.family.mean((self.coefficients @ batch.design.T)[..., None])[..., 0]
+def _predict(fit: Fit, centre: Floats, batch: Batch) -> Floats:
+    """The means, by part of the response and row. A fit's own rows have a centred design."""
+    return fit.mean(batch.design[:, 1:] + centre, 0, POINT)[..., 0]
 
 
-def _centre_and_spread(rows: Rows, predict: _Predictor) -> tuple[float, float]:
+def _centre_and_spread(rows: Rows, predict: Callable[[Batch], Floats]) -> tuple[float, float]:
     first, second = (float(x) / rows.count for x in rows.total(partial(_moments, predict), 1))
     # The floor keeps predictions that differ by rounding alone in one cell.
     return first, max(max(second - first**2, 0) ** 0.5, 1e-6 * abs(first)) or 1
 
 
-def _moments(predict: _Predictor, batch: Batch) -> list[Floats]:
+def _moments(predict: Callable[[Batch], Floats], batch: Batch) -> list[Floats]:
     predicted = predict(batch)
     return [predicted.sum(), np.square(predicted).sum()]
 
 
 def _sums(
-    predict: _Predictor, response: Quantity, scale: tuple[float, float] | None, batch: Batch
+    predict: Callable[[Batch], Floats],
+    response: Quantity,
+    scale: tuple[float, float] | None,
+    batch: Batch,
 ) -> list[Floats]:
     parts = []
     for predicted, seen in zip(predict(batch), response(batch, POINT)[..., 0], strict=True):

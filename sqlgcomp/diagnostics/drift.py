@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.diagnostics.group_names import in_group
 from sqlgcomp.diagnostics.missing_terms import UNADJUSTED
 from sqlgcomp.diagnostics.natural_course import Comparison
 from sqlgcomp.diagnostics.selection import eliminates_losses
@@ -16,7 +15,7 @@ _MOST_NAMED = 6
 
 def drift_warnings(cohort: Cohort, comparisons: Sequence[Comparison]) -> Iterator[str]:
     """One for the variables and one for the outcome, each in the order of first drift."""
-    ignores_censoring = any(x.startswith(UNADJUSTED) for x in cohort.database.monitor.warnings)
+    ignores_censoring = any(x.startswith(UNADJUSTED) for x in cohort.monitor.warnings)
     for is_state in (False, True):
         drifting = [x for x in comparisons if x.is_state == is_state and x.drifts.any()]
         if ignores_censoring:
@@ -43,7 +42,7 @@ def _place(cohort: Cohort, comparison: Comparison, name: str) -> str:
     index, group = np.argwhere(comparison.drifts.T)[0]
     natural, observed = comparison.natural[group, index], comparison.observed[group, index]
     return (
-        f"`{name}`{in_group(cohort, group)}, first at time {comparison.times[index]} "
+        f"`{name}`{cohort.in_group(group)}, first at time {comparison.times[index]} "
         f"({natural:.4g} against {observed:.4g} observed)"
     )
 

@@ -51,7 +51,7 @@ def compare(
     """Each state, and then each simulated variable."""
     times = [time for time in curves.times if time in observed.times]
     cells = len(observations.states) * len(times) + len(curves.trajectories) * cohort.horizon
-    critical = -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / cells / max(len(cohort.groups), 1))
+    critical = -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / cells / cohort.group_count)
     of_risks, of_means = _sampling_effects(cohort)
     found = []
     own, seen = (np.searchsorted(each.times, times) for each in (curves, observed))

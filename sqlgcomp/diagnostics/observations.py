@@ -137,7 +137,7 @@ def _sums(cohort: Cohort, measures: list[tuple[Expr, Expr]]) -> Floats:
     rows = np.array(cohort.totals([fold, cohort.group, TIME], list(places), FOLLOWED), float)
     rows[np.isnan(rows)] = 0
     folds, groups, times = rows[:, :3].T.astype(np.intp)
-    sums = np.zeros((_FOLDS, max(len(cohort.groups), 1), cohort.horizon, len(trees)))
+    sums = np.zeros((_FOLDS, cohort.group_count, cohort.horizon, len(trees)))
     sums[folds, groups, times - 1] = rows[:, [3 + places[tree] for tree in trees]]
     return sums.reshape(*sums.shape[:3], -1, 4).transpose(4, 0, 1, 3, 2)
 

@@ -25,7 +25,7 @@ def selection_shifts(cohort: Cohort, observations: Observations) -> dict[str, Fl
         return {}
     values = [series.value for series in observations.variables.values()]
     sums = [tree for x in values for tree in (WEIGHT * ~x.is_missing, WEIGHT * x)]
-    totals = np.zeros((len(sums), max(len(cohort.groups), 1), cohort.horizon))
+    totals = np.zeros((len(sums), cohort.group_count, cohort.horizon))
     for group, time, *found in cohort.totals(
         [cohort.group, TIME], sums, FOLLOWED & (CENSORED | LEAVES)
     ):

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.diagnostics.group_names import in_group
 from sqlgcomp.engine.aggregates import earliest
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import people
 from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.interventions.adherence import departures, trigger
 from sqlgcomp.interventions.rules import BoundRule, Intervention
-from sqlgcomp.language import history
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.tree import (
     TIME,
@@ -44,7 +42,7 @@ def count_support(cohort: Cohort, interventions: Sequence[Intervention]) -> Supp
     """The first intervention is the natural course, which everyone at risk follows."""
     ranges = _ranges(cohort, interventions)
     departing = [departures(intervention, ranges) for intervention in interventions]
-    counts = np.zeros((max(len(cohort.groups), 1), len(interventions), cohort.horizon + 1))
+    counts = np.zeros((cohort.group_count, len(interventions), cohort.horizon + 1))
     arms = {arm: rows for arm, rows in enumerate(departing) if rows is not None}
     dynamic = {arm: x for arm in arms if (x := trigger(cohort, interventions[arm]))}
     answers = np.zeros((len(interventions), 3), int)
@@ -69,7 +67,7 @@ def support_warnings(cohort: Cohort, support: Support) -> Iterator[str]:
     for arm in np.flatnonzero(thin.any(axis=(0, 2))).tolist():
         time, group = np.argwhere(thin[:, arm].T)[0]
         places.append(
-            f"`{support.interventions[arm]}` at time {time + 1}{in_group(cohort, group)} "
+            f"`{support.interventions[arm]}` at time {time + 1}{cohort.in_group(group)} "
             f"({following[group, arm, time]:,.0f} of {at_risk[group, arm, time]:,.0f} at risk)"
         )
     if places:
@@ -107,11 +105,11 @@ def _courses(
     table, layers, last = cohort.table, Layers("support_"), sql("max({0})", TIME)
     courses = {}
     for arm, departs in arms.items():
-        first = earliest(history.as_windows(table.using_stored(departs), layers))
+        first = earliest(table.as_windows(departs, layers))
         courses[arm] = sql("coalesce({0} - 1, {1})", first, last)
         if arm in triggers:
             calls = triggers[arm][0] & (cohort.reported_times[-1] >= TIME)
-            asked = earliest(history.as_windows(table.using_stored(calls), layers))
+            asked = earliest(table.as_windows(calls, layers))
             # Whoever left during a grace period was never put to the test.
             due = asked + triggers[arm][1]
             untested = asked.is_missing | (first < asked) | (first.is_missing & (last < due))
@@ -121,7 +119,7 @@ def _courses(
     of_arm = [(column("arm").equals(integer(arm)), column(name)) for arm, name in names.items()]
     query = step(
         "diagnostics/support",
-        group=sql("min({0})", history.as_windows(table.using_stored(cohort.group), layers)),
+        group=sql("min({0})", table.as_windows(cohort.group, layers)),
         courses={names[arm]: tree for arm, tree in courses.items()},
         periods=layers.over(table.relation),
         of_arm=first_of(of_arm),

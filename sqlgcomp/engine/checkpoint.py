@@ -60,14 +60,17 @@ class Checkpoint:
         return self._folder is not None and _is_of_another_version(self._folder)
 
     def keep_if_same(
-        self, trial: "Trial", same: Callable[[Arrays, Arrays], bool], note: Callable[[str], None]
+        self,
+        fresh: "MemoryCheckpoint",
+        same: Callable[[Arrays, Arrays], bool],
+        note: Callable[[str], None],
     ) -> None:
-        """Keep another version's parts only if `trial` has reproduced their point estimate."""
+        """Keep another version's parts only if `fresh` has reproduced their point estimate."""
         assert self._folder
         names = [x.stem for x in self._folder.glob("*.npz") if "-from-" not in x.stem]
         stored = {name: arrays for name in names if (arrays := self.find(name))}
         self.resumed = 0
-        is_same = all(x in trial.parts and same(stored[x], trial.parts[x]) for x in stored)
+        is_same = all(x in fresh.parts and same(stored[x], fresh.parts[x]) for x in stored)
         # Simulated replicates can be vouched for only by the simulated estimate.
         has_replicates = any(self._folder.glob("*-from-*.npz"))
         if is_same and (any("sums" in x for x in stored.values()) or not has_replicates):
@@ -118,7 +121,7 @@ class Checkpoint:
                 path.rmdir()
 
 
-class Trial(Checkpoint):
+class MemoryCheckpoint(Checkpoint):
     """Collects a run's parts in memory, to compare them with another version's checkpoint."""
 
     def __init__(self) -> None:

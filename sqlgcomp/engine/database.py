@@ -37,7 +37,7 @@ class Database(ABC):
     """A connection to an engine. The caller names its tables, which last until it closes."""
 
     name: str
-    stride = 1
+    query_scale = 1
     """How many times larger than in DuckDB a query must be, to repay the cost of starting it."""
     most_columns = 1_000_000
     has_row_frames = False

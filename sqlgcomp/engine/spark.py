@@ -123,7 +123,7 @@ class Spark(Warehouse):
         has_recursion=False,
         lateral_lists=True,
     )
-    stride = 1000
+    query_scale = 1000
     spreads = True
 
     def __init__(self, backend: Any, local: Local) -> None:

@@ -7,10 +7,11 @@ from pathlib import Path
 from string import Template
 from typing import TypeAlias
 
-from sqlgcomp.language.tree import Expr, Sql, literal
+from sqlgcomp.language.tree import TRUE, Expr, Sql, literal
 
 Fragment: TypeAlias = "Expr | Sql | Step | int | float | Sequence[Fragment] | Mapping[str, Expr]"
 
+ALL = Sql("*")
 PACKAGE = Path(__file__).parent.parent
 # A wheel carries the queries inside the package; in a checkout they lie beside it.
 SQL_FOLDER = PACKAGE / "sql" if (PACKAGE / "sql").is_dir() else PACKAGE.parent / "sql"
@@ -31,6 +32,11 @@ def step(name: str, /, **placeholders: Fragment) -> Step:
     """The query in sql/NAME.sql. A mapping fills a placeholder with `tree AS name, ...`."""
     filled = {key: _render(fragment) for key, fragment in placeholders.items()}
     return Step(name, Sql(_template(name).substitute(filled)))
+
+
+def select(relation: Sql, values: Fragment = ALL, where: Expr = TRUE) -> Step:
+    """Some values of some rows: the commonest step."""
+    return step("engine/select", values=values, relation=relation, condition=where)
 
 
 @cache

@@ -6,7 +6,7 @@ from concurrent.futures import Executor, Future
 from contextlib import suppress
 from typing import TypeVar
 
-from sqlgcomp.stopping import undisturbed
+from sqlgcomp.stopping import deferring_signals
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,7 +22,7 @@ def in_order(
     """
     waiting: deque[Future[Result]] = deque()
     for item in items:
-        with undisturbed():
+        with deferring_signals():
             waiting.append(pool.submit(work, item))
         if len(waiting) > ahead:
             yield _awaited(waiting.popleft())
@@ -32,7 +32,7 @@ def in_order(
 
 def _awaited(future: Future[Result]) -> Result:
     while True:
-        with undisturbed():
+        with deferring_signals():
             with suppress(TimeoutError):
                 future.exception(timeout=0.1)
             if future.done():

@@ -1,7 +1,7 @@
 """The estimators, by the name that `estimator.method` gives them."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.estimators.baseline.estimator import Baseline
@@ -22,6 +22,9 @@ class Estimator(Protocol):
     """The rows of the outcome's fit."""
     models: list[Model]
     """The models on which its estimate rests."""
+
+    def fit(self, fitter: Fitter) -> Any:
+        """The first half of `estimate`, which is all that an exported script needs."""
 
     def estimate(self, fitter: Fitter, population: Population) -> Curves: ...
 

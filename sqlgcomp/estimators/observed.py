@@ -45,7 +45,7 @@ class Observed:
             self.events = [outcome.equals(state).is_true & ~CENSORED for state in cohort.states]
         elif study.outcome.at_the_end:
             self.events = [choose(TIME.equals(cohort.horizon) & ~CENSORED, outcome, ZERO)]
-        self._cells = (max(len(cohort.groups), 1), cohort.horizon, max(len(cohort.states), 1))
+        self._cells = (cohort.group_count, cohort.horizon, max(len(cohort.states), 1))
 
     def estimate(self, fitter: Fitter) -> Curves:
         cohort, (_, periods, origins) = self._cohort, self._cells

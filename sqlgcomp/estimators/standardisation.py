@@ -57,12 +57,12 @@ def standardise(
     Values that follow the states at each time are averaged too, and are returned apart.
     """
     cohort, flat = population.cohort, [x for own in predictions.values() for x in own]
-    groups, states = _Groups(cohort.group, max(len(cohort.groups), 1)), len(states_of(cohort))
+    groups, states = _Groups(cohort.group, cohort.group_count), len(states_of(cohort))
     trees = [cohort.group, *(tree for predicted in flat for tree in predicted.trees)]
     read = partial(read_over_time, cohort) if over_time else fitter.read
     sums, replicates = partial(_sums, groups, flat, fitter.replicates.count), fitter.replicates
     width = len(times) * states if over_time else 1
-    with cohort.database.monitor.stage("Averaging"), np.errstate(invalid="ignore"):
+    with cohort.monitor.stage("Averaging"), np.errstate(invalid="ignore"):
         totals, sizes = replicates.total(
             read(trees, population.rows), sums, replicates.count * width
         )

@@ -1,17 +1,15 @@
 """Each estimator's last stage as tables of `group_number, arm, state, time, estimate`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
 from sqlgcomp.cohort.risk_sets import CENSORED
-from sqlgcomp.engine.steps import Step, step
-from sqlgcomp.estimators.baseline.estimator import Baseline
+from sqlgcomp.engine.steps import Step, select, step
 from sqlgcomp.estimators.baseline.hazards import Hazard
-from sqlgcomp.estimators.baseline.risks import Course
+from sqlgcomp.estimators.baseline.risks import Course, Risks
 from sqlgcomp.estimators.curves import states_of
-from sqlgcomp.estimators.ice.estimator import Ice
+from sqlgcomp.estimators.ice.estimator import FirstQ, Ice
 from sqlgcomp.estimators.incidence import event_free, event_shares
 from sqlgcomp.estimators.nice.estimator import Nice
 from sqlgcomp.estimators.nice.row import ARM
@@ -21,6 +19,7 @@ from sqlgcomp.estimators.standardisation import Population
 from sqlgcomp.export.predictions import Predictions, by_time
 from sqlgcomp.export.preface import described
 from sqlgcomp.export.script import Script
+from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import (
     ONE,
@@ -36,197 +35,143 @@ from sqlgcomp.language.tree import (
     total,
 )
 from sqlgcomp.models.fitter import Fitter
-from sqlgcomp.weights.censoring import chances_of_remaining
+from sqlgcomp.models.submodels import Fits
+from sqlgcomp.weights.censoring import Chances
 
 OBSERVED_ARM = integer(-1)
+Tables = Iterator[Step | Sql]
 
 
-class Writer(Protocol):
-    """Making one fits the models."""
-
-    def write(self, script: Script) -> list[Step | Sql]: ...
-
-
-@dataclass(frozen=True)
-class Cells:
-    """The keys of sql/export/event_counts.sql."""
-
-    group: Expr
-    arm: Expr
-    origin: Expr = ZERO
-
-    @property
-    def values(self) -> dict[str, Expr]:
-        keys = {"group_number": self.group, "arm": self.arm, "origin": self.origin}
-        return {name: sql("CAST({0} AS INTEGER)", tree) for name, tree in keys.items()}
-
-    def endings(self, rows: Sql, at_risk: Expr, ended: Sequence[Expr]) -> Step:
-        return step(
-            "export/event_counts",
-            cells=self.values,
-            rows=rows,
-            at_risk=at_risk,
-            ended=ended,
-            states=len(ended),
-        )
-
-
-def _curve(cohort: Cohort, endings: Sql) -> Step:
-    name = (
-        "export/outcome_means" if cohort.study.outcome.at_the_end else "export/cumulative_incidence"
+def event_counts(
+    rows: Sql, group: Expr, arm: Expr, at_risk: Expr, events: Sequence[Expr], origin: Expr = ZERO
+) -> Step:
+    cells, states = _cells(group, arm, origin), len(events)
+    return step(
+        "export/event_counts", cells=cells, rows=rows, at_risk=at_risk, events=events, states=states
     )
-    return step(name, endings=endings, horizon=cohort.horizon)
 
 
-class ObservedWriter:
-    def __init__(self, observed: Observed, fitter: Fitter) -> None:
-        self._observed, self._fitter = observed, fitter
-        self._remaining = chances_of_remaining(fitter, observed.censoring)
+def _cells(group: Expr, arm: Expr, origin: Expr) -> dict[str, Expr]:
+    keys = {"group_number": group, "arm": arm, "origin": origin}
+    return {name: sql("CAST({0} AS INTEGER)", tree) for name, tree in keys.items()}
 
-    def write(self, script: Script) -> list[Step | Sql]:
-        cohort = self._fitter.cohort
-        rows = Predictions(cohort, self._fitter)
-        weight = self._weight(rows)
-        cells = Cells(cohort.group, OBSERVED_ARM, rows.plain(self._observed.origin))
-        ended = [weight * rows.plain(tree) for tree in self._observed.events]
-        periods = rows.past.listed(cohort.table.relation)
-        query = cells.endings(rows.now.listed(periods), weight * number(~CENSORED), ended)
-        endings = script.add("observed_endings", query, "The observed curve.")
-        if not cohort.states:
-            return [_curve(cohort, endings)]
-        starting = step(
-            "engine/totals",
-            cells=cells.values,
-            sums={"weight": sql("sum({0})", WEIGHT)},
-            relation=periods,
-            condition=TIME.equals(1),
-        )
-        size = {"states": len(cohort.states), "horizon": cohort.horizon}
-        return [
-            step("export/state_shares_from_transitions", endings=endings, starting=starting, **size)
-        ]
 
-    def _weight(self, rows: Predictions) -> Expr:
-        """A person's, over their chance of staying so far."""
-        if not self._remaining:
-            return WEIGHT
+def _curve(cohort: Cohort, counts: Sql) -> Step:
+    name = "outcome_means" if cohort.study.outcome.at_the_end else "cumulative_incidence"
+    return step(f"export/{name}", counts=counts, horizon=cohort.horizon)
+
+
+def observed_curve(
+    script: Script, fitter: Fitter, observed: Observed, remaining: Mapping[int, Chances]
+) -> Step:
+    cohort, rows, weight = fitter.cohort, Predictions(fitter), WEIGHT
+    if remaining:
         during, after = (
-            by_time(
-                [(range(t, t + 1), rows.of(x[way])[0]) for t, x in self._remaining.items()], ONE
-            )
+            by_time([(range(t, t + 1), rows.of(x[way])[0]) for t, x in remaining.items()], ONE)
             for way in (0, 1)
         )
         stayed = rows.product(during, "The chance of not leaving during a period, so far.", True)
         stayed *= rows.product(after, "The chance of not leaving after an earlier period.")
-        return rows.now.let(WEIGHT / call("greatest", stayed, 1e-300))
+        weight = rows.now.let(WEIGHT / call("greatest", stayed, 1e-300))
+    origin, events = rows.value(observed.origin), [weight * rows.value(x) for x in observed.events]
+    periods, at_risk = rows.past.as_ctes(cohort.table.relation), weight * number(~CENSORED)
+    query = event_counts(
+        rows.now.as_ctes(periods), cohort.group, OBSERVED_ARM, at_risk, events, origin
+    )
+    counts = script.add("observed_counts", query, "The observed curve.")
+    if not cohort.states:
+        return _curve(cohort, counts)
+    starting = step(
+        "engine/totals",
+        cells=_cells(cohort.group, OBSERVED_ARM, origin),
+        sums={"weight": sql("sum({0})", WEIGHT)},
+        relation=periods,
+        condition=TIME.equals(1),
+    )
+    size = {"states": len(cohort.states), "horizon": cohort.horizon}
+    return step("export/state_shares_from_transitions", counts=counts, starting=starting, **size)
 
 
-class NiceWriter:
-    def __init__(self, estimator: Nice, fitter: Fitter) -> None:
-        # With no part of a predictor set aside as fixed, each model is written whole, in one place.
-        self._joint = replace(estimator.joint, unchanging=set())
-        self._fits = estimator.joint.fit(fitter)
+def nice_curves(script: Script, fitter: Fitter, nice: Nice, fits: Fits) -> Tables:
+    joint, cohort, states = nice.joint, fitter.cohort, states_of(fitter.cohort)
+    # With no part of a predictor set aside as fixed, each model is written whole, in one place.
+    simulation = Simulation(replace(joint, unchanging=set()), fits, Population(cohort), {}, True)
+    query, program = simulation.written_out(cohort.study.estimator.simulations)
+    scope, memory = cohort.scope, program.memory
+    simulated = script.add(
+        "simulation",
+        query,
+        "The simulation. The steps of the first period come first, and then, after UNION ALL,",
+        "those of any later one. Steps with xor() are the random number generator.",
+        "From a real person's first row:",
+        *(f"  {x.value}: {described(tree, scope)}" for tree, x in memory.inputs.items()),
+        "Carried to the next period, which reads them as the last period's values:",
+        *(f"  {x.value}: {described(tree, scope)}" for tree, x in memory.carried.items()),
+        "  survival: the chance of being at risk when the next period starts",
+        "Summed:",
+        "  sum_0: the chance of being at risk; sum_1: that of also being uncensored",
+        *(f"  sum_{i}: what the period adds to `{x.name}`" for i, x in enumerate(states, 2)),
+    )
+    everyone, uncensored, *sums = map(column, program.sums)
+    at_risk = everyone if cohort.states else uncensored
+    events = [choose(column("fault").equals(0), tree) for tree in sums]
+    query = event_counts(simulated, column("group_number"), ARM, at_risk, events)
+    counts = script.add("simulated_counts", query)
+    terminal = column("state").among([integer(i) for i, x in enumerate(states) if x.terminal])
+    shares = step("export/state_shares", counts=counts, terminal=terminal)
+    yield shares if cohort.states else _curve(cohort, counts)
 
-    def write(self, script: Script) -> list[Step | Sql]:
-        cohort, states = self._joint.cohort, states_of(self._joint.cohort)
-        simulation = Simulation(self._joint, self._fits, Population(cohort), {}, annotated=True)
-        query, program = simulation.written_out(cohort.study.estimator.simulations)
-        scope, memory = cohort.scope, program.memory
-        simulated = script.add(
-            "simulation",
-            query,
-            "The simulation. The steps of the first period come first, and then, after UNION ALL,",
-            "those of any later one. Steps with xor() are the random number generator.",
-            "From a real person's first row:",
-            *(f"  {x.value}: {described(tree, scope)}" for tree, x in memory.inputs.items()),
-            "Carried to the next period, which reads them as the last period's values:",
-            *(f"  {x.value}: {described(tree, scope)}" for tree, x in memory.carried.items()),
-            "  survival: the chance of being at risk when the next period starts",
-            "Summed:",
-            "  sum_0: the chance of being at risk; sum_1: that of also being uncensored",
-            *(f"  sum_{i}: what the period adds to `{x.name}`" for i, x in enumerate(states, 2)),
+
+def ice_curves(script: Script, fitter: Fitter, ice: Ice, first_q: FirstQ) -> Tables:
+    for arm, strategy in enumerate(ice.strategies):
+        rows, cells = Predictions(fitter, strategy), dict[tuple[int, int], Expr]()
+        for time in fitter.cohort.reported_times:
+            purpose = f", on the way back from time {time}"
+            trees = [x for q in first_q[strategy, time] for x in rows.of(q, purpose)]
+            cells |= {(state, time): rows.now.let(tree) for state, tree in enumerate(trees)}
+        query = step(
+            "export/standardise",
+            arm=arm,
+            group=fitter.cohort.group,
+            states=Sql(", ".join(str(state) for state, _ in cells)),
+            times=Sql(", ".join(str(time) for _, time in cells)),
+            predictions=list(cells.values()),
+            rows=rows.now.as_ctes(select(rows.opening_rows(), where=TIME.equals(1)).relation),
         )
-        at_risk, uncensored, *ended = map(column, program.sums)
-        endings = Cells(column("group_number"), ARM).endings(
-            simulated,
-            at_risk if cohort.states else uncensored,
-            [choose(column("fault").equals(0), tree) for tree in ended],
+        note = "The later periods' regressions act through the first period's coefficients."
+        yield script.add(f"curve_{arm}", query, f"ICE under `{strategy.name}`.", note)
+
+
+def baseline_curves(
+    script: Script, fitter: Fitter, _: object, risks: Mapping[Strategy, Risks]
+) -> Tables:
+    cohort = fitter.cohort
+    for arm, (strategy, own) in enumerate(risks.items()):
+        rows = Predictions(fitter, strategy)
+        parts = [_follow(rows, course) for course in own.courses]
+        at_risk, *events = (WEIGHT * total(ways) for ways in zip(*parts, strict=True))
+        opening, first = rows.opening_rows(), Population(cohort).rows
+        advanced = step(
+            "models/advance_time", periods=opening, condition=first, horizon=cohort.horizon
+        ).relation
+        query = event_counts(
+            rows.now.as_ctes(advanced), cohort.group, integer(arm), at_risk, events
         )
-        table = script.add("simulated_endings", endings)
-        if not cohort.states:
-            return [_curve(cohort, table)]
-        terminal = column("state").among([integer(i) for i, x in enumerate(states) if x.terminal])
-        return [step("export/state_shares", endings=table, terminal=terminal)]
+        note = f"Each person's hazards under `{strategy.name}`, as time advances."
+        yield _curve(cohort, script.add(f"counts_{arm}", query, note))
 
 
-class IceWriter:
-    def __init__(self, estimator: Ice, fitter: Fitter) -> None:
-        self._strategies, self._fitter = estimator.strategies, fitter
-        self._first = estimator.fit(fitter)
-
-    def write(self, script: Script) -> list[Step | Sql]:
-        cohort = self._fitter.cohort
-        tables: list[Step | Sql] = []
-        for arm, strategy in enumerate(self._strategies):
-            name, rows = strategy.name, Predictions(cohort, self._fitter, strategy)
-            cells: dict[tuple[int, int], Expr] = {}
-            for time in cohort.reported_times:
-                purpose = f", on the way back from time {time}"
-                trees = [x for q in self._first[strategy, time] for x in rows.of(q, purpose)]
-                cells |= {(state, time): rows.now.let(tree) for state, tree in enumerate(trees)}
-            first = step(
-                "engine/select",
-                values=Sql("*"),
-                relation=rows.opening_rows(),
-                condition=TIME.equals(1),
-            )
-            query = step(
-                "export/standardise",
-                arm=arm,
-                group=cohort.group,
-                states=Sql(", ".join(str(state) for state, _ in cells)),
-                times=Sql(", ".join(str(time) for _, time in cells)),
-                predictions=list(cells.values()),
-                rows=rows.now.listed(first.relation),
-            )
-            note = "The later periods' regressions act through the first period's coefficients."
-            tables.append(script.add(f"curve_{arm}", query, f"ICE under `{name}`.", note))
-        return tables
+def _follow(rows: Predictions, course: Course) -> list[Expr]:
+    """The chance of being at risk in a period, and of each event in it."""
+    hazards = [_hazard(rows, hazard) for hazard in course.hazards]
+    survival = rows.product(event_free(hazards), "The chance of reaching this period.")
+    at_risk = rows.value(course.chance) * survival
+    return [at_risk, *(at_risk * share for share in event_shares(hazards))]
 
 
-class BaselineWriter:
-    def __init__(self, estimator: Baseline, fitter: Fitter) -> None:
-        self._fitter, self._risks = fitter, estimator.fit(fitter)
-
-    def write(self, script: Script) -> list[Step | Sql]:
-        cohort = self._fitter.cohort
-        curves: list[Step | Sql] = []
-        for arm, (strategy, risks) in enumerate(self._risks.items()):
-            rows = Predictions(cohort, self._fitter, strategy)
-            parts = [self._follow(rows, course) for course in risks.courses]
-            at_risk, *ended = (WEIGHT * total(ways) for ways in zip(*parts, strict=True))
-            advanced = step(
-                "models/advance_time",
-                periods=rows.opening_rows(),
-                condition=TIME.equals(1),
-                horizon=cohort.horizon,
-            )
-            cells = Cells(cohort.group, integer(arm))
-            query = cells.endings(rows.now.listed(advanced.relation), at_risk, ended)
-            note = f"Each person's hazards under `{strategy.name}`, as time advances."
-            curves.append(_curve(cohort, script.add(f"endings_{arm}", query, note)))
-        return curves
-
-    def _follow(self, rows: Predictions, course: Course) -> list[Expr]:
-        """The chance of being at risk in a period, and of each event in it."""
-        hazards = [self._hazard(rows, hazard) for hazard in course.hazards]
-        survival = rows.product(event_free(hazards), "The chance of reaching this period.")
-        at_risk = rows.plain(course.chance) * survival
-        return [at_risk, *(at_risk * share for share in event_shares(hazards))]
-
-    def _hazard(self, rows: Predictions, hazard: Hazard) -> Expr:
-        spans = [(x.regression.times, rows.mean(x, design)[0]) for _, x, design in hazard.spans]
-        value = by_time(spans, ZERO)
-        if hazard.used != ONE:
-            value = value * rows.plain(hazard.used) + rows.plain(hazard.elsewhere)
-        return rows.now.let(value)
+def _hazard(rows: Predictions, hazard: Hazard) -> Expr:
+    spans = [(x.regression.times, rows.mean(x, design)[0]) for _, x, design in hazard.spans]
+    value = by_time(spans, ZERO)
+    if hazard.used != ONE:
+        value = value * rows.value(hazard.used) + rows.value(hazard.elsewhere)
+    return rows.now.let(value)

@@ -20,12 +20,14 @@ from sqlgcomp.language.tree import Expr, Sql, literal, quoted, spelled, sql
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.study import Study
 from sqlgcomp.study.schema import NATURAL, OBSERVED
+from sqlgcomp.weights.censoring import chances_of_remaining
 
-_WRITERS: dict[str, Callable[[Any, Fitter], curves.Writer]] = {
-    "nice": curves.NiceWriter,
-    "ice": curves.IceWriter,
-    "baseline": curves.BaselineWriter,
+_CURVES: dict[str, Callable[[Script, Fitter, Any, Any], curves.Tables]] = {
+    "nice": curves.nice_curves,
+    "ice": curves.ice_curves,
+    "baseline": curves.baseline_curves,
 }
+Writer = Callable[[Script], list[Step | Sql]]
 
 
 def refuse_learners(study: Study) -> None:
@@ -47,20 +49,23 @@ def refuse_python_sources(cohort: Cohort, source: Source) -> None:
             )
 
 
-def fit_writers(estimator: Estimator, observed: Observed, fitter: Fitter) -> list[curves.Writer]:
-    writer = _WRITERS[fitter.cohort.study.estimator.method](estimator, fitter)
-    return [curves.ObservedWriter(observed, fitter), writer]
+def fit_writer(estimator: Estimator, observed: Observed, fitter: Fitter) -> Writer:
+    """Fit the models. Returns a function that adds the tables of every curve to a script."""
+    fitted, remaining = estimator.fit(fitter), chances_of_remaining(fitter, observed.censoring)
+    return lambda script: [
+        curves.observed_curve(script, fitter, observed, remaining),
+        *_CURVES[fitter.cohort.study.estimator.method](script, fitter, estimator, fitted),
+    ]
 
 
-def write_script(cohort: Cohort, source: Source, writers: Sequence[curves.Writer]) -> str:
+def write_script(cohort: Cohort, source: Source, writer: Writer) -> str:
     rows = sum(risk_set.at_risk for risk_set in cohort.risk_sets)
     query = step(
         "export/unchanged_cohort", periods=cohort.table.relation, people=cohort.size, rows=rows
     )
     cohort.table.relation = cohort.database.create("cohort", query, view=True)
     script = Script(local_of(cohort.database))
-    parts = [part for writer in writers for part in writer.write(script)]
-    table = script.add("curves", Step("curves", Sql(f"SELECT * FROM {stacked(parts)}")))
+    table = script.add("curves", Step("curves", Sql(f"SELECT * FROM {stacked(writer(script))}")))
     arms = [OBSERVED, NATURAL, *cohort.study.interventions]
     heading = comments(preface(cohort, [source, *cohort.table.cleaning_log.sources], arms))
     return "\n\n".join([heading, *script.statements(_estimates(cohort, arms, table))])

@@ -20,8 +20,8 @@ from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.local import start
 from sqlgcomp.engine.monitor import Monitor
-from sqlgcomp.engine.steps import Fragment, Step, step
-from sqlgcomp.export.curves import OBSERVED_ARM, Cells
+from sqlgcomp.engine.steps import ALL, Step, select, step
+from sqlgcomp.export.curves import OBSERVED_ARM, event_counts
 from sqlgcomp.export.text import comments, laid_out, stacked
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import (
@@ -62,7 +62,7 @@ _DEFAULTS = {
     "resampling": "'poisson'",
 }
 _LONG_PARAMETERS = "source person_id period outcome competing censoring"
-_ALL, _ID, _LENGTH = Sql("*"), column("id"), column("given_follow_up")
+_ID, _LENGTH = column("id"), column("given_follow_up")
 _EVENTS = {name: column(f"given_{name}") for name in ("outcome", "competing", "censoring")}
 _PERSON_FAULTS = {
     "duplicate": "`period` repeats within a person. Keep one row for each person and period",
@@ -121,7 +121,7 @@ class Macro:
         return sql("error(concat({0}, {1}, '.'))", message, amount, kind=Kind.UNKNOWN)
 
     def read(self, values: Mapping[str, Expr], faults: Mapping[str, Expr]) -> Sql:
-        given = _select({"person": sql("person_id"), **values}, Sql("query_table(source)"))
+        given = select(Sql("query_table(source)"), {"person": sql("person_id"), **values})
         return self.checked("given", given, {"`person_id` is missing": PERSON.is_missing, **faults})
 
     def text(self, purpose: Sequence[str], result: Step) -> str:
@@ -144,10 +144,6 @@ def write_macros() -> str:
     with start(Limits.of(None, 1, None), Monitor(print, show_progress=False)) as database:
         macros = [_person_periods(database), _risk_sets(database), _case_control(database)]
         return "\n\n".join([heading, *macros, _bootstrap_weights(), _observed_curve(database)])
-
-
-def _select(values: Fragment, relation: Sql, condition: Expr = TRUE) -> Step:
-    return step("engine/select", values=values, relation=relation, condition=condition)
 
 
 def _number(parameter: str) -> Expr:
@@ -204,9 +200,9 @@ def _person_periods(database: Database) -> str:
     repeats = {"`person_id` repeats. Give one row for each person": column("copies") > 1}
     once = macro.checked("ids", per_id, repeats, "people")
     table, study = _table(database, given, layout="persons", follow_up="follow_up")
-    ending, _ = end_of_follow_up(table, study, Calendar(1, ZERO), _LENGTH)
-    ending["last_time"] = sql("CAST({0} AS BIGINT)", ending["periods"])
-    people = _select([_ALL, ending], Sql(f"{given} JOIN {once} USING (person)"))
+    end, _ = end_of_follow_up(table, study, Calendar(1, ZERO), _LENGTH)
+    end["last_time"] = sql("CAST({0} AS BIGINT)", end["periods"])
+    people = select(Sql(f"{given} JOIN {once} USING (person)"), [ALL, end])
     table.relation = step("cohort/layouts/expand_persons", people=people, first_time=1).relation
     read_events(table, study)
     numbers = {"period": TIME - ONE} | {x: table.scope.column(x) for x in ("outcome", "competing")}
@@ -214,10 +210,10 @@ def _person_periods(database: Database) -> str:
     return macro.text(
         [
             "From one row a person to one for each period, counted from 0. The events say how",
-            "follow-up ended. A partial last period without an event has a missing outcome.",
+            "follow-up weighted. A partial last period without an event has a missing outcome.",
             "Returns: id, period, outcome, competing.",
         ],
-        _select({"id": PERSON, **integers}, table.relation),
+        select(table.relation, {"id": PERSON, **integers}),
     )
 
 
@@ -233,18 +229,18 @@ def _cohort(database: Database, macro: Macro, weighted: bool = False) -> tuple[S
         faults["`person_weight` is missing or negative"] = weight.is_undefined | (weight < 0)
     given = macro.read(values, faults)
     start = sql(f"(SELECT greatest(min({{0}}), 0) FROM {given})", period)
-    timed = _select([_ALL, {"time": sql("CAST({0} AS INTEGER)", period - start + 1)}], given)
+    timed = select(given, [ALL, {"time": sql("CAST({0} AS INTEGER)", period - start + 1)}])
     table, study = _table(database, timed.relation, **({"weight": "weight"} if weighted else {}))
-    endings = read_events(table, study)
-    unsure = {"`competing` is missing where `outcome` is known. Fill it in": endings.faults[-1][0]}
+    events = read_events(table, study)
+    unsure = {"`competing` is missing where `outcome` is known. Fill it in": events.faults[-1][0]}
     table.relation = macro.checked("periods", timed, unsure)
-    blank = _EVENTS["outcome"].is_missing & ~endings.competes
+    padding = _EVENTS["outcome"].is_missing & ~events.competes
     eligible, conditions = column("eligibility").equals(1), person_faults(study)
     faults = {problem: eligible & conditions[key] for key, problem in _PERSON_FAULTS.items()}
     if weighted:
         faults["`person_weight` changes within a person"] = test("weight_varies")
     summary = macro.checked(
-        "follow_up", follow_up_query(table, study, endings, blank), faults, "people"
+        "follow_up", follow_up_query(table, study, events, padding), faults, "people"
     )
     people = _number_people(macro, summary, sql("least(end_time, last_time)"))
     query = step(
@@ -252,9 +248,9 @@ def _cohort(database: Database, macro: Macro, weighted: bool = False) -> tuple[S
         values=period,
         periods=table.relation,
         people=people,
-        event=endings.event,
-        competes=endings.competes,
-        censored=endings.censored,
+        event=events.event,
+        competes=events.competes,
+        censored=events.censored,
         horizon=_horizon(people),
     )
     return macro.add("risk_sets", query), people
@@ -282,7 +278,7 @@ def _risk_sets(database: Database) -> str:
     rows, people = _cohort(database, macro)
     return macro.text(
         [
-            "Those at risk in each period, and how it ended. A `censored` person left during the",
+            "Those at risk in each period, and how it weighted. A `censored` person left during the",
             "period, and one who `leaves` did so after it. Negative periods are history.",
             "Returns: id, period, time, event, competes, censored, leaves.",
         ],
@@ -317,7 +313,7 @@ def _case_control(database: Database) -> str:
 
 def _one_of(ways: Mapping[Expr, Step]) -> Sql:
     """The rows of the query whose condition on the macro's parameters holds."""
-    return stacked([_select(_ALL, query.relation, when) for when, query in ways.items()])
+    return stacked([select(query.relation, where=when) for when, query in ways.items()])
 
 
 def _bootstrap_weights() -> str:
@@ -352,10 +348,12 @@ def _bootstrap_weights() -> str:
 def _observed_curve(database: Database) -> str:
     macro = Macro("gcomp_observed_curve", _LONG_PARAMETERS + " person_weight")
     rows, people = _cohort(database, macro, weighted=True)
-    ended = [WEIGHT * EVENT, WEIGHT * COMPETES]
-    query = Cells(ZERO, OBSERVED_ARM).endings(rows, WEIGHT * number(~CENSORED), ended)
+    weighted = [WEIGHT * EVENT, WEIGHT * COMPETES]
+    query = event_counts(rows, ZERO, OBSERVED_ARM, WEIGHT * number(~CENSORED), weighted)
     curve = step(
-        "export/cumulative_incidence", endings=macro.add("endings", query), horizon=_horizon(people)
+        "export/cumulative_incidence",
+        counts=macro.add("event_counts", query),
+        horizon=_horizon(people),
     )
     return macro.text(
         [

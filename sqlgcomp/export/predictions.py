@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.engine.steps import step
+from sqlgcomp.engine.steps import select
 from sqlgcomp.fitting.cox import CoxFit
 from sqlgcomp.fitting.families import LINKS, Gaussian
 from sqlgcomp.interventions.strategies import Strategy
@@ -29,10 +28,10 @@ class Predictions:
     """Two runs of named values: `past` holds the rules and the history functions, which need a
     person's earlier rows, and `now` holds all that follows from them."""
 
-    def __init__(self, cohort: Cohort, fitter: Fitter, strategy: Strategy | None = None) -> None:
-        self._cohort, self._fitted = cohort, {fitted.fit: fitted for fitted in fitter.fitted}
+    def __init__(self, fitter: Fitter, strategy: Strategy | None = None) -> None:
+        self._cohort, self._fitted = fitter.cohort, {fitted.fit: fitted for fitted in fitter.fitted}
         self.past, self.now = Layers("history_"), Layers("step_")
-        self._named = {PERIOD: TIME + (cohort.table.start - 1)}
+        self._named = {PERIOD: TIME + (fitter.cohort.table.start - 1)}
         if strategy:
             self._name_rules(strategy)
 
@@ -47,30 +46,28 @@ class Predictions:
                 value = value.args[0] if value.op == "baseline" else value
                 notes[value] = f"RULE for `{rule.name}` in `{intervention.name}`{way}."
             for tree, note in notes.items():
-                self._named[tree] = self.past.let(self.plain(tree), note)
+                self._named[tree] = self.past.let(self.value(tree), note)
 
-    def plain(self, tree: Expr) -> Expr:
+    def value(self, tree: Expr) -> Expr:
         return history.as_windows(tree.substitute(self._named), self.past)
 
     def opening_rows(self) -> Sql:
         """Each person's rows up to the first of follow-up, with `past`."""
-        periods = self._cohort.table.relation
-        rows = step("engine/select", values=Sql("*"), relation=periods, condition=TIME <= 1)
-        return self.past.listed(rows.relation)
+        return self.past.as_ctes(select(self._cohort.table.relation, where=TIME <= 1).relation)
 
     def of(self, quantity: Quantity, purpose: str = "") -> list[Expr]:
         def predict(prediction: Prediction) -> list[Expr]:
             fitted = self._fitted[prediction.fit]
             return self.mean(fitted, prediction.design, prediction.response, purpose)
 
-        return list(map(self.plain, quantity.as_trees(predict)))
+        return list(map(self.value, quantity.as_trees(predict)))
 
     def mean(
         self, fitted: Fitted, design: Sequence[Expr], response: int = 0, purpose: str = ""
     ) -> list[Expr]:
         fit, regression = fitted.fit, fitted.regression
         terms = {
-            place: (self.now.let(self.plain(tree)), regression.design.columns[place - 1].name)
+            place: (self.now.let(self.value(tree)), regression.design.columns[place - 1].name)
             for place, tree in enumerate(design, 1)
             if fit.basis.kept[place - 1]
         }

@@ -44,7 +44,7 @@ def preface(cohort: Cohort, sources: Sequence[Source], arms: Sequence[str]) -> I
     yield from _INTRODUCTION.format(version=version("sqlgcomp")).splitlines()
     sections = {
         "The study": _settings(study.model_dump(mode="json", exclude_defaults=True)),
-        "Warnings from the fit": cohort.database.monitor.warnings,
+        "Warnings from the fit": cohort.monitor.warnings,
         "To change a rule": _CHANGING[study.estimator.method].splitlines(),
         "Names": _names(cohort, sources, arms),
     }

@@ -54,7 +54,7 @@ def infer(fitter: Fitter, observed: Curves, curves: Curves) -> Estimates:
     found = list(contrasts(study, both[1], states, times, intervals))
     _warn_of_gaps(cohort, estimates, found)
     if study.cluster and study.inference.method != "none" and cohort.units < _FEW_CLUSTERS:
-        cohort.database.monitor.warn(
+        cohort.monitor.warn(
             f"With only {counted(cohort.units, 'cluster')}, confidence intervals are likely to "
             "be too narrow."
         )
@@ -87,7 +87,7 @@ def _sound_replicates(fitter: Fitter, both: Sequence[Curves]) -> Integers:
             'Simplify the models, lower `estimator.horizon`, or try `fitter = "firth"`.'
         )
     if count:
-        fitter.cohort.database.monitor.warn(f"{summary} Confidence intervals come from the others.")
+        fitter.cohort.monitor.warn(f"{summary} Confidence intervals come from the others.")
     return np.flatnonzero(~failed)
 
 
@@ -97,7 +97,7 @@ def _with_replicates(fitter: Fitter, curves: Curves, kept: Integers) -> Curves:
     values = np.where(never, 0, values)
     if study.inference.method == "sandwich":
         with (
-            fitter.cohort.database.monitor.stage("Computing the sandwich"),
+            fitter.cohort.monitor.stage("Computing the sandwich"),
             np.errstate(all="ignore"),
         ):
             moves = NUDGE * sandwich.deviations(curves, fitter)
@@ -147,7 +147,7 @@ def _warn_of_noise(cohort: Cohort, curves: Curves) -> None:
         (of_replicate, "inference", "each replicate, which widens the confidence intervals, is"),
     ):
         if share > _MATERIAL:
-            cohort.database.monitor.warn(
+            cohort.monitor.warn(
                 f"The Monte Carlo error of {what} up to {min(share**0.5, 1):.0%} of a standard "
                 f"error. Raise `{key}.simulations`."
             )
@@ -158,7 +158,7 @@ def _warn_of_gaps(cohort: Cohort, estimates: Columns, found: Sequence[Contrast])
         ["estimate"] if cohort.study.inference.method == "none" else ["estimate", "lower", "upper"]
     )
     if np.isnan(estimates["estimate"]).any():
-        cohort.database.monitor.warn(
+        cohort.monitor.warn(
             "The observed value is empty for a group in which nobody reaches the horizon."
         )
     gaps: dict[str, list[int]] = {}
@@ -168,7 +168,7 @@ def _warn_of_gaps(cohort: Cohort, estimates: Columns, found: Sequence[Contrast])
             gaps.setdefault(contrast.measure, []).extend(np.array(contrast.times)[empty])
     if gaps:
         last = max(max(times) for times in gaps.values())
-        cohort.database.monitor.warn(
+        cohort.monitor.warn(
             f"Some values or confidence intervals of {listed(gaps)} are empty, at times up to "
             f"{last}. A ratio needs both sides above 0, in the estimate and in the replicates."
         )

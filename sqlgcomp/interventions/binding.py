@@ -96,12 +96,11 @@ def _bind(cohort: Cohort, name: str, rule: Rule) -> BoundRule:
     def bind(written: Written | None, default: Expr) -> Expr:
         if written is None:
             return default
-        if isinstance(written, str) and default.kind is Kind.TEXT:
-            known = find_name(written, [*scope.columns, *scope.derived])
-            if written.isidentifier() and not known:
-                raise StudyError(
-                    f"there is no column `{written}`. For the level, write \"'{written}'\"."
-                )
+        is_word = isinstance(written, str) and written.isidentifier()
+        if is_word and default.kind is Kind.TEXT and not find_name(str(written), scope.names):
+            raise StudyError(
+                f"there is no column `{written}`. For the level, write \"'{written}'\"."
+            )
         return scope.bind(written, default.kind, random=True)
 
     if not isinstance(rule.set, tuple):
@@ -186,7 +185,7 @@ def _check_on_the_data(cohort: Cohort, interventions: Sequence[Intervention]) ->
         )
     found = cohort.table.summarise({place: count(rows) for place, rows in applies.items()})
     for place in (place for place, rows in found.items() if not rows):
-        cohort.database.monitor.warn(
+        cohort.monitor.warn(
             f"The `when` of {place} holds in no row of the data. Check its values, and their "
             "letter case."
         )

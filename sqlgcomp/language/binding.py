@@ -61,6 +61,10 @@ class Scope:
     _open: list[str] = field(default_factory=list)  # the derived names that are being bound
     _descent: Descent = field(default_factory=Descent)
 
+    @property
+    def names(self) -> list[str]:
+        return [*self.columns, *self.derived]
+
     def bind(
         self, written: Written, kind: Kind | None = None, random: bool = False, use: Use = Use.VALUE
     ) -> Expr:

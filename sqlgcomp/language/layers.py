@@ -38,7 +38,7 @@ class Layers:
             relation = Sql("(SELECT *,\n  " + ",\n  ".join(layers[depth]) + f"\nFROM {relation})")
         return relation
 
-    def listed(self, relation: Sql) -> Sql:
+    def as_ctes(self, relation: Sql) -> Sql:
         """Like `over`, but for people to read: a WITH clause in order of use, with comments."""
         layers: list[list[str]] = []
         newest: set[Expr] = set()

@@ -29,7 +29,7 @@ class Meaning:
     """Whether text that differs only in letter case is the same, as in PostgreSQL's citext."""
     order_is_lost: bool = False
     """Whether the column is an ordered categorical, in a format that drops the order."""
-    a_day: float | None = None
+    units_per_day: float | None = None
     """For a duration that is read as a number: how many of its units make a day."""
     without_blanks: Callable[[Expr], Expr] | None = None
     """For numbers with stray text: the function that turns `n/a` and the like into missing."""

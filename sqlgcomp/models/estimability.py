@@ -75,7 +75,7 @@ def require_mention(
     cohort: Cohort, interventions: Iterable[Intervention], models: Sequence[Model]
 ) -> None:
     """Before any fit: each treatment must be in the formula of a model other than its own."""
-    problems = cohort.database.monitor.problems
+    problems = cohort.monitor.problems
     if problems and problems.found:
         # `check` has emptied the faulty models.
         return

@@ -30,7 +30,7 @@ def require_values(cohort: Cohort, needs: Sequence[tuple[Model, Expr]]) -> None:
     if not found:
         return
     problems = dict(reversed([_explain(cohort, *key, faults[key], *found[key]) for key in found]))
-    cohort.database.monitor.refuse(reversed(problems.values()))
+    cohort.monitor.refuse(reversed(problems.values()))
 
 
 def _explain(

@@ -62,7 +62,7 @@ def check_predictions(
                 f"model for `{model_name}` was not fitted on, {place}. Keep the rule to values "
                 "that occur, or change the term."
             )
-        cohort.database.monitor.warn(
+        cohort.monitor.warn(
             f"`{term}` takes a level that the model for `{model_name}` was not fitted on {place}. "
             "Those rows are predicted at the reference level. Group the rare levels."
         )

@@ -7,7 +7,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from sqlgcomp.cohort.cohort import UNIT, Cohort
-from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.engine.steps import Step, select, step
 from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.fitting.spread import Spread
 from sqlgcomp.fitting.workspace import Floats
@@ -99,7 +99,7 @@ def _select(
     """A row's weight, its unit, `trees`, and any packed weights."""
     chosen = [cohort.weight(sampled), UNIT, *trees] + [column("drawn")] * bool(_packed(cohort))
     values = {f"number_{index}": tree for index, tree in enumerate(chosen)}
-    return step("engine/select", values=values, relation=relation, condition=rows)
+    return select(relation, values, rows)
 
 
 def _weighed(cohort: Cohort, rows: Sql) -> Sql:

@@ -80,7 +80,7 @@ class Submodel:
         pairs = zip(self.elsewhere, response.values, strict=True)
         differs = any_of([x.among([0, 1]) & ~x.equals(number(seen)) for x, seen in pairs])
         for rows, period in cohort.table.find({0: unmodelled & response.rows & differs}).values():
-            cohort.database.monitor.warn(
+            cohort.monitor.warn(
                 f"Where its `when` is false, `{model.name}` is taken to be `otherwise` (by default "
                 f"it does not happen), but the data differ in {counted(rows, 'such row')}, first "
                 f"in period {period}. Widen `{model.place}.when`, unless that is meant."

@@ -16,7 +16,7 @@ def record_of(
     cohort: Cohort, fingerprints: Mapping[str, str], failed_replicates: int, data: Any
 ) -> dict[str, Any]:
     """The contents of run.json. `data` is what replaced the study's source, if anything did."""
-    monitor, study = cohort.database.monitor, cohort.study.model_dump(mode="json")
+    monitor, study = cohort.monitor, cohort.study.model_dump(mode="json")
     given = cohort.study.data.source if data is None else data
     study["data"]["source"] = None
     if isinstance(given, str | os.PathLike):

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sqlgcomp.errors import StudyError
-from sqlgcomp.stopping import private_folders, undisturbed
+from sqlgcomp.stopping import deferring_signals, private_folders
 
 
 @contextmanager
@@ -23,7 +23,7 @@ def staged(folder: Path, outdated: Iterable[str] = (), last: str = "") -> Iterat
         private_folders.add(staging)
         try:
             yield staging
-            with undisturbed():
+            with deferring_signals():
                 for name in outdated:
                     (folder / name).unlink(missing_ok=True)
                 for file in sorted(staging.iterdir(), key=lambda file: file.name == last):

@@ -37,8 +37,7 @@ def parse_key(known: Iterable[str], text: str) -> Expr:
 
 def row_value(scope: Scope, written: Expr | str, use: Use = Use.VALUE) -> Expr:
     """Bind a value that depends on one row alone, such as a person's date of entry."""
-    known = [*scope.columns, *scope.derived]
-    syntax = parse_key(known, written) if isinstance(written, str) else written
+    syntax = parse_key(scope.names, written) if isinstance(written, str) else written
     tree = defined(number(scope.resolve(syntax, use)))
     if not is_row_value(tree):
         raise StudyError("it cannot use a history function or random().")

@@ -7,12 +7,12 @@ from sqlgcomp.cohort.layouts.intervals import expand_intervals
 from sqlgcomp.cohort.layouts.persons import expand_persons
 from sqlgcomp.cohort.layouts.wide import expand_wide
 from sqlgcomp.cohort.names import free_name, names_in, names_of_categories, names_used
-from sqlgcomp.cohort.queries import ALL, select
 from sqlgcomp.cohort.records.reading import OWNER
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.database import WIDE, Database
 from sqlgcomp.engine.local import Local
+from sqlgcomp.engine.steps import ALL, select
 from sqlgcomp.errors import DataError, StudyError, counted, listed, located
 from sqlgcomp.io.columns import identifier, require, type_columns
 from sqlgcomp.io.sources import Source

@@ -6,10 +6,9 @@ from sqlgcomp.cohort.after_events import drop_after_events
 from sqlgcomp.cohort.layouts.calendar import ROUNDING, Calendar, is_row_value
 from sqlgcomp.cohort.layouts.persons import bind_time, calendar_of, expand_persons
 from sqlgcomp.cohort.names import event_columns
-from sqlgcomp.cohort.queries import select
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
-from sqlgcomp.engine.steps import step
+from sqlgcomp.engine.steps import select, step
 from sqlgcomp.errors import StudyError, located, people
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.functions import call
@@ -67,7 +66,7 @@ def _events(table: Table, study: Study) -> dict[str, Expr]:
                 tree = scope.column(name)
                 if not is_row_value(tree):
                     raise StudyError(f"`{name}` says how a spell ended, so it has no history.")
-            events[str(find_name(name, [*scope.columns, *scope.derived]))] = tree
+            events[str(find_name(name, scope.names))] = tree
     return events
 
 

@@ -16,14 +16,13 @@ from sqlgcomp.cohort.layouts.calendar import (
 )
 from sqlgcomp.cohort.layouts.open_ends import find_open_ends
 from sqlgcomp.cohort.names import names_used
-from sqlgcomp.cohort.queries import ALL, select
 from sqlgcomp.cohort.records.dates import add_dates
 from sqlgcomp.cohort.records.overlapping_summaries import overlap_warnings
 from sqlgcomp.cohort.records.reading import read_records
 from sqlgcomp.cohort.records.summaries import add_summaries
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
-from sqlgcomp.engine.steps import step
+from sqlgcomp.engine.steps import ALL, select, step
 from sqlgcomp.errors import StudyError, located, people
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import FALSE, ONE, ZERO, Expr, Kind, any_of, choose, column, number, sql
@@ -72,11 +71,11 @@ def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> Non
 def _time_value(table: Table, study: Study, text: str) -> Expr:
     """Bind a key that holds a time. A duration is converted to the unit of `data.period`."""
     scope, period = table.scope, study.data.period or 1
-    a_day = scope.meaning(parse_key([*scope.columns, *scope.derived], text)).a_day
-    if a_day and isinstance(period, str):
-        return row_value(scope, text) / a_day
+    units_per_day = scope.meaning(parse_key(scope.names, text)).units_per_day
+    if units_per_day and isinstance(period, str):
+        return row_value(scope, text) / units_per_day
     # A Parquet file's own count, such as of seconds, may be cut into periods of an hour or more.
-    if a_day and (a_day == 1 or float(period) < a_day / 24):
+    if units_per_day and (units_per_day == 1 or float(period) < units_per_day / 24):
         raise StudyError(
             f'`{text}` holds durations, so `data.period` needs a unit, as in period = "30 days".'
         )

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sqlgcomp.cohort.queries import select
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.database import Database
-from sqlgcomp.engine.steps import step
+from sqlgcomp.engine.steps import select, step
 from sqlgcomp.errors import DataError, listed, located
 from sqlgcomp.io.columns import as_code, require
 from sqlgcomp.io.sources import Source, open_source

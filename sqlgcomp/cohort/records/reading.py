@@ -8,13 +8,12 @@ from typing import Self
 
 from sqlgcomp.cohort.layouts.calendar import NO_DATE, parse_key, row_value
 from sqlgcomp.cohort.names import compared_with_text, names_in
-from sqlgcomp.cohort.queries import select
 from sqlgcomp.cohort.records.matching import Side, comparable_ids, has_code
 from sqlgcomp.cohort.records.scales import extended
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.database import Database
-from sqlgcomp.engine.steps import step
+from sqlgcomp.engine.steps import select, step
 from sqlgcomp.errors import DataError, Problems, StudyError, counted, located, people
 from sqlgcomp.io.columns import identifier, require, type_columns
 from sqlgcomp.io.sources import Source, open_source
@@ -97,7 +96,7 @@ class RecordSet:
         """The date from which a person's records count. `entry` in that key means time zero."""
         if self.section.after is None:
             return None
-        known = [*scope.columns, *scope.derived]
+        known = scope.names
 
         def change(node: Expr) -> Expr | None:
             is_entry = node.op == "name" and node.value.casefold() == "entry"
@@ -117,7 +116,7 @@ def read_records(table: Table, study: Study) -> list[RecordSet]:
         files.setdefault(Sourced(**reading), {})[name] = section
     records, problems = {}, Problems()
     for file, sections in files.items():
-        with problems.noting():
+        with problems.collecting():
             with located(f"[records.{next(iter(sections))}]"):
                 source = open_source(table.database, file)
                 id_name = require(source, str(file.id), "id")
@@ -134,7 +133,7 @@ def read_records(table: Table, study: Study) -> list[RecordSet]:
             person_id = Side(table.database, table.relation, OWNER if study.data.person else PERSON)
             keys = comparable_ids([record_id, person_id])
             for name in sections:
-                with problems.noting(), located(f"[records.{name}]"):
+                with problems.collecting(), located(f"[records.{name}]"):
                     records[name] = _select_records(table, study, name, source, scope, keys)
     problems.refuse()
     return [records[name] for name in study.records]

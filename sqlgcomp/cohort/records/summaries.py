@@ -7,12 +7,11 @@ windows are first merged into one "cell", and the cells are then read in order o
 from dataclasses import dataclass
 
 from sqlgcomp.cohort.layouts.calendar import Calendar
-from sqlgcomp.cohort.queries import select
 from sqlgcomp.cohort.records.reading import RecordSet
 from sqlgcomp.cohort.records.scales import Scale, scale_of
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
-from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.engine.steps import Step, select, step
 from sqlgcomp.errors import located
 from sqlgcomp.language.functions import call, convert
 from sqlgcomp.language.meanings import PLAIN

@@ -67,7 +67,7 @@ class Baseline:
 
     def fit(self, fitter: Fitter) -> dict[Strategy, Risks]:
         """F_t(X, g), for each strategy."""
-        with fitter.cohort.database.monitor.stage("Fitting"):
+        with fitter.cohort.monitor.stage("Fitting"):
             fits = {event: fit_hazard(fitter, event) for event in self._events}
         self._require_effects(fitter, every_fit(fits))
 

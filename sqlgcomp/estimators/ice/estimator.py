@@ -30,6 +30,8 @@ from sqlgcomp.models.quantities import Quantity
 
 Q = dict[tuple[Strategy, int], Quantity]
 """By strategy and horizon. All of a period's regressions share one design, and one pass."""
+FirstQ = dict[tuple[Strategy, int], list[Quantity]]
+"""Q_1(g) by strategy and horizon: the outcome's, and then any competing event's."""
 
 
 class Ice:
@@ -47,12 +49,11 @@ class Ice:
         by_name = {g.name: [q for k in horizons for q in first_q[g, k]] for g in self.strategies}
         return standardise(population, fitter, by_name, horizons)[0]
 
-    def fit(self, fitter: Fitter) -> dict[tuple[Strategy, int], list[Quantity]]:
-        """Q_1(g) by strategy and horizon: the outcome's, and then any competing event's."""
+    def fit(self, fitter: Fitter) -> FirstQ:
         cohort, horizons = fitter.cohort, self._horizons
-        first_q: dict[tuple[Strategy, int], list[Quantity]] = {}
+        first_q: FirstQ = {}
         work = horizons[-1] * sum(map(len, self._strata))
-        with cohort.database.monitor.stage("Fitting", work) as advance:
+        with cohort.monitor.stage("Fitting", work) as advance:
             for stratum in self._strata:
                 for event, hazards in zip(
                     stratum, fit_hazards(fitter, stratum, horizons), strict=True

@@ -27,6 +27,7 @@ from sqlgcomp.estimators.standardisation import Population
 from sqlgcomp.estimators.trajectories import tracked_values
 from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.models.fitter import Fitter
+from sqlgcomp.models.submodels import Fits
 
 
 class Nice:
@@ -35,12 +36,15 @@ class Nice:
         self.models = list(dict.fromkeys(submodel.model for submodel in self.joint.submodels))
         self.fitted_rows = self.joint.events[0].rows
 
+    def fit(self, fitter: Fitter) -> Fits:
+        return self.joint.fit(fitter)
+
     def estimate(self, fitter: Fitter, population: Population) -> Curves:
         cohort, replicates = fitter.cohort, fitter.replicates.count
         people, each = cohort.study.estimator.simulations, cohort.study.replicate_simulations
         tracked = tracked_values(cohort)
-        simulation = Simulation(self.joint, self.joint.fit(fitter), population, tracked)
-        with cohort.database.monitor.stage("Simulating", people + (replicates - 1) * each) as done:
+        simulation = Simulation(self.joint, self.fit(fitter), population, tracked)
+        with cohort.monitor.stage("Simulating", people + (replicates - 1) * each) as done:
             batches = Batches(
                 cohort, simulation.estimate(people, done, fitter.checkpoint), [*tracked]
             )

@@ -86,7 +86,7 @@ class JointModel:
 
     def fit(self, fitter: Fitter) -> Fits:
         fits = {}
-        with self.cohort.database.monitor.stage("Fitting", len(self.submodels)) as advance:
+        with self.cohort.monitor.stage("Fitting", len(self.submodels)) as advance:
             for submodel in self.submodels:
                 fits[submodel] = submodel.fit(fitter)
                 advance(1)
@@ -177,7 +177,7 @@ class JointModel:
             for tree in changing
             for name in cohort.scope.labels([tree])
         ]
-        cohort.database.monitor.refuse(sorted(problems))
+        cohort.monitor.refuse(sorted(problems))
 
     def _warn_of_ignored_values(self) -> None:
         differing = {}
@@ -194,7 +194,7 @@ class JointModel:
                     within(model.times) & ~model.when & differs & ~variable.distribution.absorbed
                 )
         for name, (rows, period) in self.cohort.table.find(differing).items():
-            self.cohort.database.monitor.warn(
+            self.cohort.monitor.warn(
                 f"Where its `when` is false, `{name}` is simulated as `otherwise` (by default its "
                 f"last value), but the data differ in {counted(rows, 'such row')}, first in "
                 f"period {period}."

@@ -74,7 +74,7 @@ class Simulation:
         self._pasts = shared_pasts(fits) if in_lists else {}
         self._estimate = self._program(0, diagnose=False)
         self._shape = (
-            max(len(self._cohort.groups), 1),
+            self._cohort.group_count,
             len(joint.interventions),
             self._cohort.horizon,
         )
@@ -106,7 +106,7 @@ class Simulation:
         """Sums by replicate, from 1. They are NaN where a replicate met an undefined value."""
         people = self._people(simulations)
         database = self._cohort.database
-        alone = people * self._shape[1] * self._shape[2] * 2 > _QUERY_WORK * database.stride
+        alone = people * self._shape[1] * self._shape[2] * 2 > _QUERY_WORK * database.query_scale
         alone = alone or len(self._joined.coefficients.columns) > database.most_columns
         if not alone:
             columns = {"replicate": np.arange(count), **self._joined.coefficients.columns}
@@ -130,7 +130,9 @@ class Simulation:
         def program(replicate: int) -> Program:
             return self._program(replicate, diagnose=False) if alone else self._joined
 
-        together = max(_STARTING_VALUES * database.stride // (people * (len(self._inputs) + 8)), 1)
+        together = max(
+            _STARTING_VALUES * database.query_scale // (people * (len(self._inputs) + 8)), 1
+        )
         for first in range(done, count, together):
             replicates = range(first, min(first + together, count))
             starts = self._starts.draw(replicates, simulations)
@@ -170,7 +172,8 @@ class Simulation:
         # Each thread holds two periods of its rows.
         room = database.limits.database_memory // (64 * threads * width)
         most = (
-            max(min(max(_QUERY_WORK // periods, _PERIOD_ROWS), room) // arms, 1) * database.stride
+            max(min(max(_QUERY_WORK // periods, _PERIOD_ROWS), room) // arms, 1)
+            * database.query_scale
         )
         if people <= most and not alone:
             size = min(most // people, -(-len(replicates) // threads))
@@ -226,7 +229,7 @@ class Simulation:
                 step("estimators/nice/with_coefficients", rows=rows).relation
                 for rows in (first, later)
             )
-        over = Layers.listed if self._annotated else Layers.over
+        over = Layers.as_ctes if self._annotated else Layers.over
         return step(
             "estimators/nice/simulate",
             first_values=program.values[0],

@@ -6,9 +6,8 @@ from itertools import accumulate
 
 from sqlgcomp.cohort.cohort import WEIGHT
 from sqlgcomp.cohort.replicates import REPLICATE, replicate_weights
-from sqlgcomp.engine.steps import step
+from sqlgcomp.engine.steps import select, step
 from sqlgcomp.estimators.standardisation import Population
-from sqlgcomp.language import history
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
 from sqlgcomp.language.tree import PERSON, TIME, Expr, Sql, column, first_of, integer
@@ -23,19 +22,11 @@ class Starts:
         """`inputs` names what the first period reads of the data, its history included."""
         self._cohort = cohort = population.cohort
         table, layers = cohort.table, Layers("history_")
-        first = history.as_windows(table.using_stored(population.rows), layers)
         values = {_GROUP.value: cohort.group}
-        for tree, named in inputs.items():
-            values[named.value] = history.as_windows(table.using_stored(tree), layers)
-        opening = step(
-            "engine/select", values=Sql("*"), relation=table.relation, condition=TIME <= 1
-        )
-        query = step(
-            "estimators/nice/first_rows",
-            values=values,
-            condition=first,
-            periods=layers.over(opening.relation),
-        )
+        values |= {named.value: table.as_windows(tree, layers) for tree, named in inputs.items()}
+        first = table.as_windows(population.rows, layers)
+        opening = layers.over(select(table.relation, where=TIME <= 1).relation)
+        query = step("estimators/nice/first_rows", values=values, condition=first, periods=opening)
         self._first_rows = cohort.database.create("first_rows", query)
         self._weights = [
             w for _, w in sorted(cohort.totals([cohort.group], [WEIGHT], population.rows))

@@ -54,10 +54,10 @@ def type_columns(
     columns = {name: _as_stored(source, name) for name in names}
     meanings = {name: source.meanings[name] for name in columns}
     for name, meaning in meanings.items():
-        if not find_name(name, durations) and meaning.a_day not in (None, 1):
+        if not find_name(name, durations) and meaning.units_per_day not in (None, 1):
             warn(
                 f"`{name}` is a duration that Parquet stores as a count, and is read as that "
-                f"count. For days, write {name} / {meaning.a_day:.0f}."
+                f"count. For days, write {name} / {meaning.units_per_day:.0f}."
             )
     texts = {name: tree for name, tree in columns.items() if tree.kind is Kind.TEXT}
     readings = read_text(source, texts)

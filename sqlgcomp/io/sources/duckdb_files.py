@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import duckdb
 
 from sqlgcomp.engine.local import Local
-from sqlgcomp.engine.steps import step
+from sqlgcomp.engine.steps import select, step
 from sqlgcomp.errors import DataError
 from sqlgcomp.io.sources.paths import Files, reading
 from sqlgcomp.io.sources.source import Field, Reader, categories, choose_table
-from sqlgcomp.language.tree import TRUE, Sql, literal, quoted
+from sqlgcomp.language.tree import Sql, literal, quoted
 from sqlgcomp.study.source import Sourced
 
 
@@ -35,15 +35,13 @@ def open_duckdb(database: Local, files: Files, section: Sourced) -> Reader:
             raise DataError("it holds no table.")
         name = choose_table(tables, section.table and section.table.removeprefix("main."), "table")
         table = Sql(f"{catalog}.{tables[name]}")
-        everything = step("engine/select", values=Sql("*"), relation=table, condition=TRUE)
         try:
-            types, enums = database.types(everything), database.orders(everything)
+            types, enums = database.types(select(table)), database.orders(select(table))
         except duckdb.Error as error:
             raise DataError(f"cannot read `{name}`. {str(error).splitlines()[0]}") from None
 
     def read(asked: Sequence[Field]) -> Sql:
-        values = [quoted(field.stored) for field in asked]
-        return step("engine/select", values=values, relation=table, condition=TRUE).relation
+        return select(table, [quoted(field.stored) for field in asked]).relation
 
     fields = [Field(x, x, type_, categories(enums.get(x, ()), True)) for x, type_ in types.items()]
     return Reader(fields, read)

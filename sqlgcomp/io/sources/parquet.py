@@ -14,7 +14,7 @@ from typing import Any
 import pyarrow as pa
 
 from sqlgcomp.engine.local import Local
-from sqlgcomp.engine.steps import Fragment, Step, step
+from sqlgcomp.engine.steps import Fragment, Step, select, step
 from sqlgcomp.engine.types import ZONED
 from sqlgcomp.errors import DataError
 from sqlgcomp.io.sources.floats import shortest_decimal_of_half
@@ -22,7 +22,7 @@ from sqlgcomp.io.sources.partitions import find_partitions
 from sqlgcomp.io.sources.paths import Files, reading
 from sqlgcomp.io.sources.source import Field, Reader, categories, numbered
 from sqlgcomp.language.meanings import Meaning
-from sqlgcomp.language.tree import FALSE, TRUE, Expr, Kind, Sql, column, literal, quoted, sql
+from sqlgcomp.language.tree import FALSE, Expr, Kind, Sql, column, literal, quoted, sql
 from sqlgcomp.study.source import Sourced
 
 _PATH = "path of the file"
@@ -47,7 +47,11 @@ class _Column:
 
     def as_field(self, field: Field) -> Expr:
         """The column, in the type and unit that it has across all files."""
-        value, type_, common_unit = column(quoted(self.stored)), field.type, field.meaning.a_day
+        value, type_, common_unit = (
+            column(quoted(self.stored)),
+            field.type,
+            field.meaning.units_per_day,
+        )
         if self.units_per_day and common_unit and self.units_per_day != common_unit:
             return sql("CAST({0} AS BIGINT)", value * (common_unit / self.units_per_day))
         if self.arrow == pa.float16():
@@ -122,7 +126,7 @@ def _parts(
     for start in range(0, len(files), _MANY_FILES):
         query = parquet_query(files[start : start + _MANY_FILES], values, with_paths)
         copy = database.create_compact(database.new_name("files"), query)
-        yield step("engine/select", values=Sql("*"), relation=copy, condition=TRUE)
+        yield select(copy)
 
 
 def parquet_query(files: Sequence[Path], values: Fragment, with_paths: bool = False) -> Step:
@@ -178,7 +182,7 @@ def _categorical_notes(file: Path) -> dict[str, Any]:
 
 def _meaning(groups: Sequence[_Group], name: str, note: dict[str, Any]) -> Meaning:
     if units := [x.units_per_day for x in _columns_named(groups, name) if x.units_per_day]:
-        return Meaning(a_day=max(units))
+        return Meaning(units_per_day=max(units))
     found = groups[0].find(name)
     if found and pa.types.is_dictionary(found.arrow) and found.arrow.ordered:
         return categories(_levels(groups[0].paths, name), ordered=True)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sqlgcomp.engine.database import Database
-from sqlgcomp.engine.steps import step
+from sqlgcomp.engine.steps import select
 from sqlgcomp.errors import DataError, StudyError, listed, suggestion
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.meanings import PLAIN, Meaning
@@ -58,7 +58,7 @@ class Source:
         self.types = {name: field.type for name, field in self._fields.items()}
         self.meanings = {name: field.meaning for name, field in self._fields.items()}
         for name in [name for name, type_ in self.types.items() if type_ == "INTERVAL"]:
-            self.meanings[name] = Meaning(a_day=1)
+            self.meanings[name] = Meaning(units_per_day=1)
             self.types[name] = "DOUBLE" if reader.via_arrow else "INTERVAL"
         self._asked: set[Field] = set()
         self._relation: Sql | None = None
@@ -96,10 +96,7 @@ class Source:
 
         def read(asked: Sequence[Field]) -> Sql:
             self.ask(plain_name(field.name) for field in asked)
-            rows = step(
-                "engine/select", values=Sql("*"), relation=self.relation, condition=condition
-            )
-            return rows.relation
+            return select(self.relation, where=condition).relation
 
         return Source(self.database, replace(self._reader, read=read), self.section, self.files)
 
