@@ -278,7 +278,7 @@ def _risk_sets(database: Database) -> str:
     rows, people = _cohort(database, macro)
     return macro.text(
         [
-            "Those at risk in each period, and how it weighted. A `censored` person left during the",
+            "Those at risk in each period, and how it ended. A `censored` person left during the",
             "period, and one who `leaves` did so after it. Negative periods are history.",
             "Returns: id, period, time, event, competes, censored, leaves.",
         ],
