@@ -11,6 +11,8 @@ from sqlgcomp.engine.steps import Step
 from sqlgcomp.errors import DataError, Problems
 
 _BAR = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left"
+Advance = Callable[[float], object]
+"""Counts work done, for a progress bar."""
 
 
 class Monitor:
@@ -39,8 +41,8 @@ class Monitor:
             problems.refuse()
 
     @contextmanager
-    def stage(self, name: str, work: float = 1) -> Iterator[Callable[[float], object]]:
-        """Time a stage, and show its progress if it lasts. Yields a function to count work done."""
+    def stage(self, name: str, work: float = 1) -> Iterator[Advance]:
+        """Time a stage, and show its progress if it lasts."""
         self.on_stage(name)
         self.current_stage = name
         started = time.perf_counter()

@@ -210,7 +210,7 @@ def _person_periods(database: Database) -> str:
     return macro.text(
         [
             "From one row a person to one for each period, counted from 0. The events say how",
-            "follow-up weighted. A partial last period without an event has a missing outcome.",
+            "follow-up ended. A partial last period without an event has a missing outcome.",
             "Returns: id, period, outcome, competing.",
         ],
         select(table.relation, {"id": PERSON, **integers}),

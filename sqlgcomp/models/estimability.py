@@ -122,9 +122,15 @@ def require_term(
     intervention: Intervention,
     rule: BoundRule,
     found: Flags,
+    changed: Expr | None = None,
     models: str = "no model",
 ) -> None:
-    """Act on `has_term`: an error if the data lack the term, and a failure for a replicate."""
+    """Act on `has_term`: an error if the data lack the term, and a failure for a replicate.
+
+    The term is not needed if no row is `changed` by the rule.
+    """
+    if found.all() or (changed and not fitter.cohort.table.find({0: changed})):
+        return
     if not found[0]:
         raise _no_term(intervention, rule, models)
     fitter.failed |= ~found

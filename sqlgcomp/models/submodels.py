@@ -28,7 +28,8 @@ class Submodel:
 
     @property
     def rows(self) -> Expr:
-        return any_of([regression.rows for regression in self.regressions])
+        """The person-periods that its fits rest on."""
+        return within(self.model.times) & self.response.rows & self.model.when
 
     @property
     def elsewhere(self) -> tuple[Expr, ...]:

@@ -1,22 +1,32 @@
 """Hazard models of first-period values and time."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.risk_sets import STAYS
+from sqlgcomp.cohort.risk_sets import FOLLOWED, STAYS
 from sqlgcomp.errors import StudyError
 from sqlgcomp.fitting.cox import CoxFit, Spells
 from sqlgcomp.fitting.rows import POINT, Batch
 from sqlgcomp.fitting.workspace import Floats, Integers
-from sqlgcomp.interventions.strategies import Choice
+from sqlgcomp.interventions.strategies import Choice, Strategy
 from sqlgcomp.language import history
-from sqlgcomp.language.tree import ONE, PERIOD, TIME, ZERO, Expr, choose, number
+from sqlgcomp.language.tree import ONE, PERIOD, TIME, TRUE, ZERO, Expr, choose, number
+from sqlgcomp.models.binding import Model
+from sqlgcomp.models.estimability import (
+    Alias,
+    has_term,
+    require_estimable,
+    require_mention,
+    require_term,
+)
+from sqlgcomp.models.events import hazard_model
 from sqlgcomp.models.fitter import Fitted, Fitter
-from sqlgcomp.models.regressions import Regression
-from sqlgcomp.models.submodels import Submodel
+from sqlgcomp.models.missing_values import require_values
+from sqlgcomp.models.predictions import check_predictions
+from sqlgcomp.models.submodels import Fits, Submodel, every_fit
 
 
 def first_period_view(cohort: Cohort) -> Callable[[Expr], Expr]:
@@ -30,27 +40,44 @@ def first_period_view(cohort: Cohort) -> Callable[[Expr], Expr]:
     return lambda tree: tree.rewrite(hold)
 
 
-def refuse_time_terms(regressions: Iterable[Regression]) -> None:
-    for column in (column for x in regressions for column in x.design.columns):
-        if column.tree.columns == [PERIOD]:
-            raise StudyError(
-                f"A Cox model leaves the effect of time free, so it takes no term `{column.term}`. "
-                'Remove it, or set `hazard = "logistic"`.'
-            )
-
-
-def fit_hazard(fitter: Fitter, event: Submodel) -> dict[int, Fitted]:
-    """By time."""
-    cohort = fitter.cohort
+def plan_hazards(
+    cohort: Cohort, strategies: Sequence[Strategy], models: Sequence[Model]
+) -> list[Submodel]:
+    """Each event's regressions, checked to be able to predict under the strategies."""
+    require_values(cohort, [(model, TRUE) for model in models])
+    events = [hazard_model(cohort, model) for model in models]
     if cohort.study.estimator.hazard == "cox":
-        (regression,), (happens,) = event.regressions, event.response.values
-        spells = Spells(TIME, TIME, number(happens), cohort.horizon)
-        if not cohort.sample and not any(PERIOD in x.columns for x in regression.design.trees):
-            # Nothing changes with time, so a person's last row can stand for all of them.
-            spells = replace(spells, first=ONE, last=TIME - number(~event.response.rows))
-            regression = replace(regression, rows=~STAYS & (spells.last >= 1))
-        event = replace(event, regressions=[replace(regression, spells=spells)])
-    return event.fit(fitter, required=True)
+        events = [_as_cox(cohort, event) for event in events]
+    check_predictions(cohort, strategies, [x for y in events for x in y.regressions], FOLLOWED)
+    require_mention(cohort, [g.intervention for g in strategies], models)
+    return events
+
+
+def _as_cox(cohort: Cohort, event: Submodel) -> Submodel:
+    (regression,), (happens,) = event.regressions, event.response.values
+    for column in (x for x in regression.design.columns if x.tree.columns == [PERIOD]):
+        raise StudyError(
+            f"A Cox model leaves the effect of time free, so it takes no term `{column.term}`. "
+            'Remove it, or set `hazard = "logistic"`.'
+        )
+    spells = Spells(TIME, TIME, number(happens), cohort.horizon)
+    if not cohort.sample and not any(PERIOD in x.columns for x in regression.design.trees):
+        # Nothing changes with time, so a person's last row can stand for all of them.
+        spells = replace(spells, first=ONE, last=TIME - number(~event.response.rows))
+        regression = replace(regression, rows=~STAYS & (spells.last >= 1))
+    return replace(event, regressions=[replace(regression, spells=spells)])
+
+
+def fit_hazards(fitter: Fitter, strategies: Sequence[Strategy], events: Sequence[Submodel]) -> Fits:
+    with fitter.cohort.monitor.stage("Fitting"):
+        fits = {event: event.fit(fitter, required=True) for event in events}
+    for g in strategies:
+        for rule in g.intervention.rules:
+            found = has_term(fitter, every_fit(fits), rule.column, g)
+            changed = TIME.equals(1) & (g.chance_of_changing(rule.column) > 0)
+            require_term(fitter, g.intervention, rule, found, changed)
+    require_estimable(fitter, strategies, Alias.among(every_fit(fits)))
+    return fits
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Each person's cumulative incidence as time advances from their first row, and its derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +9,10 @@ from sqlgcomp.estimators.baseline.hazards import Hazard
 from sqlgcomp.estimators.incidence import cumulative_incidence, event_shares
 from sqlgcomp.fitting.rows import POINT, Batch
 from sqlgcomp.fitting.workspace import Floats, Integers
-from sqlgcomp.language.tree import Expr
+from sqlgcomp.interventions.strategies import Strategy
+from sqlgcomp.language.tree import Expr, any_of, number
 from sqlgcomp.models.quantities import Derivatives
+from sqlgcomp.models.submodels import Fits
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,15 @@ class Risks:
     """A strategy's courses, mixed by their chances. Arrays here are by event, person and time."""
 
     courses: Sequence[Course]
+
+    @classmethod
+    def under(cls, g: Strategy, fits: Fits, view: Callable[[Expr], Expr]) -> "Risks":
+        courses = []
+        for choice in g.choices:
+            changed = any_of([choice.changes(view(rule.column)) for rule in g.intervention.rules])
+            hazards = [Hazard.of(event, by_time, choice) for event, by_time in fits.items()]
+            courses.append(Course(choice.chance, number(changed), hazards))
+        return cls(courses)
 
     @property
     def trees(self) -> list[Expr]:

@@ -15,10 +15,11 @@ vector of shares (D'Alessio et al. 2026). A competing event has a recursion of i
 from collections.abc import Sequence
 
 from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.engine.monitor import Advance
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.ice.hazards import Hazards, fit_hazards, with_first_state
 from sqlgcomp.estimators.ice.pseudo_outcome import pseudo_outcome
-from sqlgcomp.estimators.ice.regressions import Regressions, plan_strata, regress
+from sqlgcomp.estimators.ice.regressions import plan_strata, regress
 from sqlgcomp.estimators.standardisation import Population, standardise
 from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.interventions.strategies import Strategy
@@ -55,31 +56,26 @@ class Ice:
         work = horizons[-1] * sum(map(len, self._strata))
         with cohort.monitor.stage("Fitting", work) as advance:
             for stratum in self._strata:
-                for event, hazards in zip(
-                    stratum, fit_hazards(fitter, stratum, horizons), strict=True
-                ):
-                    q: Q = {}
-                    for time in range(horizons[-1], 0, -1):
-                        q = step_back(fitter, event, hazards, time, q, time in horizons)
-                        advance(1)
-                    for key, quantity in q.items():
-                        first_q.setdefault(key, []).append(with_first_state(cohort, quantity))
+                for hazards in fit_hazards(fitter, stratum, horizons):
+                    for key, q in iterate(fitter, hazards, horizons, advance).items():
+                        first_q.setdefault(key, []).append(with_first_state(cohort, q))
         return first_q
 
 
-def step_back(
-    fitter: Fitter, event: Regressions, hazards: Hazards, time: int, next_q: Q, is_horizon: bool
-) -> Q:
-    """From Q_{t+1}(g) to Q_t(g). At a horizon, a new recursion starts from the fit of Y_K."""
-    q: Q = {}
-    fits = hazards.fits(time) if is_horizon or event.by_hazard else []
-    if next_q:
-        z = pseudo_outcome(fitter, event, time, list(next_q.values()))
-        fits.append(regress(fitter, event.of_pseudo_outcome[time], z))
-        q = {key: fits[-1].prediction(place) for place, key in enumerate(next_q)}
-    if next_q and event.by_hazard:
-        q = {key: hazards.risk(time) + hazards.survival(time) * later for key, later in q.items()}
-    if is_horizon:
-        q |= {(g, time): hazards.last(time) for g in event.strategies}
-    event.require_effects(fitter, time, fits)
-    return {(g, horizon): under(g, quantity) for (g, horizon), quantity in q.items()}
+def iterate(fitter: Fitter, hazards: Hazards, horizons: Sequence[int], advance: Advance) -> Q:
+    """One event's recursions, from each horizon back to Q_1(g)."""
+    event, next_q = hazards.event, Q()
+    for time in range(horizons[-1], 0, -1):
+        q, fits = Q(), hazards.fits(time) if time in horizons or event.by_hazard else []
+        if next_q:
+            z = pseudo_outcome(fitter, event, time, list(next_q.values()))
+            fits.append(regress(fitter, event.of_pseudo_outcome[time], z))
+            q = {key: fits[-1].prediction(place) for place, key in enumerate(next_q)}
+        if event.by_hazard:
+            q = {key: hazards.risk(time) + hazards.survival(time) * x for key, x in q.items()}
+        if time in horizons:
+            q |= {(g, time): hazards.last(time) for g in event.strategies}
+        event.require_effects(fitter, time, fits)
+        next_q = {(g, horizon): under(g, x) for (g, horizon), x in q.items()}
+        advance(1)
+    return next_q

@@ -22,21 +22,25 @@ class Hazards:
     stratum: Sequence[Regressions]
     fitted: Sequence[Mapping[int, Fitted]]
     """By event and time."""
-    event: int
+    place: int
+
+    @property
+    def event(self) -> Regressions:
+        return self.stratum[self.place]
 
     def fits(self, time: int) -> list[Fitted]:
-        return list(filter(None, [self.fitted[self.event].get(time)]))
+        return list(filter(None, [self.fitted[self.place].get(time)]))
 
     def last(self, time: int) -> Quantity:
         """Q_K, if the period is a horizon."""
-        if self.stratum[self.event].by_hazard and not self.cohort.states:
+        if self.event.by_hazard and not self.cohort.states:
             return self.risk(time)
-        return self._predictions(time)[self.event]
+        return self._predictions(time)[self.place]
 
     def risk(self, time: int) -> Quantity:
         """The chance of the event in the period, or of each terminal state."""
         if not self.cohort.states:
-            return event_shares(self._predictions(time))[self.event]
+            return event_shares(self._predictions(time))[self.place]
         terminal = self._terminal[1:]
         return Affine(self._predictions(time)[0], np.diag(terminal), np.zeros(len(terminal)))
 
@@ -62,7 +66,7 @@ def fit_hazards(
     """One for each event. The hazard variant needs every period, and the classical the horizons."""
     times = range(1, horizons[-1] + 1) if stratum[0].by_hazard else horizons
     fitted = [event.observed.fit(fitter, times, required=True) for event in stratum]
-    return [Hazards(fitter.cohort, stratum, fitted, event) for event in range(len(stratum))]
+    return [Hazards(fitter.cohort, stratum, fitted, place) for place in range(len(stratum))]
 
 
 def with_first_state(cohort: Cohort, q: Quantity) -> Quantity:

@@ -70,8 +70,7 @@ class Regressions:
                 lags = rule.column not in g.current
                 each = [has_term(fitter, [x], rule.column, g, lags or x.is_reported) for x in fits]
                 changed = TIME.equals(time) & (g.chance_of_changing(rule.column) > 0)
-                if not np.all(each) and cohort.table.find({0: changed}):
-                    require_term(fitter, g.intervention, rule, np.all(each, axis=0), models)
+                require_term(fitter, g.intervention, rule, np.all(each, axis=0), changed, models)
         require_estimable(fitter, self.strategies, Alias.among(fits))
 
 

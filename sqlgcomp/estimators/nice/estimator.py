@@ -45,9 +45,8 @@ class Nice:
         tracked = tracked_values(cohort)
         simulation = Simulation(self.joint, self.fit(fitter), population, tracked)
         with cohort.monitor.stage("Simulating", people + (replicates - 1) * each) as done:
-            batches = Batches(
-                cohort, simulation.estimate(people, done, fitter.checkpoint), [*tracked]
-            )
+            halves = simulation.estimate(people, done, fitter.checkpoint)
+            batches = Batches(cohort, halves, list(tracked))
             values = curves_of(cohort, batches.total)
             if replicates > 1:
                 sums = simulation.replicate(replicates, each, done, fitter.checkpoint)

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from sqlgcomp.engine.checkpoint import Checkpoint
+from sqlgcomp.engine.monitor import Advance
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import DataError
 from sqlgcomp.estimators.nice.models import JointModel
@@ -25,7 +26,6 @@ from sqlgcomp.models.submodels import Fits
 # A query is worth planning for this many person-periods, and a period for this many rows.
 _QUERY_WORK, _PERIOD_ROWS = 1_500_000, 24_000
 _STARTING_VALUES = 20_000_000
-Advance = Callable[[float], object]
 
 
 @dataclass(frozen=True)
