@@ -29,7 +29,9 @@ class GraceRule(BoundRule):
     @property
     def memory(self) -> Mapping[Expr, Expr]:
         # Data show who had the treatment. A simulation knows the draw that started it, too.
-        return {self._waited: self._due, self._started: self._due & self._starts & ~self.unless}
+        starts = (self._due & self._starts & ~self.unless).is_true
+        waited = if_known(self._due, self._waited + 1, ZERO)
+        return {self._waited: waited, self._started: self._started + starts}
 
     @property
     def departs(self) -> Expr:
@@ -50,6 +52,8 @@ class GraceRule(BoundRule):
             is_unset = self.otherwise == self.column and self.column.kind is Kind.NUMBER
             waiting = ZERO if is_unset else self.otherwise
         once_due = choose((self._started > 0) | starts, self.value, waiting)
+        # The wait is unknown if `when` was undefined in an excused period just before.
+        once_due = choose(~self._waited.is_missing, once_due)
         return if_known(self.unless, self.column, if_known(self._due, once_due, self.otherwise))
 
     @property
@@ -58,7 +62,7 @@ class GraceRule(BoundRule):
 
     @property
     def _due(self) -> Expr:
-        return (self._waited > 0) | self.when
+        return (self._waited > 0).is_true | self.when
 
     @property
     def _started(self) -> Expr:

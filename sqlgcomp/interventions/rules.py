@@ -39,9 +39,9 @@ class BoundRule:
 
     @property
     def memory(self) -> Mapping[Expr, Expr]:
-        """The parts of `tree` that count earlier periods, each with the condition that it counts.
+        """The parts of `tree` that count earlier periods, each with its value in the next period.
 
-        On observed rows they are windows. A simulation keeps the counts as it applies the rule.
+        On observed rows they are windows. A simulation starts them at 0, and carries them on.
         """
         return {}
 

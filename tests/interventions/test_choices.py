@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from small_studies import assert_close, rows_of
+from small_studies import assert_close, cohort, rows_of, run
 from tiny_cohorts import analysis_of
 
+from sqlgcomp import DataError
 from sqlgcomp.interventions.adherence import departures
 from sqlgcomp.interventions.binding import bind_interventions
 from sqlgcomp.interventions.strategies import Strategy
@@ -46,18 +47,28 @@ def test_the_chance_of_treatment_and_who_departs(tmp_path, rule, expected):
         interventions={"rule": {"A": rule}},
         estimator={"method": "nice"},
     )
-    with analysis._cohort() as (_, cohort):
-        _, intervention = bind_interventions(cohort)
-        choices, treatment = Strategy.of(intervention).choices, cohort.scope.column("A")
+    with analysis._cohort() as (_, built):
+        _, intervention = bind_interventions(built)
+        choices, treatment = Strategy.of(intervention).choices, built.scope.column("A")
         values = [
             total([choice.chance for choice in choices]),
             total([choice.chance * choice.apply(treatment) for choice in choices]),
             number(departures(intervention, {})),
         ]
-        whole, treated, departs = np.array(sorted(cohort.totals([PERSON, TIME], values, TRUE))).T[
-            2:
-        ]
+        whole, treated, departs = np.array(sorted(built.totals([PERSON, TIME], values, TRUE))).T[2:]
     assert_close(whole, 1)
     assert_close(treated, expected)
     # A row departs exactly where the rule gives its observed treatment no chance.
     assert list(departs) == list(np.where(TABLE["A"], treated, 1 - treated) < 1e-9)
+
+
+def test_a_trigger_that_is_undefined_while_excused_leaves_the_wait_unknown():
+    rule = GRACE | {"when": "L / L > 0", "unless": "L = 0"}
+    variables = {name: {"family": "binary", "model": "1"} for name in "LA"}
+    with pytest.raises(DataError, match="the rule for `A` is undefined"):
+        run(
+            cohort(),
+            variables=variables,
+            interventions={"rule": {"A": rule}},
+            estimator={"method": "nice", "simulations": 200},
+        )

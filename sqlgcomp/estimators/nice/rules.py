@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from sqlgcomp.estimators.nice.row import ARM, Row
 from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, ZERO, Expr, Kind, choose, first_of, integer, number, sql
+from sqlgcomp.language.tree import FALSE, ZERO, Expr, Kind, choose, first_of, integer, sql
 
 
 def apply_rules(row: Row, interventions: Sequence[Intervention], column: Expr) -> Expr:
@@ -30,11 +30,9 @@ def apply_rules(row: Row, interventions: Sequence[Intervention], column: Expr) -
 
 
 def _value(row: Row, rule: BoundRule, arm: Expr) -> Expr:
-    """The rule's memory is counted now, while its conditions still see the natural values."""
+    """The rule's memory is updated now, while its conditions still see the natural values."""
     names = {x: f"periods_{arm.value}_{rule.column.value}_{i}" for i, x in enumerate(rule.memory)}
     counts = {part: sql(row.recall(name, ZERO).to_sql()) for part, name in names.items()}
-    for part, condition in rule.memory.items():
-        row.keep(
-            names[part], counts[part] + number(row.value(condition.substitute(counts)).is_true)
-        )
+    for part, updated in rule.memory.items():
+        row.keep(names[part], row.value(updated.substitute(counts)))
     return row.value(rule.tree.substitute(counts))
