@@ -11,20 +11,21 @@ import click
 from tqdm import tqdm
 
 from benchmarks.measure import machine, markdown, write_figures
-from benchmarks.validation.scenarios import SCENARIOS
+from benchmarks.validation.bias import check_biases
+from benchmarks.validation.scenarios import PAGE, SCENARIOS
 from benchmarks.validation.trials import HEADINGS, Trial, judge, run_trial, table_rows
 
-PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
+THIN_SAMPLE = "ehr, 30,000: ICE, sandwich, 10 controls a case"
 QUICK = {
     "multistate, 500: ICE, sandwich": 120,
     "multistate, 500: NICE, bootstrap": 30,
-    "ehr, 30,000: ICE, sandwich, 10 controls a case": 30,
+    THIN_SAMPLE: 30,
     "point treatment, 2,000: baseline logistic, sandwich": 120,
 }
 
 
 @click.command(help=__doc__)
-@click.option("--quick", is_flag=True, help="Run a slice, fail if it is amiss, and write nothing.")
+@click.option("--quick", is_flag=True, help="Check a slice and the bias, and write nothing.")
 @click.option("--keep", type=click.Path(path_type=Path), help="A file from which to resume.")
 @click.option("--processes", type=int, help="Default: every core.")
 def main(quick: bool, keep: Path | None, processes: int | None) -> None:
@@ -37,7 +38,10 @@ def main(quick: bool, keep: Path | None, processes: int | None) -> None:
     click.echo(table)
     if not quick:
         write_figures(PAGE, f"{table}\n\nMeasured on {machine()}.")
-    elif faults := list(_faults(trials)):
+        return
+    table, biased = check_biases(processes)
+    click.echo(f"\n{table}")
+    if faults := [*_faults(trials), *biased]:
         sys.exit("\n".join(faults))
 
 
@@ -60,14 +64,19 @@ def _run(
 
 
 def _faults(trials: dict[str, list[Trial]]) -> Iterator[str]:
-    """Anything more than three and a half Monte Carlo errors from what it should be."""
+    """Anything more than three and a half Monte Carlo errors from what it should be.
+
+    These cohorts are small, so only a gross bias shows here. `check_biases` finds a smaller one.
+    """
     for name, runs in trials.items():
         if not all(runs):
             yield f"{name}: some runs were refused"
         for state in SCENARIOS[name].states:
             figures = judge(SCENARIOS[name], state, runs)
             coverage_error = (0.95 * 0.05 / len(runs)) ** 0.5
-            wanted = {"bias": 0, "empirical SE": figures["average SE"][0]}
+            wanted = {"empirical SE": figures["average SE"][0]}
+            # A thin sample's bias is not 0: `check_biases` holds it to its known size.
+            wanted |= {} if name == THIN_SAMPLE else {"bias": 0}
             for figure, (value, error) in figures.items():
                 target = 0.95 if "coverage" in figure else wanted.get(figure, value)
                 if abs(value - target) > 3.5 * (coverage_error if "coverage" in figure else error):

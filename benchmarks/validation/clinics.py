@@ -5,34 +5,33 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-PEOPLE, CLINICS, PERIODS = 2000, 100, 6
+from sqlgcomp.synth.equations import expit
 
-
-def _expit(x: np.ndarray) -> np.ndarray:
-    return 1 / (1 + np.exp(-x))
+CLINICS, PERIODS = 100, 6
 
 
 def _hazards(treated: np.ndarray, frail: np.ndarray, clinic_effect: np.ndarray) -> np.ndarray:
     eta = -3.2 - 0.5 * treated + 0.8 * frail + clinic_effect
-    return _expit(eta[..., None] + 0.05 * np.arange(PERIODS))
+    return expit(eta[..., None] + 0.05 * np.arange(PERIODS))
 
 
 @dataclass(frozen=True)
 class Clinics:
     spread: float
     """Of the clinics' effects on the hazard and, independently, on treatment. 0: no clustering."""
+    people: int = 2000
 
     def cohort(self, seed: int) -> pa.Table:
         """One row a person. The frail are treated more, and some people leave at random."""
-        random = np.random.default_rng([seed, 7])
-        clinic = np.arange(PEOPLE) % CLINICS
+        random, people = np.random.default_rng([seed, 7]), self.people
+        clinic = np.arange(people) % CLINICS
         effect, habit = random.normal(0, self.spread, (2, CLINICS))[:, clinic]
-        frail = random.random(PEOPLE) < 0.4
-        treated = random.random(PEOPLE) < _expit(-0.4 + frail + 4 * habit)
-        events = random.random((PEOPLE, PERIODS)) < _hazards(treated, frail, effect)
+        frail = random.random(people) < 0.4
+        treated = random.random(people) < expit(-0.4 + frail + 4 * habit)
+        events = random.random((people, PERIODS)) < _hazards(treated, frail, effect)
         first = np.where(events.any(axis=1), events.argmax(axis=1) + 1, PERIODS + 1)
-        leaves = np.minimum(random.geometric(0.04, PEOPLE), PERIODS)
-        columns = {"id": np.arange(PEOPLE), "clinic": clinic, "frail": frail, "A": treated}
+        leaves = np.minimum(random.geometric(0.04, people), PERIODS)
+        columns = {"id": np.arange(people), "clinic": clinic, "frail": frail, "A": treated}
         return pa.table(columns | {"months": np.minimum(first, leaves), "Y": first <= leaves})
 
     def truth(self) -> dict[tuple[str, str, int], float]:

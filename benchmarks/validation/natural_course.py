@@ -8,7 +8,6 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -18,9 +17,9 @@ import pandas as pd
 
 import sqlgcomp
 from benchmarks.measure import markdown, write_figures
+from benchmarks.validation.scenarios import PAGE
 from sqlgcomp.diagnostics import observations
 
-PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
 PERIODS = 6
 VARIABLES = {
     "L": {"family": "normal", "model": "lag(L) + lag(A)"},

@@ -4,6 +4,7 @@ import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -12,6 +13,7 @@ from benchmarks.validation.clinics import Clinics
 from sqlgcomp.synth import DESIGNS, Truth
 
 Keys = dict[str, Any]
+PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
 SANDWICH = {"method": "sandwich"}
 
 

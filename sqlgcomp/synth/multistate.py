@@ -31,7 +31,7 @@ DEATH = (
 )
 
 
-def _state_probabilities(period: int, history: History) -> tuple[Array, Array, Array]:
+def state_probabilities(period: int, history: History) -> tuple[Array, Array, Array]:
     ill = np.exp(ILLNESS[period].value(history))
     dead = np.exp(DEATH[period].value(history))
     total = 1 + ill + dead
@@ -46,7 +46,7 @@ def follow(persons: int, random: np.random.Generator) -> Iterator[Period]:
         now["L"] = bernoulli(CONFOUNDER[period].probability(history), persons, random)
         now["A"] = bernoulli(TREATMENT[period].probability(history), persons, random)
         now["C"] = bernoulli(CENSORING.probability(history), persons, random)
-        well, ill, _ = _state_probabilities(period, history)
+        well, ill, _ = state_probabilities(period, history)
         uniform = random.random(persons)
         now["Y"] = np.select([uniform < well, uniform < well + ill], [WELL, ILL], DEAD)
         yield Period(period, now, leaves=now["C"] | (now["Y"] == DEAD), blank={"Y": now["C"]})
@@ -71,7 +71,7 @@ def _occupancy(treatment: int | None) -> Iterator[tuple[float, float, float]]:
         )
         well, ill, dying = (
             (paths * probability).sum(axis=(0, 1, 2))
-            for probability in _state_probabilities(period, history)
+            for probability in state_probabilities(period, history)
         )
         living = np.stack([well, ill], axis=-1)
         dead += float(dying.sum())

@@ -1,4 +1,4 @@
-"""Ways of writing one analysis that must agree, known truths, and what ICE refuses."""
+"""Ways of writing one analysis that must agree, and what ICE refuses."""
 
 import tomllib
 
@@ -147,7 +147,8 @@ def test_threads_and_row_order_change_nothing(estimator, inference):
 
 @pytest.mark.parametrize("sampling", [None, {"controls_per_case": 1}], ids=str)
 @pytest.mark.parametrize(("name", "persons"), [("multistate", 40_000), ("ehr", 30_000)])
-def test_the_generated_designs_give_back_their_truth(name, persons, sampling):
+def test_a_drawn_cohort_is_within_four_standard_errors_of_the_truth(name, persons, sampling):
+    """This finds too small an `se`, or a gross bias. test_truth.py bounds bias."""
     design = DESIGNS[name]
     keys = tomllib.loads(design.study_text())
     sampling = sampling and {"controls_per_case": 10 if name == "ehr" else 1}

@@ -193,7 +193,10 @@ def test_mc_se_is_the_spread_over_seeds():
     ("design", "people", "controls"),
     [("multistate", 12_000, 0), ("multistate", 12_000, 1), ("ehr", 30_000, 0), ("ehr", 30_000, 25)],
 )
-def test_nice_recovers_the_truth_of_a_generated_design(tmp_path, design, people, controls):
+def test_a_drawn_cohort_is_within_four_standard_errors_of_the_truth(
+    tmp_path, design, people, controls
+):
+    """This finds too small an `se`, or a gross bias. test_truth.py bounds bias."""
     keys = ["estimator.method=nice", "estimator.simulations=12000", "inference.method=bootstrap"]
     keys += ["inference.replicates=20", "inference.simulations=1000"]
     keys += [f"sampling.controls_per_case={controls}"] if controls else []
@@ -203,13 +206,13 @@ def test_nice_recovers_the_truth_of_a_generated_design(tmp_path, design, people,
     both = truth.merge(result.estimates, on=["intervention", "state", "time"])
     assert len(both) == len(truth)
     assert ((both["estimate"] - both["value"]).abs() < 4 * both["se"]).all()
-    # Wide limits would cover anything.
+    # A wide confidence interval would cover anything.
     assert (both["se"] < both["value"] / 5).all()
     if controls:
         assert result.risk_sets["fitted"].sum() < 0.8 * result.risk_sets["at_risk"].sum()
 
 
-def test_a_remembered_lottery_starts_with_follow_up():
+def test_a_remembered_random_draw_starts_with_follow_up():
     rule = {"A": {"set": 1, "when": "cummax(random() < 0.3) = 1", "otherwise": 0}}
     study = study_with(interventions={"drawn": rule}, estimator={"simulations": 20_000})
     means = run(study, cohort(history=2)).trajectories

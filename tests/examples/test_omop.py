@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from scipy.special import expit
 
 import sqlgcomp
 from sqlgcomp import cli
@@ -50,19 +51,55 @@ def test_the_periods_are_the_months_that_were_drawn(trial):
             assert (rows[name] == getattr(month, name)[who])[ended].all(), (name, number)
 
 
-def test_the_risks_are_within_four_standard_errors_of_the_truth(trial):
-    folder, people, eligible = trial
+@pytest.fixture(scope="module")
+def result(trial):
     settings = ["method=bootstrap", "replicates=30", "simulations=1000"]
-    study = sqlgcomp.load_study(folder / "study.toml", [f"inference.{x}" for x in settings])
-    estimates = sqlgcomp.run(study, threads=1, quiet=True).estimates.query("time == 24")
+    study = sqlgcomp.load_study(trial[0] / "study.toml", [f"inference.{x}" for x in settings])
+    return sqlgcomp.run(study, threads=1, quiet=True)
+
+
+@pytest.fixture(scope="module")
+def under_rules(trial):
+    """The age and sex of 25 copies of each eligible person, and their months under each rule."""
+    _, people, eligible = trial
     age, female = (np.tile(x[eligible], 25) for x in (people.age, people.female))
-    for name, rule in RULES.items():
-        months = list(follow(age, female, np.random.default_rng(3), rule))[:24]
+    months = {
+        name: list(follow(age, female, np.random.default_rng(3), rule))[:24]
+        for name, rule in RULES.items()
+    }
+    return age, female, months
+
+
+def test_the_risks_are_within_four_standard_errors_of_the_truth(result, under_rules):
+    """Strokes are too few for this to find a bias smaller than the effect. The next test does."""
+    estimates, (age, _, months) = result.estimates.query("time == 24"), under_rules
+    for name in RULES:
         for state in ("stroke", "death"):
-            truth = sum(getattr(month, state).mean() for month in months)
+            truth = sum(getattr(month, state).mean() for month in months[name])
             (row,) = estimates.query("intervention == @name and state == @state").itertuples()
             error = np.sqrt(row.se**2 + truth * (1 - truth) / len(age))
             assert abs(row.estimate - truth) < 4 * error, (name, state)
+
+
+def test_given_the_fitted_hazards_the_effects_are_within_a_tenth_of_the_truth(result, under_rules):
+    """Nearly all the noise is in those two fits, so the true mechanism is run with them."""
+    age, female, months = under_rules
+
+    def hazard(model, month):
+        values = {"Intercept": 1, "age": age, "female": female} | vars(month)
+        fit = result.coefficients[result.coefficients["model"] == model]
+        return expit(sum(row.estimate * values[row.term] for row in fit.itertuples()))
+
+    def risk(name):
+        event_free, strokes = 1, 0
+        for month in months[name]:
+            alive, stroke = event_free * (1 - hazard("death", month)), hazard("stroke", month)
+            event_free, strokes = alive * (1 - stroke), strokes + alive * stroke
+        return strokes.mean()
+
+    found = result.contrasts.query("time == 24 and state == 'stroke' and measure == 'difference'")
+    effects = {name: risk(name) - risk("stop") for name in ("natural", "sustained")}
+    assert dict(found[["intervention", "estimate"]].values) == pytest.approx(effects, rel=0.1)
 
 
 def test_the_example_runs_without_a_warning(tmp_path):

@@ -104,7 +104,12 @@ def test_ehr_has_a_rare_outcome_and_confounding_that_shrinks_the_benefit():
 
 
 def test_stored_lifestyle_truth_matches_a_smaller_simulation():
-    assert lifestyle.simulate_truth(10_000) == pytest.approx(lifestyle.truth(), rel=0.03)
+    simulated, stored = lifestyle.simulate_truth(10_000), lifestyle.truth()
+    assert simulated == pytest.approx(stored, rel=0.03)
+    # Interventions share their random numbers, so an effect is far more precise than a risk.
+    for name in lifestyle.INTERVENTIONS:
+        found, true = (x[name, "chd", 10] - x["natural", "chd", 10] for x in (simulated, stored))
+        assert found == pytest.approx(true, rel=0.1)
 
 
 def test_lifestyle_cohort_follows_the_natural_truth():
