@@ -41,7 +41,7 @@ BENCHMARKS = {
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(BENCHMARKS)))
 @click.option("--work", type=click.Path(path_type=Path), required=True, help="A folder for data.")
-@click.option("--threads", type=int, default=os.cpu_count(), help="Of both sides.")
+@click.option("--threads", type=int, default=os.cpu_count(), help="For sqlgcomp and its peers.")
 @click.option("--scale", default=1.0, help="Shrink the large sizes, and keep no figures.")
 def main(names: tuple[str, ...], work: Path, threads: int, scale: float) -> None:
     work.mkdir(parents=True, exist_ok=True)

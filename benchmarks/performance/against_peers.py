@@ -49,7 +49,7 @@ def taubman_bootstrap(bench: Bench) -> Iterator[Figure]:
 
 
 def taubman_peer(bench: Bench) -> Iterator[Figure]:
-    """On a quarter of the people, since its memory grows with them."""
+    """pygformula gets a quarter of the people, since its memory grows with their number."""
     people = bench.scaled(78_746 // 4)
     run, _ = bench.peer("pygformula_lifestyle", bench.generated("lifestyle", people))
     figures = f"{run.cpu_seconds / 60:.1f} min of CPU, {run.peak_gb:.1f} GB"

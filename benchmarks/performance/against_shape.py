@@ -52,8 +52,8 @@ def small_files(bench: Bench) -> Iterator[Figure]:
     for number in range(files):
         start, stop = (len(rows) * x // files for x in (number, number + 1))
         pq.write_table(rows[start:stop], folder / f"{number}.parquet")
-    limits = ("--memory", "300MB", "--threads", bench.threads)
-    one, many = (sqlgcomp("run", study, *limits, *x) for x in ([], ["--data", folder]))
+    resources = ("--memory", "300MB", "--threads", bench.threads)
+    one, many = (sqlgcomp("run", study, *resources, *x) for x in ([], ["--data", folder]))
     yield Figure(
         f"{files:,} small Parquet files for one, under `--memory 300MB`",
         f"{one.peak_gb:.2f} GB, then **{many.peak_gb:.2f} GB** and {many.seconds:.0f} s",

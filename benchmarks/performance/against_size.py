@@ -90,8 +90,8 @@ def expansion(bench: Bench) -> Iterator[Figure]:
         '[outcome]\ncolumn = "died"\nmodel = "A + age"\n'
     )
     table: Path = folder / "periods.parquet"
-    limits = ("--memory", "2GB", "--threads", bench.threads)
-    run = sqlgcomp("periods", folder / "study.toml", "--out", table, *limits)
+    resources = ("--memory", "2GB", "--threads", bench.threads)
+    run = sqlgcomp("periods", folder / "study.toml", "--out", table, *resources)
     rows = len(duckdb.read_parquet(str(table)))
     table.unlink()
     yield within_memory(f"`periods` on the persons layout: {rows:,} rows", run)

@@ -31,7 +31,7 @@ class Bench:
     folder: Path
     threads: int
     scale: float
-    """Of the large sizes. Below 1, the figures only show that the benchmarks work."""
+    """Multiplies the large sizes. Below 1, the figures only show that the benchmarks work."""
 
     @property
     def _result(self) -> Path:
@@ -42,11 +42,11 @@ class Bench:
 
     def run(self, study: Path, *overrides: str, threads: int | None = None) -> Measured:
         settings = [part for override in overrides for part in ("--set", override)]
-        limits = ["--memory", "2GB", "--threads", threads or self.threads]
-        return sqlgcomp("run", study, "--out", self._result, *limits, *settings)
+        resources = ["--memory", "2GB", "--threads", threads or self.threads]
+        return sqlgcomp("run", study, "--out", self._result, *resources, *settings)
 
     def bootstrap_seconds(self, study: Path, *threads: int) -> list[float]:
-        """Of 200 replicates, on each number of threads in turn. Short runs vary, so a median."""
+        """The median time of 200 replicates, for each number of threads."""
         rounds = [
             [self.run(study, *bootstrap(200), threads=n).seconds for n in threads]
             for _ in range(5 if self.scale == 1 else 1)
@@ -54,7 +54,7 @@ class Bench:
         return list(map(statistics.median, zip(*rounds, strict=True)))
 
     def last_estimates(self) -> pd.DataFrame:
-        """Of the last run, at its horizon. The observed curve's come first."""
+        """The last run's estimates at its horizon. The observed curve's come first."""
         return pd.read_csv(self._result / "estimates.csv").query("time == time.max()")
 
     def generated(self, design: str, people: int) -> Path:

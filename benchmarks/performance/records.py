@@ -95,8 +95,8 @@ def generate(folder: Path, people: int) -> Path:
 def _expand(bench: Bench, records: int) -> tuple[Measured, str]:
     with tempfile.TemporaryDirectory(dir=bench.folder) as name:
         people, out = records // RECORDS_A_PERSON, Path(name) / "periods.parquet"
-        limits = ("--memory", "2GB", "--threads", bench.threads)
-        run = sqlgcomp("periods", generate(Path(name), people), "--out", out, *limits)
+        resources = ("--memory", "2GB", "--threads", bench.threads)
+        run = sqlgcomp("periods", generate(Path(name), people), "--out", out, *resources)
         periods = len(duckdb.read_parquet(str(out)))
     return run, f"{records:,} records of {people:,} people, to {periods:,} person-periods"
 

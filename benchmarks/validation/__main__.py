@@ -12,8 +12,14 @@ from tqdm import tqdm
 
 from benchmarks.measure import machine, markdown, write_figures
 from benchmarks.validation.bias import check_biases
+from benchmarks.validation.repetitions import (
+    HEADINGS,
+    Repetition,
+    performance_measures,
+    run_repetition,
+    table_rows,
+)
 from benchmarks.validation.scenarios import PAGE, SCENARIOS
-from benchmarks.validation.trials import HEADINGS, Trial, judge, run_trial, table_rows
 
 THIN_SAMPLE = "ehr, 30,000: ICE, sandwich, 10 controls a case"
 QUICK = {
@@ -31,9 +37,11 @@ QUICK = {
 def main(quick: bool, keep: Path | None, processes: int | None) -> None:
     counts = QUICK if quick else {name: scenario.cohorts for name, scenario in SCENARIOS.items()}
     done = _run(counts, keep, processes)
-    trials = {name: [done[name, seed] for seed in range(count)] for name, count in counts.items()}
+    by_scenario = {
+        name: [done[name, seed] for seed in range(count)] for name, count in counts.items()
+    }
     table = markdown(
-        HEADINGS, [x for name in counts for x in table_rows(SCENARIOS[name], trials[name])]
+        HEADINGS, [x for name in counts for x in table_rows(SCENARIOS[name], by_scenario[name])]
     )
     click.echo(table)
     if not quick:
@@ -41,38 +49,38 @@ def main(quick: bool, keep: Path | None, processes: int | None) -> None:
         return
     table, biased = check_biases(processes)
     click.echo(f"\n{table}")
-    if faults := [*_faults(trials), *biased]:
+    if faults := [*_faults(by_scenario), *biased]:
         sys.exit("\n".join(faults))
 
 
 def _run(
     counts: dict[str, int], keep: Path | None, processes: int | None
-) -> dict[tuple[str, int], Trial]:
+) -> dict[tuple[str, int], Repetition]:
     lines = keep.read_text().splitlines() if keep and keep.exists() else []
-    done = {(name, seed): trial for name, seed, trial in map(json.loads, lines)}
+    done = {(name, seed): repetition for name, seed, repetition in map(json.loads, lines)}
     jobs = [(name, seed) for name, count in counts.items() for seed in range(count)]
     # Every scenario advances at the same pace, so that a slow spell affects all their times alike.
     jobs = sorted(set(jobs) - done.keys(), key=lambda job: (job[1] / counts[job[0]], job[0]))
     with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
-        results = pool.map(run_trial, [name for name, _ in jobs], [seed for _, seed in jobs])
-        for job, trial in zip(tqdm(jobs, disable=None), results, strict=True):
-            done[job] = trial
+        results = pool.map(run_repetition, [name for name, _ in jobs], [seed for _, seed in jobs])
+        for job, repetition in zip(tqdm(jobs, disable=None), results, strict=True):
+            done[job] = repetition
             if keep:
                 with keep.open("a") as file:
-                    print(json.dumps([*job, trial]), file=file)
+                    print(json.dumps([*job, repetition]), file=file)
     return done
 
 
-def _faults(trials: dict[str, list[Trial]]) -> Iterator[str]:
+def _faults(by_scenario: dict[str, list[Repetition]]) -> Iterator[str]:
     """Anything more than three and a half Monte Carlo errors from what it should be.
 
     These cohorts are small, so only a gross bias shows here. `check_biases` finds a smaller one.
     """
-    for name, runs in trials.items():
+    for name, runs in by_scenario.items():
         if not all(runs):
             yield f"{name}: some runs were refused"
         for state in SCENARIOS[name].states:
-            figures = judge(SCENARIOS[name], state, runs)
+            figures = performance_measures(SCENARIOS[name], state, runs)
             coverage_error = (0.95 * 0.05 / len(runs)) ** 0.5
             wanted = {"empirical SE": figures["average SE"][0]}
             # A thin sample's bias is not 0: `check_biases` holds it to its known size.

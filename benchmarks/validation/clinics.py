@@ -18,7 +18,7 @@ def _hazards(treated: np.ndarray, frail: np.ndarray, clinic_effect: np.ndarray) 
 @dataclass(frozen=True)
 class Clinics:
     spread: float
-    """Of the clinics' effects on the hazard and, independently, on treatment. 0: no clustering."""
+    """The SD of a clinic's effect on the log odds of the event. On treatment it is 4 times this."""
     people: int = 2000
 
     def cohort(self, seed: int) -> pa.Table:
@@ -35,7 +35,7 @@ class Clinics:
         return pa.table(columns | {"months": np.minimum(first, leaves), "Y": first <= leaves})
 
     def truth(self) -> dict[tuple[str, str, int], float]:
-        """Averaged over the clinics' effects by Gauss-Hermite quadrature."""
+        """The risks, averaged over the clinics' effects by Gauss-Hermite quadrature."""
         points, weights = np.polynomial.hermite_e.hermegauss(40)
         truth = {}
         for name, treated in (("never", 0), ("always", 1)):

@@ -37,7 +37,7 @@ class Design:
     fading: float = 0
     """By how much the log odds of the event fall in each period. No model has a term for that."""
     jump: float = 0
-    """By how much `L` rises in the fourth period alone. Nor for that."""
+    """By how much `L` rises in the fourth period alone. No model has a term for that either."""
     leaving: float = -np.inf
     """The log odds of being censored at L = 0."""
 
@@ -83,8 +83,8 @@ DESIGNS = [
 ]
 
 
-def trial(design: Design, seed: int) -> tuple[bool, bool, Any, Any]:
-    """Whether it drifts, by the paired error and by the unpaired; and the outcome's gap and se."""
+def repetition(design: Design, seed: int) -> tuple[bool, bool, Any, Any]:
+    """Whether the check warns, paired and unpaired; and the outcome's gaps, with their `se`."""
     data = {"id": "id", "time": "t"} | design.keys.get("data", {})
     keys = {"outcome": {"column": "Y", "model": design.model}, "censoring": {"column": "C"}}
     estimator = design.keys["estimator"] | {"seed": seed}
@@ -109,7 +109,7 @@ def main(cohorts: int) -> None:
     rows = []
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for design in DESIGNS:
-            found = pool.map(partial(trial, design), range(cohorts))
+            found = pool.map(partial(repetition, design), range(cohorts))
             paired, unpaired, gaps, errors = zip(*found, strict=True)
             ratios = np.std(gaps, axis=0, ddof=1) / np.mean(errors, axis=0)
             spread = f"{ratios.min():.2f} to {ratios.max():.2f}"

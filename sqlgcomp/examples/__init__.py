@@ -1,5 +1,5 @@
 """The bundled studies."""
 
 GENERATED = {"lifestyle": 5_000, "multistate": 10_000, "ehr": 30_000}
-"""Each design of `synth`, with a number of people for which it answers in seconds."""
+"""The people to generate for each design of `synth`: few enough for a run to take seconds."""
 EXAMPLES = ["bmt", "omop", *GENERATED]

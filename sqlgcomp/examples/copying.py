@@ -14,7 +14,7 @@ STUDY = "study.toml"
 
 
 def write_example(name: str, folder: Path) -> Path:
-    """Returns the study's path."""
+    """Write an example's study and data, and return the study's path."""
     if name in GENERATED:
         return write_generated(name, GENERATED[name], folder, seed=1)
     with staged(folder) as staging:
@@ -22,18 +22,18 @@ def write_example(name: str, folder: Path) -> Path:
             shutil.copyfile(file, staging / file.name)
         if name == "omop":
             write_tables(staging)
-        _spare_own_work(staging, folder)
+        _refuse_to_overwrite(staging, folder)
     return folder / STUDY
 
 
 def write_generated(design: str, persons: int, folder: Path, seed: int) -> Path:
     with staged(folder) as staging:
         write_cohort(design, persons, staging, seed)
-        _spare_own_work(staging, folder)
+        _refuse_to_overwrite(staging, folder)
     return folder / STUDY
 
 
-def _spare_own_work(staging: Path, folder: Path) -> None:
+def _refuse_to_overwrite(staging: Path, folder: Path) -> None:
     """A folder may be written again only if it holds this very study, unedited."""
     if (folder / STUDY).exists() and filecmp.cmp(staging / STUDY, folder / STUDY, shallow=False):
         return

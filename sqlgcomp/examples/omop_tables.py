@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from sqlgcomp.synth.equations import Array, bernoulli, expit
 
-PERSONS, MONTHS = 10_000, 30
+MONTHS = 30
 DATA_CUT = np.datetime64("2023-12-31")
 LISINOPRIL, OTHER_DRUG = (1308216, 19080128), 1127433
 SBP, OTHER_MEASUREMENT, STROKE, ANGIOEDEMA = 3004249, 3006322, 443454, 432791
@@ -27,12 +27,12 @@ _COLUMNS = {
     "person": ("gender_concept_id", "year_of_birth"),
 }
 Rule = Callable[[int, Array, Array], Array]
-"""Treatment, from the month, angioedema and the treatment that would be taken anyway."""
+"""The treatment to give, from the month, angioedema and the natural value of treatment."""
 
 
 @dataclass(frozen=True)
 class Month:
-    """Each array has an entry a person. An event is that of someone at risk."""
+    """Each array has an entry for everyone. Only people at risk have events."""
 
     at_risk: Array
     visit: Array
@@ -69,7 +69,7 @@ def follow(
 
 @dataclass(frozen=True)
 class Population:
-    """What the tables are written from. A person's id is their place, counted from 1."""
+    """What the tables are written from. A person's id is their position, counted from 1."""
 
     age: Array
     female: Array
@@ -77,7 +77,7 @@ class Population:
     user: Array
     earlier_stroke: Array
     days_observed: Array
-    """Before entry."""
+    """Days in the database before entry."""
     months: list[Month]
 
     @classmethod
@@ -94,6 +94,7 @@ class Population:
         )
 
     def first_day(self, month: int) -> Array:
+        """The date on which each person's month of follow-up begins."""
         start = self.entry.astype("datetime64[M]")
         same_day = (start + month).astype("datetime64[D]") + (self.entry - start)
         return np.minimum(same_day, (start + month + 1).astype("datetime64[D]") - 1)
@@ -113,7 +114,7 @@ class _Tables:
             pq.write_table(pa.concat_tables(parts), folder / f"{name}.parquet")
 
 
-def write_tables(folder: Path, persons: int = PERSONS, seed: int = 1) -> Population:
+def write_tables(folder: Path, persons: int = 10_000, seed: int = 1) -> Population:
     random = np.random.default_rng(seed)
     people, tables = Population.draw(persons, random), _Tables()
     everyone, entry = np.ones(persons, bool), people.entry

@@ -22,14 +22,14 @@ Truth = dict[tuple[str, str, int], float]
 
 @dataclass(frozen=True)
 class Period:
-    """One period of a chunk. Each array has an entry a person, those who have left included."""
+    """One period of a chunk. Each array has an entry for everyone, even people who have left."""
 
     number: int
     columns: Mapping[str, Array]
     leaves: Array
-    """Whose last row this is, unless they left earlier."""
+    """Whether follow-up ends in this period, if it has not ended earlier."""
     blank: Mapping[str, Array] = field(default_factory=dict)
-    """By column, whose value goes unrecorded."""
+    """By column, whether each person's value is missing."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Design:
 
     name: str
     follow: Callable[[int, np.random.Generator], Iterator[Period]]
+    """Draws the periods of a given number of people."""
     truth: Callable[[], Truth]
 
     def study_text(self) -> str:
@@ -51,6 +52,7 @@ class Design:
     def write(self, persons: int, folder: Path, seed: int = 1) -> Path:
         """Write the cohort, its truth and its study, and return the study's path."""
         chunks = self._chunks(persons, seed)
+        # A bad request raises here, before the folder is made.
         first = next(chunks)
         folder.mkdir(parents=True, exist_ok=True)
         with pq.ParquetWriter(folder / "cohort.parquet", first.schema, compression="zstd") as file:
@@ -96,12 +98,10 @@ def _long_table(periods: Sequence[Period], first_id: int) -> pa.Table:
 
 
 def packaged_text(name: str) -> str:
-    """The text of a file shipped in this package."""
     return files("sqlgcomp.synth").joinpath(name).read_text(encoding="utf-8")
 
 
 def write_truth(truth: Truth, path: Path) -> None:
-    """Write true values as CSV."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["intervention", "state", "time", "value"])

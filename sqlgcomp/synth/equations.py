@@ -18,12 +18,12 @@ def expit(log_odds: Array | float) -> Array:
 
 
 def bernoulli(probability: Array | float, persons: int, random: np.random.Generator) -> Array:
-    """True or false for each person."""
+    """Draw true or false for each person."""
     return random.random(persons) < probability
 
 
 def levels(shares: tuple[float, ...], persons: int, random: np.random.Generator) -> Array:
-    """A level 0, 1, 2 and so on for each person."""
+    """Draw a level 0, 1, 2 and so on for each person."""
     return random.choice(len(shares), size=persons, p=shares)
 
 
@@ -50,7 +50,7 @@ class Linear:
     lag2: Effects = field(default_factory=dict)
 
     def value(self, history: History) -> Array:
-        """The predictor itself. Columns need only broadcast against each other."""
+        """The columns of `history` need only broadcast against each other."""
         total = np.asarray(self.intercept)
         for effects, columns in (
             (self.now, history.now),
@@ -65,5 +65,4 @@ class Linear:
         return total
 
     def probability(self, history: History) -> Array:
-        """The predictor read as log odds."""
         return expit(self.value(history))

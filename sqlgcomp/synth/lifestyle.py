@@ -6,7 +6,7 @@ clipping simulated amounts to the observed range changes no risk.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,12 +15,11 @@ from sqlgcomp.synth.equations import Array, History, Linear, bernoulli, levels
 
 PERIODS = range(-2, 10)
 EVEN_PERIODS_ONLY = ("diet", "alcohol")
-TRUTH_PERSONS = 1_000_000
 
 
 @dataclass(frozen=True)
 class Status:
-    """A yes or no, with its prevalence before the first period."""
+    """A binary variable, with its prevalence before the first period."""
 
     prevalence: float
     log_odds: Linear
@@ -29,7 +28,7 @@ class Status:
 
 @dataclass(frozen=True)
 class Amount:
-    """A quantity with normal errors, and its categories' shares before the first period."""
+    """A continuous variable, with the shares of its categories before the first period."""
 
     cuts: tuple[float, ...]
     shares: tuple[float, ...]
@@ -212,28 +211,22 @@ INTERVENTIONS = {
 }
 
 
-@dataclass
 class People:
     """A chunk of people: their values as recorded, and their history as equations read it."""
 
-    count: int
-    random: np.random.Generator
-    values: dict[str, Array] = field(init=False)
-    history: History = field(init=False)
-
-    def __post_init__(self) -> None:
-        age = self.random.integers(38, 63, self.count)
-        family_history = bernoulli(0.2, self.count, self.random)
-        self.values = {"age": age, "family_history": family_history}
+    def __init__(self, count: int, random: np.random.Generator) -> None:
+        self.count, self.random = count, random
+        age, family_history = random.integers(38, 63, count), bernoulli(0.2, count, random)
+        self.values: dict[str, Array] = {"age": age, "family_history": family_history}
         before = {"age": (age - 50) / 10, "family_history": family_history}
         for name, variable in VARIABLES.items():
             if isinstance(variable, Status):
-                before[name] = bernoulli(variable.prevalence, self.count, self.random)
+                before[name] = bernoulli(variable.prevalence, count, random)
             else:
-                before[name] = levels(variable.shares, self.count, self.random)
+                before[name] = levels(variable.shares, count, random)
         self.history = History(before, before, {})
 
-    def live(self, period: int, intervention: Intervention) -> None:
+    def advance(self, period: int, intervention: Intervention) -> None:
         """Draw every variable of the next period, and only then apply the rules."""
         self.history = self.history.advanced()
         self.history.now["period"] = np.asarray(period)
@@ -273,7 +266,7 @@ def follow(persons: int, random: np.random.Generator) -> Iterator[Period]:
     people = People(persons, random)
     unasked = dict.fromkeys(EVEN_PERIODS_ONLY, np.ones(persons, dtype=bool))
     for period in PERIODS:
-        people.live(period, INTERVENTIONS["natural"])
+        people.advance(period, INTERVENTIONS["natural"])
         death = people.happens(DEATH) & (period >= 0)
         chd = people.happens(CHD) & ~death & (period >= 0)
         columns = {**people.values, "death": death, "chd": chd}
@@ -285,7 +278,7 @@ def _expected_events(people: People, intervention: Intervention) -> Array:
     event_free = np.ones(people.count)
     events = []
     for period in PERIODS:
-        people.live(period, intervention)
+        people.advance(period, intervention)
         if period >= 0:
             death = event_free * DEATH.probability(people.history)
             chd = (event_free - death) * CHD.probability(people.history)
@@ -294,7 +287,7 @@ def _expected_events(people: People, intervention: Intervention) -> Array:
     return np.array(events)
 
 
-def simulate_truth(persons: int = TRUTH_PERSONS) -> Truth:
+def simulate_truth(persons: int = 1_000_000) -> Truth:
     """Simulate the risks under each intervention, carrying events as probabilities.
 
     Every intervention gets the same people and random numbers. At the default size this takes

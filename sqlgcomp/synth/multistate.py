@@ -15,7 +15,7 @@ WELL, ILL, DEAD = 1, 2, 3
 PERIODS = 3
 INTERVENTIONS = {"natural": None, "never": 0, "always": 1}
 
-# Log odds, one equation a period. Those of a state are against being well, and read Y as a number.
+# Log odds, one equation a period. A state's are relative to being well, with Y as a number.
 CONFOUNDER = (Linear(0.0), *2 * [Linear(-1.0, lag1={"A": -1.0, "L": 1.0})])
 TREATMENT = (Linear(1.0, {"L": -2.0}), *2 * [Linear(-1.0, {"L": -1.0}, lag1={"A": 1.75})])
 CENSORING = Linear(-3.0, {"A": -0.5})
@@ -32,6 +32,7 @@ DEATH = (
 
 
 def state_probabilities(period: int, history: History) -> tuple[Array, Array, Array]:
+    """The probabilities of ending the period well, ill and dead."""
     ill = np.exp(ILLNESS[period].value(history))
     dead = np.exp(DEATH[period].value(history))
     total = 1 + ill + dead

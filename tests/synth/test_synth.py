@@ -134,7 +134,7 @@ def test_lifestyle_leaves_blank_only_what_was_not_asked():
 def test_lifestyle_rules_in_the_study_are_those_of_the_truth():
     study = study_of("lifestyle")
     people = lifestyle.People(300, np.random.default_rng(1))
-    people.live(-2, lifestyle.INTERVENTIONS["natural"])
+    people.advance(-2, lifestyle.INTERVENTIONS["natural"])
     connection = duckdb.connect()
     connection.register("people", {name: 1.0 * value for name, value in people.values.items()})
     rows = connection.sql(f"SELECT *, {study['derive']['diagnosed']} AS diagnosed FROM people")

@@ -1,4 +1,4 @@
-"""One analysis of one generated cohort, and the summary of many."""
+"""A repetition, which analyses one generated cohort, and the summary of many repetitions."""
 
 import time
 import warnings
@@ -11,7 +11,7 @@ import numpy as np
 import sqlgcomp
 from benchmarks.validation.scenarios import SCENARIOS, Scenario
 
-Trial = dict[str, Any]
+Repetition = dict[str, Any]
 HEADINGS = (
     "design, people",
     "analysis",
@@ -27,8 +27,8 @@ HEADINGS = (
 )
 
 
-def run_trial(name: str, seed: int) -> Trial:
-    """By state, the difference's columns at every time. Nothing, if the run was refused."""
+def run_repetition(name: str, seed: int) -> Repetition:
+    """The run's CPU time, and by state the difference's rows. Empty if the run was refused."""
     scenario = SCENARIOS[name]
     keys = scenario.study | {"estimator": scenario.study["estimator"] | {"seed": seed}}
     study, cohort = sqlgcomp.Study(**keys), scenario.cohort(seed)
@@ -51,11 +51,11 @@ def true_differences(name: str, state: str, times: tuple[int, ...]) -> np.ndarra
     return np.array([truth["always", state, t] - truth["never", state, t] for t in times])
 
 
-def judge(
-    scenario: Scenario, state: str, trials: Sequence[Trial]
+def performance_measures(
+    scenario: Scenario, state: str, repetitions: Sequence[Repetition]
 ) -> dict[str, tuple[float, float]]:
-    """At the last time: each figure and its Monte Carlo error (Morris et al. 2019, Stat Med)."""
-    runs = [trial["states"][state] for trial in trials if trial]
+    """At the last time: each figure and its Monte Carlo error (Morris et al. 2019)."""
+    runs = [repetition["states"][state] for repetition in repetitions if repetition]
     found = {column: np.array([run[column] for run in runs]) for column in runs[0]}
     truth = true_differences(scenario.name, scenario.states[state], tuple(runs[0]["time"]))
     count, errors = len(runs), found["estimate"][:, -1] - truth[-1]
@@ -76,11 +76,12 @@ def judge(
     return figures
 
 
-def table_rows(scenario: Scenario, trials: Sequence[Trial]) -> Iterator[list[str]]:
-    done = [trial for trial in trials if trial]
-    refused = f" ({len(trials) - len(done)} more refused)" if len(done) < len(trials) else ""
+def table_rows(scenario: Scenario, repetitions: Sequence[Repetition]) -> Iterator[list[str]]:
+    done = [repetition for repetition in repetitions if repetition]
+    lost = len(repetitions) - len(done)
+    refused = f" ({lost} more refused)" if lost else ""
     for state, true_state in scenario.states.items():
-        figures = judge(scenario, state, done)
+        figures = performance_measures(scenario, state, done)
         places = 5 if figures["average SE"][0] < 0.005 else 4
         cells = [scenario.design, scenario.analysis, true_state, f"{len(done):,}{refused}"]
         cells.append(f"{figures['truth'][0]:.{places}f}")
@@ -88,4 +89,4 @@ def table_rows(scenario: Scenario, trials: Sequence[Trial]) -> Iterator[list[str
             digits = 3 if "coverage" in name else places
             shown = name in figures
             cells.append("{0:z.{2}f} ({1:.{2}f})".format(*figures[name], digits) if shown else "")
-        yield [*cells, f"{np.median([trial['seconds'] for trial in done]):.2f}"]
+        yield [*cells, f"{np.median([repetition['seconds'] for repetition in done]):.2f}"]
