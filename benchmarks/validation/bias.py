@@ -86,9 +86,9 @@ def _checks() -> Iterator[Check]:
 
     yield replace(sampled(100_000, 50, 12), paired=True)
     # A known bias, bounded on both sides so that correcting it fails these checks too. They judge
-    # a risk, because on so thin a sample the effect's errors have too long a tail to bound.
+    # a risk, because on so thin a sample the effect is too noisy to bound.
     yield replace(sampled(30_000, 10, 30), estimand="natural", bounds=(0.02, 0.2))
-    yield replace(sampled(30_000, 5, 30), estimand="natural", bounds=(0.15, 0.65))
+    yield replace(sampled(30_000, 5, 30), estimand="natural", bounds=(0.15, 0.6))
 
 
 CHECKS = list(_checks())
@@ -105,8 +105,8 @@ def check_biases(processes: int | None) -> tuple[str, list[str]]:
         errors = [pool.map(partial(_error, i), range(x.cohorts)) for i, x in enumerate(CHECKS)]
         for check, shares in zip(CHECKS, map(list, errors), strict=True):
             of_effect = check.estimand == "effect"
-            bias = Bias.of(shares) if of_effect else Bias.geometric(shares)
-            measured = "effect" if of_effect else f"`{check.estimand}` risk"
+            bias = Bias.of(shares) if of_effect else Bias.median(shares)
+            measured = "effect" if of_effect else f"`{check.estimand}` risk, median"
             measured += ", paired" if check.paired else ""
             bounds = "{:.0%} to {:.0%}".format(*check.bounds)
             rows.append([check.design, check.analysis, check.cohorts, measured, bias, bounds])

@@ -4,7 +4,7 @@ It is a test of equivalence: the bias's whole 95% confidence interval must lie w
 noise counts against an estimator, and a check with too little data to see a bias fails.
 """
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +18,7 @@ UNBIASED: Bounds = (-0.1, 0.1)
 
 @dataclass(frozen=True)
 class Bias:
-    """A mean error as a share of the true value, with its 95% confidence interval."""
+    """An average error as a share of the true value, with its 95% confidence interval."""
 
     share: float
     lower: float
@@ -26,15 +26,15 @@ class Bias:
 
     @classmethod
     def of(cls, shares: ArrayLike) -> "Bias":
-        """From the errors of independent runs."""
+        """The mean of the errors of independent runs."""
         mean = np.mean(shares)
         margin = stats.t.ppf(0.975, np.size(shares) - 1) * stats.sem(shares)
         return cls(mean, mean - margin, mean + margin)
 
     @classmethod
-    def geometric(cls, shares: ArrayLike) -> "Bias":
-        """The same on the log scale, for errors with a long upper tail."""
-        return cls(*np.expm1(astuple(cls.of(np.log1p(shares)))))
+    def median(cls, shares: ArrayLike) -> "Bias":
+        """For errors with a long tail. The confidence interval is from their ranks."""
+        return cls(np.median(shares), *stats.quantile_test(shares).confidence_interval(0.95))
 
     def within(self, bounds: Bounds = UNBIASED) -> bool:
         return bounds[0] <= self.lower and self.upper <= bounds[1]

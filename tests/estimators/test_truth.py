@@ -231,11 +231,11 @@ def test_errors_that_could_hide_a_bias_are_rejected(shares):
 
 
 def test_ice_on_a_thin_sample_overstates_the_risk_and_warns():
-    """A known bias, of about 40%. Once sampling corrects it, this case belongs in CASES."""
+    """A known bias, of about a third. Once sampling corrects it, this case belongs in CASES."""
     design, study = DESIGNS["ehr"], Ehr.study | {"sampling": {"controls_per_case": 5}}
     truth, shares = Ehr.truth()["natural", "event", 6], []
-    for seed in range(10):
+    for seed in range(12):
         result = run(study, design.cohort(30_000, seed), seed=seed, times=[6])
         assert any("risks tend to be overstated" in text for text in result.warnings)
         shares.append(curves_of(result)["natural"].item() / truth - 1)
-    assert Bias.geometric(shares).within((0.05, 0.8))
+    assert Bias.median(shares).within((0.05, 0.8))
