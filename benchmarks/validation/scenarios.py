@@ -67,7 +67,7 @@ def _multistate(people: int) -> Iterator[Scenario]:
 
 
 def _ehr() -> Iterator[Scenario]:
-    """The study of Yin et al."""
+    """The study of Yin et al. (2026)."""
     design = DESIGNS["ehr"]
     study = tomllib.loads(design.study_text()) | {"censoring": {"column": "censored"}}
     nice = {

@@ -1,4 +1,4 @@
-"""A health-record cohort with a rare outcome, in the shape of the simulation of Yin et al.
+"""A health-record cohort with a rare outcome, shaped like the simulation of Yin et al. (2026).
 
 The coefficients are invented. The sick are treated more and censored more, and treatment both
 lowers the hazard and improves the conditions that decide the next period's treatment.
