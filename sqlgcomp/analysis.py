@@ -17,9 +17,9 @@ from sqlgcomp.cohort.extract import Extract
 from sqlgcomp.cohort.sampling import draw_sample
 from sqlgcomp.diagnostics.drift import drift_warnings
 from sqlgcomp.diagnostics.extreme_values import extreme_value_warnings
+from sqlgcomp.diagnostics.fit_checks import FitChecks, penalty_warnings
 from sqlgcomp.diagnostics.fit_warnings import fit_warnings, sampling_warnings
 from sqlgcomp.diagnostics.missing_terms import DEFAULT_TIMING, missing_term_warnings
-from sqlgcomp.diagnostics.models import Inspection, penalty_warnings
 from sqlgcomp.diagnostics.natural_course import compare
 from sqlgcomp.diagnostics.observations import observe
 from sqlgcomp.diagnostics.support import count_support, support_warnings
@@ -71,6 +71,39 @@ class Analysis:
         assert result
         return result
 
+    def _estimate(self, cohort: Cohort, fingerprints: Mapping[str, str]) -> Result:
+        interventions, estimator, observed = self._sample_and_bind(cohort)
+        if self.checkpoint.is_of_another_version:
+            self._try_checkpoint(cohort, estimator, observed)
+        checks = FitChecks()
+        with self._fitter(cohort, interventions, checks) as fitter:
+            with self._warning_of_fits(fitter, checks):
+                curves = estimator.estimate(fitter, Population(cohort))
+                with self.monitor.stage("Computing the observed curve"):
+                    observed_curve = observed.estimate(fitter)
+            estimates = infer(fitter, observed_curve, curves)
+        with self.monitor.stage("Diagnosing"):
+            observations = observe(cohort, observed)
+            comparisons = compare(cohort, observations, observed_curve, curves)
+            support = count_support(cohort, interventions)
+        self._warn(*drift_warnings(cohort, comparisons))
+        self._warn(*support_warnings(cohort, support))
+        rows_fitted = dict(cohort.totals([TIME], [ONE], estimator.fitted_rows, sampled=True))
+        found = tables.estimate_tables(cohort, estimates) | {
+            "coefficients": tables.coefficients(cohort, fitter.fitted),
+            "intervened": tables.intervened(cohort, curves),
+            "risk_sets": tables.risk_sets(cohort, rows_fitted),
+            "trajectories": tables.trajectories(cohort, observations, curves),
+            "natural_course": tables.natural_course(cohort, comparisons),
+            "support": tables.support(cohort, support),
+            "models": tables.models(cohort, checks),
+            "calibration": tables.calibration(checks),
+        }
+        failed = fitter.replicates.count - 1 - len(estimates.replicate_numbers)
+        record = record_of(cohort, fingerprints, failed, self.data)
+        record |= find_rare_labels(cohort, fitter.fitted, found)
+        return Result(found, record | {"resumed_parts": self.checkpoint.resumed})
+
     def run_if_changed(self, record: Mapping[str, Any]) -> Result | None:
         """None if `record` is that of this version's run of this very study on these very data."""
         # Writing out a default changes no fingerprint, but does answer that warning.
@@ -103,39 +136,6 @@ class Analysis:
             "input_fingerprint": extract.fingerprint(sources),
         }
 
-    def _estimate(self, cohort: Cohort, fingerprints: Mapping[str, str]) -> Result:
-        interventions, estimator, observed = self._plan(cohort)
-        if self.checkpoint.is_of_another_version:
-            self._try_checkpoint(cohort, estimator, observed)
-        inspection = Inspection()
-        with self._fitter(cohort, interventions, inspection) as fitter:
-            with self._warning_of_fits(fitter, inspection):
-                curves = estimator.estimate(fitter, Population(cohort))
-                with self.monitor.stage("Computing the observed curve"):
-                    observed_curve = observed.estimate(fitter)
-            estimates = infer(fitter, observed_curve, curves)
-        with self.monitor.stage("Diagnosing"):
-            observations = observe(cohort, observed)
-            comparisons = compare(cohort, observations, observed_curve, curves)
-            support = count_support(cohort, interventions)
-        self._warn(*drift_warnings(cohort, comparisons))
-        self._warn(*support_warnings(cohort, support))
-        fitted = dict(cohort.totals([TIME], [ONE], estimator.fitted_rows, sampled=True))
-        found = tables.estimate_tables(cohort, estimates) | {
-            "coefficients": tables.coefficients(cohort, fitter.fitted),
-            "intervened": tables.intervened(cohort, curves),
-            "risk_sets": tables.risk_sets(cohort, fitted),
-            "trajectories": tables.trajectories(cohort, observations, curves),
-            "natural_course": tables.natural_course(cohort, comparisons),
-            "support": tables.support(cohort, support),
-            "models": tables.models(cohort, inspection),
-            "calibration": tables.calibration(inspection),
-        }
-        failed = fitter.replicates.count - 1 - len(estimates.replicate_numbers)
-        record = record_of(cohort, fingerprints, failed, self.data)
-        record |= find_rare_labels(cohort, fitter.fitted, found)
-        return Result(found, record | {"resumed_parts": self.checkpoint.resumed})
-
     def _try_checkpoint(self, cohort: Cohort, estimator: Estimator, observed: Observed) -> None:
         """Another version's parts are kept only if this one gives the estimate that they hold."""
         fresh = MemoryCheckpoint()
@@ -164,7 +164,7 @@ class Analysis:
                 study = readable_part(self.study, source.types, problems)
                 cohort = build_cohort(database, source, study)
             cohort.study = bindable_part(cohort, problems)
-            self._plan(cohort)
+            self._sample_and_bind(cohort)
             return flow(cohort)
 
     def write_periods(self, file: Path) -> str:
@@ -179,11 +179,11 @@ class Analysis:
         with point._cohort() as (source, cohort):
             export.refuse_python_sources(cohort, source)
             with cohort.table.temporary_columns():
-                interventions, estimator, observed = self._plan(cohort)
-                inspection = Inspection()
+                interventions, estimator, observed = self._sample_and_bind(cohort)
+                checks = FitChecks()
                 with (
-                    self._fitter(cohort, interventions, inspection) as fitter,
-                    self._warning_of_fits(fitter, inspection),
+                    self._fitter(cohort, interventions, checks) as fitter,
+                    self._warning_of_fits(fitter, checks),
                 ):
                     writer = export.fit_writer(estimator, observed, fitter)
             return export.write_script(cohort, source, writer)
@@ -196,7 +196,7 @@ class Analysis:
                 cohort = build_cohort(database, source, self.study, to_fit)
             yield source, cohort
 
-    def _plan(self, cohort: Cohort) -> tuple[list[Intervention], Estimator, Observed]:
+    def _sample_and_bind(self, cohort: Cohort) -> tuple[list[Intervention], Estimator, Observed]:
         self._warn(*unused_keys(self.study), *data_warnings(cohort))
         if self.study.sampling:
             with self.monitor.stage("Sampling"):
@@ -214,12 +214,12 @@ class Analysis:
             return interventions, estimator, observed
 
     @contextmanager
-    def _warning_of_fits(self, fitter: Fitter, inspection: Inspection) -> Iterator[None]:
+    def _warning_of_fits(self, fitter: Fitter, checks: FitChecks) -> Iterator[None]:
         try:
             yield
         finally:
             self._warn(*fit_warnings(fitter))
-        self._warn(*sampling_warnings(fitter), *penalty_warnings(inspection))
+        self._warn(*sampling_warnings(fitter), *penalty_warnings(checks))
 
     def _warn(self, *warnings: str) -> None:
         for warning in warnings:
@@ -227,12 +227,12 @@ class Analysis:
 
     @contextmanager
     def _fitter(
-        self, cohort: Cohort, interventions: Sequence[Intervention], inspection: Inspection
+        self, cohort: Cohort, interventions: Sequence[Intervention], checks: FitChecks
     ) -> Iterator[Fitter]:
         treatments = {column for intervention in interventions for column in intervention.columns}
         with self._workspace(cohort) as workspace:
             yield Fitter(
-                cohort, draw_replicates(cohort, workspace), treatments, inspection, self.checkpoint
+                cohort, draw_replicates(cohort, workspace), treatments, checks, self.checkpoint
             )
 
 

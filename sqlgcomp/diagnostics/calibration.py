@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from sqlgcomp.fitting import Floats
 from sqlgcomp.fitting.cox import CoxFit, Spells
 from sqlgcomp.fitting.families import Family, Poisson
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.rows import POINT, Batch, Rows
-from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.models.quantities import Quantity
 
 _BINS = 10

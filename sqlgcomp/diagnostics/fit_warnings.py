@@ -68,7 +68,7 @@ def _explained(fitter: Fitter, fitted: Fitted, tree: Expr) -> bool:
     times, model = regression.times, regression.model
     if history.reach(tree) >= times[-1] or (len(times) == 1 and PERIOD in read):
         return True
-    if not fitted.is_reported and fitter.cohort.outcome in read:
+    if not fitted.is_observed and fitter.cohort.outcome in read:
         return True
     if getattr(model.section, "family", None) == "absorbing":
         return fitter.cohort.scope.column(model.name) in read

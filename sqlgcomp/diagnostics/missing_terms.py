@@ -154,7 +154,7 @@ def _of_groups(cohort: Cohort, models: Sequence[Model], ruled: set[Expr]) -> Ite
 
     def differs(model: Model) -> bool:
         read = {column for tree in model.trees for column in tree.columns}
-        terms = {term for formula in model.written.values() for term in formula.terms}
+        terms = {term for formula in model.by_time.values() for term in formula.terms}
         together = [{x for factor in term for x in factor.value.columns} for term in terms]
         if study.estimator.stratify or not isinstance(model.section.fitter, str):
             return bool(grouping & read)

@@ -15,7 +15,7 @@ from sqlgcomp.cohort.risk_sets import FOLLOWED
 from sqlgcomp.diagnostics.observations import Observations, Series
 from sqlgcomp.diagnostics.selection import selection_shifts
 from sqlgcomp.estimators.curves import Curves, states_of
-from sqlgcomp.fitting.workspace import Flags, Floats
+from sqlgcomp.fitting import Flags, Floats
 from sqlgcomp.language.tree import TIME
 
 _FALSE_ALARMS = 0.01
@@ -56,21 +56,23 @@ def compare(
     found = []
     own, seen = (np.searchsorted(each.times, times) for each in (curves, observed))
     for index, state in enumerate(states_of(cohort)):
-        noise = 0.0 if curves.noise is None else np.square(curves.noise[:, :, 0, index]).sum(0)
+        noise = (
+            0.0 if curves.mc_errors is None else np.square(curves.mc_errors[:, :, 0, index]).sum(0)
+        )
         pair = observed.values[0, :, 0, index][:, seen], curves.values[0, :, 0, index][:, own]
-        judge = _Judge(critical, of_risks if state.terminal else of_means, times, is_state=True)
+        test = _DriftTest(critical, of_risks if state.terminal else of_means, times, is_state=True)
         name = f"{cohort.study.outcome.column}[{state.name}]" if cohort.states else state.name
-        found.append(judge(name, observations.states[state.name], pair, noise))
-    judge = _Judge(critical, of_means, cohort.times, is_state=False)
+        found.append(test(name, observations.states[state.name], pair, noise))
+    test = _DriftTest(critical, of_means, cohort.times, is_state=False)
     shifts = selection_shifts(cohort, observations) if curves.trajectories else {}
     for name, means in curves.trajectories.items():
-        series, noise = observations.variables[name], curves.trajectory_noise[name][:, 0]
-        found.append(judge(name, series, (series.mean, means[:, 0]), noise, shifts.get(name, 0)))
+        series, noise = observations.variables[name], curves.trajectory_variances[name][:, 0]
+        found.append(test(name, series, (series.mean, means[:, 0]), noise, shifts.get(name, 0)))
     return found
 
 
 @dataclass(frozen=True)
-class _Judge:
+class _DriftTest:
     critical: float
     """Bonferroni's, as a normal deviate."""
     sampling_effect: Floats

@@ -16,13 +16,13 @@ from sqlgcomp.estimators.curves import states_of
 from sqlgcomp.estimators.incidence import cumulative_incidence, share
 from sqlgcomp.estimators.observed import Observed
 from sqlgcomp.estimators.trajectories import tracked_values
-from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.fitting import Floats
 from sqlgcomp.language.tree import ONE, TIME, Expr, Kind, integer, sql
 
 # A prime, so that a pattern in the ids, such as matched pairs, does not line up with the folds.
 _FOLDS = 31
 _LEAST_UNSHARED = 0.25
-"""The models reproduce those statistics only nearly, so the error is at most halved."""
+"""The least of a variance that `_unexplained` leaves, since its pairing is only approximate."""
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from sqlgcomp.cohort.cohort import WEIGHT, Cohort
 from sqlgcomp.cohort.risk_sets import CENSORED, FOLLOWED, LEAVES
 from sqlgcomp.diagnostics.observations import Observations
 from sqlgcomp.estimators.incidence import share
-from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.fitting import Floats
 from sqlgcomp.language.tree import TIME
 
 

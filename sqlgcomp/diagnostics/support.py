@@ -9,7 +9,7 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.engine.aggregates import earliest
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import people
-from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.fitting import Floats
 from sqlgcomp.interventions.adherence import departures, trigger
 from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.language.layers import Layers
@@ -46,11 +46,10 @@ def count_support(cohort: Cohort, interventions: Sequence[Intervention]) -> Supp
     arms = {arm: rows for arm, rows in enumerate(departing) if rows is not None}
     dynamic = {arm: x for arm in arms if (x := trigger(cohort, interventions[arm]))}
     answers = np.zeros((len(interventions), 3), int)
-    for group, arm, value, number in _courses(cohort, arms, dynamic) if interventions[1:] else ():
-        if arm < 0:
-            answers[-arm, value] += number
-        else:
-            counts[int(group), arm, value] = number
+    found = _count_followers(cohort, arms, dynamic) if interventions[1:] else []
+    for group, arm, periods, answer, number in found:
+        counts[int(group), arm, periods] += number
+        answers[arm, answer] += number
     triggered = {interventions[x].name: (answers[x, 1:].sum(), answers[x, 2]) for x in dynamic}
     following = np.cumsum(counts[..., :0:-1], axis=2)[..., ::-1]
     following[:, [rows is None for rows in departing]] = np.nan
@@ -97,32 +96,35 @@ def _ranges(
     return cohort.table.extremes(seen)
 
 
-def _courses(
+def _count_followers(
     cohort: Cohort, arms: dict[int, Expr], triggers: dict[int, tuple[Expr, int]]
 ) -> list[tuple[int, ...]]:
-    """The periods followed. Under minus an arm: 0 if never asked to act, 1 if asked, 2 if done."""
+    """The rows of sql/diagnostics/support.sql. `arms` holds each one's departing rows."""
     # The windows are part of this query, since storing them would copy the whole table.
     table, layers, last = cohort.table, Layers("support_"), sql("max({0})", TIME)
-    courses = {}
+    periods, answers = {}, {}
     for arm, departs in arms.items():
         first = earliest(table.as_windows(departs, layers))
-        courses[arm] = sql("coalesce({0} - 1, {1})", first, last)
+        periods[arm] = sql("coalesce({0} - 1, {1})", first, last)
         if arm in triggers:
-            calls = triggers[arm][0] & (cohort.reported_times[-1] >= TIME)
-            asked = earliest(table.as_windows(calls, layers))
+            calls, grace = triggers[arm]
+            asked = earliest(table.as_windows(calls & (cohort.reported_times[-1] >= TIME), layers))
             # Whoever left during a grace period was never put to the test.
-            due = asked + triggers[arm][1]
+            due = asked + grace
             untested = asked.is_missing | (first < asked) | (first.is_missing & (last < due))
-            answers = [(untested, integer(0)), (first <= due, integer(1))]
-            courses[-arm] = first_of(answers, integer(2))
-    names = {arm: f"course_{place}" for place, arm in enumerate(courses)}
-    of_arm = [(column("arm").equals(integer(arm)), column(name)) for arm, name in names.items()]
+            codes = [(untested, integer(0)), (first <= due, integer(1))]
+            answers[arm] = first_of(codes, integer(2))
+    values, of_arm = {}, {}
+    for name, by_arm in (("periods", periods), ("answer", answers)):
+        values |= {f"{name}_{arm}": tree for arm, tree in by_arm.items()}
+        own = [(column("arm").equals(integer(arm)), column(f"{name}_{arm}")) for arm in by_arm]
+        of_arm[name] = first_of(own, integer(0))
     query = step(
         "diagnostics/support",
         group=sql("min({0})", table.as_windows(cohort.group, layers)),
-        courses={names[arm]: tree for arm, tree in courses.items()},
+        values=values,
         periods=layers.over(table.relation),
-        of_arm=first_of(of_arm),
-        arms=list(courses),
+        of_arm=of_arm,
+        arms=list(arms),
     )
     return cohort.database.rows(query)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import terminal_states
 from sqlgcomp.estimators.influence import Influence
-from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.fitting import Floats
 from sqlgcomp.language.tree import spelled
 
 
@@ -25,13 +25,13 @@ class Curves:
     times: tuple[int, ...]
     influence: Influence | None = None
     """What the sandwich needs, where it applies."""
-    noise: Floats | None = None
+    mc_errors: Floats | None = None
     """Like `values`, by batch of simulated people: its squares sum to the Monte Carlo variance."""
     changed: Floats | None = None
     """By group and intervention: the average and the cumulative share whom a rule changed."""
     trajectories: Mapping[str, Floats] = field(default_factory=dict)
     """Each variable's mean among those at risk, by group, intervention and time."""
-    trajectory_noise: Mapping[str, Floats] = field(default_factory=dict)
+    trajectory_variances: Mapping[str, Floats] = field(default_factory=dict)
     """The Monte Carlo variance of each of those means."""
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.fitting import Floats
 
 
 class _Arithmetic(Protocol):

@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.fit import Fit
-from sqlgcomp.fitting.workspace import Floats, Integers
 from sqlgcomp.weights.sums import WeightedSums
 
 _NUDGE = 1e-6

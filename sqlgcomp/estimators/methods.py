@@ -16,7 +16,7 @@ from sqlgcomp.models.fitter import Fitter
 
 
 class Estimator(Protocol):
-    """Making one binds and checks its models and rules, and fits nothing."""
+    """An estimator's constructor binds and checks its models and rules, and fits nothing."""
 
     fitted_rows: Expr
     """The rows of the outcome's fit."""

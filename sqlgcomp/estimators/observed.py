@@ -1,7 +1,7 @@
 """The observed curve: Kaplan-Meier, or with a competing event Aalen and Johansen (1978).
 
 The estimand is the risk under the treatments that people had, had nobody been censored. With W a
-row's inverse probability of censoring weight, which is 1 without a censoring model,
+row's weight, which holds the inverse probability of censoring if that has a model,
 
     share_t = Σ W · event / Σ W, over the uncensored in the risk set of period t
     risk_t = the cumulative incidence of those shares
@@ -19,7 +19,7 @@ from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.incidence import cumulative_incidence, share
 from sqlgcomp.estimators.influence import influence_of_sums
-from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.fitting import Floats
 from sqlgcomp.language.tree import TIME, ZERO, choose, first_of
 from sqlgcomp.models.events import Censoring
 from sqlgcomp.models.fitter import Fitter

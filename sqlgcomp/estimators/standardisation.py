@@ -1,4 +1,4 @@
-"""Standardisation: the weighted mean of each person's prediction, over a population."""
+"""Standardisation: Σ w_i · prediction_i / Σ w_i, over the people i of a population."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,8 +10,8 @@ import numpy as np
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.estimators.curves import Curves, states_of
 from sqlgcomp.estimators.influence import Gradient, Terms
+from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.rows import POINT, Batch
-from sqlgcomp.fitting.workspace import Floats, Integers
 from sqlgcomp.language.tree import TIME, TRUE, Expr
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.quantities import Derivatives
@@ -22,7 +22,7 @@ from sqlgcomp.models.reading import read_over_time
 class Population:
     """The people whom an estimate is about: those whose first row meets a condition.
 
-    The fits do not depend on it. Each group of `by` must have someone in it.
+    The fits and the observed curve are the whole cohort's. No group of `by` may be empty.
     """
 
     cohort: Cohort
@@ -33,8 +33,8 @@ class Population:
         return TIME.equals(1) & self.where
 
 
-class Predicted(Protocol):
-    """A person's predictions, by time and then state. Any `Quantity` is such a thing."""
+class PersonPredictions(Protocol):
+    """A person's predictions, by time and then state. A `Quantity` is one kind."""
 
     @property
     def trees(self) -> Sequence[Expr]: ...
@@ -47,14 +47,14 @@ class Predicted(Protocol):
 def standardise(
     population: Population,
     fitter: Fitter,
-    predictions: Mapping[str, Sequence[Predicted]],
+    predictions: Mapping[str, Sequence[PersonPredictions]],
     times: Sequence[int],
     over_time: bool = False,
 ) -> tuple[Curves, Floats]:
     """Each intervention's predictions, which together run through `times`, as curves.
 
     With `over_time` they read a person's first row in every period, with only time advanced.
-    Values that follow the states at each time are averaged too, and are returned apart.
+    A prediction may have further values after the states. Their means are the second result.
     """
     cohort, flat = population.cohort, [x for own in predictions.values() for x in own]
     groups, states = _Groups(cohort.group, cohort.group_count), len(states_of(cohort))
@@ -101,7 +101,7 @@ class _Groups:
 
 
 def _sums(
-    groups: _Groups, flat: Sequence[Predicted], replicates: int, batch: Batch
+    groups: _Groups, flat: Sequence[PersonPredictions], replicates: int, batch: Batch
 ) -> list[Floats]:
     """Σ w · prediction by replicate, group and value, and Σ w by replicate and group."""
     members = groups.members(batch)

@@ -7,7 +7,7 @@ from sqlgcomp.cohort.cohort import WEIGHT, Cohort
 from sqlgcomp.cohort.risk_sets import CENSORED
 from sqlgcomp.engine.steps import Step, select, step
 from sqlgcomp.estimators.baseline.hazards import Hazard
-from sqlgcomp.estimators.baseline.risks import Course, Risks
+from sqlgcomp.estimators.baseline.risks import ChoiceHazards, Risks
 from sqlgcomp.estimators.curves import states_of
 from sqlgcomp.estimators.ice.estimator import FirstQ, Ice
 from sqlgcomp.estimators.incidence import event_free, event_shares
@@ -136,7 +136,9 @@ def ice_curves(script: Script, fitter: Fitter, ice: Ice, first_q: FirstQ) -> Tab
             states=Sql(", ".join(str(state) for state, _ in cells)),
             times=Sql(", ".join(str(time) for _, time in cells)),
             predictions=list(cells.values()),
-            rows=rows.now.as_ctes(select(rows.opening_rows(), where=TIME.equals(1)).relation),
+            rows=rows.now.as_ctes(
+                select(rows.opening_rows(), where=Population(fitter.cohort).rows).relation
+            ),
         )
         note = "The later periods' regressions act through the first period's coefficients."
         yield script.add(f"curve_{arm}", query, f"ICE under `{strategy.name}`.", note)
@@ -148,7 +150,7 @@ def baseline_curves(
     cohort = fitter.cohort
     for arm, (strategy, own) in enumerate(risks.items()):
         rows = Predictions(fitter, strategy)
-        parts = [_follow(rows, course) for course in own.courses]
+        parts = [_at_risk_and_events(rows, choice) for choice in own.choices]
         at_risk, *events = (WEIGHT * total(ways) for ways in zip(*parts, strict=True))
         opening, first = rows.opening_rows(), Population(cohort).rows
         advanced = step(
@@ -161,11 +163,11 @@ def baseline_curves(
         yield _curve(cohort, script.add(f"counts_{arm}", query, note))
 
 
-def _follow(rows: Predictions, course: Course) -> list[Expr]:
+def _at_risk_and_events(rows: Predictions, choice: ChoiceHazards) -> list[Expr]:
     """The chance of being at risk in a period, and of each event in it."""
-    hazards = [_hazard(rows, hazard) for hazard in course.hazards]
+    hazards = [_hazard(rows, hazard) for hazard in choice.hazards]
     survival = rows.product(event_free(hazards), "The chance of reaching this period.")
-    at_risk = rows.value(course.chance) * survival
+    at_risk = rows.value(choice.chance) * survival
     return [at_risk, *(at_risk * share for share in event_shares(hazards))]
 
 

@@ -71,16 +71,13 @@ class Predictions:
             for place, tree in enumerate(design, 1)
             if fit.basis.kept[place - 1]
         }
-        period = regression.time and f" in period {self._cohort.table.period(regression.time)}"
-        whose = "the model" if fitted.is_reported else "the inner regression"
-        note = f"The linear predictor of {whose} for `{regression.model.name}`{period or ''}"
+        whose, purpose = ("", "") if fitted.is_observed else ("an inner regression of ", purpose)
+        note = f"The linear predictor of {whose}{regression.title(self._cohort)}{purpose}."
         etas = []
         for index, beta in enumerate(fit.coefficients[response, 0]):
             parts = [noted(literal(beta[0]), fitted.intercept(index))]
             parts += [noted(literal(beta[place]), name) * x for place, (x, name) in terms.items()]
-            etas.append(
-                self.now.let(total(parts), f"{note}{'' if fitted.is_reported else purpose}.")
-            )
+            etas.append(self.now.let(total(parts), note))
         if isinstance(fit, CoxFit):
             logs = fit.log_baseline[1:, 0]
             slots = ", ".join(f"{{{index}}}" for index in range(len(logs)))

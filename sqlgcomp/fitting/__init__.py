@@ -3,3 +3,12 @@
 Arrays that hold a value for each linear predictor, row and problem are shaped in that order. A
 problem is one response under one replicate's weights; all of a fit's problems share its design.
 """
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.intp]
+Flags: TypeAlias = NDArray[np.bool_]

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sqlgcomp.fitting import Flags, Floats
 from sqlgcomp.fitting.products import weighted_product
 from sqlgcomp.fitting.rows import Rows
-from sqlgcomp.fitting.workspace import Flags, Floats
 
 # A column is aliased if earlier ones explain all but this share of its variance.
 _ALIASED = 1e-11

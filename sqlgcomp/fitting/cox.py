@@ -6,13 +6,13 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.basis import Basis
 from sqlgcomp.fitting.families import LINKS
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.native import solve, still_moving
 from sqlgcomp.fitting.products import weighted_products
 from sqlgcomp.fitting.rows import Batch, Rows
-from sqlgcomp.fitting.workspace import Floats, Integers
 
 Key = TypeVar("Key", bound=Hashable)
 

@@ -1,7 +1,7 @@
-"""The score equations that every fitter solves: Σ w · x · score(η, y) = 0, with η = xβ.
+"""A regression's score equations: Σ w · x · score(η, y) = 0, with η = xβ.
 
-A fitter takes each row's η, y and w from here, so this is the place for an offset in η, or for a
-fitted factor in w.
+Every fitter but Cox's takes its problems from here. So this is the place for an offset in η, or for
+a fitted factor in w.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,10 +10,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.basis import Basis
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.rows import Batch, Rows
-from sqlgcomp.fitting.workspace import Floats, Integers
 
 RowValues: TypeAlias = Callable[[Batch, Integers], Floats]
 """A batch's values under some replicates. The last axis may be 1 if they all share them."""
@@ -32,14 +32,16 @@ class ScoreEquations:
         """Each problem's response and replicate."""
         return np.divmod(problems, self.rows.replicates.count)
 
-    def terms(self, problems: Integers) -> "Terms":
+    def terms(self, problems: Integers) -> "RowTerms":
         responses, replicates = self.split(problems)
         runs = np.split(np.arange(len(problems)), np.flatnonzero(np.diff(responses)) + 1)
-        return Terms([(self.responses[responses[x[0]]], replicates[x]) for x in runs], replicates)
+        return RowTerms(
+            [(self.responses[responses[x[0]]], replicates[x]) for x in runs], replicates
+        )
 
 
 @dataclass(frozen=True)
-class Terms:
+class RowTerms:
     """The η, y and w of some problems. Each method gives them for one batch."""
 
     runs: Sequence[tuple[RowValues, Integers]]

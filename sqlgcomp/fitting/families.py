@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.fitting import Floats
 
 # A response that never occurs starts at this probability, where its gradient is nothing.
 _NEVER = 1e-30

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from sqlgcomp.fitting import Flags, Floats, Integers
 from sqlgcomp.fitting.basis import Basis
 from sqlgcomp.fitting.families import Family
-from sqlgcomp.fitting.workspace import Flags, Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)

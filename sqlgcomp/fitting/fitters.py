@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sqlgcomp.errors import StudyError
+from sqlgcomp.fitting import Flags, Floats
 from sqlgcomp.fitting.basis import find_basis
 from sqlgcomp.fitting.equations import RowValues, ScoreEquations
 from sqlgcomp.fitting.families import Family, Gaussian
@@ -13,7 +14,6 @@ from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.libraries import fit_with_learner, fit_with_statsmodels
 from sqlgcomp.fitting.native import fit_natively
 from sqlgcomp.fitting.rows import Batch, Rows
-from sqlgcomp.fitting.workspace import Flags, Floats
 
 
 def check_fitter(fitter: Any, family: Family) -> None:

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from sqlgcomp.errors import FitError, StudyError
-from sqlgcomp.fitting import families
+from sqlgcomp.fitting import Floats, families
 from sqlgcomp.fitting.equations import ScoreEquations
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit, LearnedFit
-from sqlgcomp.fitting.workspace import Floats
 
 _NO_CHANCES = "a classifier needs predict_proba, and a continuous outcome a regressor."
 Problem = tuple[int, int, Floats, Floats, Floats]

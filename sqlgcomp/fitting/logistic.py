@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.rows import Batch, Rows, as_slice
-from sqlgcomp.fitting.workspace import Floats, Integers
 
 _TOGETHER, _ROWS = 100, 1024
 # Single precision is over twice as quick. A tile's sum is then off by about 1e-6 standard errors,

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sqlgcomp.fitting import Flags, Floats, Integers
 from sqlgcomp.fitting.equations import ScoreEquations
 from sqlgcomp.fitting.families import Gaussian, Logistic
 from sqlgcomp.fitting.fit import Fit
@@ -12,7 +13,6 @@ from sqlgcomp.fitting.likelihood import FirthLikelihood, Likelihood
 from sqlgcomp.fitting.logistic import WORTH_SINGLE, LargeLogisticFit
 from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.solver import Objective, Solution, from_nearby, invert, newton
-from sqlgcomp.fitting.workspace import Flags, Floats, Integers
 
 # A replicate stops within about 1e-4 standard errors, and its last step then gains another digit.
 _REPLICATE_TOLERANCE = 1e-8

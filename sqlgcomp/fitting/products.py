@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.fitting import Floats
 
 
 def weighted_products(design: Floats, weights: Floats) -> Floats:

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sqlgcomp.fitting.workspace import Flags, Floats, Integers
+from sqlgcomp.fitting import Flags, Floats, Integers
 
 # Objectives are per unit of weight and parameters are orthonormal, so these are absolute. The
 # measure is Newton's decrement, g' H⁻¹ g: twice the gain that is left to make.

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sqlgcomp.fitting.workspace import Floats, writing
+from sqlgcomp.fitting import Floats
+from sqlgcomp.fitting.workspace import writing
 
 
 class Spool:

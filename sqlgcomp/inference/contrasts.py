@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from sqlgcomp.estimators.curves import Curves, State
-from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.fitting import Floats
 from sqlgcomp.inference.intervals import Columns, Intervals
 from sqlgcomp.study import Study
 
@@ -75,7 +75,8 @@ def _spans(study: Study, horizon: int) -> list[tuple[int, int]]:
 def hazard_ratio(own: Floats, other: Floats, after: int, until: int) -> Floats:
     """The root of the two-arm Cox score, with Breslow's ties, from two risk curves.
 
-    Σ e₁ = Σ (e₀ + e₁)·n₁ψ / (n₀ + n₁ψ), where e is a period's events and n is those at risk.
+    Σ e₁ = Σ (e₀ + e₁)·n₁ψ / (n₀ + n₁ψ), where e is a period's events and n = 1 − risk.
+    With a competing event, that makes it a subdistribution hazard ratio.
     """
     risks = np.stack([other, own])
     events = np.diff(risks, axis=-1, prepend=0)[..., after:until]

@@ -8,7 +8,7 @@ import numpy as np
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import FitError, counted, listed
 from sqlgcomp.estimators.curves import Curves, State, states_of
-from sqlgcomp.fitting.workspace import Floats, Integers
+from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.inference import sandwich
 from sqlgcomp.inference.contrasts import Contrast, contrasts
 from sqlgcomp.inference.intervals import METHODS, NUDGE, Columns, Intervals
@@ -47,8 +47,8 @@ def infer(fitter: Fitter, observed: Curves, curves: Curves) -> Estimates:
     shown = [each.values[..., [each.times.index(time) for time in times]] for each in both]
     estimates = _side_by_side([intervals.summarise(values) for values in shown])
     estimates["mc_se"] = np.full_like(estimates["se"], np.nan)
-    if curves.noise is not None:
-        noise = curves.noise[..., [curves.times.index(time) for time in times]]
+    if curves.mc_errors is not None:
+        noise = curves.mc_errors[..., [curves.times.index(time) for time in times]]
         estimates["mc_se"][:, 1:] = np.sqrt(np.square(noise).sum(axis=0))
         _warn_of_noise(cohort, both[1])
     found = list(contrasts(study, both[1], states, times, intervals))
@@ -92,6 +92,7 @@ def _sound_replicates(fitter: Fitter, both: Sequence[Curves]) -> Integers:
 
 
 def _with_replicates(fitter: Fitter, curves: Curves, kept: Integers) -> Curves:
+    """The bootstrap's sound replicates, or the sandwich's nudged copies of the estimate."""
     study, values = fitter.cohort.study, curves.values[kept]
     never = (np.abs(values) < _NEVER) & (study.outcome.type != "continuous")
     values = np.where(never, 0, values)
@@ -100,7 +101,7 @@ def _with_replicates(fitter: Fitter, curves: Curves, kept: Integers) -> Curves:
             fitter.cohort.monitor.stage("Computing the sandwich"),
             np.errstate(all="ignore"),
         ):
-            moves = NUDGE * sandwich.deviations(curves, fitter)
+            moves = NUDGE * sandwich.covariance_root(curves, fitter)
         values = np.concatenate([values, values + moves * ~never])
     return replace(curves, values=values)
 
@@ -128,17 +129,17 @@ def _time_in_state(
 def _warn_of_noise(cohort: Cohort, curves: Curves) -> None:
     """Simulation noise is in each replicate too, where it widens the confidence intervals."""
     study = cohort.study
-    if study.inference.method != "bootstrap" or curves.noise is None:
+    if study.inference.method != "bootstrap" or curves.mc_errors is None:
         return
 
-    def variances(values: Floats, centred: bool) -> Floats:
+    def variances(values: Floats, are_errors: bool) -> Floats:
         last = values[..., -1]
         bases = [curves.interventions.index(name) for name in study.estimator.references]
         figures = np.concatenate([last, *(last - last[:, :, [base]] for base in bases)], axis=2)
-        return np.square(figures).sum(axis=0) if centred else figures[1:].var(axis=0, ddof=1)
+        return np.square(figures).sum(axis=0) if are_errors else figures[1:].var(axis=0, ddof=1)
 
-    total = variances(curves.values, centred=False)
-    of_estimate = (variances(curves.noise, centred=True)[total > 0] / total[total > 0]).max(
+    total = variances(curves.values, are_errors=False)
+    of_estimate = (variances(curves.mc_errors, are_errors=True)[total > 0] / total[total > 0]).max(
         initial=0
     )
     of_replicate = of_estimate * study.estimator.simulations / study.replicate_simulations

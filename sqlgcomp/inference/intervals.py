@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.fitting import Floats
 from sqlgcomp.study import Inference
 
 NUDGE = 1e-5

@@ -2,34 +2,33 @@
 
 The bread is block triangular, since a regression's response depends only on those fitted before
 it. So each unit's influence on the curves follows by back-substitution, and no stacked matrix is
-ever formed. If the curves move by g with a regression's coefficients, its information is H and a
-row's score is u, then that row's influence is g H⁻¹ u. The same g H⁻¹, through the response, says
-how the curves move with the regressions behind it.
+ever formed. If the curves have the gradient c in a regression's coefficients, its information is I
+and a row's score is u, then that row's influence is c I⁻¹ u. The same c I⁻¹, through the response,
+says how the curves move with the regressions behind it.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.influence import Terms
+from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.products import block_products
 from sqlgcomp.fitting.rows import POINT, Batch, Rows
 from sqlgcomp.fitting.solver import inverse_factors
-from sqlgcomp.fitting.workspace import Floats, Integers, UnitTable
+from sqlgcomp.fitting.workspace import UnitTable
 from sqlgcomp.models.fitter import Fitted, Fitter
 
 
-@dataclass
 class _Gradients:
     """How the curves move with each fit's coefficients, summed as the parts arrive."""
 
-    _parts: dict[Fit, dict[tuple[int, bytes], tuple[Integers, Floats]]] = field(
-        default_factory=dict
-    )
+    def __init__(self) -> None:
+        self._parts: dict[Fit, dict[tuple[int, bytes], tuple[Integers, Floats]]] = {}
 
     def __call__(self, fit: Fit, response: int, estimates: Integers, part: Floats) -> None:
         parts, key = self._parts.setdefault(fit, {}), (response, estimates.tobytes())
@@ -45,19 +44,14 @@ class _Gradients:
         }
 
 
-def deviations(curves: Curves, fitter: Fitter) -> Floats:
+def covariance_root(curves: Curves, fitter: Fitter) -> Floats:
     """Rows shaped like the curves, whose outer products sum to the curves' covariance."""
     shape, size = curves.values.shape[1:], curves.values[0].size
     table = UnitTable(fitter.replicates.workspace, (fitter.cohort.units, size), float)
     gradients = _Gradients()
-
-    def every_term() -> Iterator[Terms]:
-        assert curves.influence
-        yield from curves.influence(gradients)
-        for fitted in reversed(fitter.fitted):
-            yield from _regression_terms(fitter, fitted, gradients)
-
-    for terms in every_term():
+    assert curves.influence
+    of_fits = (_regression_terms(fitter, fitted, gradients) for fitted in reversed(fitter.fitted))
+    for terms in chain(curves.influence(gradients), chain.from_iterable(of_fits)):
         with table.open() as influence:
             places = terms.units[:, None] * size + terms.estimates
             np.add.at(influence.reshape(-1), places.ravel(), terms.values.ravel())
@@ -84,10 +78,10 @@ def _regression_terms(fitter: Fitter, fitted: Fitted, gradients: _Gradients) -> 
             for response, direction in directions.items():
                 quantity, estimates = fitted.responses[response], wanted[response][0]
                 eta = fit.predictors(raw, response, POINT)
-                leverage = direction @ design.T * tile.weight
+                sensitivity = direction @ design.T * tile.weight
                 score = fit.family.score(eta, quantity(tile, POINT))[..., 0]
-                yield Terms(tile.unit, estimates, np.einsum("oqn,qn->no", leverage, score))
-                weights = leverage * _score_per_response(fit.family, eta)
+                yield Terms(tile.unit, estimates, np.einsum("oqn,qn->no", sensitivity, score))
+                weights = sensitivity * _score_per_response(fit.family, eta)
                 for earlier, index, part in quantity.derivatives(tile, weights):
                     gradients(earlier, index, estimates, part)
 

@@ -1,4 +1,4 @@
-"""What a rule means. Estimators and diagnostics ask here, and never read a rule's keys.
+"""What a rule means. Estimators ask here, and never read a rule's keys.
 
 rules.py, grace.py   the kinds of rule: the value that each gives, and what it remembers
 binding.py           a study's rules as those kinds, checked against the data

@@ -10,7 +10,7 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import FOLLOWED
 from sqlgcomp.errors import StudyError
 from sqlgcomp.interventions.rules import BoundRule, Intervention
-from sqlgcomp.interventions.stochastic import outcomes
+from sqlgcomp.interventions.stochastic import branches
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history
 from sqlgcomp.language.tree import (
@@ -57,7 +57,7 @@ def departures(
         return ((rule.tree >= span[0]) & (rule.tree <= span[1])).is_true if span else FALSE
 
     departs = any_of([rule.rows & rule.departs & ~is_in_range(rule) for rule in intervention.rules])
-    possible = outcomes([departs])
+    possible = branches([departs])
     if possible is None:
         return None
     if len(possible) == 1:

@@ -165,7 +165,7 @@ def _require_zero_or_one(cohort: Cohort, name: str, rule: Rule) -> None:
 
 
 def _check_on_the_data(cohort: Cohort, interventions: Sequence[Intervention]) -> None:
-    """Rules that read history or chance are left alone, since the first would copy the table."""
+    """Rules with random() or history are not checked: history would need a copy of the table."""
     applies, strays = {}, {}
     for intervention in interventions:
         for rule in intervention.rules:

@@ -1,4 +1,6 @@
-"""A rule gives a treatment its value, from the history and the natural value (Young et al. 2014).
+"""A rule gives a treatment its value, from the history and the natural value of treatment.
+
+That is the value which it would have had if the intervention stopped just then (Young et al. 2014).
 
     value = the natural value   if `unless` holds
             `set`               else if `when` holds
@@ -66,7 +68,7 @@ class BoundRule:
 
     @property
     def is_shift(self) -> bool:
-        """Whether it calculates with the natural value, and does not just keep or replace it."""
+        """Whether it calculates with the natural value, as a modified treatment policy does."""
 
         def calculates(node: Expr) -> bool:
             if node.kind is not Kind.NUMBER or node == self.column:

@@ -11,8 +11,8 @@ MOST_COMPARISONS = 6
 _LESS, _GREATER = ("<", "<="), (">", ">=")
 
 
-def outcomes(trees: Sequence[Expr]) -> list[tuple[Expr, dict[Expr, Expr]]] | None:
-    """Each outcome's chance, and TRUE or FALSE for every comparison in the trees.
+def branches(trees: Sequence[Expr]) -> list[tuple[Expr, dict[Expr, Expr]]] | None:
+    """Each branch's chance, and TRUE or FALSE for every comparison in the trees.
 
     None if they cannot be listed: there are too many, or random() is used in some other way.
     """

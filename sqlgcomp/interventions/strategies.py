@@ -11,7 +11,7 @@ from functools import cache, reduce
 from sqlgcomp.cohort.risk_sets import FOLLOWED
 from sqlgcomp.errors import StudyError
 from sqlgcomp.interventions.rules import BoundRule, Intervention
-from sqlgcomp.interventions.stochastic import MOST_COMPARISONS, outcomes, remembers_draws
+from sqlgcomp.interventions.stochastic import MOST_COMPARISONS, branches, remembers_draws
 from sqlgcomp.language import history
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import TIME, TRUE, Expr, any_of, choose, is_random
@@ -29,6 +29,8 @@ class Choice:
 
 @dataclass(frozen=True, eq=False)
 class Strategy:
+    """An intervention as the distribution g(treatment | history) in an observed row."""
+
     intervention: Intervention
     choices: tuple[Choice, ...]
     current: frozenset[Expr]
@@ -56,7 +58,7 @@ class Strategy:
             apply = cache(lambda tree: history.with_current(tree, values).substitute(whole))
             return Choice(chance.substitute(whole), apply)
 
-        possible = outcomes(list(current.values()))
+        possible = branches(list(current.values()))
         if possible is None or remembers_draws([rule.tree for rule in rules]):
             raise StudyError(
                 f"[interventions.{intervention.name}] uses random() in a way that only simulation "

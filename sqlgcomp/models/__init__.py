@@ -2,5 +2,5 @@
 
 A `Model` is a section's formula. A `Response` is what it explains, and among whom. The two make a
 `Submodel`, which has one `Regression` or one a period. The `Fitter` turns each into a `Fitted`,
-whose predictions are a `Quantity`.
+which holds the solver's `Fit`, and whose predictions are a `Quantity`.
 """

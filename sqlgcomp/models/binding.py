@@ -25,8 +25,8 @@ class Model:
     """Its section in the study, such as "outcome" or "variables.bmi"."""
     section: Modelled
     times: range
-    written: Mapping[int, Formula]
-    """Its formula by time. Under ICE, an outcome read at the end has earlier ones too."""
+    by_time: Mapping[int, Formula]
+    """Its formulas. Under ICE, an outcome read at the end has one for earlier periods too."""
     pooled: bool
     when: Expr
     otherwise: Expr | None
@@ -35,8 +35,8 @@ class Model:
     def formulas(self) -> dict[int | None, Formula]:
         """Each fit's formula: by time, or under None for a fit that pools the periods."""
         if self.pooled:
-            return {None: self.written[self.times[0]]} if self.times else {}
-        return {time: self.written[time] for time in self.times}
+            return {None: self.by_time[self.times[0]]} if self.times else {}
+        return {time: self.by_time[time] for time in self.times}
 
     @property
     def is_of_a_variable(self) -> bool:
@@ -44,7 +44,7 @@ class Model:
 
     @property
     def factors(self) -> list[Factor]:
-        return [x for formula in dict.fromkeys(self.written.values()) for x in formula.factors]
+        return [x for formula in dict.fromkeys(self.by_time.values()) for x in formula.factors]
 
     @property
     def trees(self) -> list[Expr]:
@@ -52,7 +52,7 @@ class Model:
         values = [factor.value for factor in self.factors]
         return list(dict.fromkeys([*values, self.when, *filter(None, [self.otherwise])]))
 
-    def by_period(self, times: range) -> "Model":
+    def for_pseudo_outcomes(self, times: range) -> "Model":
         """The formulas without `when`, for regressions of a pseudo-outcome in these periods."""
         return replace(self, times=times, pooled=False, when=TRUE, otherwise=None)
 
@@ -70,7 +70,8 @@ class ModelBinder:
         later, first = not_yet_known(cohort, place), 1 in times
         with located(f"`{place}.model`"):
             texts = self._texts(section, times)
-            bound = {text: self._formula(text, later, first) for text in set(texts.values())}
+            distinct = dict.fromkeys(texts.values())
+            bound = {text: self._formula(text, later, first) for text in distinct}
         with located(f"`{place}.when`"):
             when = scope.bind(section.when, Kind.CONDITION) if section.when else TRUE
         with located(f"`{place}.otherwise`"):

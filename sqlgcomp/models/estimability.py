@@ -13,7 +13,7 @@ import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import DataError, counted, listed
-from sqlgcomp.fitting.workspace import Flags
+from sqlgcomp.fitting import Flags
 from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history

@@ -9,13 +9,12 @@ import numpy as np
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.errors import FitError, SqlgcompError
-from sqlgcomp.fitting import fitters
+from sqlgcomp.fitting import Flags, Floats, fitters
 from sqlgcomp.fitting.basis import find_aliases, find_basis
 from sqlgcomp.fitting.cox import fit_cox
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.packing import pack, unpack
 from sqlgcomp.fitting.rows import Batch, Replicates, Rows, keep_rows
-from sqlgcomp.fitting.workspace import Flags, Floats
 from sqlgcomp.language.tree import TRUE, Expr
 from sqlgcomp.models.quantities import Prediction, Quantity, known
 from sqlgcomp.models.reading import read
@@ -38,7 +37,7 @@ class Fitted:
     """As `find_aliases` gives them, if a rule can change any column."""
 
     @property
-    def is_reported(self) -> bool:
+    def is_observed(self) -> bool:
         return self.regression.response.is_observed
 
     def intercept(self, predictor: int) -> str:

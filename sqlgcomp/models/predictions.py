@@ -29,7 +29,7 @@ def check_predictions(
     unseen: dict[tuple[str, Factor, Expr, tuple[Level, ...] | None], list[range]] = {}
     for regression in regressions:
         model, levels = regression.model, dict(regression.design.levels)
-        for factor in model.written[regression.times[0]].factors:
+        for factor in model.by_time[regression.times[0]].factors:
             key = (model.name, factor, model.when, levels.get(factor))
             unseen.setdefault(key, []).append(regression.times)
     faults: dict[tuple[str, str, str], Expr] = defaultdict(lambda: FALSE)

@@ -12,9 +12,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.rows import POINT, Batch
-from sqlgcomp.fitting.workspace import Floats, Integers
 from sqlgcomp.language.tree import ONE, Expr, literal, number, total
 
 Change: TypeAlias = Callable[[Expr], Expr]
@@ -23,6 +23,8 @@ Derivatives: TypeAlias = Iterator[tuple[Fit, int, Floats]]
 
 
 class Quantity(ABC):
+    """It has one component, or for a multinomial one for each level but the first."""
+
     @abstractmethod
     def __call__(self, batch: Batch, replicates: Integers) -> Floats:
         """By component, row and replicate. The last axis is 1 if all replicates agree."""

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from sqlgcomp.cohort.cohort import UNIT, Cohort
 from sqlgcomp.engine.steps import Step, select, step
+from sqlgcomp.fitting import Floats
 from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.fitting.spread import Spread
-from sqlgcomp.fitting.workspace import Floats
 from sqlgcomp.language.tree import PERSON, TRUE, ZERO, Expr, Sql, column, sql
 
 _WIDE = 100

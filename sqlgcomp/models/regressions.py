@@ -70,7 +70,7 @@ def plan_regressions(cohort: Cohort, model: Model, response: Response) -> list[R
     with located(f"[{model.place}]"):
         fitters.check_fitter(model.section.fitter, response.family)
     rows = response.rows & model.when
-    factors = {factor for formula in model.formulas.values() for factor in formula.factors}
+    factors = dict.fromkeys(x for formula in model.formulas.values() for x in formula.factors)
     levels = {
         factor: cohort.levels(
             factor.text,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.diagnostics.calibration import is_probability
-from sqlgcomp.diagnostics.models import Inspection
+from sqlgcomp.diagnostics.fit_checks import FitChecks
 from sqlgcomp.diagnostics.natural_course import Comparison
 from sqlgcomp.diagnostics.observations import Observations
 from sqlgcomp.diagnostics.support import Support
@@ -85,7 +85,7 @@ def coefficients(cohort: Cohort, fits: Sequence[Fitted]) -> pd.DataFrame:
     rows = []
     for fitted in fits:
         fit, regression = fitted.fit, fitted.regression
-        if not fitted.is_reported or isinstance(fit, LearnedFit):
+        if not fitted.is_observed or isinstance(fit, LearnedFit):
             continue
         terms = ["Intercept", *(column.name for column in regression.design.columns)]
         kept = np.flatnonzero([not isinstance(fit, CoxFit), *fit.basis.kept])
@@ -96,14 +96,14 @@ def coefficients(cohort: Cohort, fits: Sequence[Fitted]) -> pd.DataFrame:
     return _of_rows([*_FIT_LABELS, "term", "estimate", "se"], rows)
 
 
-def models(cohort: Cohort, inspection: Inspection) -> pd.DataFrame:
+def models(cohort: Cohort, checks: FitChecks) -> pd.DataFrame:
     rows = []
-    for equation in inspection.equations:
-        fit, whole = equation.fitted.fit, equation.cells.joined()
+    for part in checks.parts:
+        fit, whole = part.fitted.fit, part.cells.joined()
         solved = not isinstance(fit, LearnedFit)
         rows.append(
             (
-                *_fit_labels(cohort, equation.fitted, equation.level),
+                *_fit_labels(cohort, part.fitted, part.level),
                 whole.rows[0],
                 whole.events[0] if is_probability(fit.family) else None,
                 fit.converged[0, 0] if solved else None,
@@ -111,16 +111,16 @@ def models(cohort: Cohort, inspection: Inspection) -> pd.DataFrame:
                 fit.separated.any() if solved and fit.family.separates else None,
                 whole.observed[0],
                 whole.predicted[0],
-                equation.cells.error,
+                part.cells.error,
             )
         )
     return _of_rows([*_FIT_LABELS, *_MODELS.split()], rows)
 
 
-def calibration(inspection: Inspection) -> pd.DataFrame:
+def calibration(checks: FitChecks) -> pd.DataFrame:
     rows = [
         (*labels, number, *values)
-        for labels, bins in inspection.calibration().items()
+        for labels, bins in checks.calibration().items()
         for number, values in enumerate(
             zip(bins.rows, bins.predicted, bins.observed, strict=True), 1
         )

@@ -1,4 +1,4 @@
-"""The fitted chance of remaining in the study (Robins and Finkelstein 2000)."""
+"""Factors of the inverse probability of censoring weight (Robins and Finkelstein 2000)."""
 
 from typing import NamedTuple
 

@@ -1,6 +1,6 @@
-"""Sums over person-periods, each weighted by the running product of its person's chances.
+"""Sums over person-periods, with inverse probability weights.
 
-    W_t = w / Π_{s ≤ t} during_s / Π_{s < t} after_s
+    W_t = w / (Π_{s ≤ t} P(uncensored during s) · Π_{s < t} P(uncensored after s))
 
 w is the person's survey weight times their bootstrap weight. No W is stored: the periods are read
 in order, and each person's product so far waits in memory for their next row.
@@ -16,9 +16,9 @@ import numpy as np
 from sqlgcomp.cohort.cohort import WEIGHT
 from sqlgcomp.cohort.risk_sets import FOLLOWED
 from sqlgcomp.engine.threads import Result
+from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.rows import POINT, Batch, Replicates
 from sqlgcomp.fitting.spread import by_part
-from sqlgcomp.fitting.workspace import Floats, Integers
 from sqlgcomp.language.tree import PERSON, TIME, Expr, integer, number
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.reading import read

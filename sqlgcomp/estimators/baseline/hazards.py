@@ -8,9 +8,9 @@ import numpy as np
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import FOLLOWED, STAYS
 from sqlgcomp.errors import StudyError
+from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.cox import CoxFit, Spells
 from sqlgcomp.fitting.rows import POINT, Batch
-from sqlgcomp.fitting.workspace import Floats, Integers
 from sqlgcomp.interventions.strategies import Choice, Strategy
 from sqlgcomp.language import history
 from sqlgcomp.language.tree import ONE, PERIOD, TIME, TRUE, ZERO, Expr, choose, number

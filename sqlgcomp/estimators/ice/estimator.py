@@ -7,9 +7,13 @@ the study. With H_t the history, A_t the treatment, Y_t the event and D_t the co
     Q_t = E[Z_t | H_t, A_t], among the uncensored in the risk set   a regression
     risk = the mean of Q_1(g) over the population
 
-where Q(g) is the prediction with the treatment set by g. The hazard variant regresses Q_{t+1}(g)
-among the survivors alone, and joins it to the fitted hazards. For a multistate outcome, Q is a
-vector of shares (D'Alessio et al. 2026). A competing event has a recursion of its own.
+where Q(g) is the prediction with the treatment set by g, and its lags too unless g depends on the
+natural value or on chance. The hazard variant fits h and d in every period, and takes
+
+    Q_t = (1 − d_t)·h_t + (1 − d_t)(1 − h_t) · E[Q_{t+1}(g) | H_t, A_t, survived period t]
+
+Under `stratify`, each regression is among those who have followed g. For a multistate outcome, Q is
+a vector of state probabilities (D'Alessio et al. 2026). A competing event has its own recursion.
 """
 
 from collections.abc import Sequence
@@ -17,9 +21,9 @@ from collections.abc import Sequence
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.engine.monitor import Advance
 from sqlgcomp.estimators.curves import Curves
-from sqlgcomp.estimators.ice.hazards import Hazards, fit_hazards, with_first_state
+from sqlgcomp.estimators.ice.event_fits import EventFits, fit_events, with_first_state
 from sqlgcomp.estimators.ice.pseudo_outcome import pseudo_outcome
-from sqlgcomp.estimators.ice.regressions import plan_strata, regress
+from sqlgcomp.estimators.ice.recursion import plan_strata, regress
 from sqlgcomp.estimators.standardisation import Population, standardise
 from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.interventions.strategies import Strategy
@@ -55,27 +59,28 @@ class Ice:
         first_q: FirstQ = {}
         work = horizons[-1] * sum(map(len, self._strata))
         with cohort.monitor.stage("Fitting", work) as advance:
-            for stratum in self._strata:
-                for hazards in fit_hazards(fitter, stratum, horizons):
-                    for key, q in iterate(fitter, hazards, horizons, advance).items():
+            for recursions in self._strata:
+                for events in fit_events(fitter, recursions, horizons):
+                    for key, q in iterate(fitter, events, horizons, advance).items():
                         first_q.setdefault(key, []).append(with_first_state(cohort, q))
         return first_q
 
 
-def iterate(fitter: Fitter, hazards: Hazards, horizons: Sequence[int], advance: Advance) -> Q:
+def iterate(fitter: Fitter, events: EventFits, horizons: Sequence[int], advance: Advance) -> Q:
     """One event's recursions, from each horizon back to Q_1(g)."""
-    event, next_q = hazards.event, Q()
+    recursion, next_q = events.recursion, Q()
     for time in range(horizons[-1], 0, -1):
-        q, fits = Q(), hazards.fits(time) if time in horizons or event.by_hazard else []
+        q, fitted = Q(), None
         if next_q:
-            z = pseudo_outcome(fitter, event, time, list(next_q.values()))
-            fits.append(regress(fitter, event.of_pseudo_outcome[time], z))
-            q = {key: fits[-1].prediction(place) for place, key in enumerate(next_q)}
-        if event.by_hazard:
-            q = {key: hazards.risk(time) + hazards.survival(time) * x for key, x in q.items()}
+            z = pseudo_outcome(fitter, recursion, time, list(next_q.values()))
+            fitted = regress(fitter, recursion.of_pseudo_outcome[time], z)
+            q = {key: fitted.prediction(index) for index, key in enumerate(next_q)}
+        if recursion.by_hazard:
+            q = {key: events.happens(time) + events.survives(time) * x for key, x in q.items()}
         if time in horizons:
-            q |= {(g, time): hazards.last(time) for g in event.strategies}
-        event.require_effects(fitter, time, fits)
+            # A recursion starts here, with Z_K = Y_K.
+            q |= {(g, time): events.q_at_horizon(time) for g in recursion.strategies}
+        recursion.require_effects(fitter, time, [events.fitted(time), fitted])
         next_q = {(g, horizon): under(g, x) for (g, horizon), x in q.items()}
         advance(1)
     return next_q

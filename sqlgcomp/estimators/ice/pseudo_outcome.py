@@ -3,34 +3,35 @@
     the event happened in the period     1
     the other event happened             0
     the person has a next row            Q_{t+1}(g), predicted on that row
-    they left after the period           that Q, predicted from like people who stayed
+    they left after the period           E[Q_{t+1}(g) | H_t, A_t, the same state, stayed]
 
-Dropping those who left after the period, while keeping its cases, would bias the risk upward.
+The last line takes one more regression. Dropping those people, while keeping the period's cases,
+would bias the risk upward. A regression among survivors has no rows of the first two kinds.
 """
 
 from collections.abc import Sequence
 from functools import cache, partial
 
 from sqlgcomp.cohort.risk_sets import COMPETES, EVENT, STAYS
-from sqlgcomp.estimators.ice.regressions import Regressions, regress
+from sqlgcomp.estimators.ice.recursion import Recursion, regress
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.quantities import Quantity, known
 from sqlgcomp.models.reading import in_next_row
 
 
 def pseudo_outcome(
-    fitter: Fitter, event: Regressions, time: int, next_q: Sequence[Quantity]
+    fitter: Fitter, recursion: Recursion, time: int, next_q: Sequence[Quantity]
 ) -> list[Quantity]:
     """One for each Q_{t+1}(g). sql/models/with_next_rows.sql joins each row to its next."""
     on_next_row = cache(partial(in_next_row, time))
     z = next_q = [q.map(on_next_row) for q in next_q]
-    if not event.among_survivors:
-        happened = COMPETES if event.model.place == "competing" else EVENT
-        y = known(*(happened & value for value in event.observed.response.values))
+    if not recursion.among_survivors:
+        happened = COMPETES if recursion.model.place == "competing" else EVENT
+        y = known(*(happened & value for value in recursion.observed.response.values))
         z = [y + known(STAYS) * q for q in next_q]
-    elif event.for_leavers:
+    elif recursion.for_leavers:
         z = [known(STAYS) * q for q in next_q]
-    for leavers, by_time in event.for_leavers.items():
+    for leavers, by_time in recursion.for_leavers.items():
         if time in by_time:
             among_stayers = regress(fitter, by_time[time], next_q)
             z = [x + known(leavers) * among_stayers.prediction(i) for i, x in enumerate(z)]

@@ -6,7 +6,8 @@ study. With L the covariates, A the treatment, h the outcome's hazard and d the 
     risk_t = E[ Σ_{s ≤ t} S_s · (1 − d_s) · h_s ],      S_{s+1} = S_s · (1 − d_s)(1 − h_s)
 
 where the expectation is over histories in which L_s is drawn from its fitted model, given the past,
-and A_s is set by g. It is taken by Monte Carlo simulation:
+and A_s is set by g. The natural value of A_s is drawn too, and by default g acts once all of a
+period's variables have been drawn. The expectation is taken by Monte Carlo simulation:
 
     1. fit a model for each variable and each event                      models.py
     2. start simulated people from the population's first rows           starts.py
@@ -55,8 +56,8 @@ class Nice:
             values,
             tuple(intervention.name for intervention in self.joint.interventions),
             tuple(cohort.times[-values.shape[-1] :]),
-            noise=batches.noise,
+            mc_errors=batches.mc_errors,
             changed=batches.changed,
             trajectories=batches.means,
-            trajectory_noise=batches.noise_of_means,
+            trajectory_variances=batches.variances,
         )

@@ -32,13 +32,13 @@ from sqlgcomp.models.submodels import Fits, Submodel, every_fit
 
 
 @dataclass(frozen=True, eq=False)
-class Simulated:
+class SimulatedVariable:
     """A declared variable."""
 
     distribution: Distribution
     submodels: list[Submodel]
     otherwise: Expr
-    is_held: bool
+    is_time_fixed: bool
     """Whether it never changes within a person, and so keeps its first period's value."""
 
     @property
@@ -54,7 +54,7 @@ class Simulated:
 class JointModel:
     cohort: Cohort
     interventions: list[Intervention]
-    variables: list[Simulated]
+    variables: list[SimulatedVariable]
     censoring: Censoring
     events: list[Submodel]
     """The outcome, and then any competing event."""
@@ -201,13 +201,13 @@ class JointModel:
             )
 
 
-def _variable(cohort: Cohort, distribution: Distribution, is_held: bool) -> Simulated:
+def _variable(cohort: Cohort, distribution: Distribution, is_time_fixed: bool) -> SimulatedVariable:
     model = distribution.model
-    fitted = replace(model, times=range(model.times.start, 2)) if is_held else model
-    responses = distribution.responses() if fitted.times or not is_held else []
+    fitted = replace(model, times=range(model.times.start, 2)) if is_time_fixed else model
+    responses = distribution.responses() if fitted.times or not is_time_fixed else []
     submodels = [Submodel.of(cohort, fitted, x) for x in responses]
     last = cohort.scope.resolve(Expr("call", (Expr("name", value=model.name),), "lag"))
-    return Simulated(distribution, submodels, model.otherwise or last, is_held)
+    return SimulatedVariable(distribution, submodels, model.otherwise or last, is_time_fixed)
 
 
 def _faults(distribution: Distribution) -> Iterator[Fault]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from sqlgcomp.cohort.causal_order import not_yet_known
 from sqlgcomp.estimators.curves import states_of
 from sqlgcomp.estimators.incidence import event_free, event_shares
-from sqlgcomp.estimators.nice.models import JointModel, Simulated
+from sqlgcomp.estimators.nice.models import JointModel, SimulatedVariable
 from sqlgcomp.estimators.nice.predictors import Predictors
 from sqlgcomp.estimators.nice.row import Row
 from sqlgcomp.estimators.nice.rules import apply_rules
@@ -67,17 +67,17 @@ class Period:
             changes += [self._intervene(row, variable) for variable in variables]
         return row.let(any_of(changes))
 
-    def _intervene(self, row: Row, variable: Simulated) -> Expr:
+    def _intervene(self, row: Row, variable: SimulatedVariable) -> Expr:
         """Apply the variable's rules, and say whether they changed it. A held one stays changed."""
         changed = apply_rules(row, self.joint.interventions, variable.column)
-        if variable.is_held and changed != FALSE:
+        if variable.is_time_fixed and changed != FALSE:
             changed = row.let(changed | row.recall(f"changed_{variable.column.value}", FALSE))
             row.keep(f"changed_{variable.column.value}", changed)
         return changed
 
-    def _draw(self, row: Row, variable: Simulated) -> Expr:
+    def _draw(self, row: Row, variable: SimulatedVariable) -> Expr:
         distribution, name = variable.distribution, variable.model.name
-        if variable.is_held and not row.first:
+        if variable.is_time_fixed and not row.first:
             last = row.value(history.previous(variable.column))
             held = choose(self._when(row, variable.model), last, row.value(variable.otherwise))
             return row.let(held, f"The natural value of `{name}`, which is held.")
@@ -126,7 +126,7 @@ class Period:
         if not any((time == 1) == row.first for time in model.times):
             return ZERO
         now = TRUE if model.times == cohort.times else within(model.times)
-        when = self._when(row, submodel.model)
+        when = self._when(row, model)
         (eta,) = self.predictors.predict(row, submodel, now & when).etas
         linear = submodel is self.joint.events[0] and cohort.study.outcome.type == "continuous"
         mean = eta if linear else variates.inverse_link(model.section.link, eta, row.layers)

@@ -8,7 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from sqlgcomp.estimators.nice.row import Row
-from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.fitting import Floats
 from sqlgcomp.language import history, variates
 from sqlgcomp.language.tree import (
     NULL,
@@ -160,7 +160,7 @@ class Predictors:
 
     def _check_terms(self, row: Row, fitted: Fitted, applies: Expr) -> None:
         regression, levels = fitted.regression, dict(fitted.regression.design.levels)
-        for factor in regression.model.written[regression.times[0]].factors:
+        for factor in regression.model.by_time[regression.times[0]].factors:
             term = f"`{factor.text}` in the model for `{regression.model.name}`"
             value = row.value(factor.value)
             if factor in levels:

@@ -18,7 +18,7 @@ from sqlgcomp.estimators.nice.predictors import Coefficients, Predictors, shared
 from sqlgcomp.estimators.nice.row import REPLICATE, SIMULATED, Memory, Row
 from sqlgcomp.estimators.nice.starts import BATCHES, Starts
 from sqlgcomp.estimators.standardisation import Population
-from sqlgcomp.fitting.workspace import Flags, Floats
+from sqlgcomp.fitting import Flags, Floats
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.tree import Expr, Sql, column, first_of, integer, number, sql
 from sqlgcomp.models.submodels import Fits
@@ -106,10 +106,14 @@ class Simulation:
         """Sums by replicate, from 1. They are NaN where a replicate met an undefined value."""
         people = self._people(simulations)
         database = self._cohort.database
-        alone = people * self._shape[1] * self._shape[2] * 2 > _QUERY_WORK * database.query_scale
-        alone = alone or len(self._joined.coefficients.columns) > database.most_columns
-        if not alone:
-            columns = {"replicate": np.arange(count), **self._joined.coefficients.columns}
+        one_query_each = (
+            people * self._shape[1] * self._shape[2] * 2 > _QUERY_WORK * database.query_scale
+        )
+        one_query_each = (
+            one_query_each or len(self._shared_program.coefficients.columns) > database.most_columns
+        )
+        if not one_query_each:
+            columns = {"replicate": np.arange(count), **self._shared_program.coefficients.columns}
             database.load("coefficients", pa.table(columns))
         totals = np.zeros((count, *self._shape, len(self._estimate.sums) - 2 - len(self._tracked)))
 
@@ -128,7 +132,9 @@ class Simulation:
                 checkpoint.keep(f"simulated-from-{start}", {"sums": totals[start:stop]})
 
         def program(replicate: int) -> Program:
-            return self._program(replicate, diagnose=False) if alone else self._joined
+            return (
+                self._program(replicate, diagnose=False) if one_query_each else self._shared_program
+            )
 
         together = max(
             _STARTING_VALUES * database.query_scale // (people * (len(self._inputs) + 8)), 1
@@ -136,7 +142,7 @@ class Simulation:
         for first in range(done, count, together):
             replicates = range(first, min(first + together, count))
             starts = self._starts.draw(replicates, simulations)
-            self._run(replicates, simulations, starts, program, take, alone)
+            self._run(replicates, simulations, starts, program, take, one_query_each)
         return totals[1:]
 
     def written_out(self, simulations: int) -> tuple[Step, Program]:
@@ -148,7 +154,7 @@ class Simulation:
         return sum(self._starts.quotas(simulations))
 
     @cached_property
-    def _joined(self) -> Program:
+    def _shared_program(self) -> Program:
         return self._program(None, diagnose=False)
 
     def _run(
@@ -158,15 +164,15 @@ class Simulation:
         starts: Sql,
         program: Callable[[int], Program],
         take: Callable[[Piece, pa.Table], None],
-        alone: bool = True,
+        one_query_each: bool = True,
     ) -> None:
-        pieces = list(self._pieces(replicates, self._people(simulations), alone))
+        pieces = list(self._pieces(replicates, self._people(simulations), one_query_each))
         queries = (self._query(program(x.replicates.start), starts, x) for x in pieces)
         with closing(self._cohort.database.in_parallel(queries)) as tables:
             for piece, table in zip(pieces, tables, strict=True):
                 take(piece, table)
 
-    def _pieces(self, replicates: range, people: int, alone: bool) -> Iterator[Piece]:
+    def _pieces(self, replicates: range, people: int, one_query_each: bool) -> Iterator[Piece]:
         database, (_, arms, periods) = self._cohort.database, self._shape
         threads, width = database.threads, len(self._estimate.values[1])
         # Each thread holds two periods of its rows.
@@ -175,7 +181,7 @@ class Simulation:
             max(min(max(_QUERY_WORK // periods, _PERIOD_ROWS), room) // arms, 1)
             * database.query_scale
         )
-        if people <= most and not alone:
+        if people <= most and not one_query_each:
             size = min(most // people, -(-len(replicates) // threads))
             yield from (
                 Piece(replicates[i : i + size], range(people))

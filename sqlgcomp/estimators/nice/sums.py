@@ -10,7 +10,7 @@ import numpy as np
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.estimators.curves import states_of
 from sqlgcomp.estimators.incidence import cumulative_incidence, share
-from sqlgcomp.fitting.workspace import Floats
+from sqlgcomp.fitting import Floats
 
 _NUDGE = 1e-4
 
@@ -34,17 +34,20 @@ class Batches:
 
     def __init__(self, cohort: Cohort, halves: Floats, tracked: Sequence[str]) -> None:
         self.total = total = halves.sum(axis=0, keepdims=True)
-        # A batch's halves start from neighbouring people, so their difference is pure noise.
+        # Paired differences of a systematic sample: a batch's two halves start from people who
+        # are neighbours in it, so their difference is Monte Carlo error alone.
         gaps = halves[::2] - halves[1::2]
-        self.noise = (curves_of(cohort, total + _NUDGE * gaps) - curves_of(cohort, total)) / _NUDGE
+        self.mc_errors = (
+            curves_of(cohort, total + _NUDGE * gaps) - curves_of(cohort, total)
+        ) / _NUDGE
         at_risk, first = total[0, ..., 0], total.shape[-1] - len(tracked)
         changed, newly = total[0, ..., first - 2], total[0, ..., first - 1]
         shares = [share(changed, at_risk).mean(axis=2), newly.sum(axis=2) / at_risk[:, :, 0]]
         self.changed = np.stack(shares, axis=2)
         self.means: dict[str, Floats] = {}
-        self.noise_of_means: dict[str, Floats] = {}
+        self.variances: dict[str, Floats] = {}
         for place, name in enumerate(tracked, first):
             mean = self.means[name] = share(total[0, ..., place], at_risk)
             # The delta method for a ratio of two sums.
             moves = share(gaps[..., place] - mean * gaps[..., 0], at_risk)
-            self.noise_of_means[name] = np.square(moves).sum(axis=0)
+            self.variances[name] = np.square(moves).sum(axis=0)

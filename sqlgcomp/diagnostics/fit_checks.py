@@ -12,8 +12,8 @@ _MATERIAL_EXCESS = 0.05
 
 
 @dataclass(frozen=True)
-class Equation:
-    """One part of a fit's response."""
+class FitCheck:
+    """The calibration of one part of a fit's response, such as one level of a multinomial."""
 
     fitted: Fitted
     level: str | None
@@ -21,40 +21,40 @@ class Equation:
 
 
 @dataclass
-class Inspection:
-    equations: list[Equation] = field(default_factory=list)
+class FitChecks:
+    parts: list[FitCheck] = field(default_factory=list)
 
     def __call__(self, fitted: Fitted, rows: Rows) -> None:
-        if fitted.is_reported:
-            parts = calibrate(rows, fitted.fit, fitted.responses[0], fitted.regression.spells)
+        if fitted.is_observed:
+            cells = calibrate(rows, fitted.fit, fitted.responses[0], fitted.regression.spells)
             levels = fitted.regression.response.labels
-            self.equations += [Equation(fitted, *x) for x in zip(levels, parts, strict=True)]
+            self.parts += [FitCheck(fitted, *x) for x in zip(levels, cells, strict=True)]
 
-    def over_periods(self) -> dict[tuple[str | None, str, str | None], list[Equation]]:
+    def over_periods(self) -> dict[tuple[str | None, str, str | None], list[FitCheck]]:
         """By the intervention whose followers were fitted, model and level."""
-        alike: dict[tuple[str | None, str, str | None], list[Equation]] = {}
-        for equation in self.equations:
-            regression = equation.fitted.regression
-            key = (regression.response.followers_of, regression.model.name, equation.level)
-            alike.setdefault(key, []).append(equation)
+        alike: dict[tuple[str | None, str, str | None], list[FitCheck]] = {}
+        for part in self.parts:
+            regression = part.fitted.regression
+            key = (regression.response.followers_of, regression.model.name, part.level)
+            alike.setdefault(key, []).append(part)
         return alike
 
     def calibration(self) -> dict[tuple[str, str | None], Cells]:
         """Bins, by model and level. Under `stratify`, those of the fits to everyone."""
         return {
-            (model, level): Cells.pooled([equation.cells for equation in equations]).binned()
-            for (intervention, model, level), equations in self.over_periods().items()
+            (model, level): Cells.pooled([part.cells for part in parts]).binned()
+            for (intervention, model, level), parts in self.over_periods().items()
             if intervention in (None, NATURAL)
         }
 
 
-def penalty_warnings(inspection: Inspection) -> Iterator[str]:
+def penalty_warnings(checks: FitChecks) -> Iterator[str]:
     """Firth's penalty adds about half an event for each coefficient, and risks rise with them."""
     worst: dict[str, float] = {}
-    for (_, name, _), equations in inspection.over_periods().items():
-        fitted = equations[0].fitted
+    for (_, name, _), parts in checks.over_periods().items():
+        fitted = parts[0].fitted
         if fitted.regression.model.section.fitter == "firth" and fitted.fit.family.separates:
-            whole = Cells.pooled([equation.cells for equation in equations]).joined()
+            whole = Cells.pooled([part.cells for part in parts]).joined()
             if whole.observed[0] > 0:
                 worst[name] = max(worst.get(name, 0), whole.predicted[0] / whole.observed[0] - 1)
     for name, excess in worst.items():

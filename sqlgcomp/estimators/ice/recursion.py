@@ -1,4 +1,13 @@
-"""Who is in each of ICE's regressions, and the checks that they can answer the question."""
+"""Who is in each of ICE's regressions, and the checks that they can answer the question.
+
+                            the event's own fit               the pseudo-outcome's
+    classical               the uncensored                    the uncensored
+    hazard variant          and, for Y, with no competing     survivors who have a next row; if
+                            event                             multistate, all survivors
+    outcome at the horizon  the uncensored, at the horizon    survivors who have a next row
+
+A stratum is the rows that some strategies share: everyone's, or under `stratify` one's followers'.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,8 +36,8 @@ from sqlgcomp.models.regressions import Regression, plan_regressions
 from sqlgcomp.models.submodels import Submodel
 
 
-class Regressions:
-    """Those of one event, for strategies that share their rows: all, or one under `stratify`."""
+class Recursion:
+    """The regressions of one event's backward recursion, in one stratum."""
 
     def __init__(
         self, cohort: Cohort, model: Model, strategies: Sequence[Strategy], followers: Expr
@@ -38,7 +47,6 @@ class Regressions:
         self.by_hazard = estimator.variant == "hazard" and not outcome.at_the_end
         self.among_survivors = self.by_hazard or outcome.at_the_end
         response = hazard_response(cohort, model)
-        # Classically a competing event stays in the outcome's regression, as a 0.
         rows = (response.rows if self.by_hazard else ~CENSORED) & followers
         name = strategies[0].name if estimator.stratify else None
         self.observed = Submodel.of(cohort, model, replace(response, rows=rows, followers_of=name))
@@ -53,22 +61,22 @@ class Regressions:
         """For those who left after a period: by time, a regression among their like who stayed."""
 
     def _plan(self, times: Sequence[int], rows: Expr) -> dict[int, Regression]:
-        model = self.model.by_period(self._cohort.times[:-1])
+        model = self.model.for_pseudo_outcomes(self._cohort.times[:-1])
         response = replace(self.observed.response, rows=rows, is_observed=False)
         planned = plan_regressions(self._cohort, model, response) if times else []
         return {time: planned[time - 1] for time in times}
 
-    def require_effects(self, fitter: Fitter, time: int, fits: Sequence[Fitted]) -> None:
+    def require_effects(self, fitter: Fitter, time: int, used: Sequence[Fitted | None]) -> None:
         """Unless stratified, each fit needs a term for every treatment that a rule changes."""
-        cohort = self._cohort
+        cohort, fits = self._cohort, list(filter(None, used))
         if cohort.study.estimator.stratify:
             return
         models = f"no model for `{self.model.name}` in period {cohort.table.period(time)}"
         for g in self.strategies if fits and self.model.place == "outcome" else ():
             for rule in g.intervention.rules:
-                # A rule for the current period reaches later ones through that term alone.
+                # Where g sets A_t and not its lags, a pseudo-outcome's fit needs A_t itself.
                 lags = rule.column not in g.current
-                each = [has_term(fitter, [x], rule.column, g, lags or x.is_reported) for x in fits]
+                each = [has_term(fitter, [x], rule.column, g, lags or x.is_observed) for x in fits]
                 changed = TIME.equals(time) & (g.chance_of_changing(rule.column) > 0)
                 require_term(fitter, g.intervention, rule, np.all(each, axis=0), changed, models)
         require_estimable(fitter, self.strategies, Alias.among(fits))
@@ -76,17 +84,19 @@ class Regressions:
 
 def plan_strata(
     cohort: Cohort, strategies: Sequence[Strategy], models: Sequence[Model], last: int
-) -> list[list[Regressions]]:
+) -> list[list[Recursion]]:
     """By stratum and event, for recursions from the period `last`. Nothing is fitted."""
     needed = TRUE if last == cohort.horizon else last >= TIME
-    earlier = [(x.by_period(cohort.times[:-1]), needed) for x in models if cohort.horizon > 1]
+    earlier = [
+        (x.for_pseudo_outcomes(cohort.times[:-1]), needed) for x in models if cohort.horizon > 1
+    ]
     require_values(cohort, [*earlier, *((x, TRUE if x.pooled else needed) for x in models)])
     rows: list[tuple[Sequence[Strategy], Expr]] = [(strategies, TRUE)]
     if cohort.study.estimator.stratify:
         rows = [([g], follows(cohort, g)) for g in strategies]
     else:
         require_mention(cohort, [g.intervention for g in strategies], models)
-    strata = [[Regressions(cohort, model, *stratum) for model in models] for stratum in rows]
+    strata = [[Recursion(cohort, model, *stratum) for model in models] for stratum in rows]
     for stratum in strata:
         each = [
             y for x in stratum for y in (*x.observed.regressions, *x.of_pseudo_outcome.values())
