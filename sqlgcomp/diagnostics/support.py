@@ -114,7 +114,8 @@ def _count_followers(
             untested = asked.is_missing | (first < asked) | (first.is_missing & (last < due))
             codes = [(untested, integer(0)), (first <= due, integer(1))]
             answers[arm] = first_of(codes, integer(2))
-    values, of_arm = {}, {}
+    values: dict[str, Expr] = {}
+    of_arm = {}
     for name, by_arm in (("periods", periods), ("answer", answers)):
         values |= {f"{name}_{arm}": tree for arm, tree in by_arm.items()}
         own = [(column("arm").equals(integer(arm)), column(f"{name}_{arm}")) for arm in by_arm]
