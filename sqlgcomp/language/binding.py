@@ -78,9 +78,8 @@ class Scope:
     def column(self, name: str) -> Expr:
         """The tree for a bare name, which may hold any characters."""
         node = Expr("name", value=name)
-        return number(
-            self.resolve(node, Use.CATEGORY if self.meaning(node).as_number else Use.VALUE)
-        )
+        use = Use.CATEGORY if self.meaning(node).as_number else Use.VALUE
+        return number(self.resolve(node, use))
 
     def store(self, name: str, stored: Expr) -> None:
         """Replace a derived name by the column that stores its value."""
@@ -103,7 +102,7 @@ class Scope:
             if node.op == "call":
                 returned = meanings.returned_args(node.value, len(node.args))
                 return self._shared_meaning([node.args[i] for i in returned])
-            name = find_name(node.value, [*self.columns, *self.derived]) or ""
+            name = find_name(node.value, self.names) or ""
             if name not in descent.meanings:
                 descent.meanings[name] = self.meanings.get(name, PLAIN)
                 if name not in self.columns and isinstance(text := self.derived.get(name), str):
@@ -177,9 +176,9 @@ class Scope:
         return functions.defined(number(self.resolve(node, Use.CATEGORY)))
 
     def _named(self, written: str, use: Use) -> Expr:
-        name = find_name(written, [*self.columns, *self.derived])
+        name = find_name(written, self.names)
         if name is None:
-            known = [*self.columns, *self.derived, *self.unread]
+            known = [*self.names, *self.unread]
             raise StudyError(f"there is no column `{written}`. {suggestion(written, known)}")
         if name in self.columns:
             return self.columns[name]

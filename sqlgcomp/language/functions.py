@@ -4,6 +4,7 @@ Only what is listed here reaches the database, so no expression can read a file 
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from sqlgcomp.errors import StudyError, suggestion
@@ -32,90 +33,63 @@ class Signature:
     gives: Kind
 
 
-def _plain(names: str, takes: tuple[Kind, ...], gives: Kind) -> dict[str, list[Signature]]:
-    slots = ", ".join(f"{{{i}}}" for i in range(len(takes)))
-    return {name: [Signature(f"{name}({slots})", takes, gives)] for name in names.split()}
+def _by_name(*rows: tuple[str, str, tuple[Kind, ...], Kind]) -> dict[str, list[Signature]]:
+    """A row has names, their SQL with NAME for each name, and the kinds that they take and give."""
+    signatures: dict[str, list[Signature]] = {}
+    for names, template, takes, gives in rows:
+        for name in names.split():
+            signature = Signature(template.replace("NAME", name), takes, gives)
+            signatures.setdefault(name, []).append(signature)
+    return signatures
 
 
-def _guarded(function: str, domain: str) -> list[Signature]:
+_MAKE_DATE = "make_date(CAST({0} AS INTEGER), CAST({1} AS INTEGER), CAST({2} AS INTEGER))"
+# Where a name has several rows, the first that fits its arguments is used.
+_SIGNATURES = _by_name(
+    ("abs cbrt ceil ceiling floor trunc round sign", "NAME({0})", (N,), N),
+    ("exp sin cos tan atan sinh cosh tanh", "NAME({0})", (N,), N),
+    ("round", "round({0}, CAST({1} AS INTEGER))", (N, N), N),
+    ("pow power atan2", "NAME({0}, {1})", (N, N), N),
+    ("pi", "pi()", (), N),
+    ("isnan isinf isfinite", "NAME({0})", (N,), C),
+    ("+ - * / %", "({0} NAME {1})", (N, N), N),
+    ("//", "trunc({0} / {1})", (N, N), N),
+    ("mod", "({0} % {1})", (N, N), N),
+    ("negative", "(- {0})", (N,), N),
     # DuckDB raises outside the domain, even on rows that no model reads. NULL is reported later,
     # with its model and term, and only where it is needed.
-    return [Signature(f"{function}(CASE WHEN {domain} THEN {{0}} END)", (N,), N)]
-
-
-_WHOLE = "CAST({%d} AS INTEGER)"
-_SIGNATURES: dict[str, list[Signature]] = {
-    **_plain("abs cbrt ceil ceiling floor trunc sign exp sin cos tan atan sinh cosh tanh", (N,), N),
-    **_plain("pow power atan2", (N, N), N),
-    **_plain("pi", (), N),
-    **_plain("isnan isinf isfinite", (N,), C),
-    **_plain("lower upper trim ltrim rtrim", (T,), T),
-    **_plain("replace regexp_replace", (T, T, T), T),
-    **_plain("contains starts_with ends_with regexp_matches", (T, T), C),
-    "date_trunc": [Signature("CAST(date_trunc({0}, {1}) AS DATE)", (T, D), D)],
-    **{
-        name: [Signature(f"CAST({name}({{0}}) AS DOUBLE)", (D,), N)]
-        for name in ("year", "quarter", "month", "week", "day", "dayofweek", "isodow", "dayofyear")
-    },
-    **{
-        name: [Signature(f"CAST({name}({{0}}, {{1}}, {{2}}) AS DOUBLE)", (T, D, D), N)]
-        for name in ("date_diff", "datediff", "date_sub")
-    },
-    **{name: [Signature(f"({{0}} {name} {{1}})", (N, N), N)] for name in "*/%"},
-    **{name: [Signature(f"{name}({{0}}, {_WHOLE % 1})", (T, N), T)] for name in ("left", "right")},
-    **{
-        name: [
-            Signature(f"substr({{0}}, {_WHOLE % 1}, {_WHOLE % 2})", (T, N, N), T),
-            Signature(f"substr({{0}}, {_WHOLE % 1})", (T, N), T),
-        ]
-        for name in ("substr", "substring")
-    },
-    **{name: [Signature("CAST(length({0}) AS DOUBLE)", (T,), N)] for name in ("length", "len")},
-    **{
-        name: [Signature("CAST(strpos({0}, {1}) AS DOUBLE)", (T, T), N)]
-        for name in ("strpos", "instr")
-    },
-    **{
-        name: [Signature("CAST(date_part({0}, {1}) AS DOUBLE)", (T, D), N)]
-        for name in ("date_part", "datepart")
-    },
-    **_plain("last_day", (D,), D),
-    "split_part": [Signature(f"split_part({{0}}, {{1}}, {_WHOLE % 2})", (T, T, N), T)],
-    "date_add": [Signature("CAST({0} + {1} AS DATE)", (D, Kind.INTERVAL), D)],
-    "+": [
-        Signature("({0} + {1})", (N, N), N),
-        Signature(f"({{0}} + {_WHOLE % 1})", (D, N), D),
-        Signature("CAST({0} + {1} AS DATE)", (D, Kind.INTERVAL), D),
-    ],
-    "-": [
-        Signature("({0} - {1})", (N, N), N),
-        Signature("CAST(date_diff('day', {1}, {0}) AS DOUBLE)", (D, D), N),
-        Signature(f"({{0}} - {_WHOLE % 1})", (D, N), D),
-        Signature("CAST({0} - {1} AS DATE)", (D, Kind.INTERVAL), D),
-    ],
-    "//": [Signature("trunc({0} / {1})", (N, N), N)],
-    "mod": [Signature("({0} % {1})", (N, N), N)],
-    "negative": [Signature("(- {0})", (N,), N)],
-    "log": _guarded("ln", "{0} > 0"),
-    "ln": _guarded("ln", "{0} > 0"),
-    "log2": _guarded("log2", "{0} > 0"),
-    "log10": _guarded("log10", "{0} > 0"),
-    "sqrt": _guarded("sqrt", "{0} >= 0"),
-    "asin": _guarded("asin", "abs({0}) <= 1"),
-    "acos": _guarded("acos", "abs({0}) <= 1"),
-    "round": [
-        Signature("round({0})", (N,), N),
-        Signature(f"round({{0}}, {_WHOLE % 1})", (N, N), N),
-    ],
-    "and": [Signature("({0} AND {1})", (C, C), C)],
-    "or": [Signature("({0} OR {1})", (C, C), C)],
-    "not": [Signature("(NOT {0})", (C,), C)],
-    "||": [Signature("({0} || {1})", (T, T), T)],
-    "like": [Signature("({0} LIKE {1})", (T, T), C)],
-    "ilike": [Signature("({0} ILIKE {1})", (T, T), C)],
-    "interval": [Signature("CAST({0} AS INTERVAL)", (T,), Kind.INTERVAL)],
-    "make_date": [Signature(f"make_date({_WHOLE % 0}, {_WHOLE % 1}, {_WHOLE % 2})", (N, N, N), D)],
-}
+    ("log ln", "ln(CASE WHEN {0} > 0 THEN {0} END)", (N,), N),
+    ("log2 log10", "NAME(CASE WHEN {0} > 0 THEN {0} END)", (N,), N),
+    ("sqrt", "sqrt(CASE WHEN {0} >= 0 THEN {0} END)", (N,), N),
+    ("asin acos", "NAME(CASE WHEN abs({0}) <= 1 THEN {0} END)", (N,), N),
+    ("and", "({0} AND {1})", (C, C), C),
+    ("or", "({0} OR {1})", (C, C), C),
+    ("not", "(NOT {0})", (C,), C),
+    ("||", "({0} || {1})", (T, T), T),
+    ("like", "({0} LIKE {1})", (T, T), C),
+    ("ilike", "({0} ILIKE {1})", (T, T), C),
+    ("lower upper trim ltrim rtrim", "NAME({0})", (T,), T),
+    ("replace regexp_replace", "NAME({0}, {1}, {2})", (T, T, T), T),
+    ("contains starts_with ends_with regexp_matches", "NAME({0}, {1})", (T, T), C),
+    ("left right", "NAME({0}, CAST({1} AS INTEGER))", (T, N), T),
+    ("substr substring", "substr({0}, CAST({1} AS INTEGER), CAST({2} AS INTEGER))", (T, N, N), T),
+    ("substr substring", "substr({0}, CAST({1} AS INTEGER))", (T, N), T),
+    ("split_part", "split_part({0}, {1}, CAST({2} AS INTEGER))", (T, T, N), T),
+    ("length len", "CAST(length({0}) AS DOUBLE)", (T,), N),
+    ("strpos instr", "CAST(strpos({0}, {1}) AS DOUBLE)", (T, T), N),
+    ("year quarter month week day", "CAST(NAME({0}) AS DOUBLE)", (D,), N),
+    ("dayofweek isodow dayofyear", "CAST(NAME({0}) AS DOUBLE)", (D,), N),
+    ("date_part datepart", "CAST(date_part({0}, {1}) AS DOUBLE)", (T, D), N),
+    ("date_diff datediff date_sub", "CAST(NAME({0}, {1}, {2}) AS DOUBLE)", (T, D, D), N),
+    ("date_trunc", "CAST(date_trunc({0}, {1}) AS DATE)", (T, D), D),
+    ("last_day", "last_day({0})", (D,), D),
+    ("make_date", _MAKE_DATE, (N, N, N), D),
+    ("interval", "CAST({0} AS INTERVAL)", (T,), Kind.INTERVAL),
+    ("-", "CAST(date_diff('day', {1}, {0}) AS DOUBLE)", (D, D), N),
+    ("+ -", "({0} NAME CAST({1} AS INTEGER))", (D, N), D),
+    ("+ date_add", "CAST({0} + {1} AS DATE)", (D, Kind.INTERVAL), D),
+    ("-", "CAST({0} - {1} AS DATE)", (D, Kind.INTERVAL), D),
+)
 _SPANS = ("second", "minute", "hour", "day", "week", "month", "quarter", "year", "decade")
 _UNITS = {
     **dict.fromkeys(("date_trunc", "date_diff", "datediff", "date_sub"), _SPANS),
@@ -215,10 +189,8 @@ def _as(tree: Expr, kind: Kind) -> Expr | None:
     if tree.op == "literal" and (tree.kind, kind) == (T, D):
         return sql("CAST({0} AS DATE)", tree, kind=D)
     if tree.op == "literal" and (tree.kind, kind) == (T, N):
-        try:
+        with suppress(ValueError):
             return literal(float(tree.value))
-        except ValueError:
-            return None
     return None
 
 
@@ -231,11 +203,9 @@ def _check_unit(name: str, unit: Expr) -> None:
 
 def _typed(tree: Expr, kind: Kind) -> Expr:
     """DuckDB cannot choose among a function's forms for a bare NULL."""
-    return (
-        sql(f"CAST({{0}} AS {_TYPES[kind]})", tree, kind=kind)
-        if tree.kind is Kind.UNKNOWN
-        else tree
-    )
+    if tree.kind is not Kind.UNKNOWN:
+        return tree
+    return sql(f"CAST({{0}} AS {_TYPES[kind]})", tree, kind=kind)
 
 
 def _kinds(kinds: Sequence[Kind]) -> str:

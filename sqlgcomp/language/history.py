@@ -8,19 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import (
-    FALSE,
-    NULL,
-    ONE,
-    TIME,
-    ZERO,
-    Expr,
-    choose,
-    is_random,
-    sql,
-    test,
-    total,
-)
+from sqlgcomp.language.tree import NULL, ONE, TIME, ZERO, Expr, choose, is_random, sql, test, total
 
 
 def lag(x: Expr, periods: int, fill: Expr) -> Expr:
@@ -96,7 +84,7 @@ def _larger(a: Expr, b: Expr) -> Expr:
 
 
 _ORDER = "PARTITION BY person ORDER BY time"
-_DEFINITIONS = {
+DEFINITIONS = {
     "lag": Definition(
         f"lag({{0}}, {{n}}, {{1}}) OVER ({_ORDER})",
         lambda node, x: previous(lag(x, node.value - 1, node.args[1])),
@@ -126,7 +114,7 @@ _DEFINITIONS = {
 
 
 def is_history(node: Expr) -> bool:
-    return node.op in _DEFINITIONS
+    return node.op in DEFINITIONS
 
 
 def has_history(tree: Expr) -> bool:
@@ -138,18 +126,13 @@ def outside_baseline(tree: Expr) -> Expr:
     return tree.rewrite(lambda node: NULL if node.op == "baseline" else None)
 
 
-def copies(node: Expr) -> int:
-    """How often a history function's SQL may hold its argument."""
-    return _DEFINITIONS[node.op].copies
-
-
 def as_windows(tree: Expr, layers: Layers) -> Expr:
     """`tree` on observed rows: each history function becomes a window column of `layers`."""
 
     def change(node: Expr) -> Expr | None:
         if not is_history(node):
             return None
-        template = _DEFINITIONS[node.op].window.replace("{n}", str(node.value))
+        template = DEFINITIONS[node.op].window.replace("{n}", str(node.value))
         args = [as_windows(arg, layers) for arg in node.args]
         return layers.let(sql(template, *args, kind=node.kind))
 
@@ -161,22 +144,21 @@ def as_recurrence(tree: Expr, first_period: bool) -> Expr:
 
     Without `first_period` the result holds only after the first period, when a previous row exists.
     """
-    first_row = previous(ONE).is_missing if first_period else FALSE
 
     def change(node: Expr) -> Expr | None:
         if not is_history(node):
             return None
         if is_previous(node):
             return node
-        if node.op == "baseline" and not first_period:
-            return previous(node)
         x = node.args[0]
+        later = DEFINITIONS[node.op].recurrence(node, x)
+        if not first_period:
+            return previous(node) if node.op == "baseline" else later.rewrite(change)
         on_first_row = node.args[1] if node.op == "lag" else x
-        if first_period and is_random(node):
+        if is_random(node):
             # No random number was drawn in the rows before follow-up.
             return on_first_row.rewrite(change)
-        later = _DEFINITIONS[node.op].recurrence(node, x)
-        return choose(first_row, on_first_row, later).rewrite(change)
+        return choose(previous(ONE).is_missing, on_first_row, later).rewrite(change)
 
     return tree.rewrite(change)
 

@@ -9,7 +9,6 @@ class Layers:
     def __init__(self, prefix: str) -> None:
         self._prefix = prefix
         self._columns: dict[Expr, Expr] = {}
-        self._depths: dict[Expr, int] = {}
         self._notes: dict[Expr, str] = {}
 
     @property
@@ -21,21 +20,20 @@ class Layers:
         if tree.op in ("column", "literal"):
             return tree
         if tree not in self._columns:
-            named = column(f"{self._prefix}{len(self._columns)}", tree.kind)
-            inputs = (self._depths.get(source, 0) for source in tree.columns)
-            self._depths[named] = 1 + max(inputs, default=0)
-            self._columns[tree] = named
+            self._columns[tree] = column(f"{self._prefix}{len(self._columns)}", tree.kind)
         if note:
             self._notes.setdefault(tree, note)
         return self._columns[tree]
 
     def over(self, relation: Sql) -> Sql:
         """`relation`, a table's name or a query in brackets, with all the named values added."""
+        depths: dict[Expr, int] = {}
         layers: dict[int, list[str]] = {}
         for tree, named in self._columns.items():
-            layers.setdefault(self._depths[named], []).append(f"{tree.to_sql()} AS {named.value}")
-        for depth in sorted(layers):
-            relation = Sql("(SELECT *,\n  " + ",\n  ".join(layers[depth]) + f"\nFROM {relation})")
+            depths[named] = 1 + max((depths.get(source, 0) for source in tree.columns), default=0)
+            layers.setdefault(depths[named], []).append(f"{tree.to_sql()} AS {named.value}")
+        for values in layers.values():
+            relation = Sql("(SELECT *,\n  " + ",\n  ".join(values) + f"\nFROM {relation})")
         return relation
 
     def as_ctes(self, relation: Sql) -> Sql:

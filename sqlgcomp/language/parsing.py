@@ -227,9 +227,7 @@ def _convert_clause(node: Any) -> Expr:
         case exp.In() if node.expressions:
             return unbound("in", _convert(node.this), *map(_convert, node.expressions))
         case exp.Between() if not node.args.get("symmetric"):
-            return unbound(
-                "between", *(_convert(node.args[key]) for key in ("this", "low", "high"))
-            )
+            return unbound("between", *(_convert(node.args[x]) for x in ("this", "low", "high")))
         case exp.Case():
             parts = [_convert(x.args[key]) for x in node.args["ifs"] for key in ("this", "true")]
             parts.append(_convert(node.args.get("default") or exp.Null()))

@@ -87,7 +87,7 @@ class Descent:
             if tree.op == "sql":
                 parts = sum(sizes[int(slot)] for slot in _SLOT.findall(tree.value))
             else:
-                parts = history.copies(tree) * sum(sizes)
+                parts = history.DEFINITIONS[tree.op].copies * sum(sizes)
             nested = history.is_history(tree) + max(windows)
             self._sizes[tree] = 1 + max(depths), nested, 1 + parts
         return self._sizes[tree]

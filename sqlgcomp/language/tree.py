@@ -7,7 +7,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, TypeAlias
+
+_compared = attrgetter("op", "value", "kind", "args")
 
 
 class Kind(Enum):
@@ -52,12 +55,7 @@ class Expr:
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, Expr) or self._hash != other._hash:
             return self is other
-        return (self.op, self.value, self.kind, self.args) == (
-            other.op,
-            other.value,
-            other.kind,
-            other.args,
-        )
+        return _compared(self) == _compared(other)
 
     def __add__(self, other: Operand) -> Expr:
         return sql("({0} + {1})", number(self), number(other))

@@ -79,51 +79,46 @@ def truncated_normal(lower: Expr, upper: Expr, uniform: Expr, layers: Layers) ->
 def normal_cdf(z: Expr, layers: Layers) -> Expr:
     z = layers.let(clip(z, -_FARTHEST, _FARTHEST))
     t = layers.let(1 / (1 + call("abs", z) * 0.25))
-    tail = layers.let(t * exp(_polynomial(_tail_series(), t, layers) - z * z * 0.5))
+    smooth = _interpolated(_smooth_part_of_tail, 1 / (1 + _FARTHEST / 4), 1, t, layers)
+    tail = layers.let(t * exp(smooth - z * z * 0.5))
     return choose(z < 0, tail, 1 - tail)
 
 
 def normal_quantile(p: Expr, layers: Layers) -> Expr:
     p = layers.let(clip(p, 1e-299, 1 - 1e-16))
     radius = layers.let(call("sqrt", -2 * call("ln", call("least", p, 1 - p))))
-    size = radius * _polynomial(_quantile_series(), layers.let(call("ln", radius)), layers)
+    log_radius = layers.let(call("ln", radius))
+    low, high = math.log(2 * math.log(2)) / 2, math.log(_FARTHEST + 0.2)
+    size = radius * _interpolated(_smooth_part_of_quantile, low, high, log_radius, layers)
     return choose(p < 0.5, -1, 1) * size
 
 
-Series = tuple[float, float, list[float]]
-"""An interval's middle and half-width, and a polynomial in the place within it."""
+def _smooth_part_of_tail(t: float) -> float:
+    z = 4 * (1 / t - 1)
+    return math.log(math.erfc(z / math.sqrt(2)) / 2 / t) + z * z / 2
 
 
-def _interpolate(function: Callable[[float], float], low: float, high: float) -> Series:
-    """At Chebyshev's points. The two functions here then have about ten right digits."""
+def _smooth_part_of_quantile(log_radius: float) -> float:
+    radius = math.exp(log_radius)
+    return -NormalDist().inv_cdf(math.exp(-radius * radius / 2)) / radius
+
+
+def _interpolated(
+    function: Callable[[float], float], low: float, high: float, x: Expr, layers: Layers
+) -> Expr:
+    """A polynomial in x that stands for `function` from `low` to `high`."""
     middle, half = (low + high) / 2, (high - low) / 2
+    *lower, leading = _coefficients(function, middle, half)
+    place, value = layers.let((x - middle) / half), literal(leading)
+    for coefficient in reversed(lower):
+        value = value * place + coefficient
+    return value
+
+
+@cache
+def _coefficients(function: Callable[[float], float], middle: float, half: float) -> list[float]:
+    """Fit at Chebyshev's points. The two functions here then have about ten right digits."""
     points = np.polynomial.chebyshev.chebpts1(19)
     values = [function(middle + half * point) for point in points]
     fitted = np.polynomial.chebyshev.chebfit(points, values, len(points) - 1)
-    return middle, half, list(np.polynomial.chebyshev.cheb2poly(fitted))
-
-
-@cache
-def _tail_series() -> Series:
-    def smooth_part(t: float) -> float:
-        z = 4 * (1 / t - 1)
-        return math.log(math.erfc(z / math.sqrt(2)) / 2 / t) + z * z / 2
-
-    return _interpolate(smooth_part, 1 / (1 + _FARTHEST / 4), 1)
-
-
-@cache
-def _quantile_series() -> Series:
-    def smooth_part(log_radius: float) -> float:
-        radius = math.exp(log_radius)
-        return -NormalDist().inv_cdf(math.exp(-radius * radius / 2)) / radius
-
-    return _interpolate(smooth_part, math.log(2 * math.log(2)) / 2, math.log(_FARTHEST + 0.2))
-
-
-def _polynomial(series: Series, x: Expr, layers: Layers) -> Expr:
-    middle, half, coefficients = series
-    place, value = layers.let((x - middle) / half), literal(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        value = value * place + coefficient
-    return value
+    return list(np.polynomial.chebyshev.cheb2poly(fitted))
