@@ -12,7 +12,7 @@ import pytest
 from saved_files import read, saved
 
 from sqlgcomp.errors import DataError, StudyError
-from sqlgcomp.io.sources.text_file import TextFile
+from sqlgcomp.io.sources.delimited import TextFile
 
 CLEAN = "id,age,site\n1,43.5,Genève\n2,,L’Isle\n3,60,St Gallen\n"
 HEADER, BODY = CLEAN.split("\n", 1)
@@ -75,7 +75,7 @@ def test_ordinary_mess_reads_as_the_clean_file(tmp_path, name):
 
 @pytest.mark.parametrize("name", REGULAR)
 def test_a_regular_file_is_never_parsed_row_by_row(tmp_path, monkeypatch, name):
-    monkeypatch.delattr(TextFile, "rows")
+    monkeypatch.delattr(TextFile, "batches")
     assert read(saved(tmp_path, REGULAR[name]), "age")["age"] == VALUES["age"]
 
 

@@ -12,7 +12,6 @@ from sqlgcomp.engine.ibis_tables import find_table, is_from
 from sqlgcomp.engine.local import Local
 from sqlgcomp.engine.warehouse import local_of
 from sqlgcomp.errors import DataError, StudyError, listed
-from sqlgcomp.io.sources import statistical
 from sqlgcomp.io.sources.delimited import open_delimited
 from sqlgcomp.io.sources.duckdb_files import open_duckdb
 from sqlgcomp.io.sources.frames import open_frame
@@ -20,12 +19,10 @@ from sqlgcomp.io.sources.ibis_tables import open_ibis
 from sqlgcomp.io.sources.parquet import open_parquet
 from sqlgcomp.io.sources.paths import Files, find_files, reading
 from sqlgcomp.io.sources.source import Reader, Source
+from sqlgcomp.io.sources.statistical import XPORT, format_of, open_statistical
 from sqlgcomp.io.sources.workbooks import is_workbook, open_workbook
-from sqlgcomp.io.sources.xpt import is_xpt
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.study.source import BareName, Sourced
-
-Opener = Callable[[Local, Files, Sourced], Reader]
 
 
 def open_source(database: Database, section: Sourced, data: Any = None) -> Source:
@@ -94,7 +91,7 @@ def _table_or_files(backend: Any, name: str, path: Path) -> Any:
 def _open_files(database: Local, path: Path, section: Sourced, is_from_study: bool) -> Source:
     files = find_files(path)
     opener = _opener(files.paths[0])
-    has_tables = opener in (open_duckdb, open_workbook) or is_xpt(files.paths[0])
+    has_tables = opener in (open_duckdb, open_workbook) or format_of(files.paths[0]) is XPORT
     if section.table and is_from_study and not has_tables:
         raise StudyError(
             "`table` names a sheet of a workbook, a table of a DuckDB file or a member of an xpt "
@@ -109,7 +106,7 @@ def _open_files(database: Local, path: Path, section: Sourced, is_from_study: bo
     return Source(database, opener(database, files, section), section, hashed)
 
 
-def _opener(file: Path) -> Opener:
+def _opener(file: Path) -> Callable[[Local, Files, Sourced], Reader]:
     with reading(file), file.open("rb") as stream:
         start = stream.read(64)
         if not start:
@@ -120,6 +117,4 @@ def _opener(file: Path) -> Opener:
             return open_duckdb
         if is_workbook(file, start):
             return open_workbook
-        if statistical.format_of(file, start):
-            return statistical.open_statistical
-        return open_delimited
+        return open_statistical if format_of(file) else open_delimited

@@ -47,22 +47,18 @@ class _Column:
 
     def as_field(self, field: Field) -> Expr:
         """The column, in the type and unit that it has across all files."""
-        value, type_, common_unit = (
-            column(quoted(self.stored)),
-            field.type,
-            field.meaning.units_per_day,
-        )
+        value, common_unit = column(quoted(self.stored)), field.meaning.units_per_day
         if self.units_per_day and common_unit and self.units_per_day != common_unit:
             return sql("CAST({0} AS BIGINT)", value * (common_unit / self.units_per_day))
         if self.arrow == pa.float16():
             return shortest_decimal_of_half(value)
-        if self.type == type_:
+        if self.type == field.type:
             return value
         if self.type == "FLOAT":
             value = sql("CAST({0} AS VARCHAR)", value)
         if self.type == ZONED:
             value = sql("make_timestamp(epoch_us({0}))", value)
-        return sql(f"CAST({{0}} AS {type_})", value)
+        return sql(f"CAST({{0}} AS {field.type})", value)
 
 
 @dataclass(frozen=True)

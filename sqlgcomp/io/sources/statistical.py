@@ -46,18 +46,19 @@ _SAS_DATES = {
 }
 _SPSS_DATES = {r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR)[\d.]*": _DAY}
 _SAS = Format("read_sas7bdat", date(1960, 1, 1), _SAS_DATES)
-_XPORT = Format("read_xport", date(1960, 1, 1), _SAS_DATES)
+XPORT = Format("read_xport", date(1960, 1, 1), _SAS_DATES)
 _STATA = Format("read_dta", date(1960, 1, 1), {r"%-?t?d.*": 1, r"%-?t[cC].*": 1000 * _DAY})
 _SPSS = Format("read_sav", date(1582, 10, 14), _SPSS_DATES)
 _ARROW = {"VARCHAR": pa.string(), "DOUBLE": pa.float64(), "FLOAT": pa.float64()}
 
 
-def format_of(file: Path, start: bytes) -> Format | None:
-    suffix = file.suffix.lower()
+def format_of(file: Path) -> Format | None:
+    with file.open("rb") as stream:
+        start, suffix = stream.read(64), file.suffix.lower()
     if start[12:20] == bytes.fromhex("c2ea8160b31411cf"):
         return _SAS
     if start.startswith(LIBRARY_HEADER):
-        return _XPORT
+        return XPORT
     # Before Stata 13, a file began with nothing but its version and its byte order.
     if start.startswith(b"<stata_dta>") or (suffix == ".dta" and start[1:2] in (b"\1", b"\2")):
         return _STATA
@@ -67,14 +68,13 @@ def format_of(file: Path, start: bytes) -> Format | None:
 class _File:
     def __init__(self, database: Local, path: Path, section: Sourced) -> None:
         self.path, self._encoding = path, section.encoding and _iconv_name(section.encoding)
-        with reading(path), path.open("rb") as stream:
-            found = format_of(path, stream.read(64))
-            if found is None:
+        with reading(path):
+            if (found := format_of(path)) is None:
                 raise DataError(
                     "it is not a SAS, Stata or SPSS file, as the first that matches is."
                 )
             self._format = found
-            self._content = extract_member(database, path, section) if found is _XPORT else path
+            self._content = extract_member(database, path, section) if found is XPORT else path
             self._library = import_optional("pyreadstat", "statistical")
             _, self._metadata = self._call(metadataonly=True)
         self.types = {name: self._type(name) for name in self._metadata.column_names}
@@ -132,7 +132,7 @@ class _File:
         type_, width = self.types[name], self._metadata.variable_storage_width[name]
         if type_ == "FLOAT":
             return shortest_decimal(pa.array(values, pa.float32(), from_pandas=True))
-        if type_ == "DOUBLE" and self._format in (_SAS, _XPORT) and width < 8:
+        if type_ == "DOUBLE" and self._format in (_SAS, XPORT) and width < 8:
             values = untruncated(np.array(values, dtype=float), width)
         if type_ != "DATE":
             return pa.array(values, _ARROW[type_], from_pandas=True)

@@ -14,11 +14,6 @@ _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD")
 _RECORD, _CHUNK = 80, 2**24
 
 
-def is_xpt(file: Path) -> bool:
-    with file.open("rb") as stream:
-        return stream.read(len(LIBRARY_HEADER)) == LIBRARY_HEADER
-
-
 def extract_member(database: Local, file: Path, section: Sourced) -> Path:
     """A file that holds nothing but the member that `table` names."""
     with file.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as whole:
