@@ -53,7 +53,7 @@ def writing_to(path: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise StudyError(f"Cannot write to {path}: {error.strerror}.") from None
+        raise StudyError(f"Cannot write to {path}: {error.strerror or error}.") from None
 
 
 class Problems:

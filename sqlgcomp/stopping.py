@@ -13,8 +13,7 @@ from typing import NoReturn
 
 PATIENCE = 3.0
 """The seconds for which a signal may go unhandled before the process is ended."""
-private_folders: set[Path] = set()
-"""Folders that hold patient data, and must be deleted however the process ends."""
+_private_folders: set[Path] = set()
 _handled = threading.Event()
 
 
@@ -56,11 +55,22 @@ def _enforce(receiver: socket.socket, ended: threading.Event) -> None:
         # Once the signal is handled, the run still waits for its threads, which may be stuck too.
         if ended.wait(PATIENCE) or (_handled.is_set() and ended.wait(3 * PATIENCE)):
             return
-    for folder in list(private_folders):
+    for folder in list(_private_folders):
         shutil.rmtree(folder, ignore_errors=True)
     with suppress(OSError):
         os.write(2, b"Stopped.\n")
     os._exit(130)
+
+
+@contextmanager
+def private(folder: Path) -> Iterator[Path]:
+    """Delete a folder of patient data after the block, even if a signal ends the process."""
+    _private_folders.add(folder)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+        _private_folders.discard(folder)
 
 
 @contextmanager

@@ -37,6 +37,8 @@ class Database(ABC):
     """A connection to an engine. The caller names its tables, which last until it closes."""
 
     name: str
+    threads = 1
+    """How many queries `in_parallel` runs at once."""
     query_scale = 1
     """How many times larger than in DuckDB a query must be, to repay the cost of starting it."""
     most_columns = 1_000_000
@@ -52,11 +54,6 @@ class Database(ABC):
         self.backend: Any = None
         """The Ibis connection whose tables a study may name, if there is one."""
         self._numbers = itertools.count(1)
-
-    @property
-    def threads(self) -> int:
-        """How many queries `in_parallel` runs at once."""
-        return 1
 
     def new_name(self, stem: str) -> str:
         """A name that no earlier call has given."""

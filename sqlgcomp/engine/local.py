@@ -2,7 +2,6 @@
 
 import glob
 import re
-import shutil
 import tempfile
 import time
 from collections.abc import Generator, Iterable, Iterator
@@ -26,7 +25,7 @@ from sqlgcomp.engine.threads import in_order
 from sqlgcomp.engine.types import enum_levels
 from sqlgcomp.errors import DataError, SqlgcompError, StudyError
 from sqlgcomp.language.tree import Sql, literal
-from sqlgcomp.stopping import private_folders
+from sqlgcomp.stopping import private
 
 _ERRORS_THAT_QUOTE_NO_ROWS = (
     duckdb.BinderException,
@@ -58,15 +57,11 @@ class Local(Database):
         self, connection: duckdb.DuckDBPyConnection, limits: Limits, monitor: Monitor, scratch: Path
     ) -> None:
         super().__init__(limits, monitor, scratch)
-        self._connection = connection
+        self._connection, self.threads = connection, limits.threads
         self.journal: list[Made] = []
         """Everything that was created, in order, even if it has since been dropped."""
         self._files: dict[str, Path] = {}
         self._idle: list[duckdb.DuckDBPyConnection] = []
-
-    @property
-    def threads(self) -> int:
-        return self.limits.threads
 
     def create(self, name: str, query: Step, view: bool = False) -> Sql:
         made = Made(name, query, "VIEW" if view else "TABLE")
@@ -86,7 +81,7 @@ class Local(Database):
     def create_compact(self, name: str, query: Step) -> Sql:
         file = self.scratch / f"{name}.parquet"
         # Each thread holds several copies of a group of rows, in writing and in reading.
-        room = self.limits.database_memory // (256 * self.limits.threads * len(self.types(query)))
+        room = self.limits.database_memory // (256 * self.threads * len(self.types(query)))
         size = Sql(str(min(max(room, 2048), 122_880)))
         write = step("engine/write_compact", rows=query, file=literal(str(file)), group_rows=size)
         with self._running(Step(query.name, write.text), f"makes the file behind {name}"):
@@ -146,12 +141,10 @@ class Local(Database):
                 finally:
                     cursors.remove(cursor)
 
-        with ThreadPoolExecutor(self.limits.threads) as pool:
+        with ThreadPoolExecutor(self.threads) as pool:
             try:
                 # Announced from this thread, so that their order does not depend on the others.
-                yield from in_order(
-                    pool, run, map(self._announce, queries), 2 * self.limits.threads
-                )
+                yield from in_order(pool, run, map(self._announce, queries), 2 * self.threads)
             finally:
                 stopping.set()
                 pool.shutdown(wait=False, cancel_futures=True)
@@ -210,13 +203,8 @@ def start(limits: Limits, monitor: Monitor) -> Iterator[Local]:
             f"Cannot make a temporary folder in {limits.temp_dir or tempfile.gettempdir()}: "
             f"{error.strerror}. Name another with --temp-dir."
         ) from None
-    private_folders.add(scratch)
-    try:
-        with instances.connection(limits, scratch / "spill") as connection:
-            yield Local(connection, limits, monitor, scratch)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-        private_folders.discard(scratch)
+    with private(scratch), instances.connection(limits, scratch / "spill") as connection:
+        yield Local(connection, limits, monitor, scratch)
 
 
 @contextmanager

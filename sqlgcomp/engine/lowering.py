@@ -66,9 +66,9 @@ class Lowering:
         _group_by_all(select)
         if self._lateral_lists:
             self._lists_after_from(select)
-        return self._without_qualify(select, columns) if select.args.get(
-            "qualify"
-        ) else select, columns
+        if select.args.get("qualify"):
+            select = self._without_qualify(select, columns)
+        return select, columns
 
     def _source(self, clause: Any, tables: Mapping[str, Relation]) -> tuple[str, Sequence[str]]:
         """Rewrite the source of a FROM or JOIN. Returns its alias and its columns."""
@@ -76,7 +76,7 @@ class Lowering:
         alias = source.alias or source.name or self._name("rows")
         if isinstance(source, exp.Subquery):
             inner, columns = self._lower(source, tables)
-            clause.set("this", _subquery(inner, alias))
+            clause.set("this", inner.subquery(alias, copy=False))
             return alias, columns
         if source.alias_column_names:
             return alias, source.alias_column_names
@@ -116,8 +116,8 @@ class Lowering:
             partition_by=[exp.column(same.this.name)],
             order=exp.Order(expressions=[start.copy()]),
         )
-        values = [*map(exp.column, columns), _named(following, until)]
-        join.set("this", _subquery(_select(values, join.this), alias))
+        values = exp.select(*map(exp.column, columns), _named(following, until))
+        join.set("this", values.from_(join.this, copy=False).subquery(alias, copy=False))
         before = exp.LT(this=later.this.copy(), expression=exp.column(until))
         held = exp.Anonymous(this="coalesce", expressions=[before, exp.true()])
         join.set("on", exp.And(this=join.args["on"], expression=held))
@@ -139,9 +139,8 @@ class Lowering:
     def _without_qualify(self, select: Any, columns: Sequence[str]) -> Any:
         kept = self._name("kept")
         select.append("expressions", _named(select.args["qualify"].pop().this, kept))
-        outer = _select(list(map(exp.column, columns)), _subquery(select, self._name("rows")))
-        outer.set("where", exp.Where(this=exp.column(kept)))
-        return outer
+        rows = select.subquery(self._name("rows"), copy=False)
+        return exp.select(*map(exp.column, columns)).where(exp.column(kept)).from_(rows, copy=False)
 
 
 def _inline_aliases(select: Any, inputs: Collection[str]) -> None:
@@ -208,11 +207,3 @@ def _has_aggregate(value: Any) -> bool:
 
 def _named(value: Any, name: str) -> Any:
     return exp.Alias(this=value, alias=exp.to_identifier(name))
-
-
-def _subquery(query: Any, alias: str) -> Any:
-    return exp.Subquery(this=query, alias=exp.TableAlias(this=exp.to_identifier(alias)))
-
-
-def _select(values: list[Any], source: Any) -> Any:
-    return exp.Select(expressions=values, from_=exp.From(this=source))

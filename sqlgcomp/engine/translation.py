@@ -156,9 +156,8 @@ class _Printer(Generator):
         return quote + expression.name.replace(quote, 2 * quote) + quote
 
     def ordered_sql(self, expression: exp.Ordered) -> str:
-        return (
-            f"{self.sql(expression.this)}{' DESC' * bool(expression.args.get('desc'))} NULLS LAST"
-        )
+        direction = " DESC" if expression.args.get("desc") else ""
+        return f"{self.sql(expression.this)}{direction} NULLS LAST"
 
     def select_sql(self, expression: exp.Select) -> str:
         text = super().select_sql(expression)

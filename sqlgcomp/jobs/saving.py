@@ -10,11 +10,12 @@ from sqlgcomp.analysis import Analysis
 from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.errors import EngineError, SqlgcompError
 from sqlgcomp.results.result import Result
-from sqlgcomp.results.staging import require_writable
+from sqlgcomp.results.staging import staged
 
 
 def run_into(analysis: Analysis, folder: Path, format: Any) -> Result:
-    require_writable(folder)
+    with staged(folder):
+        pass  # Refuses a folder that cannot be written, before a long run and not after it.
     with resumable(analysis, folder) as resuming:
         result = resuming.run()
         result.save(folder, format)

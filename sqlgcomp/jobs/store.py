@@ -44,17 +44,15 @@ class Store:
         with writing_to(self.folder):
             self._runs.mkdir(parents=True, exist_ok=True)
             try:
-                lock.acquire(blocking=False)
+                held = lock.acquire(blocking=False)
             except Timeout:
                 log("Waiting for another refresh of this store")
-                lock.acquire()
-        try:
+                held = lock.acquire()
+        with held:
             with writing_to(self.folder):
                 self._check_format()
                 self._update_history()
             yield
-        finally:
-            lock.release()
 
     @property
     def latest(self) -> Path | None:
