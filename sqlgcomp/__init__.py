@@ -13,19 +13,19 @@ from typing import Any
 
 from sqlgcomp.errors import DataError, FitError, SqlgcompError, SqlgcompWarning, StudyError
 from sqlgcomp.results.result import Result
-from sqlgcomp.study import (
+from sqlgcomp.study.data import Data
+from sqlgcomp.study.loading import load_study
+from sqlgcomp.study.records import Records
+from sqlgcomp.study.schema import Study
+from sqlgcomp.study.sections import (
     Censoring,
     Competing,
-    Data,
     Estimator,
     Inference,
     Outcome,
-    Records,
     Rule,
     Sampling,
-    Study,
     Variable,
-    load_study,
 )
 
 __all__ = [

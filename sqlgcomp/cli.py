@@ -18,7 +18,7 @@ import click
 from sqlgcomp.errors import FitError, SqlgcompError, writing_to
 from sqlgcomp.examples import EXAMPLES, GENERATED
 from sqlgcomp.stopping import Stop, stopping_on_signals
-from sqlgcomp.study import load_study
+from sqlgcomp.study.loading import load_study
 
 if TYPE_CHECKING:
     from sqlgcomp.analysis import Analysis

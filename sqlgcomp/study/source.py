@@ -40,12 +40,9 @@ class Sourced(Section):
                     f'`{self.encoding}` is no text encoding. Write one such as "windows-1252".'
                 ) from None
         written = self.date_format
-        parts = re.findall(r"%-?(.?)", re.sub(r"[ T:]%[HI].*", "", written or ""))
-        if written is not None and sorted(_SYNONYMS.get(x, x) for x in parts) != [
-            "Y",
-            "d",
-            "m",
-        ]:
+        codes = re.findall(r"%-?(.?)", re.sub(r"[ T:]%[HI].*", "", written or ""))
+        parts = sorted(_SYNONYMS.get(code, code) for code in codes)
+        if written is not None and parts != ["Y", "d", "m"]:
             raise ValueError('`date_format` needs a day, a month and a year, as in "%d/%m/%Y".')
         if re.fullmatch("(%[ymd]){3}", written or ""):
             raise ValueError(
