@@ -41,11 +41,8 @@ def table_of(columns: Mapping[str, Any]) -> pd.DataFrame:
 
 def _typed(name: str, values: Any, nullable: Any) -> Any:
     if name in LABELS:
-        return (
-            pd.Series(np.asarray(values, object), dtype=object).infer_objects()
-            if len(values)
-            else pd.Series([], dtype=str)
-        )
+        labels = pd.Series(np.asarray(values, object), dtype=object)
+        return labels.infer_objects() if len(values) else pd.Series([], dtype=str)
     if nullable:
         return pd.array(list(values), nullable)
     return np.asarray(values, np.int64 if name in _COUNTS else bool if name == "drifts" else float)

@@ -1,12 +1,11 @@
 """The cohort's flow, from the people who were read to how their follow-up ended."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import counted, people
 from sqlgcomp.results.record import cohort_counts, flow_details
-from sqlgcomp.results.summary import competing_column
+from sqlgcomp.results.summary import Keys, competing_column
 
 _EVENTS = {
     "survival": "events in `{}`",
@@ -22,7 +21,7 @@ class Step(NamedTuple):
     """Whether the step breaks down the total above it."""
 
 
-def steps(run: Mapping[str, Any], last_at_risk: int) -> list[Step]:
+def steps(run: Keys, last_at_risk: int) -> list[Step]:
     """The steps of the flow, from a run's record. A record without `flow` gives only totals."""
     counts, outcome, details = run["cohort"], run["study"]["outcome"], run.get("flow", {})
     first, last = "the first period", "the last period"

@@ -3,31 +3,26 @@
 So the record says only where such a label first stands, and what to call it instead.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any
-
-import pandas as pd
+from collections.abc import Sequence
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.estimators.trajectories import public_names
 from sqlgcomp.language.tree import spelled
 from sqlgcomp.models.fitter import Fitted
+from sqlgcomp.results.summary import Keys, Tables
 
 KEY = "rare_labels"
-Tables = Mapping[str, pd.DataFrame]
 
 
-def find_rare_labels(
-    cohort: Cohort, fits: Sequence[Fitted], tables: Tables
-) -> dict[str, list[dict[str, Any]]]:
+def find_rare_labels(cohort: Cohort, fits: Sequence[Fitted], tables: Tables) -> Keys:
     """What to add to the record of a run."""
-    public = cohort.public_name
-    columns = {x.name: x for fit in fits for x in fit.regression.design.columns if x.levels}
+    public, regressions = cohort.public_name, [fit.regression for fit in fits]
+    columns = {x.name: x for each in regressions for x in each.design.columns if x.levels}
     states = {spelled(x): public(cohort.outcome, x) for x in cohort.states}
     variables = public_names(cohort)
     responses = {
         level: alias[len(name) + 1 : -1]
-        for name, level in {(x.regression.model.name, y) for x in fits for y in _levels(x)}
+        for name, level in {(x.model.name, y) for x in regressions for y in x.response.labels if y}
         if (alias := variables.get(f"{name}[{level}]")) and alias != f"{name}[{level}]"
     }
     aliases = {
@@ -46,13 +41,9 @@ def find_rare_labels(
     return {KEY: found} if found else {}
 
 
-def without_rare_labels(tables: Tables, run: Mapping[str, Any]) -> Tables:
+def without_rare_labels(tables: Tables, run: Keys) -> Tables:
     aliases: dict[str, dict[str, str]] = {}
     for place in run.get(KEY, ()):
         label = tables[place["table"]][place["column"]].iloc[place["row"]]
         aliases.setdefault(place["column"], {})[label] = place["as"]
     return {name: table.replace(aliases) if aliases else table for name, table in tables.items()}
-
-
-def _levels(fitted: Fitted) -> list[str]:
-    return list(filter(None, fitted.regression.response.labels))

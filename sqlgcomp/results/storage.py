@@ -40,9 +40,8 @@ def save(
             else:
                 write_csv(table, staging / files[name])
         record = {"format_version": FORMAT_VERSION, **run, "tables": files}
-        (staging / RECORD).write_text(
-            json.dumps(record, indent=2, ensure_ascii=False) + "\n", "utf-8"
-        )
+        text = json.dumps(record, indent=2, ensure_ascii=False)
+        (staging / RECORD).write_text(text + "\n", "utf-8")
 
 
 def load(path: str | os.PathLike[str]) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:

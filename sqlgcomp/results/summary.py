@@ -14,11 +14,11 @@ _METHODS = {"nice": "Parametric g-formula (NICE)", "ice": "Iterated conditional 
 _MEASURES = {"difference": "difference", "ratio": "ratio", "nnt": "NNT"}
 _MOST_TIMES = 4
 
-
+Tables = Mapping[str, pd.DataFrame]
+Keys = Mapping[str, Any]
+"""The record of a run, or a part of it such as the study."""
 Grid = list[list[str]]
 """Rows of cells. The first row has the headings, and the first column the interventions."""
-
-
 Section = tuple[str, list[Grid]]
 """A title, and the grids under it."""
 
@@ -42,7 +42,7 @@ class Summary:
         return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
 
 
-def summary(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> Summary:
+def summary(tables: Tables, run: Keys) -> Summary:
     estimator, estimates = run["study"]["estimator"], tables["estimates"]
     times = sorted(set(estimates["time"]))
     times = times if estimator["times"] and len(times) <= _MOST_TIMES else times[-1:]
@@ -79,7 +79,7 @@ def cohort_line(cohort: Mapping[str, int], outcome_type: str) -> str:
     return ", ".join(parts) + "."
 
 
-def _method_lines(run: Mapping[str, Any]) -> list[str]:
+def _method_lines(run: Keys) -> list[str]:
     estimator, inference = run["study"]["estimator"], run["study"]["inference"]
     line = _METHODS.get(
         estimator["method"], f"Baseline intervention ({estimator['hazard']} hazard)"
@@ -96,24 +96,24 @@ def _method_lines(run: Mapping[str, Any]) -> list[str]:
     return [f"{line}."]
 
 
-def confidence_level(study: Mapping[str, Any]) -> str:
+def confidence_level(study: Keys) -> str:
     return f"{study['inference']['level'] * 100:g}%"
 
 
-def estimand(run: Mapping[str, Any], state: str) -> str:
+def estimand(run: Keys, state: str) -> str:
     outcome = run["study"]["outcome"]
     if outcome["type"] == "multistate":
         return f"Share with {outcome['column']} = {state}"
     return f"Mean of {state}" if outcome["type"] == "continuous" else f"Risk of {state}"
 
 
-def hazard_ratio_name(run: Mapping[str, Any]) -> str:
+def hazard_ratio_name(run: Keys) -> str:
     study = run["study"]
     has_competing = competing_column(study) or len(study["outcome"]["terminal"]) > 1
     return "Subdistribution hazard ratio" if has_competing else "Hazard ratio"
 
 
-def competing_column(study: Mapping[str, Any]) -> str | None:
+def competing_column(study: Keys) -> str | None:
     """The competing event's column, or None if there is none or it is treated as censoring."""
     competing = study["competing"]
     return competing["column"] if competing and not competing["eliminate"] else None
@@ -126,7 +126,7 @@ def where(table: pd.DataFrame, **labels: object) -> pd.DataFrame:
     return table
 
 
-def _effect_grids(tables: Mapping[str, pd.DataFrame], state: str, time: int) -> list[Grid]:
+def _effect_grids(tables: Tables, state: str, time: int) -> list[Grid]:
     """A grid of contrasts for each reference. The first has the estimates too."""
     estimates = where(tables["estimates"], state=state, time=time)
     contrasts = where(tables["contrasts"], state=state, time=time)

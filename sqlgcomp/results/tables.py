@@ -20,7 +20,7 @@ from sqlgcomp.inference.estimates import Estimates
 from sqlgcomp.language.tree import spelled
 from sqlgcomp.models.fitter import Fitted
 from sqlgcomp.results.columns import table_of
-from sqlgcomp.study.schema import OBSERVED
+from sqlgcomp.study.sections import OBSERVED
 
 Block = dict[str, Any]
 """Columns of equal length."""

@@ -3,10 +3,10 @@
 from matplotlib.figure import Figure
 
 from sqlgcomp.results.plots.canvas import Panels, time_axis
-from sqlgcomp.results.plots.lines import draw_lines
+from sqlgcomp.results.plots.curves import draw_lines
 from sqlgcomp.results.plots.styles import BLUE, BUILT_IN, GREY, RED, line_style
 from sqlgcomp.results.plots.view import View, split
-from sqlgcomp.study.schema import NATURAL, OBSERVED
+from sqlgcomp.study.sections import NATURAL, OBSERVED
 
 
 def natural_course(view: View) -> Figure:

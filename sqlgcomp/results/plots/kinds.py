@@ -1,9 +1,8 @@
 """The kinds of figure, and the choices that each takes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
-import pandas as pd
 from matplotlib.figure import Figure
 
 from sqlgcomp.errors import StudyError, listed, suggestion
@@ -12,6 +11,7 @@ from sqlgcomp.results.plots.curves import contrasts, curves
 from sqlgcomp.results.plots.forest import forest
 from sqlgcomp.results.plots.states import states
 from sqlgcomp.results.plots.view import View
+from sqlgcomp.results.summary import Keys, Tables
 
 _CONTRAST_CHOICES = ("interventions", "state", "group", "reference", "measure")
 KINDS: dict[str, tuple[Callable[[View], Figure], tuple[str, ...]]] = {
@@ -25,9 +25,7 @@ KINDS: dict[str, tuple[Callable[[View], Figure], tuple[str, ...]]] = {
 }
 
 
-def plot(
-    tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], kind: str, **choices: Any
-) -> Figure:
+def plot(tables: Tables, run: Keys, kind: str, **choices: Any) -> Figure:
     if not isinstance(kind, str) or kind not in KINDS:
         raise StudyError(f"`{kind}` is no kind of plot. {suggestion(str(kind), KINDS)}")
     draw, taken = KINDS[kind]

@@ -1,5 +1,6 @@
 """The share of people in each state, stacked to one."""
 
+from collections.abc import Iterator
 from itertools import cycle
 
 import numpy as np
@@ -47,7 +48,7 @@ def _bars(view: View, table: pd.DataFrame) -> Figure:
 
 def _layers(
     view: View, rows: pd.DataFrame, along: str
-) -> list[tuple[str, pd.Series, pd.Series, Style]]:
+) -> Iterator[tuple[str, pd.Series, pd.Series, Style]]:
     """Each state's name, the edges of its layer, and its fill."""
     outcome = view.study["outcome"]
     shares = rows.pivot(index=along, columns="state", values="estimate")
@@ -60,12 +61,6 @@ def _layers(
     # Cividis runs from dark to light, so the order of the layers shows in grey too.
     colours = colormaps["cividis"](np.linspace(0.05, 0.85, rows["state"].nunique()))
     fills = [*zip(colours, cycle(_HATCHES)), ("0.92", "")]
-    return [
-        (
-            name,
-            tops[name] - shares[name],
-            tops[name],
-            {"facecolor": colour, "hatch": hatch, "edgecolor": "white", "linewidth": 0.6},
-        )
-        for name, (colour, hatch) in zip(shares.columns, fills, strict=False)
-    ]
+    for name, (colour, hatch) in zip(shares.columns, fills, strict=False):
+        style = {"facecolor": colour, "hatch": hatch, "edgecolor": "white", "linewidth": 0.6}
+        yield name, tops[name] - shares[name], tops[name], style

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sqlgcomp.study.schema import NATURAL, OBSERVED
+from sqlgcomp.study.sections import NATURAL, OBSERVED
 
 BLUE, RED, GREY = "#0072B2", "#D55E00", "#777777"
 Style = dict[str, Any]

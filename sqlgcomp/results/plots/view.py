@@ -1,13 +1,13 @@
 """The part of a result that a figure shows, and the words for it."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from sqlgcomp.errors import StudyError, suggestion
-from sqlgcomp.results.summary import estimand, hazard_ratio_name
+from sqlgcomp.results.summary import Keys, Tables, estimand, hazard_ratio_name
 
 _COLUMNS = {"interventions": "intervention"} | {x: x for x in ("state", "group", "reference")}
 Labels = dict[str, Any]
@@ -19,12 +19,12 @@ class NothingToDraw(StudyError):
 
 @dataclass(frozen=True)
 class View:
-    tables: Mapping[str, pd.DataFrame]
-    run: Mapping[str, Any]
-    choices: Mapping[str, Any]
+    tables: Tables
+    run: Keys
+    choices: dict[str, Any]
 
     @property
-    def study(self) -> Mapping[str, Any]:
+    def study(self) -> Keys:
         return self.run["study"]
 
     def rows(self, name: str, advice: str = "Run the study again.") -> pd.DataFrame:

@@ -6,14 +6,12 @@ are rounded, and whatever is a count divided by another is left out.
 
 import math
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
-from sqlgcomp.results.summary import competing_column
-from sqlgcomp.study.schema import OBSERVED
+from sqlgcomp.results.summary import Keys, Tables, competing_column
+from sqlgcomp.study.sections import OBSERVED
 
 HIDDEN = "[hidden]"
 _PLURALS = {"person": "people", "change of state": "changes of state"} | {
@@ -72,7 +70,7 @@ class Disclosure:
             parts += [f"{count} {_PLURALS.get(noun, noun)}", _hide_numbers(words)]
         return "".join(parts)
 
-    def rare_states(self, run: Mapping[str, Any]) -> list[str]:
+    def rare_states(self, run: Keys) -> list[str]:
         """The events that so few people had, or were spared, that a risk would give the count."""
         counts, outcome = run["cohort"], run["study"]["outcome"]
         events = {outcome["column"]: "events", competing_column(run["study"]): "competing"}
@@ -83,9 +81,7 @@ class Disclosure:
             if self.is_small(counts[key]) or self.is_small(counts["people"] - counts[key])
         ]
 
-    def tables(
-        self, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]
-    ) -> Mapping[str, pd.DataFrame]:
+    def tables(self, tables: Tables, run: Keys) -> Tables:
         """The tables that the page may use. A table that is not named here is withheld."""
         if not self.least:
             return tables

@@ -3,17 +3,15 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
-import pandas as pd
 from matplotlib import style
 from matplotlib.figure import Figure
 
 from sqlgcomp.results.plots.canvas import TooManyPanels
 from sqlgcomp.results.plots.kinds import plot
 from sqlgcomp.results.plots.view import NothingToDraw
-from sqlgcomp.results.summary import competing_column
+from sqlgcomp.results.summary import Keys, Tables, competing_column
 
 # The browser sets the text, so that it finds a font for any script. The salt makes the ids repeat.
 _SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "sqlgcomp"}
@@ -28,7 +26,7 @@ _DIAGNOSTICS = {
 }
 
 
-def figures(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> dict[str, str | None]:
+def figures(tables: Tables, run: Keys) -> dict[str, str | None]:
     """Each caption, and its image as a data URL, or None if it would have too many panels."""
     found: dict[str, str | None] = {}
     with style.context(["default", _SETTINGS]), warnings.catch_warnings():
@@ -43,9 +41,7 @@ def figures(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> dict[
     return found
 
 
-def _wanted(
-    tables: Mapping[str, pd.DataFrame], study: Mapping[str, Any]
-) -> Iterator[tuple[str, str, dict[str, str]]]:
+def _wanted(tables: Tables, study: Keys) -> Iterator[tuple[str, str, dict[str, str]]]:
     estimates, outcome = tables["estimates"], study["outcome"]
     states, multistate = set(estimates["state"]), outcome["type"] == "multistate"
     # Over time, a competing event would double the panels. The forest plot has it.

@@ -1,14 +1,12 @@
 """A paragraph for a paper's methods section, made from the study as it was run."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from sqlgcomp.errors import counted, listed, people
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.rules import written
-from sqlgcomp.results.summary import competing_column, confidence_level, hazard_ratio_name
+from sqlgcomp.results.summary import Keys, competing_column, confidence_level, hazard_ratio_name
 
-Keys = Mapping[str, Any]
 _ALL = 1000
 """So many names that `listed` leaves none out."""
 

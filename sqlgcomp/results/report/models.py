@@ -1,13 +1,13 @@
 """Each model's formula, the checks on its fits, and its coefficients."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.rules import written
-from sqlgcomp.results.summary import Grid, competing_column
+from sqlgcomp.results.summary import Grid, Keys, Tables, competing_column
 
 _MOST_ROWS = 1000
 _FAMILIES = {
@@ -33,20 +33,14 @@ class Model(NamedTuple):
     formulas: list[str]
 
 
-def fit_grid(tables: Mapping[str, pd.DataFrame], disclosure: Disclosure) -> Grid:
-    return _grid(tables["models"], disclosure) if "models" in tables else []
+def coefficient_grids(tables: Tables, disclosure: Disclosure) -> dict[str, Grid]:
+    if "coefficients" not in tables:
+        return {}
+    by_model = tables["coefficients"].groupby("model", sort=False)
+    return {str(name): grid_of(rows.drop(columns="model"), disclosure) for name, rows in by_model}
 
 
-def coefficient_grids(
-    tables: Mapping[str, pd.DataFrame], disclosure: Disclosure
-) -> dict[str, Grid]:
-    by_model = (
-        tables["coefficients"].groupby("model", sort=False) if "coefficients" in tables else ()
-    )
-    return {str(name): _grid(rows.drop(columns="model"), disclosure) for name, rows in by_model}
-
-
-def models(study: Mapping[str, Any]) -> Iterator[Model]:
+def models(study: Keys) -> Iterator[Model]:
     """The models that the estimator uses, which may be fewer than the study has."""
     estimator, outcome, censoring = study["estimator"], study["outcome"], study["censoring"]
     for name, variable in study["variables"].items() if estimator["method"] == "nice" else ():
@@ -62,7 +56,7 @@ def models(study: Mapping[str, Any]) -> Iterator[Model]:
         yield _model(censoring["column"] or "censoring", censoring, "survival")
 
 
-def _model(name: str, section: Mapping[str, Any], family: str) -> Model:
+def _model(name: str, section: Keys, family: str) -> Model:
     fitter, formulas = section["fitter"], section["model"]
     notes = [_FAMILIES[family], *([f"{section['link']} link"] if family in _LINKED else [])]
     if fitter in _FITTERS:
@@ -76,7 +70,7 @@ def _model(name: str, section: Mapping[str, Any], family: str) -> Model:
     return Model(name, ", ".join(notes), [formulas] if isinstance(formulas, str) else formulas)
 
 
-def _grid(table: pd.DataFrame, disclosure: Disclosure) -> Grid:
+def grid_of(table: pd.DataFrame, disclosure: Disclosure) -> Grid:
     table = table.dropna(axis="columns", how="all")
     grid = [[name.replace("_", " ") for name in table.columns]]
     for row in table.head(_MOST_ROWS).to_dict("records"):

@@ -1,12 +1,9 @@
 """Put the parts of the report together, and write it beside its result."""
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import jinja2
-import pandas as pd
 from markupsafe import Markup, escape
 
 from sqlgcomp.errors import StudyError
@@ -16,10 +13,10 @@ from sqlgcomp.results.rare_labels import without_rare_labels
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.figures import figures
 from sqlgcomp.results.report.methods import methods
-from sqlgcomp.results.report.models import coefficient_grids, fit_grid, models
+from sqlgcomp.results.report.models import coefficient_grids, grid_of, models
 from sqlgcomp.results.report.rules import rules
 from sqlgcomp.results.staging import staged
-from sqlgcomp.results.summary import Summary, html_table, summary
+from sqlgcomp.results.summary import Keys, Summary, Tables, html_table, summary
 
 
 def write_report(folder: Path, suppress: int | None = None) -> Path:
@@ -33,7 +30,7 @@ def write_report(folder: Path, suppress: int | None = None) -> Path:
     return file
 
 
-def page(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], disclosure: Disclosure) -> str:
+def page(tables: Tables, run: Keys, disclosure: Disclosure) -> str:
     shown = disclosure.tables(without_rare_labels(tables, run), run)
     answer = summary(shown, run)
     cohort, *rest = answer.lines
@@ -46,7 +43,7 @@ def page(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], disclosure:
     )
     environment.filters.update(coded=_coded, table=html_table)
     return environment.get_template("page.html").render(
-        outcome=run["study"]["outcome"]["column"],
+        run=run,
         answer=Markup(Summary([disclosure.text(cohort), *rest], answer.sections).html()),
         disclosure=disclosure,
         withheld=disclosure.rare_states(run),
@@ -55,12 +52,9 @@ def page(tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], disclosure:
         rules=rules(shown, run["study"]),
         figures=figures(shown, run),
         models=models(run["study"]),
-        fits=fit_grid(shown, disclosure),
+        fits=grid_of(shown["models"], disclosure) if "models" in shown else [],
         coefficients=coefficient_grids(shown, disclosure),
-        terms=run["study"]["terms"],
-        derived=run["study"]["derive"],
         methods=methods(run, disclosure),
-        fingerprint=run["input_fingerprint"],
     )
 
 

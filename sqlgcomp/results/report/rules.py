@@ -1,12 +1,11 @@
 """The interventions, in words."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
 from sqlgcomp.errors import counted
-from sqlgcomp.results.summary import where
+from sqlgcomp.results.summary import Keys, Tables, where
 
 
 class Intervention(NamedTuple):
@@ -16,7 +15,7 @@ class Intervention(NamedTuple):
     """The share of people for whom a rule changed a value, in each group."""
 
 
-def rules(tables: Mapping[str, pd.DataFrame], study: Mapping[str, Any]) -> list[Intervention]:
+def rules(tables: Tables, study: Keys) -> list[Intervention]:
     found = []
     for name, by_column in study["interventions"].items():
         rows = where(tables.get("intervened", pd.DataFrame()), intervention=name)
@@ -28,7 +27,7 @@ def rules(tables: Mapping[str, pd.DataFrame], study: Mapping[str, Any]) -> list[
     return found
 
 
-def _rule(column: str, rule: Mapping[str, Any]) -> str:
+def _rule(column: str, rule: Keys) -> str:
     text = f"Set `{column}` to `{written(rule['set'])}`"
     text += " (a value a period)" if isinstance(rule["set"], list) else ""
     text += f" when `{rule['when']}`" if rule["when"] else ""
