@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import Field, StrictBool, field_serializer, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, field_serializer, model_validator
 
 from sqlgcomp.errors import suggestion
-from sqlgcomp.study.data import LagFill
+from sqlgcomp.study.data import Data, LagFill, Missing
+from sqlgcomp.study.records import Records
 from sqlgcomp.study.section import Converted, Section, default
 
 NATURAL = "natural"
@@ -157,6 +158,10 @@ class Rule(Section):
         return self
 
 
+def _as_rule(written: Any) -> Any:
+    return written if isinstance(written, dict | Rule) else {"set": written}
+
+
 class Estimator(Section):
     """The method of estimation, and the times and contrasts to report."""
 
@@ -216,3 +221,53 @@ class Inference(Section):
                 '`method = "bootstrap"`.'
             )
         return self
+
+
+class Sections(Section):
+    """All the sections of a study. `Study` adds the checks that span them."""
+
+    data: Data
+    records: dict[str, Records] = Field(default_factory=dict)
+    missing: dict[str, Missing] = Field(default_factory=dict)
+    derive: dict[str, Value] = Field(default_factory=dict)
+    terms: dict[str, str] = Field(default_factory=dict)
+    variables: dict[str, Variable] = Field(default_factory=dict)
+    outcome: Outcome
+    competing: Competing | None = None
+    censoring: Censoring | None = None
+    interventions: dict[str, dict[str, Annotated[Rule, BeforeValidator(_as_rule)]]] = Field(
+        default_factory=dict
+    )
+    estimator: Estimator = Field(default_factory=Estimator)
+    sampling: Sampling | None = None
+    inference: Inference = Field(default_factory=Inference)
+
+    @property
+    def ordered_variables(self) -> dict[str, Variable]:
+        """The variables in their causal order within a period."""
+        names = {name.casefold(): name for name in self.variables}
+        order = [names[name.casefold()] for name in self.estimator.order or self.variables]
+        return {name: self.variables[name] for name in order}
+
+    def fits_by_period(self, section: Modelled) -> bool:
+        by_default = self.estimator.method == "ice" and not isinstance(section, Censoring)
+        asked = by_default if section.by_period is None else section.by_period
+        return asked or not isinstance(section.model, str)
+
+    @property
+    def cluster(self) -> str | None:
+        """The column that marks independent units, or None if each id is one."""
+        return self.inference.cluster or self.data.person
+
+    @property
+    def dated_events(self) -> list[Event]:
+        return [event for event in (self.outcome, self.competing) if event and event.date]
+
+    @property
+    def replicate_simulations(self) -> int:
+        return self.inference.simulations or min(self.estimator.simulations, 10_000)
+
+    @property
+    def competing_risk(self) -> Competing | None:
+        """The competing event, unless it is treated as censoring."""
+        return self.competing if self.competing and not self.competing.eliminate else None

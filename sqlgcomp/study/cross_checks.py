@@ -1,0 +1,161 @@
+"""Checks that span sections of a study."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from sqlgcomp.errors import listed, suggestion
+from sqlgcomp.study.sections import NATURAL, OBSERVED, Sections
+
+
+def cross_checks(study: Sections) -> Iterator[str]:
+    yield from _names(study)
+    yield from _layout(study)
+    yield from _interventions(study)
+    yield from _outcome(study)
+    if study.inference.method == "sandwich":
+        yield from _sandwich(study)
+    yield from {"nice": _nice, "ice": _ice, "baseline": _baseline}[study.estimator.method](study)
+
+
+def _fixed_columns(study: Sections) -> list[str]:
+    """The columns of the id, the period and the events."""
+    data, events = study.data, [study.outcome, study.competing, study.censoring]
+    names = [data.id, data.time if data.names_the_period else None]
+    return list(filter(None, [*names, *(event.column for event in events if event)]))
+
+
+def _names(study: Sections) -> Iterator[str]:
+    roles = [*_fixed_columns(study), *study.variables]
+    groups = {"columns": roles, "[derive]": list(study.derive), "[terms]": list(study.terms)}
+    made = [*study.records, *(event.column for event in study.dated_events)]
+    made += {name.casefold() for name in study.derive}
+    groups |= {"[records], [derive] and dated events": made, "[missing]": list(study.missing)}
+    groups |= {f"[interventions.{k}]": list(rules) for k, rules in study.interventions.items()}
+    for place, names in groups.items():
+        for name, count in Counter(name.casefold() for name in names).items():
+            if count > 1:
+                yield f"`{name}` is named twice among the study's {place}. Give it one role."
+    order, declared = study.estimator.order, sorted(map(str.casefold, study.variables))
+    if order is not None and sorted(map(str.casefold, order)) != declared:
+        yield f"`estimator.order` must name each variable once: {listed(study.variables, 99)}."
+
+
+def _layout(study: Sections) -> Iterator[str]:
+    data = study.data
+    if study.records and not (data.id or data.person):
+        yield "[records] are matched to people by their ids. Set `data.id`."
+    if study.records and not data.is_expanded:
+        yield (
+            "[records] need the date on which each person enters: "
+            '`layout = "persons"` or `"intervals"`, with `entry` and `exit`.'
+        )
+    elif not data.is_expanded and study.dated_events:
+        yield 'An event\'s `date` needs `layout = "persons"` or `"intervals"`.'
+    if data.layout == "intervals" and study.outcome.type == "multistate":
+        yield "A multistate outcome needs a state in each period. Use the long layout."
+    for name, variable in study.variables.items():
+        if variable.observed and name.casefold() in map(str.casefold, study.records):
+            yield f"`{name}` has both `observed` and [records.{name}]. Keep one."
+    survival = study.outcome if study.outcome.type == "survival" else None
+    for event in filter(None, [survival, study.competing]):
+        if not event.date and event.column.casefold() in map(str.casefold, study.records):
+            yield (
+                f"[records.{event.column}] cannot be an event's `column`. Give it "
+                f'`summary = "first_date"`, and write date = "{event.column}" for the event.'
+            )
+    for name in study.missing:
+        if name.casefold() in map(str.casefold, _fixed_columns(study)):
+            yield (
+                f"[missing] cannot apply to `{name}`: it is not for the id, the period or an "
+                "event. A missing outcome already means censoring."
+            )
+
+
+def _interventions(study: Sections) -> Iterator[str]:
+    for name, rules in study.interventions.items():
+        if name in (NATURAL, OBSERVED):
+            yield f"The intervention `{name}` is always there. Give yours another name."
+        if not rules:
+            yield f"[interventions.{name}] sets no column. Add a rule, such as A = 1."
+    known = [NATURAL, *study.interventions]
+    for name in study.estimator.references:
+        if name not in known:
+            hint = suggestion(name, known)
+            yield f"`estimator.reference` names no intervention: `{name}`. {hint}"
+
+
+def _outcome(study: Sections) -> Iterator[str]:
+    outcome, estimator = study.outcome, study.estimator
+    if outcome.type != "survival" and study.competing_risk:
+        yield (
+            f"A {outcome.type} outcome takes no competing event. Set `competing.eliminate = true`, "
+            "or make the event a terminal state of a multistate outcome."
+        )
+    if outcome.at_the_end and estimator.time_in_state:
+        yield "`estimator.time_in_state` needs a survival or multistate outcome."
+    if estimator.hazard_ratio is not False and outcome.type != "survival" and not outcome.terminal:
+        yield "`estimator.hazard_ratio` needs a survival outcome, or a terminal state."
+    simulated = study.censoring is not None and not study.censoring.eliminate
+    if simulated and (estimator.method != "nice" or outcome.type == "multistate"):
+        yield (
+            '`censoring.eliminate = false` simulates censoring, which needs `method = "nice"` and '
+            "an outcome that is not multistate."
+        )
+    if outcome.at_the_end and isinstance(outcome.model, tuple) and estimator.method != "ice":
+        yield f"A {outcome.type} outcome is fitted once, in the last period. Give it one `model`."
+    sections = {f"variables.{name}": section for name, section in study.variables.items()}
+    regressions = {"outcome": outcome, "competing": study.competing}
+    for place, section in {**sections, **regressions, "censoring": study.censoring}.items():
+        learner = section is not None and not isinstance(section.fitter, str)
+        if learner and (estimator.method != "ice" or place not in regressions):
+            yield (
+                f"[{place}] has a scikit-learn fitter, which cannot run in SQL simulation. "
+                'Learners fit the outcome and competing regressions of `method = "ice"` only.'
+            )
+    if study.sampling and outcome.type == "continuous":
+        yield "[sampling] keeps the cases, and a continuous outcome has none. Remove [sampling]."
+
+
+def _sandwich(study: Sections) -> Iterator[str]:
+    sections = filter(None, [study.outcome, study.competing_risk])
+    unsupported = {
+        "`nice`": study.estimator.method == "nice",
+        "a Cox hazard": study.estimator.hazard == "cox",
+        "a scikit-learn fitter": any(not isinstance(section.fitter, str) for section in sections),
+    }
+    for what, used in unsupported.items():
+        if used:
+            yield f'The sandwich does not apply to {what}. Set `inference.method = "bootstrap"`.'
+
+
+def _nice(study: Sections) -> Iterator[str]:
+    for name, variable in study.variables.items():
+        for key in ("family", "model"):
+            if getattr(variable, key) is None:
+                yield f"`variables.{name}.{key}` is missing, and `nice` simulates every variable."
+    if study.competing_risk and study.competing_risk.model is None:
+        yield "`competing.model` is missing. Add it, or set `competing.eliminate = true`."
+
+
+def _ice(study: Sections) -> Iterator[str]:
+    for name, rules in study.interventions.items():
+        for column, rule in rules.items():
+            if rule.grace is not None:
+                yield (
+                    f"The rule for `{column}` in [interventions.{name}] has a grace period, which "
+                    f'`{study.estimator.method}` cannot identify. Use `method = "nice"`.'
+                )
+
+
+def _baseline(study: Sections) -> Iterator[str]:
+    yield from _ice(study)
+    outcome = study.outcome
+    if outcome.type != "survival":
+        yield f"`baseline` models a hazard. For a {outcome.type} outcome, use `ice` or `nice`."
+    if study.estimator.hazard == "cox":
+        for place, section in {"outcome": outcome, "competing": study.competing_risk}.items():
+            stray = section.given("when", "fitter", "link") if section else []
+            stray += ["by_period"] if section and section.by_period else []
+            if section and (stray or isinstance(section.model, tuple)):
+                key = stray[0] if stray else "model = [...]"
+                yield f'A Cox hazard takes no `{key}` in [{place}]. Use `hazard = "logistic"`.'
