@@ -194,6 +194,8 @@ class Analysis:
             with self.monitor.stage("Reading the data"):
                 source = open_source(database, self.study.data, self.data)
                 cohort = build_cohort(database, source, self.study, to_fit)
+            names = (f"{tree.value} is `{name}`" for name, tree in cohort.table.columns.items())
+            self.monitor.on_note(f"From here on, {', '.join(names)}.")
             yield source, cohort
 
     def _sample_and_bind(self, cohort: Cohort) -> tuple[list[Intervention], Estimator, Observed]:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sqlgcomp.errors import FitError, SqlgcompError, writing_to
+from sqlgcomp.errors import FitError, SqlgcompError
 from sqlgcomp.examples import EXAMPLES, GENERATED
 from sqlgcomp.stopping import Stop, stopping_on_signals
 from sqlgcomp.study.loading import load_study
@@ -209,16 +209,18 @@ def _analysis(
 
 def _log_queries(analysis: "Analysis", file: Path) -> None:
     """Keep the log open until the command ends."""
+    from importlib.metadata import version
+
     from sqlgcomp.engine.query_log import logging_queries
+    from sqlgcomp.study.fingerprint import study_fingerprint
 
     context = click.get_current_context()
     out = context.params.get("out") or context.params.get("store")
-    if out == file.parent:
-        with writing_to(out):
-            file.parent.mkdir(parents=True, exist_ok=True)
     data = analysis.data and Path(analysis.data).expanduser()
     settings = [analysis.study.model_dump(exclude_defaults=True), data, out]
-    context.with_resource(logging_queries(analysis.monitor, file, settings))
+    fingerprint = study_fingerprint(analysis.study)
+    run = f"sqlgcomp {version('sqlgcomp')} {context.info_name}, study_fingerprint {fingerprint}"
+    context.with_resource(logging_queries(analysis.monitor, file, run, settings))
 
 
 def _run(analysis: "Analysis", out: Path | None, format: Any) -> None:

@@ -24,6 +24,8 @@ class Monitor:
         self.on_stage: Callable[[str], None] = lambda name: None
         self.on_query: Callable[[Step, str, str], None] = lambda query, engine, purpose: None
         """Called with the query, the engine's name and what the query is for, before it runs."""
+        self.on_note: Callable[[str], None] = lambda note: None
+        """Called with a sentence for whoever reads the queries that follow."""
         self.current_stage = "Starting"
         self.on_warning = on_warning
         self._show_progress = show_progress

@@ -34,34 +34,55 @@ _TOKEN = re.compile(
 
 
 @contextmanager
-def logging_queries(monitor: Monitor, file: Path, settings: Any) -> Iterator[None]:
-    """Write to `file` the queries that `monitor` is told of.
+def logging_queries(monitor: Monitor, file: Path, run: str, settings: Any) -> Iterator[None]:
+    """Write to `file` the queries that `monitor` is told of. `run` says whose they are.
 
     `settings` is all that the user wrote, the study and its paths, as nested dicts and lists.
     """
     leaves, numbers = list(_leaves(settings)), count(1)
     stated = {"0.0", "1.0", *(value for leaf in leaves for value in _stated_in(leaf))}
 
+    heading = [_HEADING + comment(run) + "\n"]
+
     def write(text: str) -> None:
         with writing_to(file):
-            print(text, file=stream, flush=True)
+            # An earlier log lasts until there is something to put in its place.
+            if heading and file.is_file():
+                stream.truncate(0)
+            print(*heading, text, sep="\n", file=stream, flush=True)
+        heading.clear()
 
     def write_entry(query: Step, engine: str, purpose: str) -> None:
+        inner = [x for x, line in _first_lines().items() if x != query.name and line in query.text]
+        purpose += f" | includes {', '.join(inner)}" if inner else ""
         title = f"[{next(numbers)}] {query.name} | {monitor.current_stage} | {engine} | {purpose}"
         # The semicolon has a line of its own, since a query may end in a comment.
         write(f"{comment(title)}\n" + (query.text and f"{masked(query.text, stated)}\n;\n"))
 
     with writing_to(file):
-        _refuse_to_overwrite(file, [leaf for leaf in leaves if isinstance(leaf, Path)])
-        stream = file.open("w", encoding="utf-8", errors="backslashreplace")
+        _refuse_to_overwrite(file, paths := [leaf for leaf in leaves if isinstance(leaf, Path)])
+        # The result's folder may not be there yet.
+        if file.parent in paths:
+            file.parent.mkdir(parents=True, exist_ok=True)
+        stream = file.open("a", encoding="utf-8", errors="backslashreplace")
     try:
-        write(_HEADING)
-        monitor.on_query = write_entry
+        monitor.on_query, monitor.on_note = write_entry, lambda note: write(comment(note))
         yield
     finally:
         # Closing tries again any write that failed, and that failure has been reported.
         with suppress(OSError):
             stream.close()
+
+
+@cache
+def _first_lines() -> dict[str, str]:
+    """By step: the comment that opens its file, and so marks it inside another query."""
+    return {
+        file.relative_to(SQL_FOLDER).with_suffix("").as_posix(): file.read_text("utf-8").split(
+            "\n"
+        )[0]
+        for file in sorted(SQL_FOLDER.rglob("*.sql"))
+    }
 
 
 def masked(query: str, stated: set[str]) -> str:
@@ -127,6 +148,9 @@ def _refuse_to_overwrite(file: Path, paths: list[Path]) -> None:
     """Only an earlier log is replaced, which spares the study and its data under any name."""
     if any(fnmatch(str(file.resolve()), str(path.resolve())) for path in paths):
         raise StudyError(f"The run itself reads or writes {file}. Give --log-sql another file.")
+    # A result's own files have these endings, and would replace the log.
+    if file.name == "-" or file.suffix.lower() in (".csv", ".parquet", ".json", ".html"):
+        raise StudyError(f"{file} is no name for a log. Give --log-sql one such as queries.sql.")
     if file.is_file():
         with file.open("rb") as earlier:
             if not _TITLE.encode().startswith(earlier.read(len(_TITLE))):

@@ -114,6 +114,10 @@ class Fitter:
         self, regression: Regression, responses: Sequence[Quantity], others: Sequence[Expr] = ()
     ) -> closing[Rows]:
         design, values = regression.design.trees, [x for y in responses for x in y.trees]
+        response = "the response" if regression.response.is_observed else "a pseudo-outcome"
+        self.cohort.monitor.on_note(
+            f"The rows of {regression.title(self.cohort)}, with {response}."
+        )
         batches = self.read([*values, *others], regression.rows, design, sampled=True)
         return closing(keep_rows(self.replicates, batches, len(design)))
 

@@ -248,6 +248,20 @@ def test_the_log_changes_no_result_and_may_lie_beside_it():
     assert Path("plain/estimates.csv").read_text() == Path("logged/estimates.csv").read_text()
 
 
+def test_the_log_names_its_study_columns_fits_and_nested_steps():
+    log = log_of("run study.toml --out result", *ANALYSES["ice"])
+    record = json.loads(Path("result/run.json").read_text())
+    assert f"run, study_fingerprint {record['study_fingerprint']}\n" in log
+    assert re.search(r"-- From here on, .*\bc\d+ is `L`", log)
+    fit = r"-- The rows of the model for `Y` in period 1, with a pseudo-outcome.\n(?s:.*?)"
+    assert re.search(fit + r"-- \[\d+\] [^\n]*includes [^\n]*models/with_next_rows", log)
+
+
+def test_a_refresh_that_runs_no_query_keeps_the_last_log():
+    log = log_of("refresh study.toml --store store")
+    assert entries(log) and log_of("refresh study.toml --store store") == log
+
+
 def test_a_failed_query_is_the_last_and_was_written_before_it_ran(executed):
     keys = ("derive.bad=cast(site AS DOUBLE)", "outcome.model=A + bad")
     with pytest.raises(sqlgcomp.DataError, match="is not a number") as raised:
@@ -264,6 +278,8 @@ def test_a_failed_query_is_the_last_and_was_written_before_it_ran(executed):
         ("--log-sql linked", "not a log of queries"),
         ("--log-sql new.csv --data *.csv", "itself reads or writes"),
         ("--log-sql out --out out", "itself reads or writes"),
+        ("--log-sql out/run.json --out out", "no name for a log"),
+        ("--log-sql -", "no name for a log"),
         ("--log-sql nowhere/log.sql", "Cannot write to nowhere"),
         ("--log-sql .", "Cannot write to ."),
     ],
