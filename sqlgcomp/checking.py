@@ -9,7 +9,7 @@ from typing import Any
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.layouts.calendar import parse_key
 from sqlgcomp.cohort.layouts.expansion import made_names
-from sqlgcomp.cohort.names import expressions_of, formulas_of, modelled_columns
+from sqlgcomp.cohort.names import expressions_of, formulas_of, modelled_columns, rule_expressions
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.errors import DataError, Problems, StudyError, located, suggestion
 from sqlgcomp.interventions.binding import bind_interventions
@@ -51,53 +51,55 @@ def gathering(monitor: Monitor) -> Iterator[Problems]:
 def readable_part(study: Study, columns: Collection[str], problems: Problems) -> Study:
     """Note every unknown name and every slip of syntax, and drop the models and rules with one."""
     known = list(dict.fromkeys([*columns, *made_names(study, columns)]))
-    before = len(problems.found)
+    faulty: set[str] = set()
     for place, text, is_expression in _keys(study):
-        with problems.collecting():
+        with _checking("cohort", faulty, problems):
             with located(place):
                 tree = parse_key(known, text) if is_expression else Expr("name", value=text)
             _note_unknown(place, [tree], known, problems)
-    sound, places, interventions = len(problems.found) == before, [], []
     for place, _, section in modelled_columns(study):
-        before = len(problems.found)
         for formula in formulas_of(section):
-            with problems.collecting(), located(f"`{place}.model`"):
+            with _checking(place, faulty, problems), located(f"`{place}.model`"):
                 terms = read_formula(formula, study.terms, lambda factor: True)
                 trees = [operand(factor) for term in terms for factor in term]
                 if _is_fitted(study, place):
                     _note_unknown(f"`{place}.model`", trees, known, problems)
-        places += [place] if len(problems.found) > before else []
     for name, rules in study.interventions.items():
-        before = len(problems.found)
-        alone = study.model_copy(update={"interventions": {name: rules}})
-        for place, part in expressions_of(alone):
-            if place.startswith("the rule") and isinstance(part, str):
+        with _checking(f"interventions.{name}", faulty, problems):
+            for place, text in rule_expressions(name, rules):
                 with problems.collecting(), located(place):
-                    parse(part)
-        targets = [Expr("name", value=column) for column in rules]
-        _note_unknown(f"[interventions.{name}]", targets, known, problems)
-        interventions += [name] if len(problems.found) > before else []
-    if not sound:
+                    parse(text)
+            targets = [Expr("name", value=column) for column in rules]
+            _note_unknown(f"[interventions.{name}]", targets, known, problems)
+    if "cohort" in faulty:
         raise _CannotGoOn
-    return _without(study, places, interventions)
+    return _without(study, faulty)
 
 
 def bindable_part(cohort: Cohort, problems: Problems) -> Study:
     """Note what is wrong with each model and each intervention, and drop those."""
-    study, binder, places, interventions = cohort.study, ModelBinder(cohort), [], []
+    study, binder = cohort.study, ModelBinder(cohort)
+    faulty: set[str] = set()
     for place, name, section in modelled_columns(study):
         if section.model is not None and _is_fitted(study, place):
-            before, first = len(problems.found), getattr(section, "first", None) == "data"
-            with problems.collecting():
+            first = getattr(section, "first", None) == "data"
+            with _checking(place, faulty, problems):
                 binder.bind(name or place, place, section, cohort.times[first:])
-            places += [place] if len(problems.found) > before else []
     for name, rules in study.interventions.items():
-        before = len(problems.found)
         alone = study.model_copy(update={"interventions": {name: rules}})
-        with problems.collecting():
+        with _checking(f"interventions.{name}", faulty, problems):
             bind_interventions(replace(cohort, study=alone))
-        interventions += [name] if len(problems.found) > before else []
-    return _without(study, places, interventions)
+    return _without(study, faulty)
+
+
+@contextmanager
+def _checking(part: str, faulty: set[str], problems: Problems) -> Iterator[None]:
+    """Collect the block's problems. If it has any, add this part of the study to `faulty`."""
+    before = len(problems.found)
+    with problems.collecting():
+        yield
+    if len(problems.found) > before:
+        faulty.add(part)
 
 
 def _keys(study: Study) -> Iterator[tuple[str, str, bool]]:
@@ -111,7 +113,7 @@ def _keys(study: Study) -> Iterator[tuple[str, str, bool]]:
     columns += [("[missing]", name) for name in study.missing]
     columns += [(f"`data.columns.{x}`", y) for x, own in (data.columns or {}).items() for y in own]
     yield from ((place, name, False) for place, name in columns if name)
-    texts = [(x, text) for x, text in expressions_of(study) if not x.startswith("the rule")]
+    texts = list(expressions_of(study))
     for key in ("weight", "follow_up", "entry", "exit", "observed_until"):
         texts.append((f"`data.{key}`", getattr(data, key)))
     texts += [(f"`{type(x).__name__.lower()}.date`", x.date) for x in study.dated_events]
@@ -132,17 +134,17 @@ def _is_fitted(study: Study, place: str) -> bool:
     return place != "competing" or study.competing_risk is not None
 
 
-def _without(study: Study, places: Collection[str], interventions: Collection[str]) -> Study:
-    """The study with no terms in some models, and without some interventions."""
+def _without(study: Study, faulty: Collection[str]) -> Study:
+    """The study with no terms in its faulty models, and without its faulty interventions."""
 
     def cleared(place: str, section: Any) -> Any:
-        return section.model_copy(update={"model": "1"}) if place in places else section
+        return section.model_copy(update={"model": "1"}) if place in faulty else section
 
     changes = {
         key: cleared(key, getattr(study, key)) for key in ("outcome", "competing", "censoring")
     }
     changes["variables"] = {x: cleared(f"variables.{x}", y) for x, y in study.variables.items()}
     changes["interventions"] = {
-        name: rules for name, rules in study.interventions.items() if name not in interventions
+        name: x for name, x in study.interventions.items() if f"interventions.{name}" not in faulty
     }
     return study.model_copy(update=changes)

@@ -1,6 +1,5 @@
 """The steps from a source to a checked cohort."""
 
-from sqlgcomp.cohort.after_events import drop_after_events
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.data_warnings import warn_of_blank_outcomes
 from sqlgcomp.cohort.follow_up import follow_eligible_people
@@ -10,7 +9,7 @@ from sqlgcomp.cohort.layouts.expansion import expand_to_person_periods
 from sqlgcomp.cohort.layouts.gaps import fill_gaps
 from sqlgcomp.cohort.missing import fill_or_censor_missing
 from sqlgcomp.cohort.names import event_columns, free_name, intervened_columns
-from sqlgcomp.cohort.risk_sets import form_risk_sets, read_events
+from sqlgcomp.cohort.risk_sets import drop_after_events, form_risk_sets, read_events
 from sqlgcomp.cohort.states_and_groups import find_groups, find_states
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, step

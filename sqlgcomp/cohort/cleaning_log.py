@@ -3,18 +3,16 @@
 Each method flags the rows of a relation that meet a condition. Only eligible people's rows count.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, select, step
+from sqlgcomp.errors import counted, people
 from sqlgcomp.io.sources import Source
 from sqlgcomp.language.tree import PERSON, TIME, TRUE, Expr, Kind, Sql, column
 
-RowsMessage = Callable[[int, int], str]
-"""A message, given a number of rows and the number of people whose rows they are."""
-PeopleMessage = Callable[[int], str]
-"""A message, given a number of people."""
+# A message holds these marks where its counts will go, as in "3 rows" and "2 people".
+ROWS, SKIPPED_PERIODS, PEOPLE = "\0rows", "\0skipped", "\0people"
 
 
 @dataclass
@@ -24,23 +22,23 @@ class CleaningLog:
     """How many people are not in the cohort, by a reason that can follow "who"."""
     sources: list[Source] = field(default_factory=list)
     """The tables of records and the code lists that were read."""
-    _faults: list[tuple[Sql, PeopleMessage]] = field(default_factory=list)
-    _notes: list[tuple[Sql, RowsMessage]] = field(default_factory=list)
-    _changes: list[tuple[Sql, Expr, RowsMessage]] = field(default_factory=list)
+    _faults: list[tuple[Sql, str]] = field(default_factory=list)
+    _notes: list[tuple[Sql, str]] = field(default_factory=list)
+    _changes: list[tuple[Sql, Expr, str]] = field(default_factory=list)
 
-    def fault(self, relation: Sql, condition: Expr, message: PeopleMessage) -> None:
+    def fault(self, relation: Sql, condition: Expr, message: str) -> None:
         """Flag rows that are an error."""
         self._faults.append((self._flag(relation, condition, PERSON), message))
 
-    def note(self, relation: Sql, condition: Expr, message: RowsMessage) -> None:
+    def note(self, relation: Sql, condition: Expr, message: str) -> None:
         """Flag rows for a warning, whether or not the cohort keeps them."""
         self._notes.append((self._flag(relation, condition, PERSON), message))
 
-    def filled(self, relation: Sql, condition: Expr, message: RowsMessage) -> None:
+    def filled(self, relation: Sql, condition: Expr, message: str) -> None:
         """Flag rows that were filled in. The warning counts those that the cohort keeps."""
         self._changes.append((self._flag(relation, condition, PERSON, TIME), TRUE, message))
 
-    def censored(self, relation: Sql, condition: Expr, message: RowsMessage) -> None:
+    def censored(self, relation: Sql, condition: Expr, message: str) -> None:
         """Flag rows that were made a person's last. The warning counts those still at risk."""
         leaves = column("leaves", Kind.CONDITION)
         self._changes.append((self._flag(relation, condition, PERSON, TIME), leaves, message))
@@ -49,8 +47,8 @@ class CleaningLog:
         problems = []
         for flagged, message in self._faults:
             query = step("cohort/count_flagged_rows", flagged=flagged, people=people)
-            ((_, persons),) = self.database.rows(query)
-            problems += [message(persons)] if persons else []
+            ((rows, persons),) = self.database.rows(query)
+            problems += [_worded(message, rows, persons)] if rows else []
         self.database.monitor.refuse(problems)
 
     def report_changes(self, periods: Sql, people: Sql) -> None:
@@ -67,8 +65,13 @@ class CleaningLog:
         name = self.database.new_name("flagged")
         return self.database.create(name, select(relation, keys, condition))
 
-    def _warn(self, flagged: Sql, counts: Step, message: RowsMessage) -> None:
+    def _warn(self, flagged: Sql, counts: Step, message: str) -> None:
         ((rows, persons),) = self.database.rows(counts)
         self.database.drop(flagged)
         if rows:
-            self.database.monitor.warn(message(rows, persons))
+            self.database.monitor.warn(_worded(message, rows, persons))
+
+
+def _worded(message: str, rows: int, persons: int) -> str:
+    message = message.replace(SKIPPED_PERIODS, counted(rows, "skipped period"))
+    return message.replace(ROWS, counted(rows, "row")).replace(PEOPLE, people(persons))

@@ -13,15 +13,33 @@ from sqlgcomp.study import Study
 
 
 def data_warnings(cohort: Cohort) -> Iterator[str]:
-    outcome = cohort.study.outcome
+    study, outcome = cohort.study, cohort.study.outcome
     if outcome.type == "survival" and not any(x.events for x in cohort.risk_sets):
         yield (
             f"Nobody has an event in `{outcome.column}` up to the horizon, so every risk is 0. "
             "Check that it is 1 where there is one."
         )
     if outcome.type == "binary":
-        yield from _early_outcome_warnings(cohort)
-    yield from _eligibility_warnings(cohort)
+        # If a binary outcome ends people's rows before the horizon, these are survival data.
+        ones = FOLLOWED & ~CENSORED & cohort.outcome.equals(1) & (STAYS | LEAVES)
+        found = dict(cohort.totals([number(STAYS)], [ONE], ones))
+        if set(found) == {0}:
+            yield (
+                f"`{outcome.column}` is 1 in the last row of {people(int(found[0]))} whose rows "
+                "stop before the horizon. A binary outcome is read at the horizon alone, so they "
+                'count as censored. For an event that ends follow-up, set `type = "survival"`.'
+            )
+    if study.data.where:
+        read = history.read_now(cohort.scope.bind(study.data.where, Kind.CONDITION), True)
+        start = "`data.where` is judged once, on a person's first period, but it reads"
+        if read == {PERIOD}:
+            name = cohort.table.time_name
+            yield f"{start} only `{name}`. To stop follow-up, set `estimator.horizon`."
+        if outcome.type == "survival" and cohort.outcome in read:
+            yield (
+                f"{start} `{outcome.column}`, which says how that period ended. So it selects "
+                "people by their outcome."
+            )
 
 
 def warn_of_blank_outcomes(table: Table, study: Study) -> None:
@@ -39,32 +57,4 @@ def warn_of_blank_outcomes(table: Table, study: Study) -> None:
         table.warn(
             f"`{study.outcome.column}` has blanks and no 0. A blank censors a person during their "
             "last period, which raises the risk. If it means that there was no event, write 0."
-        )
-
-
-def _early_outcome_warnings(cohort: Cohort) -> Iterator[str]:
-    """If a binary outcome ends people's rows before the horizon, these are survival data."""
-    ones = FOLLOWED & ~CENSORED & cohort.outcome.equals(1) & (STAYS | LEAVES)
-    found = dict(cohort.totals([number(STAYS)], [ONE], ones))
-    if set(found) == {0}:
-        yield (
-            f"`{cohort.study.outcome.column}` is 1 in the last row of {people(int(found[0]))} "
-            "whose rows stop before the horizon. A binary outcome is read at the horizon alone, so "
-            'they count as censored. For an event that ends follow-up, set `type = "survival"`.'
-        )
-
-
-def _eligibility_warnings(cohort: Cohort) -> Iterator[str]:
-    study = cohort.study
-    if not study.data.where:
-        return
-    read = history.read_now(cohort.scope.bind(study.data.where, Kind.CONDITION), True)
-    start = "`data.where` is judged once, on a person's first period, but it reads"
-    if read == {PERIOD}:
-        name = cohort.table.time_name
-        yield f"{start} only `{name}`. To stop follow-up, set `estimator.horizon`."
-    if study.outcome.type == "survival" and cohort.outcome in read:
-        yield (
-            f"{start} `{study.outcome.column}`, which says how that period ended. So it selects "
-            "people by their outcome."
         )

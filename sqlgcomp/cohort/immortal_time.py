@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from itertools import product
 
+from sqlgcomp.cohort.cleaning_log import PEOPLE
 from sqlgcomp.cohort.layouts.calendar import parse_key
 from sqlgcomp.cohort.names import factors_of, intervened_columns, modelled_columns, parts_of
 from sqlgcomp.cohort.table import Table
@@ -26,7 +26,7 @@ def warn_of_selection(table: Table, study: Study, entry: Expr, criteria: list[Ex
     excluding = table.summarise({x: count(~x.is_true) for x in criteria if dates & set(x.columns)})
     active = [criterion for criterion, rows in excluding.items() if rows]
     if active and (found := table.count(any_of([_looks_ahead(x, dates, entry) for x in active]))):
-        table.warn(_message("data.where", _labels(table, active, dates), found, found))
+        table.warn(_message("data.where", _labels(table, active, dates), people(found)))
 
 
 def warn_of_immortal_time(table: Table, study: Study) -> None:
@@ -44,7 +44,7 @@ def warn_of_immortal_time(table: Table, study: Study) -> None:
     if found := list(table.find(changes)):
         (rows,) = table.over_columns([any_of([changes[text] for text in found])])
         read = _labels(table, [values[text] for text in found], dates)
-        table.cleaning_log.note(table.relation, rows, partial(_message, found[0], read))
+        table.cleaning_log.note(table.relation, rows, _message(found[0], read, PEOPLE))
 
 
 def _labels(table: Table, trees: list[Expr], dates: set[Expr]) -> list[str]:
@@ -111,9 +111,9 @@ def _looks_ahead(value: Expr, dates: set[Expr], entry: Expr) -> Expr:
     return choose(blanked.is_missing, any_of(moved), differs(blanked))
 
 
-def _message(text: str, dates: Sequence[str], rows: int, persons: int) -> str:
+def _message(text: str, dates: Sequence[str], persons: str) -> str:
     return (
-        f"In the first period, `{text}` depends on what comes after entry for {people(persons)}, "
+        f"In the first period, `{text}` depends on what comes after entry for {persons}, "
         f"through {listed(dates)}. That gives immortal time. Read a date only once it has passed, "
         'as a [records] summary such as "ever" does.'
     )

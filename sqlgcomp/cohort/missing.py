@@ -1,13 +1,12 @@
 """[missing]: carry the last observation forward, and censor where it may be carried no further."""
 
 import math
-from functools import partial
 
+from sqlgcomp.cohort.cleaning_log import PEOPLE, ROWS
 from sqlgcomp.cohort.layouts.gaps import recorded_time
 from sqlgcomp.cohort.modelled_values import store_modelled_values
 from sqlgcomp.cohort.table import Table
-from sqlgcomp.engine.steps import step
-from sqlgcomp.errors import counted, located, people
+from sqlgcomp.errors import located
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.functions import defined
@@ -89,8 +88,8 @@ def _carry_forward(table: Table, study: Study, names: list[str]) -> dict[str, Ex
         value = columns[name]
         table.rebind(value, filled)
         table.unfilled[filled] = table.as_recorded(value)
-        rows = value.is_missing & ~filled.is_missing
-        table.cleaning_log.filled(table.relation, rows, partial(_carried, name))
+        message = f"Carried `{name}` forward into {ROWS} of {PEOPLE} ([missing])."
+        table.cleaning_log.filled(table.relation, value.is_missing & ~filled.is_missing, message)
     return expired
 
 
@@ -107,11 +106,7 @@ def _stored(table: Table, name: str) -> Expr:
 def _censor(table: Table, study: Study, expired: dict[str, Expr]) -> None:
     """End each person's follow-up before the first period that lacks one of these columns."""
     index = first_of([(rows, i) for i, rows in enumerate(table.over_columns(expired.values()))])
-    table.replace(
-        step(
-            "cohort/first_missing", periods=table.relation, index=index, visit=_visit(table, study)
-        )
-    )
+    table.apply("cohort/first_missing", index=index, visit=_visit(table, study))
     causes = {name: _MISSING_COLUMN.equals(i) for i, name in enumerate(expired)}
     at_entry = {
         f"have no `{name}` in their first period ([missing])": sql(
@@ -122,7 +117,8 @@ def _censor(table: Table, study: Study, expired: dict[str, Expr]) -> None:
     table.cleaning_log.left_out |= table.summarise(at_entry)
     for name, cause in causes.items():
         last_rows = TIME.equals(_MISSING_TIME - 1) & cause & _AT_VISIT
-        table.cleaning_log.censored(table.relation, last_rows, partial(_censored, name))
+        message = f"Censored {PEOPLE} where `{name}` is missing ([missing])."
+        table.cleaning_log.censored(table.relation, last_rows, message)
     table.keep(_MISSING_TIME.is_missing | ((_MISSING_TIME > 1) & (_MISSING_TIME > TIME)))
 
 
@@ -133,11 +129,3 @@ def _visit(table: Table, study: Study) -> Expr:
     varying = table.varying(map(table.as_recorded, table.columns.values()))
     values = [x for x in varying if x not in table.added]
     return any_of([~x.is_missing for x in (*values, table.scope.column(study.outcome.column))])
-
-
-def _carried(name: str, rows: int, persons: int) -> str:
-    return f"Carried `{name}` forward into {counted(rows, 'row')} of {people(persons)} ([missing])."
-
-
-def _censored(name: str, rows: int, persons: int) -> str:
-    return f"Censored {people(persons)} where `{name}` is missing ([missing])."

@@ -1,6 +1,6 @@
 """The names that a study reads, so that no other column is touched."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, count
 
@@ -131,7 +131,8 @@ def inputs_of(study: Study, name: str) -> list[str]:
 
 def _syntax(study: Study) -> Iterator[Expr]:
     """Every expression and factor in the study, parsed."""
-    for place, text in expressions_of(study):
+    in_rules = (rule_expressions(name, rules) for name, rules in study.interventions.items())
+    for place, text in chain(expressions_of(study), *in_rules):
         if isinstance(text, str):
             with located(place):
                 yield parse(text)
@@ -141,14 +142,17 @@ def _syntax(study: Study) -> Iterator[Expr]:
 
 
 def expressions_of(study: Study) -> Iterator[tuple[str, object]]:
-    """Each key that may hold an expression, as (what a message calls it, its value)."""
+    """Each key outside the rules that may hold an expression, as (its place, its value)."""
     yield "`data.where`", study.data.where
     for name, text in study.derive.items():
         yield f"`derive.{name}`", text
     for place, _, section in modelled_columns(study):
         for key in ("when", "otherwise", "observed"):
             yield f"`{place}.{key}`", getattr(section, key, None)
-    for name, rules in study.interventions.items():
-        for column, rule in rules.items():
-            for part in parts_of(rule):
+
+
+def rule_expressions(name: str, rules: Mapping[str, Rule]) -> Iterator[tuple[str, str]]:
+    for column, rule in rules.items():
+        for part in parts_of(rule):
+            if isinstance(part, str):
                 yield f"the rule for `{column}` in [interventions.{name}]", part

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
+from sqlgcomp.cohort.cleaning_log import PEOPLE, ROWS
 from sqlgcomp.cohort.layouts.persons import (
     ADMIN_CENSORED,
     EARLY_EVENT,
@@ -93,6 +94,16 @@ def read_events(table: Table, study: Study) -> Events:
     return Events(event, competes, censored, lost, faults, miscoded, happens & censored)
 
 
+def drop_after_events(table: Table, event: Expr, time: Expr) -> None:
+    """`after_event = "drop"`: leave out what follows a person's first terminal event."""
+    (event,) = table.over_columns([event])
+    table.replace(step("cohort/after_events", rows=table.relation, event=event, time=time))
+    after = column("after_event", Kind.CONDITION)
+    message = f"Left out {ROWS} of {PEOPLE} after their first event (`data.after_event`)."
+    table.cleaning_log.note(table.relation, after, message)
+    table.keep(~after)
+
+
 def form_risk_sets(table: Table, study: Study, events: Events, people: Sql, horizon: int) -> None:
     """Keep the eligible people's rows up to their exit or the horizon, and how each row ends."""
     outcome, competes, censored = study.outcome, events.competes, events.censored
@@ -105,17 +116,15 @@ def form_risk_sets(table: Table, study: Study, events: Events, people: Sql, hori
     for index, (condition, message) in enumerate(events.faults):
         values[f"fault_{index}"] = condition
         faults.append((column(f"fault_{index}", Kind.CONDITION), message))
-    query = step(
+    table.apply(
         "cohort/risk_sets",
         values=values | {"overruled": events.overruled},
-        periods=table.relation,
         people=people,
         event=events.event,
         competes=competes,
         censored=censored,
         horizon=horizon,
     )
-    table.replace(query)
     table.forget()
     table.refuse(faults)
     if study.censoring and study.censoring.column:

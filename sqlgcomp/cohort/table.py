@@ -9,24 +9,12 @@ from typing import Any
 from sqlgcomp.cohort.cleaning_log import CleaningLog
 from sqlgcomp.engine.aggregates import Key, count, earliest, in_groups, summarise
 from sqlgcomp.engine.database import Database
-from sqlgcomp.engine.steps import Step, select, step
+from sqlgcomp.engine.steps import Fragment, Step, select, step
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Scope, Use, find_name
 from sqlgcomp.language.functions import defined
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import (
-    FALSE,
-    NULL,
-    PERIOD,
-    TIME,
-    TRUE,
-    Expr,
-    Sql,
-    choose,
-    column,
-    literal,
-    sql,
-)
+from sqlgcomp.language.tree import FALSE, PERIOD, TIME, TRUE, Expr, Sql, column, literal, sql
 
 PREVIEW_ROWS = 100_000
 """How many rows a preview of a large table reads."""
@@ -88,6 +76,10 @@ class Table:
         for old in self._stored:
             self.database.drop(old)
         self._stored = [self.relation]
+
+    def apply(self, name: str, **placeholders: Fragment) -> None:
+        """Replace the rows by those of sql/NAME.sql, which reads this table as `$periods`."""
+        self.replace(step(name, periods=self.relation, **placeholders))
 
     def keep(self, rows: Expr) -> None:
         self.relation = select(self.relation, where=rows).relation
@@ -192,8 +184,8 @@ class Table:
         """The expressions that are missing or undefined in some row of follow-up."""
         wanted = list(trees)
         fresh = [x for x in wanted if x not in self._complete and x not in (TRUE, PERIOD)]
-        last = self.summarise({x: sql("max({0})", choose(x.is_undefined, TIME)) for x in fresh})
-        self._complete |= {tree: (time or 0) < 1 for tree, time in last.items()}
+        found = self.summarise({x: count(x.is_undefined & (TIME >= 1)) for x in fresh})
+        self._complete |= {tree: not rows for tree, rows in found.items()}
         return {tree for tree in wanted if not self._complete.get(tree, True)}
 
     def varying(
@@ -208,11 +200,9 @@ class Table:
         found: dict[Expr, int] = {}
         self.over_columns(wanted)
         test = "min({0}) <> max({0})" + (" OR count({0}) NOT IN (0, count(*))" if blanks else "")
-        read = (
-            step("engine/head", relation=self.relation, rows=PREVIEW_ROWS)
-            if preview
-            else self.relation
-        )
+        read = self.relation
+        if preview:
+            read = step("engine/head", relation=read, rows=PREVIEW_ROWS).relation
         # Each person has a sum for each column, and those of many columns outgrow the memory.
         for group in in_groups(wanted, _AT_ONCE):
             changes = {f"changes_{i}": sql(test, x) for i, x in enumerate(self.over_columns(group))}
@@ -230,6 +220,5 @@ class Table:
     def _lowest(self, tree: Expr) -> Expr:
         if tree not in self._lowest_levels:
             lowest = self.aggregate(sql("min({0})", tree))
-            known = isinstance(lowest, float | str)
-            self._lowest_levels[tree] = literal(lowest) if known else NULL
+            self._lowest_levels[tree] = literal(lowest if isinstance(lowest, float | str) else None)
         return self._lowest_levels[tree]

@@ -91,17 +91,12 @@ class Macro:
         self, stem: str, query: Step, faults: Mapping[str, Expr], unit: str = "rows"
     ) -> Sql:
         """Add `query`, so that it raises an error for the first fault that any row has."""
-        branches = [
-            (
-                count(fault) > 0,
-                self._error(f"{problem}. The number of such {unit} is ", count(fault)),
-            )
-            for problem, fault in faults.items()
-        ]
-        rows = self.add(f"unchecked_{stem}", query)
-        return self.add(
-            stem, step("export/macro_checked", relation=rows, verdict=first_of(branches, True))
-        )
+        branches = []
+        for problem, fault in faults.items():
+            error = self._error(f"{problem}. The number of such {unit} is ", count(fault))
+            branches.append((count(fault) > 0, error))
+        rows, verdict = self.add(f"unchecked_{stem}", query), first_of(branches, True)
+        return self.add(stem, step("export/macro_checked", relation=rows, verdict=verdict))
 
     def setting(self, name: str, value: Expr, valid: Expr, wanted: str) -> Expr:
         """A parameter's value, or an error that says what is wanted if it is not valid."""
@@ -124,14 +119,13 @@ class Macro:
         given = select(Sql("query_table(source)"), {"person": sql("person_id"), **values})
         return self.checked("given", given, {"`person_id` is missing": PERSON.is_missing, **faults})
 
-    def text(self, purpose: Sequence[str], result: Step) -> str:
-        names = self.parameters.split()
+    def text(self, result: Step, *purpose: str) -> str:
+        """The macro's definition, under a comment with the lines of its `purpose`."""
+        names = [f"{x} := {_DEFAULTS[x]}" if x in _DEFAULTS else x for x in self.parameters.split()]
         definition = step(
             "export/macro",
             name=Sql(self.name),
-            parameters=Sql(
-                ", ".join(f"{x} := {_DEFAULTS[x]}" if x in _DEFAULTS else x for x in names)
-            ),
+            parameters=Sql(", ".join(names)),
             parts=self.parts,
             result=result.text,
         )
@@ -188,11 +182,9 @@ def _person_periods(database: Database) -> str:
     )
     values, faults = _events("outcome", "competing")
     values[_LENGTH.value] = _number("follow_up") / macro.positive("period_length")
-    faults |= {
-        "`follow_up` is missing or negative": _LENGTH.is_undefined | (_LENGTH < 0),
-        f"`follow_up` is over {MOST_PERIODS:,} periods. Raise `period_length`": _LENGTH
-        > MOST_PERIODS,
-    }
+    faults["`follow_up` is missing or negative"] = _LENGTH.is_undefined | (_LENGTH < 0)
+    too_long = _LENGTH > MOST_PERIODS
+    faults[f"`follow_up` is over {MOST_PERIODS:,} periods. Raise `period_length`"] = too_long
     given = macro.read(values, faults)
     per_id = step(
         "engine/totals", cells=PERSON, sums={"copies": count(TRUE)}, relation=given, condition=TRUE
@@ -208,12 +200,10 @@ def _person_periods(database: Database) -> str:
     numbers = {"period": TIME - ONE} | {x: table.scope.column(x) for x in ("outcome", "competing")}
     integers = {name: sql("CAST({0} AS INTEGER)", tree) for name, tree in numbers.items()}
     return macro.text(
-        [
-            "From one row a person to one for each period, counted from 0. The events say how",
-            "follow-up ended. A partial last period without an event has a missing outcome.",
-            "Returns: id, period, outcome, competing.",
-        ],
         select(table.relation, {"id": PERSON, **integers}),
+        "From one row a person to one for each period, counted from 0. The events say how",
+        "follow-up ended. A partial last period without an event has a missing outcome.",
+        "Returns: id, period, outcome, competing.",
     )
 
 
@@ -277,20 +267,16 @@ def _risk_sets(database: Database) -> str:
     macro = Macro("gcomp_risk_sets", _LONG_PARAMETERS)
     rows, people = _cohort(database, macro)
     return macro.text(
-        [
-            "Those at risk in each period, and how it ended. A `censored` person left during the",
-            "period, and one who `leaves` did so after it. Negative periods are history.",
-            "Returns: id, period, time, event, competes, censored, leaves.",
-        ],
         _by_period(rows, people, [TIME, EVENT, COMPETES, CENSORED, LEAVES]),
+        "Those at risk in each period, and how it ended. A `censored` person left during the",
+        "period, and one who `leaves` did so after it. Negative periods are history.",
+        "Returns: id, period, time, event, competes, censored, leaves.",
     )
 
 
 def _case_control(database: Database) -> str:
-    parameters = (
-        _LONG_PARAMETERS.replace("outcome", "outcome controls_per_case") + " seed with_replacement"
-    )
-    macro = Macro("gcomp_case_control", parameters)
+    parameters = _LONG_PARAMETERS.replace("outcome", "outcome controls_per_case")
+    macro = Macro("gcomp_case_control", parameters + " seed with_replacement")
     rows, people = _cohort(database, macro)
     case, ratio = EVENT | COMPETES, macro.positive("controls_per_case")
     quotas = macro.add(
@@ -302,12 +288,10 @@ def _case_control(database: Database) -> str:
     ways = {chosen.equals(x): sample_query(rows, quotas, case, seed, x) for x in (False, True)}
     sample = step("cohort/sampled_rows", periods=rows, sample=_one_of(ways))
     return macro.text(
-        [
-            "Case-control sampling of each period: every row with an event or censoring,",
-            "and `controls_per_case` others for each event, weighted to stand for all the others.",
-            "Returns: id, period, sampling_weight.",
-        ],
         _by_period(sample.relation, people, [column("sampling_weight")]),
+        "Case-control sampling of each period: every row with an event or censoring,",
+        "and `controls_per_case` others for each event, weighted to stand for all the others.",
+        "Returns: id, period, sampling_weight.",
     )
 
 
@@ -336,12 +320,10 @@ def _bootstrap_weights() -> str:
         order=[REPLICATE, UNIT],
     )
     return macro.text(
-        [
-            "How many times each distinct id, of a person or a cluster, counts in each replicate,",
-            "from 1. An id that a replicate leaves out has no row in it.",
-            "Returns: replicate, id, weight.",
-        ],
         result,
+        "How many times each distinct id, of a person or a cluster, counts in each replicate,",
+        "from 1. An id that a replicate leaves out has no row in it.",
+        "Returns: replicate, id, weight.",
     )
 
 
@@ -356,9 +338,7 @@ def _observed_curve(database: Database) -> str:
         horizon=_horizon(people),
     )
     return macro.text(
-        [
-            "The observed risks by Aalen-Johansen, which is Kaplan-Meier if nothing competes.",
-            "Returns: time, risk, competing_risk.",
-        ],
         step("export/macro_curve", curve=curve),
+        "The observed risks by Aalen-Johansen, which is Kaplan-Meier if nothing competes.",
+        "Returns: time, risk, competing_risk.",
     )

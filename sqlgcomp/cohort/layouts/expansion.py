@@ -1,6 +1,6 @@
 """Person-period expansion: read the columns that a study uses, and expand the data's layout."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 
 from sqlgcomp.cohort.layouts.calendar import MOST_PERIODS, row_value
 from sqlgcomp.cohort.layouts.intervals import expand_intervals
@@ -39,7 +39,8 @@ def expand_to_person_periods(database: Database, source: Source, study: Study) -
             )
     if study.data.id and study.data.layout in ("wide", "persons"):
         _refuse_repeats(table, study)
-    _LAYOUTS[study.data.layout](table, study)
+    expand = {"wide": expand_wide, "persons": expand_persons, "intervals": expand_intervals}
+    expand.get(study.data.layout, _number_periods)(table, study)
     table.scope.columns[find_name(table.time_name, table.scope.columns) or table.time_name] = PERIOD
     table.forget()
     return table
@@ -175,11 +176,3 @@ def _refuse_repeats(table: Table, study: Study) -> None:
             f"duplicated in {counted(repeats, 'row')}. Remove the duplicates, or for a row a "
             'period set `layout = "long"`.'
         )
-
-
-_LAYOUTS: dict[str, Callable[[Table, Study], None]] = {
-    "long": _number_periods,
-    "wide": expand_wide,
-    "persons": expand_persons,
-    "intervals": expand_intervals,
-}

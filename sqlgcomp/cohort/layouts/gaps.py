@@ -1,9 +1,9 @@
 """Missed visits: `max_gap` carries a row over the periods that follow it, up to a limit."""
 
+from sqlgcomp.cohort.cleaning_log import PEOPLE, SKIPPED_PERIODS
 from sqlgcomp.cohort.layouts.calendar import refuse_too_many_rows
 from sqlgcomp.cohort.table import Table
-from sqlgcomp.engine.steps import step
-from sqlgcomp.errors import counted, people
+from sqlgcomp.errors import counted
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import NULL, TIME, Expr, Kind, choose, column, sql
@@ -22,27 +22,16 @@ def fill_gaps(table: Table, study: Study) -> None:
     most = study.data.max_gap
     if most is None or study.data.layout != "long":
         return
-    table.replace(step("cohort/layouts/find_gaps", periods=table.relation, most=most))
+    table.apply("cohort/layouts/find_gaps", most=most)
     rows = table.aggregate(sql("coalesce(sum(carried_to - time + 1), 0)"))
     refuse_too_many_rows(rows, "Lower `data.max_gap`, or number the periods in steps of 1.")
     table.size = int(rows)
-    table.replace(step("cohort/layouts/fill_gaps", periods=table.relation))
-    table.cleaning_log.filled(
-        table.relation,
-        _SKIPPED,
-        lambda rows, persons: (
-            f"Filled {counted(rows, 'skipped period')} of {people(persons)} with the values "
-            "before them (`data.max_gap`)."
-        ),
-    )
-    table.cleaning_log.censored(
-        table.relation,
-        TIME.equals(column("censored_after")),
-        lambda _, persons: (
-            f"Censored {people(persons)} in a gap of more than {counted(most, 'period')} "
-            "(`data.max_gap`)."
-        ),
-    )
+    table.apply("cohort/layouts/fill_gaps")
+    filled = f"Filled {SKIPPED_PERIODS} of {PEOPLE} with the values before them (`data.max_gap`)."
+    table.cleaning_log.filled(table.relation, _SKIPPED, filled)
+    limit = counted(most, "period")
+    censored = f"Censored {PEOPLE} in a gap of more than {limit} (`data.max_gap`)."
+    table.cleaning_log.censored(table.relation, TIME.equals(column("censored_after")), censored)
     events = table.add(_events(table, study))
     table.scope.columns |= events
     # These replace columns that were read, and so they count as recorded.

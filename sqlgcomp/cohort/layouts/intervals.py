@@ -1,15 +1,14 @@
 """The intervals layout: a row for each spell. A person's spells join into one follow-up."""
 
-from functools import partial
-
-from sqlgcomp.cohort.after_events import drop_after_events
+from sqlgcomp.cohort.cleaning_log import PEOPLE
 from sqlgcomp.cohort.layouts.calendar import ROUNDING, Calendar, is_row_value
 from sqlgcomp.cohort.layouts.persons import bind_time, calendar_of, expand_persons
 from sqlgcomp.cohort.names import event_columns
+from sqlgcomp.cohort.risk_sets import drop_after_events
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.steps import select, step
-from sqlgcomp.errors import StudyError, located, people
+from sqlgcomp.errors import StudyError, located
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import ZERO, Expr, Kind, Sql, any_of, column, literal, sql
@@ -46,14 +45,9 @@ def expand_intervals(table: Table, study: Study) -> None:
     expand_persons(table, study, column("final_exit", kind))
     if changing := [tree for tree in changing if scope.label(tree)]:
         from_entry = Calendar(calendar.step, column("first_entry", kind))
-        table.replace(
-            step(
-                "cohort/layouts/spell_in_force",
-                periods=table.relation,
-                spells=spells,
-                first_time=from_entry.first_from(column("spell_entry", kind)),
-                columns=changing,
-            )
+        first_time = from_entry.first_from(column("spell_entry", kind))
+        table.apply(
+            "cohort/layouts/spell_in_force", spells=spells, first_time=first_time, columns=changing
         )
 
 
@@ -89,24 +83,22 @@ def _flag_faults(
     is_only_spell = column("place").equals(1) & following.is_missing & literal(kind is Kind.NUMBER)
     faults = {
         entry.is_missing | exit_.is_missing | (length < 0) | (length.equals(0) & ~is_only_spell): (
-            f"A spell (`{data.entry}` to `{data.exit}`) is missing an end, or has no length,",
-            "Correct it, or remove it.",
+            f"A spell (`{data.entry}` to `{data.exit}`) is missing an end, or has no length, for "
+            f"{PEOPLE}. Correct it, or remove it."
         ),
-        apart < -ROUNDING: ("Spells overlap", "Start each spell where the one before it ends."),
+        apart < -ROUNDING: (
+            f"Spells overlap for {PEOPLE}. Start each spell where the one before it ends."
+        ),
         apart > slack + ROUNDING: (
-            "There is a gap between spells",
-            "Add a spell for that time, or remove the spells after it.",
+            f"There is a gap between spells for {PEOPLE}. Add a spell for that time, or remove the "
+            "spells after it."
         ),
         any_of(happened) & ~following.is_missing: (
-            "There are spells after an event or after censoring",
-            "Follow-up ends there: remove the later spells, or correct that one.",
+            f"There are spells after an event or after censoring for {PEOPLE}. Follow-up ends "
+            "there: remove the later spells, or correct that one."
         ),
     }
     found = summarise(table.database, spells, {fault: count(fault) for fault in faults})
-    for fault, words in faults.items():
+    for fault, message in faults.items():
         if found[fault]:
-            table.cleaning_log.fault(spells, fault, partial(_message, *words))
-
-
-def _message(fault: str, advice: str, found: int) -> str:
-    return f"{fault} for {people(found)}. {advice}"
+            table.cleaning_log.fault(spells, fault, message)

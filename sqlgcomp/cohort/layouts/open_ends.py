@@ -1,9 +1,8 @@
 """A far-off exit, such as 9999-12-31, that stands for a follow-up which has not ended."""
 
-from sqlgcomp.cohort.cleaning_log import PeopleMessage
+from sqlgcomp.cohort.cleaning_log import PEOPLE
 from sqlgcomp.cohort.placeholders import find_placeholders
 from sqlgcomp.cohort.table import Table
-from sqlgcomp.errors import people
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import FALSE, Expr, Kind, choose, spelled, sql
 from sqlgcomp.study import Study
@@ -13,19 +12,16 @@ _A_LIFE, _A_GENERATION = 125 * 365, 40 * 365
 _NEARER = ("2079-06-06", "2099-01-01", "2099-12-31", "2100-01-01", "2100-12-31")
 
 
-def find_open_ends(table: Table, study: Study, entry: Expr, end: Expr) -> dict[Expr, PeopleMessage]:
+def find_open_ends(table: Table, study: Study, entry: Expr, end: Expr) -> dict[Expr, str]:
     """The condition that marks open-ended follow-up, with its error. Empty if nobody has one."""
     is_open = _is_open(table, entry, end)
     written = sql("CAST({0} AS VARCHAR)", end) if end.kind is Kind.DATE else end
     value = table.aggregate(sql("max({0})", choose(is_open, written)))
-
-    def message(persons: int) -> str:
-        return (
-            f"`{study.data.follow_up or study.data.exit}` is a far-off placeholder, such as "
-            f"{spelled(value)}, for {people(persons)}. Set `data.observed_until` to when the data "
-            "end, or set `estimator.horizon` to a time that the data cover for all of them."
-        )
-
+    message = (
+        f"`{study.data.follow_up or study.data.exit}` is a far-off placeholder, such as "
+        f"{spelled(value)}, for {PEOPLE}. Set `data.observed_until` to when the data end, or set "
+        "`estimator.horizon` to a time that the data cover for all of them."
+    )
     return {} if value is None else {is_open: message}
 
 

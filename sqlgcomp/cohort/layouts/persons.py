@@ -1,8 +1,6 @@
 """The persons layout: time zero, the end of follow-up, and a row for each period between them."""
 
-from functools import partial
-
-from sqlgcomp.cohort.cleaning_log import PeopleMessage
+from sqlgcomp.cohort.cleaning_log import PEOPLE
 from sqlgcomp.cohort.eligibility import INELIGIBLE, NO_RECORD, time_fixed_criteria
 from sqlgcomp.cohort.immortal_time import warn_of_selection
 from sqlgcomp.cohort.layouts.calendar import (
@@ -23,24 +21,19 @@ from sqlgcomp.cohort.records.summaries import add_summaries
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.steps import ALL, select, step
-from sqlgcomp.errors import StudyError, located, people
+from sqlgcomp.errors import StudyError, located
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import FALSE, ONE, ZERO, Expr, Kind, any_of, choose, column, number, sql
 from sqlgcomp.study import Study
 from sqlgcomp.study.durations import Duration
 
 # Columns of sql/cohort/layouts/expand_persons.sql, which says what each means.
-LAST_PERIOD, PARTLY_FOLLOWED, PARTLY_OBSERVED, ADMIN_CENSORED, EARLY_EVENT = (
-    column(name, Kind.CONDITION)
-    for name in (
-        "last_period",
-        "partly_followed",
-        "partly_observed",
-        "admin_censored",
-        "early_event",
-    )
-)
-Faults = dict[Expr, PeopleMessage]
+LAST_PERIOD = column("last_period", Kind.CONDITION)
+PARTLY_FOLLOWED = column("partly_followed", Kind.CONDITION)
+PARTLY_OBSERVED = column("partly_observed", Kind.CONDITION)
+ADMIN_CENSORED = column("admin_censored", Kind.CONDITION)
+EARLY_EVENT = column("early_event", Kind.CONDITION)
+Faults = dict[Expr, str]
 
 
 def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> None:
@@ -62,9 +55,8 @@ def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> Non
             "cohort/layouts/expand_persons", people=table.relation, first_time=1 - data.history
         ).relation
     table.size = rows
-    used = {
-        x.casefold() for x in (*names_used(study, in_periods=True), *(x.name for x in summaries))
-    }
+    names = [*names_used(study, in_periods=True), *(x.name for x in summaries)]
+    used = {name.casefold() for name in names}
     table.scope.columns = {x: tree for x, tree in table.columns.items() if x.casefold() in used}
 
 
@@ -143,13 +135,19 @@ def end_of_follow_up(
         values |= {PARTLY_OBSERVED.value: cut, ADMIN_CENSORED.value: cut | (until < end).is_true}
     name = data.follow_up or f"{data.entry}` to `{data.exit}"
     empty = (length.is_undefined | calendar.is_before_entry(seen)) & ~any_of(list(faults))
-    faults[empty] = partial(_no_follow_up, name)
+    faults[empty] = (
+        f"Follow-up (`{name}`) is missing or negative for {PEOPLE}. Correct it, or exclude them "
+        "with `data.where`."
+    )
     cap = study.estimator.horizon
     open_ends = find_open_ends(table, study, entry, seen) if check_open_ends and not cap else {}
     if open_ends and study.estimator.times:
         cap, open_ends = max(study.estimator.times), {}
     if not cap or cap > MOST_PERIODS:
-        faults[(periods > MOST_PERIODS) & ~any_of([empty, *open_ends])] = partial(_too_long, name)
+        faults[(periods > MOST_PERIODS) & ~any_of([empty, *open_ends])] = (
+            f"Follow-up (`{name}`) is longer than the limit of {MOST_PERIODS:,} periods for "
+            f"{PEOPLE}. Use longer periods, or set `estimator.horizon`."
+        )
     faults = open_ends | faults
     values[PARTLY_FOLLOWED.value] = (length < periods - ROUNDING) & ~cut
     # Someone with a fault gets one period, in which to be found eligible or not.
@@ -162,20 +160,21 @@ def _end_at_dated_events(
     table: Table, study: Study, calendar: Calendar, exit_: Expr
 ) -> tuple[Expr, Faults]:
     """The first of the exit and the events' dates. Each event gets a column, 1 if it is first."""
-    dates = {
-        x.column: bind_time(
-            table, study, f"{type(x).__name__.lower()}.date", x.date, calendar.entry
-        )
-        for x in study.dated_events
-    }
+    dates = {}
+    for event in study.dated_events:
+        key = f"{type(event).__name__.lower()}.date"
+        dates[event.column] = bind_time(table, study, key, event.date, calendar.entry)
     if not dates:
         return exit_, {}
     end = table.add_one(choose(~exit_.is_missing, call("least", exit_, *dates.values())))
-    table.scope.columns |= table.add(
-        {name: number(x.equals(end).is_true) for name, x in dates.items()}
-    )
+    happened = {name: number(date.equals(end).is_true) for name, date in dates.items()}
+    table.scope.columns |= table.add(happened)
     return end, {
-        calendar.is_before_entry(x).is_true: partial(_prevalent, name) for name, x in dates.items()
+        calendar.is_before_entry(x).is_true: (
+            f"The date of `{name}` comes before follow-up starts for {PEOPLE}. Exclude them with "
+            '`data.where`, or give the records of the event `after = "entry"`.'
+        )
+        for name, x in dates.items()
     }
 
 
@@ -201,24 +200,3 @@ def _keep_entrants(
     refuse_too_many_rows(found[rows], "Use longer periods, or set `estimator.horizon`.")
     table.relation = select(table.relation, [ALL, values, {"entry": entry}], enters).relation
     return int(found[rows])
-
-
-def _prevalent(name: str, persons: int) -> str:
-    return (
-        f"The date of `{name}` comes before follow-up starts for {people(persons)}. Exclude them "
-        'with `data.where`, or give the records of the event `after = "entry"`.'
-    )
-
-
-def _no_follow_up(name: str, persons: int) -> str:
-    return (
-        f"Follow-up (`{name}`) is missing or negative for {people(persons)}. Correct it, or "
-        "exclude them with `data.where`."
-    )
-
-
-def _too_long(name: str, persons: int) -> str:
-    return (
-        f"Follow-up (`{name}`) is longer than the limit of {MOST_PERIODS:,} periods for "
-        f"{people(persons)}. Use longer periods, or set `estimator.horizon`."
-    )

@@ -55,17 +55,13 @@ def comparable_ids(sides: Sequence[Side]) -> list[Expr]:
     trees = comparable(sides)
     if sides[0]._replace(tree=trees[0]).type != "VARCHAR":
         return trees
-    found = [
-        summarise(
-            side.database,
-            side.relation,
-            {
-                "padded": count(test("regexp_full_match({0}, '0[0-9]+')", tree)),
-                "one width": test("min(strlen({0})) = max(strlen({0}))", tree),
-            },
-        )
-        for side, tree in zip(sides, trees, strict=True)
-    ]
+    found = []
+    for side, tree in zip(sides, trees, strict=True):
+        shape = {
+            "padded": count(test("regexp_full_match({0}, '0[0-9]+')", tree)),
+            "one width": test("min(strlen({0})) = max(strlen({0}))", tree),
+        }
+        found.append(summarise(side.database, side.relation, shape))
     padded = [position for position, side in enumerate(found) if side["padded"]]
     # Ids of one width stay distinct without their zeros.
     if len(padded) == 1 and found[padded[0]]["one width"]:

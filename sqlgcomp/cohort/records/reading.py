@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
+from sqlgcomp.cohort.cleaning_log import PEOPLE
 from sqlgcomp.cohort.layouts.calendar import NO_DATE, parse_key, row_value
 from sqlgcomp.cohort.names import compared_with_text, names_in
 from sqlgcomp.cohort.records.matching import Side, comparable_ids, has_code
@@ -14,7 +14,7 @@ from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import select, step
-from sqlgcomp.errors import DataError, Problems, StudyError, counted, located, people
+from sqlgcomp.errors import DataError, Problems, StudyError, counted, located
 from sqlgcomp.io.columns import identifier, require, type_columns
 from sqlgcomp.io.sources import Source, open_source
 from sqlgcomp.language.binding import Scope, Use, find_name
@@ -189,7 +189,7 @@ def _select_records(
         "value": value,
     }
     relation = table.database.receive(database, select(rows, values))
-    stored = column("value", value.kind)
+    stored = column("value", value.kind if section.reads_values else Kind.NUMBER)
     return _usable(table, RecordSet(name, section, relation, keys[1], stored, meaning, day.kind))
 
 
@@ -250,23 +250,19 @@ def _usable(table: Table, records: RecordSet) -> RecordSet:
     broken = ~blank & ~(_END >= _DAY).is_true if section.end else FALSE
     counts = {tree: count(tree) for tree in (TRUE, broken, *blanks.values())}
     found = summarise(table.database, records.relation, counts)
-    if lacking := [
-        f"{found[tree]:,} without {what}" for what, tree in blanks.items() if found[tree]
-    ]:
+    lacking = [f"{found[tree]:,} without {what}" for what, tree in blanks.items() if found[tree]]
+    if lacking:
         table.warn(
             f"Left out of the {counted(found[TRUE], 'record')} of [records.{records.name}]: "
             f"{', '.join(lacking)}."
         )
     if found[broken]:
         owned = records.where(broken).joined_to(table.relation, {"person": PERSON})
-        table.cleaning_log.fault(owned, TRUE, partial(_ends_badly, records))
+        date, end = section.date, section.end
+        message = (
+            f"In [records.{records.name}]: `{end}` is missing, or comes before `{date}`, in "
+            f'records of {PEOPLE}. Say how long those last, as in end = "greatest({end}, {date})" '
+            "for one day, or leave them out with `where`."
+        )
+        table.cleaning_log.fault(owned, TRUE, message)
     return records.where(~blank & ~broken) if lacking or found[broken] else records
-
-
-def _ends_badly(records: RecordSet, found: int) -> str:
-    date, end = records.section.date, records.section.end
-    return (
-        f"In [records.{records.name}]: `{end}` is missing, or comes before `{date}`, in records of "
-        f'{people(found)}. Say how long those last, as in end = "greatest({end}, {date})" for one '
-        "day, or leave them out with `where`."
-    )

@@ -84,16 +84,9 @@ def add_summaries(
         if own.meaning != PLAIN:
             table.scope.meanings[own.name] = own.meaning
         # One join at a time, since each needs memory of its own until the query ends.
-        joined = {result.value: value}
-        table.replace(
-            step("cohort/records/with_summary", periods=table.relation, summary=found, value=joined)
-        )
+        table.apply("cohort/records/with_summary", summary=found, value={result.value: value})
         database.drop(found)
     database.drop(people)
-
-
-def _kind(records: RecordSet) -> Kind:
-    return records.value.kind if records.section.reads_values else Kind.NUMBER
 
 
 def _fill(records: RecordSet) -> Expr:
@@ -103,7 +96,7 @@ def _fill(records: RecordSet) -> Expr:
         return literal(0) if section.summary in _ZERO_IF_EMPTY else NULL
     with located(f"`records.{records.name}.fill`"):
         fill = spelled(section.fill) if records.meaning.as_number else section.fill
-        return convert(number(fill), _kind(records))
+        return convert(number(fill), records.value.kind)
 
 
 @dataclass(frozen=True)
@@ -173,7 +166,7 @@ class _Windows:
 
     def finished(self) -> Expr:
         """The summary as a column of the person-periods, with `fill` where the window is empty."""
-        section, value = self.records.section, column("summary.value", _kind(self.records))
+        section, value = self.records.section, column("summary.value", self.records.value.kind)
         if section.summary == "days_since":
             value = self.scale.since(value)
         if value.kind is Kind.NUMBER:
@@ -182,7 +175,7 @@ class _Windows:
 
     @property
     def _summary(self) -> Summary:
-        is_number = _kind(self.records) is Kind.NUMBER
+        is_number = self.records.value.kind is Kind.NUMBER
         return _SUMMARIES[self.records.section.summary] if is_number else _LAST_LABEL
 
     def _cells(self, rows: Sql) -> Step:
@@ -207,7 +200,7 @@ class _Windows:
         """`last` averages the numbers of one day. Of labels, it takes the last in the alphabet."""
         if self.records.section.summary != "last":
             return cells
-        merged = "sum(value)" if _kind(self.records) is Kind.NUMBER else "max(value)"
+        merged = "sum(value)" if self.records.value.kind is Kind.NUMBER else "max(value)"
         return _merged(cells, Sql(f"{keys}, day"), "sum(records)", merged)
 
 
