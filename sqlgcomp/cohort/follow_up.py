@@ -61,19 +61,21 @@ def follow_eligible_people(table: Table, study: Study, events: Events) -> Follow
     table.size = found["rows"]
     id_type = table.database.types(select(summary, Sql("id")))["id"]
     is_numeric = re.search("INT|DOUBLE|FLOAT|DECIMAL", id_type) and not found["negative ids"]
-    query = step(
-        "cohort/people",
-        follow_up=summary,
-        exit_time=exit_time,
-        unit=_CLUSTER_NUMBER if study.cluster else Sql("number"),
-        # For whole numbers from 0 up, the two orders agree, and the first is quicker.
-        order=Sql("id" if is_numeric else "length(id_text), id_text"),
-    )
+    query = people_query(summary, exit_time, bool(study.cluster), bool(is_numeric))
     numbered = table.store("people", query, table.size // 8)
     table.database.drop(summary)
     return FollowUp(
         numbered, found["read"], found["eligible"], found["longest"], int(found["uncensored"])
     )
+
+
+def people_query(
+    summary: Sql, exit_time: Expr, clustered: bool = False, numeric_ids: bool = False
+) -> Step:
+    unit = _CLUSTER_NUMBER if clustered else Sql("number")
+    # For whole numbers from 0 up, the two orders agree, and the first is quicker.
+    order = Sql("id" if numeric_ids else "length(id_text), id_text")
+    return step("cohort/people", follow_up=summary, exit_time=exit_time, unit=unit, order=order)
 
 
 def _padding(table: Table, study: Study) -> tuple[Expr, bool]:

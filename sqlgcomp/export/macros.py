@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 
 from sqlgcomp.cohort.cohort import UNIT, WEIGHT
-from sqlgcomp.cohort.follow_up import follow_up_query, person_faults
+from sqlgcomp.cohort.follow_up import follow_up_query, people_query, person_faults
 from sqlgcomp.cohort.layouts.calendar import MOST_PERIODS, Calendar
 from sqlgcomp.cohort.layouts.persons import end_of_follow_up
 from sqlgcomp.cohort.replicates import REPLICATE, resample
@@ -168,14 +168,6 @@ def _table(database: Database, rows: Sql, **data: str) -> tuple[Table, Study]:
     return table, Study.model_validate(keys)
 
 
-def _number_people(macro: Macro, follow_up: Sql, exit_time: Expr) -> Sql:
-    order = Sql("length(id_text), id_text")
-    query = step(
-        "cohort/people", follow_up=follow_up, exit_time=exit_time, unit=Sql("number"), order=order
-    )
-    return macro.add("people", query)
-
-
 def _person_periods(database: Database) -> str:
     macro = Macro(
         "gcomp_person_periods", "source person_id follow_up outcome competing period_length"
@@ -232,7 +224,7 @@ def _cohort(database: Database, macro: Macro, weighted: bool = False) -> tuple[S
     summary = macro.checked(
         "follow_up", follow_up_query(table, study, events, padding), faults, "people"
     )
-    people = _number_people(macro, summary, sql("least(end_time, last_time)"))
+    people = macro.add("people", people_query(summary, sql("least(end_time, last_time)")))
     query = step(
         "cohort/risk_sets",
         values=period,
@@ -303,7 +295,7 @@ def _one_of(ways: Mapping[Expr, Step]) -> Sql:
 def _bootstrap_weights() -> str:
     macro = Macro("gcomp_bootstrap_weights", "source person_id replicates seed resampling")
     ids = step("export/macro_ids", relation=macro.read({}, {}))
-    people = _number_people(macro, ids.relation, integer(1))
+    people = macro.add("people", people_query(ids.relation, integer(1)))
     units, seed = sql(f"(SELECT count(*) FROM {people})"), macro.whole("seed", 0)
     stop = sql("({0} + 1)", macro.whole("replicates", 1))
     grid = step("cohort/replicate_grid", first_unit=0, units=units, first=1, stop=stop)

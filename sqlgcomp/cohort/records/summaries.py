@@ -89,16 +89,6 @@ def add_summaries(
     database.drop(people)
 
 
-def _fill(records: RecordSet) -> Expr:
-    """The summary of a window that has no record."""
-    section = records.section
-    if section.fill is None:
-        return literal(0) if section.summary in _ZERO_IF_EMPTY else NULL
-    with located(f"`records.{records.name}.fill`"):
-        fill = spelled(section.fill) if records.meaning.as_number else section.fill
-        return convert(number(fill), records.value.kind)
-
-
 @dataclass(frozen=True)
 class _Windows:
     """The queries that summarise one set of records over the windows of `periods`."""
@@ -166,12 +156,18 @@ class _Windows:
 
     def finished(self) -> Expr:
         """The summary as a column of the person-periods, with `fill` where the window is empty."""
-        section, value = self.records.section, column("summary.value", self.records.value.kind)
+        records, section = self.records, self.records.section
+        value = column("summary.value", records.value.kind)
         if section.summary == "days_since":
             value = self.scale.since(value)
         if value.kind is Kind.NUMBER:
             value = sql("CAST({0} AS DOUBLE)", value)
-        return call("coalesce", value, _fill(self.records))
+        if section.fill is None:
+            return call("coalesce", value, 0 if section.summary in _ZERO_IF_EMPTY else NULL)
+        with located(f"`records.{records.name}.fill`"):
+            written = spelled(section.fill) if records.meaning.as_number else section.fill
+            fill = convert(number(written), records.value.kind)
+        return call("coalesce", value, fill)
 
     @property
     def _summary(self) -> Summary:
