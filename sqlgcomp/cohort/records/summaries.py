@@ -84,26 +84,9 @@ def add_summaries(
         if own.meaning != PLAIN:
             table.scope.meanings[own.name] = own.meaning
         # One join at a time, since each needs memory of its own until the query ends.
-        joined = {result.value: value}
-        table.replace(
-            step("cohort/records/with_summary", periods=table.relation, summary=found, value=joined)
-        )
+        table.apply("cohort/records/with_summary", summary=found, value={result.value: value})
         database.drop(found)
     database.drop(people)
-
-
-def _kind(records: RecordSet) -> Kind:
-    return records.value.kind if records.section.reads_values else Kind.NUMBER
-
-
-def _fill(records: RecordSet) -> Expr:
-    """The summary of a window that has no record."""
-    section = records.section
-    if section.fill is None:
-        return literal(0) if section.summary in _ZERO_IF_EMPTY else NULL
-    with located(f"`records.{records.name}.fill`"):
-        fill = spelled(section.fill) if records.meaning.as_number else section.fill
-        return convert(number(fill), _kind(records))
 
 
 @dataclass(frozen=True)
@@ -173,16 +156,22 @@ class _Windows:
 
     def finished(self) -> Expr:
         """The summary as a column of the person-periods, with `fill` where the window is empty."""
-        section, value = self.records.section, column("summary.value", _kind(self.records))
+        records, section = self.records, self.records.section
+        value = column("summary.value", records.value.kind)
         if section.summary == "days_since":
             value = self.scale.since(value)
         if value.kind is Kind.NUMBER:
             value = sql("CAST({0} AS DOUBLE)", value)
-        return call("coalesce", value, _fill(self.records))
+        if section.fill is None:
+            return call("coalesce", value, 0 if section.summary in _ZERO_IF_EMPTY else NULL)
+        with located(f"`records.{records.name}.fill`"):
+            written = spelled(section.fill) if records.meaning.as_number else section.fill
+            fill = convert(number(written), records.value.kind)
+        return call("coalesce", value, fill)
 
     @property
     def _summary(self) -> Summary:
-        is_number = _kind(self.records) is Kind.NUMBER
+        is_number = self.records.value.kind is Kind.NUMBER
         return _SUMMARIES[self.records.section.summary] if is_number else _LAST_LABEL
 
     def _cells(self, rows: Sql) -> Step:
@@ -207,7 +196,7 @@ class _Windows:
         """`last` averages the numbers of one day. Of labels, it takes the last in the alphabet."""
         if self.records.section.summary != "last":
             return cells
-        merged = "sum(value)" if _kind(self.records) is Kind.NUMBER else "max(value)"
+        merged = "sum(value)" if self.records.value.kind is Kind.NUMBER else "max(value)"
         return _merged(cells, Sql(f"{keys}, day"), "sum(records)", merged)
 
 
