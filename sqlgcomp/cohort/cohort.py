@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, FOLLOWED, terminal_states
+from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, IN_FOLLOW_UP, terminal_states
 from sqlgcomp.cohort.table import PREVIEW_ROWS, Table
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.monitor import Monitor
@@ -133,7 +133,7 @@ class Cohort:
             self._varies |= dict.fromkeys(wanted - table.added, False)
         for preview in (True, False) if table.size > PREVIEW_ROWS else (False,):
             unsure = sorted(wanted - self._varies.keys(), key=lambda tree: tree.value)
-            varying = table.varying(unsure, FOLLOWED, blanks=True, preview=preview)
+            varying = table.varying(unsure, IN_FOLLOW_UP, blanks=True, preview=preview)
             self._varies |= {tree: tree in varying for tree in (varying if preview else unsure)}
         return {tree for tree in wanted if not self._varies[tree]}
 
@@ -238,20 +238,20 @@ class Cohort:
     def _common_levels(self, tree: Expr) -> set[Level]:
         if tree in self._common:
             return self._common[tree]
-        rows = dict(self.totals([tree], [ONE], FOLLOWED & ~tree.is_missing))
+        rows = dict(self.totals([tree], [ONE], IN_FOLLOW_UP & ~tree.is_missing))
         # Counting people is slow, and a person has at most one row a period under each id.
         several_ids = self.study.data.person and not self.study.inference.cluster
         enough = math.inf if several_ids else FEWEST_NAMED * self.horizon
         common = {level for level, count in rows.items() if count >= enough}
         if unsure := [level for level, count in rows.items() if FEWEST_NAMED <= count < enough]:
             people = sql("count(DISTINCT {0})", UNIT if several_ids else PERSON)
-            counts = self._grouped([tree], [people], FOLLOWED & tree.among(unsure))
+            counts = self._grouped([tree], [people], IN_FOLLOW_UP & tree.among(unsure))
             common |= {level for level, count in counts if count >= FEWEST_NAMED}
         return self._common.setdefault(tree, common)
 
     def quantiles(self, tree: Expr, shares: Sequence[float]) -> list[float]:
         """Unweighted quantiles over every person-period of follow-up."""
-        usable = choose(FOLLOWED & ~tree.is_undefined, tree)
+        usable = choose(IN_FOLLOW_UP & ~tree.is_undefined, tree)
         wanted = ", ".join(f"{share:.17e}" for share in shares)
         found = self.table.aggregate(sql(f"quantile_cont({{0}}, [{wanted}])", usable))
         if found is None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.risk_sets import CENSORED, FOLLOWED, LEAVES, STAYS
+from sqlgcomp.cohort.risk_sets import CENSORED, IN_FOLLOW_UP, LEAVES, STAYS
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
 from sqlgcomp.errors import people
@@ -21,7 +21,7 @@ def data_warnings(cohort: Cohort) -> Iterator[str]:
         )
     if outcome.type == "binary":
         # If a binary outcome ends people's rows before the horizon, these are survival data.
-        ones = FOLLOWED & ~CENSORED & cohort.outcome.equals(1) & (STAYS | LEAVES)
+        ones = IN_FOLLOW_UP & ~CENSORED & cohort.outcome.equals(1) & (STAYS | LEAVES)
         found = dict(cohort.totals([number(STAYS)], [ONE], ones))
         if set(found) == {0}:
             yield (

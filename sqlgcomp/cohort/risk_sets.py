@@ -2,11 +2,11 @@
 
 A person is at risk from time zero until the outcome, a competing event, censoring or the horizon.
 Within a period, censoring comes before the outcome. No other module decides who is at risk.
+The papers' censoring has two forms here: CENSORED during a period, and LEAVES after it.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 from sqlgcomp.cohort.cleaning_log import PEOPLE, ROWS
 from sqlgcomp.cohort.layouts.persons import (
@@ -17,7 +17,7 @@ from sqlgcomp.cohort.layouts.persons import (
     PARTLY_OBSERVED,
 )
 from sqlgcomp.cohort.names import event_columns
-from sqlgcomp.cohort.table import Fault, Table
+from sqlgcomp.cohort.table import FIRST_PERIOD, Fault, Table
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, StudyError, counted, located
 from sqlgcomp.language.functions import convert
@@ -42,7 +42,8 @@ EVENT, COMPETES, CENSORED, STAYS, LEAVES, LOST = (
     column(name, Kind.CONDITION)
     for name in ("event", "competes", "censored", "stays", "leaves", "lost")
 )
-FOLLOWED = TIME >= 1
+SURVIVES = ~(CENSORED | COMPETES | EVENT)
+IN_FOLLOW_UP = TIME >= 1
 """Whether a row is in follow-up, and not in the history before time zero."""
 
 
@@ -82,14 +83,23 @@ def read_events(table: Table, study: Study) -> Events:
     outcome, competing, censoring = columns.values()
     happens, competes = _happens(study, outcome), _is_one(competing)
     if study.competing and study.competing.ties is None:
-        faults.append((happens & competes, partial(_tie, names)))
+        message = (
+            f"`{names['outcome']}` and `{names['competing']}` both happen in {ROWS}, first in "
+            f'period {FIRST_PERIOD}. Say which came first under [competing]: ties = "outcome" or '
+            'ties = "competing".'
+        )
+        faults.append((happens & competes, message))
     elif study.competing and study.competing.ties == "outcome":
         competes &= ~happens
-    unknown = FALSE if study.outcome.at_the_end else outcome.is_missing & FOLLOWED
+    unknown = FALSE if study.outcome.at_the_end else outcome.is_missing & IN_FOLLOW_UP
     censored = ~competes & (_is_one(censoring) | unknown)
     if study.competing:
-        unsure = competing.is_missing & ~outcome.is_missing & ~happens & ~censored & FOLLOWED
-        faults.append((unsure, partial(_unknown_competing, names)))
+        unsure = competing.is_missing & ~outcome.is_missing & ~happens & ~censored & IN_FOLLOW_UP
+        message = (
+            f"`{names['competing']}` is missing in {ROWS} where `{names['outcome']}` is known, "
+            f"first in period {FIRST_PERIOD}. Fill it with 0 or 1, or mark those rows as censored."
+        )
+        faults.append((unsure, message))
     event = happens & ~competes & ~censored
     return Events(event, competes, censored, lost, faults, miscoded, happens & censored)
 
@@ -208,29 +218,14 @@ def _coding_faults(
                 f"recoding from [derive] instead, such as event = \"{names[role]} = 'yes'\"."
             )
         if kind != "continuous":
-            otherwise = getattr(study, role).otherwise
-            yield ~tree.among([0, 1]), partial(_miscoded, role, names[role], otherwise)
-
-
-def _miscoded(role: str, name: str, otherwise: object, rows: int, period: int) -> str:
-    filled = f" A blank takes the value of `{role}.otherwise` where `when` is false: write 0 or 1."
-    return (
-        f"The {role} column `{name}` must be 0, 1 or missing, but has another value in "
-        f"{counted(rows, 'row')}, first in period {period}. Name a recoding from [derive] instead, "
-        f'such as event = "{name} = 2".' + ("" if otherwise in (None, 0, 1) else filled)
-    )
-
-
-def _tie(names: dict[str, str], rows: int, period: int) -> str:
-    return (
-        f"`{names['outcome']}` and `{names['competing']}` both happen in {counted(rows, 'row')}, "
-        f'first in period {period}. Say which came first under [competing]: ties = "outcome" or '
-        'ties = "competing".'
-    )
-
-
-def _unknown_competing(names: dict[str, str], rows: int, period: int) -> str:
-    return (
-        f"`{names['competing']}` is missing in {counted(rows, 'row')} where `{names['outcome']}` "
-        f"is known, first in period {period}. Fill it with 0 or 1, or mark those rows as censored."
-    )
+            message = (
+                f"The {role} column `{names[role]}` must be 0, 1 or missing, but has another value "
+                f"in {ROWS}, first in period {FIRST_PERIOD}. Name a recoding from [derive] "
+                f'instead, such as event = "{names[role]} = 2".'
+            )
+            if getattr(study, role).otherwise not in (None, 0, 1):
+                message += (
+                    f" A blank takes the value of `{role}.otherwise` where `when` is false: write "
+                    "0 or 1."
+                )
+            yield ~tree.among([0, 1]), message

@@ -1,4 +1,4 @@
-"""Case-control sampling of each period's risk set (Yin et al.).
+"""Case-control sampling of each period's risk set (Yin et al. 2026).
 
 In a period with m cases and n controls, draw k = ⌈ratio · m⌉ of the controls, and weight each row:
 

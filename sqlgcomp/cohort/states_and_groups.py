@@ -1,7 +1,8 @@
 """The levels that results are given for: a multistate outcome's states, and the groups of `by`."""
 
+from sqlgcomp.cohort.cleaning_log import ROWS
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.risk_sets import CENSORED, FOLLOWED, LEAVES, STAYS, terminal_states
+from sqlgcomp.cohort.risk_sets import CENSORED, IN_FOLLOW_UP, LEAVES, STAYS, terminal_states
 from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people
 from sqlgcomp.language.binding import Use
 from sqlgcomp.language.functions import call, convert
@@ -24,7 +25,7 @@ def find_states(cohort: Cohort) -> None:
     """Set `cohort.states`, and the state in which each person starts."""
     table, outcome, section = cohort.table, cohort.outcome, cohort.study.outcome
     name = section.column
-    states = set(cohort.levels(name, outcome, FOLLOWED & ~CENSORED).get(0, []))
+    states = set(cohort.levels(name, outcome, IN_FOLLOW_UP & ~CENSORED).get(0, []))
     terminal = [state.value for state in terminal_states(cohort.study, outcome)]
     if unseen := [spelled(state) for state in terminal if state not in states]:
         raise DataError(
@@ -39,7 +40,7 @@ def find_states(cohort: Cohort) -> None:
             given = table.add_one(_time_fixed(cohort, section.initial))
             before = initial = convert(given, outcome.kind)
     # The state before the first period is `initial`, else what a row of history says.
-    stored = table.add_one(choose(FOLLOWED, outcome, before))
+    stored = table.add_one(choose(IN_FOLLOW_UP, outcome, before))
     table.rebind(outcome, stored)
     table.scope.before_first_row[stored] = initial
     starts = cohort.levels(name, cohort.state_before, TIME.equals(1))[0]
@@ -59,7 +60,7 @@ def find_states(cohort: Cohort) -> None:
 
 def _warn_of_absorbing_states(cohort: Cohort) -> None:
     """An absorbing state that `outcome.terminal` omits would be taken for loss to follow-up."""
-    stayers = cohort.totals([cohort.outcome], [number(STAYS)], FOLLOWED & (STAYS | LEAVES))
+    stayers = cohort.totals([cohort.outcome], [number(STAYS)], IN_FOLLOW_UP & (STAYS | LEAVES))
     if states := sorted(state for state, staying in stayers if not staying):
         names = [cohort.public_name(cohort.outcome, state) for state in states]
         cohort.table.warn(
@@ -88,9 +89,6 @@ def _time_fixed(cohort: Cohort, text: str, use: Use = Use.VALUE) -> Expr:
             f"`{text}` changes over time in {people(changing[value])}. For its first value, write "
             f"baseline({text})."
         )
-
-    def message(rows: int, _: int) -> str:
-        return f"`{text}` is missing in {counted(rows, 'row')}. Fill it in."
-
-    cohort.table.refuse([(value.is_missing & FOLLOWED, message)])
+    message = f"`{text}` is missing in {ROWS}. Fill it in."
+    cohort.table.refuse([(value.is_missing & IN_FOLLOW_UP, message)])
     return value

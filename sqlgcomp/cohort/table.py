@@ -1,15 +1,16 @@
 """A table of person-periods that can grow columns, and the names that a study knows them by."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import count as numbers
 from typing import Any
 
-from sqlgcomp.cohort.cleaning_log import CleaningLog
+from sqlgcomp.cohort.cleaning_log import ROWS, CleaningLog
 from sqlgcomp.engine.aggregates import Key, count, earliest, in_groups, summarise
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Fragment, Step, select, step
+from sqlgcomp.errors import counted
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Scope, Use, find_name
 from sqlgcomp.language.functions import defined
@@ -19,8 +20,9 @@ from sqlgcomp.language.tree import FALSE, PERIOD, TIME, TRUE, Expr, Sql, column,
 PREVIEW_ROWS = 100_000
 """How many rows a preview of a large table reads."""
 _AT_ONCE = 50
-Fault = tuple[Expr, Callable[[int, int], str]]
-"""A condition that marks invalid rows, and the error, given their count and first period."""
+FIRST_PERIOD = "\0period"
+Fault = tuple[Expr, str]
+"""A condition that marks invalid rows, and the error, with the marks ROWS and FIRST_PERIOD."""
 
 
 class Table:
@@ -178,7 +180,10 @@ class Table:
         """Raise an error for every fault that some row has."""
         listed = list(faults)
         found = self.find({index: condition for index, (condition, _) in enumerate(listed)})
-        self.database.monitor.refuse(listed[index][1](*found[index]) for index in found)
+        self.database.monitor.refuse(
+            listed[index][1].replace(ROWS, counted(rows, "row")).replace(FIRST_PERIOD, str(period))
+            for index, (rows, period) in found.items()
+        )
 
     def incomplete(self, trees: Iterable[Expr]) -> set[Expr]:
         """The expressions that are missing or undefined in some row of follow-up."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
 from sqlgcomp.cohort.placeholders import find_placeholders
-from sqlgcomp.cohort.risk_sets import FOLLOWED
+from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.errors import counted, listed, people, shown
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import find_name
@@ -47,13 +47,13 @@ def _of_placeholders(cohort: Cohort, models: Sequence[Model]) -> Iterator[str]:
         for text, tree in numbers:
             for read in _inputs(tree):
                 values.setdefault(choose(model.when, read), cohort.scope.label(read) or text)
-    found = find_placeholders(cohort.table, values, FOLLOWED)
+    found = find_placeholders(cohort.table, values, IN_FOLLOW_UP)
     worst = {
         values[tree]: (tree, placeholder.value)
         for tree, placeholder in found.items()
         if not any(map(placeholder.is_set_apart_by, _bounds(models, tree)))
     }
-    counts = cohort.table.find({x: FOLLOWED & x.equals(value) for x, value in worst.values()})
+    counts = cohort.table.find({x: IN_FOLLOW_UP & x.equals(value) for x, value in worst.values()})
     for name, (tree, value) in worst.items():
         yield (
             f"`{name}` holds {shown(value)}, far from all its other values, in "

@@ -11,7 +11,7 @@ from statistics import NormalDist
 import numpy as np
 
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
-from sqlgcomp.cohort.risk_sets import FOLLOWED
+from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.diagnostics.observations import Observations, Series
 from sqlgcomp.diagnostics.selection import selection_shifts
 from sqlgcomp.estimators.curves import Curves, states_of
@@ -131,7 +131,9 @@ def _sampling_effects(cohort: Cohort) -> tuple[Floats, Floats]:
     if not cohort.sample:
         return of_means, of_means
     weight = cohort.weight(sampled=True)
-    for time, *sums in cohort.totals([TIME], [weight * weight, weight * WEIGHT], FOLLOWED, True):
+    for time, *sums in cohort.totals(
+        [TIME], [weight * weight, weight * WEIGHT], IN_FOLLOW_UP, True
+    ):
         of_means[time - 1] = sums[0] / sums[1] if sums[1] else 1
     cases = np.zeros(cohort.horizon)
     for risk_set in cohort.risk_sets:

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from sqlgcomp.cohort.cohort import UNIT, WEIGHT, Cohort
-from sqlgcomp.cohort.risk_sets import CENSORED, FOLLOWED
+from sqlgcomp.cohort.risk_sets import CENSORED, IN_FOLLOW_UP
 from sqlgcomp.estimators.curves import states_of
 from sqlgcomp.estimators.incidence import cumulative_incidence, share
 from sqlgcomp.estimators.observed import Observed
@@ -134,7 +134,7 @@ def _sums(cohort: Cohort, measures: list[tuple[Expr, Expr]]) -> Floats:
         trees += [w * known, w * w * known, w * x, w * squared]
     places = {tree: place for place, tree in enumerate(dict.fromkeys(trees))}
     fold = sql("({0} % {1})", UNIT, integer(_FOLDS))
-    rows = np.array(cohort.totals([fold, cohort.group, TIME], list(places), FOLLOWED), float)
+    rows = np.array(cohort.totals([fold, cohort.group, TIME], list(places), IN_FOLLOW_UP), float)
     rows[np.isnan(rows)] = 0
     folds, groups, times = rows[:, :3].T.astype(np.intp)
     sums = np.zeros((_FOLDS, cohort.group_count, cohort.horizon, len(trees)))

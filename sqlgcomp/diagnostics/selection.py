@@ -3,7 +3,7 @@
 import numpy as np
 
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
-from sqlgcomp.cohort.risk_sets import CENSORED, FOLLOWED, LEAVES
+from sqlgcomp.cohort.risk_sets import CENSORED, IN_FOLLOW_UP, LEAVES
 from sqlgcomp.diagnostics.observations import Observations
 from sqlgcomp.estimators.incidence import share
 from sqlgcomp.fitting import Floats
@@ -27,7 +27,7 @@ def selection_shifts(cohort: Cohort, observations: Observations) -> dict[str, Fl
     sums = [tree for x in values for tree in (WEIGHT * ~x.is_missing, WEIGHT * x)]
     totals = np.zeros((len(sums), cohort.group_count, cohort.horizon))
     for group, time, *found in cohort.totals(
-        [cohort.group, TIME], sums, FOLLOWED & (CENSORED | LEAVES)
+        [cohort.group, TIME], sums, IN_FOLLOW_UP & (CENSORED | LEAVES)
     ):
         totals[:, int(group), time - 1] = [x or 0 for x in found]
     shifts = {}

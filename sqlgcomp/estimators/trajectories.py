@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.risk_sets import FOLLOWED
+from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.language.factors import Level
 from sqlgcomp.language.tree import Expr, Kind, number, spelled
 
@@ -35,6 +35,8 @@ def _tracked(cohort: Cohort) -> Iterator[tuple[str, Expr, Level | None]]:
     for name in study.ordered_variables or dict.fromkeys(set_by_rules):
         value = cohort.scope.column(name)
         if value.kind is Kind.TEXT or cohort.scope.label(value) in cohort.scope.categorical:
-            yield from ((name, value, x) for x in cohort.levels(name, value, FOLLOWED).get(0, []))
+            yield from (
+                (name, value, x) for x in cohort.levels(name, value, IN_FOLLOW_UP).get(0, [])
+            )
         elif value.kind is Kind.NUMBER:
             yield name, value, None

@@ -12,7 +12,7 @@ from sqlgcomp.cohort.follow_up import follow_up_query, people_query, person_faul
 from sqlgcomp.cohort.layouts.calendar import MOST_PERIODS, Calendar
 from sqlgcomp.cohort.layouts.persons import end_of_follow_up
 from sqlgcomp.cohort.replicates import REPLICATE, resample
-from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, FOLLOWED, LEAVES, read_events
+from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, IN_FOLLOW_UP, LEAVES, read_events
 from sqlgcomp.cohort.sampling import sample_query
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
@@ -250,7 +250,7 @@ def _by_period(rows: Sql, people: Sql, values: Sequence[Expr]) -> Step:
         rows=rows,
         people=people,
         number=PERSON,
-        condition=FOLLOWED,
+        condition=IN_FOLLOW_UP,
         order=[PERSON, TIME],
     )
 

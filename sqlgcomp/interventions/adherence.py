@@ -7,7 +7,7 @@ rules can be read on their rows as they stand, with the observed value as the na
 from collections.abc import Mapping
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.risk_sets import FOLLOWED
+from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.errors import StudyError
 from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.interventions.stochastic import branches
@@ -37,7 +37,9 @@ def follows(cohort: Cohort, strategy: Strategy) -> Expr:
         raise StudyError(f"[interventions.{strategy.name}] is stochastic, {advice}")
     # `A * L` calculates with the natural value too, but leaves alone what it has once set.
     shifts = [rule for rule in intervention.rules if rule.is_shift]
-    for rule in cohort.table.find({x: FOLLOWED & ~x.given(x.tree).equals(x.tree) for x in shifts}):
+    for rule in cohort.table.find(
+        {x: IN_FOLLOW_UP & ~x.given(x.tree).equals(x.tree) for x in shifts}
+    ):
         raise StudyError(
             f"[interventions.{strategy.name}] shifts `{rule.name}` from its natural value, {advice}"
         )
@@ -89,5 +91,5 @@ def _untreated(cohort: Cohort, treatment: Expr) -> Expr:
     """The value that stands for no treatment: the lowest number, or the commonest text."""
     if treatment.kind is Kind.NUMBER:
         return cohort.scope.lowest(treatment)
-    rows = cohort.totals([treatment], [ONE], FOLLOWED & ~treatment.is_missing)
+    rows = cohort.totals([treatment], [ONE], IN_FOLLOW_UP & ~treatment.is_missing)
     return literal(max(rows, key=lambda row: row[::-1])[0] if rows else None)

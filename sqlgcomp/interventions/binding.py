@@ -7,7 +7,7 @@ from sqlgcomp.cohort.causal_order import not_yet_known, refuse_later
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.layouts.wide import refuse_period_columns
 from sqlgcomp.cohort.names import inputs_of, modelled_columns
-from sqlgcomp.cohort.risk_sets import FOLLOWED
+from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.engine.aggregates import count
 from sqlgcomp.errors import StudyError, counted, located
 from sqlgcomp.interventions.grace import GraceRule
@@ -133,7 +133,7 @@ def _without_compounding(cohort: Cohort, shift: BoundRule) -> BoundRule:
         return replace(shift, unless=(TIME > 1) | shift.unless)
     if shift.otherwise != shift.column or is_random(shift.tree):
         return shift
-    shifts = number((FOLLOWED & shift.when & ~shift.unless).is_true)
+    shifts = number((IN_FOLLOW_UP & shift.when & ~shift.unless).is_true)
     return replace(
         shift, unless=history.lag(history.cummax(shifts), 1, ZERO).equals(1) | shift.unless
     )
@@ -171,13 +171,13 @@ def _check_on_the_data(cohort: Cohort, interventions: Sequence[Intervention]) ->
         for rule in intervention.rules:
             place, value = intervention.place(rule), rule.without_grace.tree
             if rule.when != TRUE and _reads_one_row(rule.when):
-                applies[place] = FOLLOWED & rule.when
+                applies[place] = IN_FOLLOW_UP & rule.when
             if (
                 _binary_family(cohort, rule.name)
                 and value.op != "literal"
                 and _reads_one_row(value)
             ):
-                strays[place] = FOLLOWED & ~value.among([0, 1]) & ~value.is_undefined
+                strays[place] = IN_FOLLOW_UP & ~value.among([0, 1]) & ~value.is_undefined
     for place, (rows, period) in cohort.table.find(strays).items():
         raise StudyError(
             f"In {place}: the variable is 0 or 1, but the rule gives another value in "

@@ -11,7 +11,7 @@ and then stays on treatment. `unless` overrides all this, and an excused period 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from sqlgcomp.cohort.risk_sets import FOLLOWED
+from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.interventions.rules import BoundRule, if_known
 from sqlgcomp.language import history
 from sqlgcomp.language.functions import call
@@ -58,7 +58,9 @@ class GraceRule(BoundRule):
 
     @property
     def _waited(self) -> Expr:
-        return _earlier_periods(history.cummax(number((FOLLOWED & self.when).is_true)).equals(1))
+        return _earlier_periods(
+            history.cummax(number((IN_FOLLOW_UP & self.when).is_true)).equals(1)
+        )
 
     @property
     def _due(self) -> Expr:
@@ -66,7 +68,7 @@ class GraceRule(BoundRule):
 
     @property
     def _started(self) -> Expr:
-        return _earlier_periods(FOLLOWED & self._due & self._starts_naturally & ~self.unless)
+        return _earlier_periods(IN_FOLLOW_UP & self._due & self._starts_naturally & ~self.unless)
 
     @property
     def _starts_naturally(self) -> Expr:

@@ -13,7 +13,7 @@ subclass with its own `tree` and, if it depends on its own past, `memory`.
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from sqlgcomp.cohort.risk_sets import FOLLOWED
+from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.language import history
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import FALSE, TIME, TRUE, Expr, Kind, choose, first_of, is_selection
@@ -64,7 +64,7 @@ class BoundRule:
     @property
     def rows(self) -> Expr:
         """The rows in which it acts."""
-        return TIME.equals(1) if self.once else FOLLOWED
+        return TIME.equals(1) if self.once else IN_FOLLOW_UP
 
     @property
     def is_shift(self) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 
-from sqlgcomp.cohort.risk_sets import FOLLOWED
+from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.errors import StudyError
 from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.interventions.stochastic import MOST_COMPARISONS, branches, remembers_draws
@@ -47,7 +47,7 @@ class Strategy:
             if _sets_history(rule, rules[:index], intervention.columns - whole.keys()):
                 value = rule.tree.substitute(whole)
                 value = history.baseline(value) if rule.once and value.columns else value
-                whole[rule.column] = choose(FOLLOWED, value, rule.column)
+                whole[rule.column] = choose(IN_FOLLOW_UP, value, rule.column)
             else:
                 value = history.with_current(rule.tree, current)
                 applies = TIME.equals(1) if rule.once else TRUE

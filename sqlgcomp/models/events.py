@@ -3,14 +3,12 @@
 from dataclasses import dataclass, replace
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, LEAVES, LOST
+from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, LEAVES, LOST, SURVIVES
 from sqlgcomp.fitting.families import LINKS, Gaussian, Multinomial
 from sqlgcomp.language.tree import TRUE, number, spelled
 from sqlgcomp.models.binding import Model, ModelBinder
 from sqlgcomp.models.regressions import Response
 from sqlgcomp.models.submodels import Submodel
-
-SURVIVES = ~(CENSORED | COMPETES | EVENT)
 
 
 def event_models(cohort: Cohort, binder: ModelBinder) -> list[Model]:

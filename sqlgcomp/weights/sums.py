@@ -14,7 +14,7 @@ from itertools import pairwise, product, starmap
 import numpy as np
 
 from sqlgcomp.cohort.cohort import WEIGHT
-from sqlgcomp.cohort.risk_sets import FOLLOWED
+from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.engine.threads import Result
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.rows import POINT, Batch, Replicates
@@ -70,7 +70,7 @@ class WeightedSums:
         totals = np.zeros((self._fitter.replicates.count, cells, len(self._values)))
         if len(totals) == 1 and not self._chances:
             weighted = [WEIGHT * tree for tree in self._values]
-            for cell, *sums in self._cohort.totals([self._cell], weighted, FOLLOWED):
+            for cell, *sums in self._cohort.totals([self._cell], weighted, IN_FOLLOW_UP):
                 totals[0, int(cell)] = sums
         elif self._cohort.database.spreads:
             totals = self._spread_totals(totals.shape)
@@ -97,7 +97,7 @@ class WeightedSums:
 
         for first, time in product(range(0, cohort.size, together), chances or [0]):
             trees = [PERSON, *(x for chance in chances[time] for x in chance.trees)] if time else []
-            rows = TIME.equals(time) if time else FOLLOWED
+            rows = TIME.equals(time) if time else IN_FOLLOW_UP
             if together < cohort.size:
                 rows &= (integer(first) <= PERSON) & (integer(first + together) > PERSON)
             batches = self._fitter.read([self._cell, *self._values, *trees], rows)
@@ -123,7 +123,7 @@ class WeightedSums:
 
         trees = [tree for both in self._chances.values() for x in both for tree in x.trees]
         values = [PERSON, TIME, self._cell, *self._values, *trees]
-        batches = read(self._cohort, values, FOLLOWED, by_person=True)
+        batches = read(self._cohort, values, IN_FOLLOW_UP, by_person=True)
         return np.sum(by_part(batches, of_part), axis=0)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.risk_sets import FOLLOWED, STAYS
+from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP, STAYS
 from sqlgcomp.errors import StudyError
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.cox import CoxFit, Spells
@@ -48,7 +48,7 @@ def plan_hazards(
     events = [hazard_model(cohort, model) for model in models]
     if cohort.study.estimator.hazard == "cox":
         events = [_as_cox(cohort, event) for event in events]
-    check_predictions(cohort, strategies, [x for y in events for x in y.regressions], FOLLOWED)
+    check_predictions(cohort, strategies, [x for y in events for x in y.regressions], IN_FOLLOW_UP)
     require_mention(cohort, [g.intervention for g in strategies], models)
     return events
 

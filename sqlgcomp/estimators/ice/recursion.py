@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.cohort.risk_sets import CENSORED, FOLLOWED, LEAVES, STAYS
+from sqlgcomp.cohort.risk_sets import CENSORED, IN_FOLLOW_UP, LEAVES, STAYS, SURVIVES
 from sqlgcomp.interventions.adherence import follows
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language.tree import ONE, TIME, TRUE, ZERO, Expr
@@ -27,7 +27,7 @@ from sqlgcomp.models.estimability import (
     require_mention,
     require_term,
 )
-from sqlgcomp.models.events import SURVIVES, hazard_response
+from sqlgcomp.models.events import hazard_response
 from sqlgcomp.models.fitter import Fitted, Fitter
 from sqlgcomp.models.missing_values import require_values
 from sqlgcomp.models.predictions import check_predictions
@@ -101,7 +101,7 @@ def plan_strata(
         each = [
             y for x in stratum for y in (*x.observed.regressions, *x.of_pseudo_outcome.values())
         ]
-        check_predictions(cohort, stratum[0].strategies, each, FOLLOWED & needed)
+        check_predictions(cohort, stratum[0].strategies, each, IN_FOLLOW_UP & needed)
         for leavers, by_time in (pair for x in stratum for pair in x.for_leavers.items()):
             check_predictions(cohort, strategies[:1], list(by_time.values()), leavers)
     return strata

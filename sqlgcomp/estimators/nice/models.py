@@ -5,10 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from sqlgcomp.cohort.causal_order import not_yet_known, refuse_later
+from sqlgcomp.cohort.cleaning_log import ROWS
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.missing import missing_advice
-from sqlgcomp.cohort.risk_sets import FOLLOWED
-from sqlgcomp.cohort.table import Fault
+from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
+from sqlgcomp.cohort.table import FIRST_PERIOD, Fault
 from sqlgcomp.errors import StudyError, counted, people
 from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.interventions.strategies import Strategy
@@ -169,7 +170,7 @@ class JointModel:
             )
         undeclared = read - simulated - {PERIOD}
         self.unchanging.update(cohort.constant(undeclared))
-        changing = cohort.table.varying(undeclared - self.unchanging, FOLLOWED, blanks=True)
+        changing = cohort.table.varying(undeclared - self.unchanging, IN_FOLLOW_UP, blanks=True)
         problems = [
             f"`{name}` is not constant: it changes over time in {people(changing[tree])}, and "
             f"nothing says how to simulate it.\nDeclare [variables.{name}], or write "
@@ -213,18 +214,14 @@ def _variable(cohort: Cohort, distribution: Distribution, is_time_fixed: bool) -
 def _faults(distribution: Distribution) -> Iterator[Fault]:
     model, x = distribution.model, distribution.x
     yield (
-        FOLLOWED & distribution.invalid(),
-        lambda rows, period: (
-            f"`{model.name}` is {distribution.section.family}, so it must be "
-            f"{distribution.allows}. It is not in {counted(rows, 'row')}, first in period "
-            f"{period}. Correct the data, or choose another family."
-        ),
+        IN_FOLLOW_UP & distribution.invalid(),
+        f"`{model.name}` is {distribution.section.family}, so it must be {distribution.allows}. "
+        f"It is not in {ROWS}, first in period {FIRST_PERIOD}. Correct the data, or choose "
+        "another family.",
     )
     yield (
-        FOLLOWED & x.is_missing & model.when & ~distribution.absorbed,
-        lambda rows, period: (
-            f"`{model.name}` is missing in {counted(rows, 'row')} that its model needs, first in "
-            f"period {period}.\n{missing_advice(distribution.cohort.study, model.name)} "
-            "If it is not measured in every period, say in which with `when`."
-        ),
+        IN_FOLLOW_UP & x.is_missing & model.when & ~distribution.absorbed,
+        f"`{model.name}` is missing in {ROWS} that its model needs, first in period "
+        f"{FIRST_PERIOD}.\n{missing_advice(distribution.cohort.study, model.name)} "
+        "If it is not measured in every period, say in which with `when`.",
     )
