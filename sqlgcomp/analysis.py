@@ -75,9 +75,8 @@ class Analysis:
         interventions, estimator, observed = self._sample_and_bind(cohort)
         if self.checkpoint.is_of_another_version:
             self._try_checkpoint(cohort, estimator, observed)
-        checks = FitChecks()
-        with self._fitter(cohort, interventions, checks) as fitter:
-            with self._warning_of_fits(fitter, checks):
+        with self._workspace(cohort) as workspace:
+            with self._fitting(cohort, interventions, workspace) as (fitter, checks):
                 curves = estimator.estimate(fitter, Population(cohort))
                 with self.monitor.stage("Computing the observed curve"):
                     observed_curve = observed.estimate(fitter)
@@ -180,10 +179,9 @@ class Analysis:
             export.refuse_python_sources(cohort, source)
             with cohort.table.temporary_columns():
                 interventions, estimator, observed = self._sample_and_bind(cohort)
-                checks = FitChecks()
                 with (
-                    self._fitter(cohort, interventions, checks) as fitter,
-                    self._warning_of_fits(fitter, checks),
+                    self._workspace(cohort) as workspace,
+                    self._fitting(cohort, interventions, workspace) as (fitter, _),
                 ):
                     writer = export.fit_writer(estimator, observed, fitter)
             return export.write_script(cohort, source, writer)
@@ -210,15 +208,20 @@ class Analysis:
             if not (self.monitor.problems and self.monitor.problems.found):
                 models, censoring = estimator.models, observed.censoring
                 self._warn(*missing_term_warnings(cohort, interventions, models, censoring))
-                self._warn(
-                    *extreme_value_warnings(cohort, models + [x.model for x in censoring.submodels])
-                )
+                every_model = models + [x.model for x in censoring.submodels]
+                self._warn(*extreme_value_warnings(cohort, every_model))
             return interventions, estimator, observed
 
     @contextmanager
-    def _warning_of_fits(self, fitter: Fitter, checks: FitChecks) -> Iterator[None]:
+    def _fitting(
+        self, cohort: Cohort, interventions: Sequence[Intervention], workspace: Workspace
+    ) -> Iterator[tuple[Fitter, FitChecks]]:
+        """Lend a fitter, and then warn about the fits that it made."""
+        treatments = {column for intervention in interventions for column in intervention.columns}
+        replicates, checks = draw_replicates(cohort, workspace), FitChecks()
+        fitter = Fitter(cohort, replicates, treatments, checks, self.checkpoint)
         try:
-            yield
+            yield fitter, checks
         finally:
             self._warn(*fit_warnings(fitter))
         self._warn(*sampling_warnings(fitter), *penalty_warnings(checks))
@@ -226,16 +229,6 @@ class Analysis:
     def _warn(self, *warnings: str) -> None:
         for warning in warnings:
             self.monitor.warn(warning)
-
-    @contextmanager
-    def _fitter(
-        self, cohort: Cohort, interventions: Sequence[Intervention], checks: FitChecks
-    ) -> Iterator[Fitter]:
-        treatments = {column for intervention in interventions for column in intervention.columns}
-        with self._workspace(cohort) as workspace:
-            yield Fitter(
-                cohort, draw_replicates(cohort, workspace), treatments, checks, self.checkpoint
-            )
 
 
 def _refuse_changes(extract: Extract) -> None:

@@ -5,9 +5,7 @@ cells are then joined into bins of about equal weight.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,59 +22,47 @@ _FINENESS, _REACH = 64, 16
 _CELLS = 2 * _FINENESS * _REACH + 1
 
 
-@dataclass(frozen=True)
-class Cells:
+class Cells(NamedTuple):
     """Sums by cell, in the order of the predictions. The last three are weighted."""
 
-    sums: Floats
-    """Rows, events, weight, predictions and responses."""
+    rows: Floats
+    events: Floats
+    weight: Floats
+    predictions: Floats
+    responses: Floats
 
     @classmethod
     def pooled(cls, parts: Sequence["Cells"]) -> "Cells":
         if len(parts) == 1:
             return parts[0]
-        both = cls(np.concatenate([part.sums for part in parts], axis=1))
-        return cls(both.sums[:, np.argsort(both.predicted, kind="stable")])
-
-    @property
-    def rows(self) -> Floats:
-        return self.sums[0]
-
-    @property
-    def events(self) -> Floats:
-        return self.sums[1]
-
-    @property
-    def weight(self) -> Floats:
-        return self.sums[2]
+        sums = np.concatenate(parts, axis=1)
+        return cls(*sums[:, np.argsort(cls(*sums).predicted, kind="stable")])
 
     @property
     def predicted(self) -> Floats:
-        return self._mean(self.sums[3])
+        with np.errstate(invalid="ignore"):
+            return self.predictions / self.weight
 
     @property
     def observed(self) -> Floats:
-        return self._mean(self.sums[4])
-
-    def _mean(self, total: Floats) -> Floats:
         with np.errstate(invalid="ignore"):
-            return total / self.weight
+            return self.responses / self.weight
 
     def joined(self) -> "Cells":
-        return Cells(self.sums.sum(axis=1, keepdims=True))
+        return Cells(*np.column_stack(self).sum(axis=0)[:, None])
 
     def binned(self) -> "Cells":
         """A cell is never split, so a model with few distinct predictions has fewer bins."""
         middles = (np.cumsum(self.weight) - self.weight / 2) / (self.weight.sum() or 1)
         # Rounding must not decide the side of a cell that straddles an edge evenly.
         places = np.minimum(np.floor(middles * _BINS + 1e-9), _BINS - 1)
-        return Cells(np.add.reduceat(self.sums, np.unique(places, return_index=True)[1], axis=1))
+        return Cells(*np.add.reduceat(self, np.unique(places, return_index=True)[1], axis=1))
 
     @property
     def error(self) -> float:
         """Σ weight · |observed − predicted| / Σ weight, over the bins."""
-        bins = self.binned().sums
-        return float(np.abs(bins[4] - bins[3]).sum() / (bins[2].sum() or np.nan))
+        bins = self.binned()
+        return float(abs(bins.responses - bins.predictions).sum() / (bins.weight.sum() or np.nan))
 
 
 def is_probability(family: Family) -> bool:
@@ -84,55 +70,52 @@ def is_probability(family: Family) -> bool:
 
 
 def calibrate(rows: Rows, fit: Fit, response: Quantity, spells: Spells[Any] | None) -> list[Cells]:
-    """For each part of the response, at the point estimate."""
-    if spells:
-        assert isinstance(fit, CoxFit)
-        slopes, cumulative = fit.coefficients[0, 0, 0, 1:], np.exp(fit.log_baseline[:, 0]).cumsum()
-        (sums,) = rows.total(partial(_cox_sums, slopes, cumulative, spells), 1)
-    else:
-        predict = partial(_predict, fit, rows.centre)
-        scale = None if is_probability(fit.family) else _centre_and_spread(rows, predict)
-        (sums,) = rows.total(partial(_sums, predict, response, scale), 1)
-    return [Cells(part[:, part[0] > 0]) for part in sums]
+    """The cells of each part of the response, at the point estimate."""
+    sums = _cox_sums(rows, fit, spells) if spells else _sums(rows, fit, response)
+    return [Cells(*part[:, part[0] > 0]) for part in sums]
 
 
-def _predict(fit: Fit, centre: Floats, batch: Batch) -> Floats:
-    """The means, by part of the response and row. A fit's own rows have a centred design."""
-    return fit.mean(batch.design[:, 1:] + centre, 0, POINT)[..., 0]
+def _sums(rows: Rows, fit: Fit, response: Quantity) -> Floats:
+    centre = rows.centre
+
+    def predict(batch: Batch) -> Floats:
+        """The means, by part of the response and row. A fit's own rows have a centred design."""
+        return fit.mean(batch.design[:, 1:] + centre, 0, POINT)[..., 0]
+
+    scale = None if is_probability(fit.family) else _centre_and_spread(rows, predict)
+
+    def sums(batch: Batch) -> list[Floats]:
+        parts = []
+        for mean, seen in zip(predict(batch), response(batch, POINT)[..., 0], strict=True):
+            score = (mean - scale[0]) / scale[1] if scale else np.log(mean / (1 - mean))
+            parts.append(_by_cell(score, None, batch.weight, mean, seen))
+        return [np.stack(parts)]
+
+    return rows.total(sums, 1)[0]
 
 
 def _centre_and_spread(rows: Rows, predict: Callable[[Batch], Floats]) -> tuple[float, float]:
-    first, second = (float(x) / rows.count for x in rows.total(partial(_moments, predict), 1))
+    def moments(batch: Batch) -> list[Floats]:
+        predicted = predict(batch)
+        return [predicted.sum(), np.square(predicted).sum()]
+
+    first, second = (float(x) / rows.count for x in rows.total(moments, 1))
     # The floor keeps predictions that differ by rounding alone in one cell.
     return first, max(max(second - first**2, 0) ** 0.5, 1e-6 * abs(first)) or 1
 
 
-def _moments(predict: Callable[[Batch], Floats], batch: Batch) -> list[Floats]:
-    predicted = predict(batch)
-    return [predicted.sum(), np.square(predicted).sum()]
-
-
-def _sums(
-    predict: Callable[[Batch], Floats],
-    response: Quantity,
-    scale: tuple[float, float] | None,
-    batch: Batch,
-) -> list[Floats]:
-    parts = []
-    for predicted, seen in zip(predict(batch), response(batch, POINT)[..., 0], strict=True):
-        score = (predicted - scale[0]) / scale[1] if scale else np.log(predicted / (1 - predicted))
-        parts.append(_by_cell(score, None, batch.weight, predicted, seen))
-    return [np.stack(parts)]
-
-
-def _cox_sums(
-    slopes: Floats, cumulative: Floats, spells: Spells[Any], batch: Batch
-) -> list[Floats]:
+def _cox_sums(rows: Rows, fit: Fit, spells: Spells[Any]) -> Floats:
     """A row may stand for several periods, and expects e^xβ times their baseline hazards."""
-    first, last, event = batch.take([spells.first, spells.last, spells.event]).T
-    eta = batch.design[:, 1:] @ slopes
-    baseline = cumulative[last.astype(np.intp)] - cumulative[first.astype(np.intp) - 1]
-    return [_by_cell(eta, last - first + 1, batch.weight, np.exp(eta) * baseline, event)[None]]
+    assert isinstance(fit, CoxFit)
+    slopes, cumulative = fit.coefficients[0, 0, 0, 1:], np.exp(fit.log_baseline[:, 0]).cumsum()
+
+    def sums(batch: Batch) -> list[Floats]:
+        first, last, event = batch.take([spells.first, spells.last, spells.event]).T
+        eta = batch.design[:, 1:] @ slopes
+        baseline = cumulative[last.astype(np.intp)] - cumulative[first.astype(np.intp) - 1]
+        return [_by_cell(eta, last - first + 1, batch.weight, np.exp(eta) * baseline, event)[None]]
+
+    return rows.total(sums, 1)[0]
 
 
 def _by_cell(

@@ -6,20 +6,19 @@ import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.diagnostics.missing_terms import UNADJUSTED
-from sqlgcomp.diagnostics.natural_course import Comparison
-from sqlgcomp.diagnostics.selection import eliminates_losses
+from sqlgcomp.diagnostics.natural_course import Comparison, eliminates_losses
 from sqlgcomp.estimators.trajectories import public_names
 
 _MOST_NAMED = 6
 
 
 def drift_warnings(cohort: Cohort, comparisons: Sequence[Comparison]) -> Iterator[str]:
-    """One for the variables and one for the outcome, each in the order of first drift."""
+    """One warning for the variables and one for the outcome, each in the order of first drift."""
     ignores_censoring = any(x.startswith(UNADJUSTED) for x in cohort.monitor.warnings)
     for is_state in (False, True):
         drifting = [x for x in comparisons if x.is_state == is_state and x.drifts.any()]
         if ignores_censoring:
-            # That has a warning of its own.
+            # Ignored censoring has a warning of its own.
             drifting = [x for x in drifting if not x.is_due_to_weights]
         if not drifting:
             continue

@@ -1,4 +1,4 @@
-"""Warnings about values that a fit takes at their word, and should not."""
+"""Warnings about dominant weights, placeholders such as 999, and columns that a model misreads."""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,8 +12,8 @@ from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import PERIOD, TIME, Expr, Kind, choose, is_selection, sql
 from sqlgcomp.models.binding import Model
 
+# An effective sample size below this share of the people gets a warning.
 _SMALLEST_SHARE = 0.1
-"""Of the people, that the effective size may be without a warning."""
 
 
 def extreme_value_warnings(cohort: Cohort, models: Sequence[Model]) -> Iterator[str]:
@@ -42,7 +42,7 @@ def _of_placeholders(cohort: Cohort, models: Sequence[Model]) -> Iterator[str]:
     values: dict[Expr, str] = {}
     for model in models:
         numbers = [(x.text, x.value) for x in model.factors if not x.has_levels]
-        if _is_a_quantity(cohort, model):
+        if _has_numeric_response(cohort, model):
             numbers.append((model.name, cohort.scope.column(model.name)))
         for text, tree in numbers:
             for read in _inputs(tree):
@@ -72,7 +72,7 @@ def _bounds(models: Sequence[Model], value: Expr) -> Iterator[float]:
                 yield from (x.value for x in node.args if isinstance(x.value, float))
 
 
-def _is_a_quantity(cohort: Cohort, model: Model) -> bool:
+def _has_numeric_response(cohort: Cohort, model: Model) -> bool:
     if model.place == "outcome":
         return cohort.study.outcome.type == "continuous"
     return getattr(model.section, "family", "binary") not in ("binary", "absorbing", "categorical")
@@ -83,7 +83,7 @@ def _inputs(tree: Expr) -> Iterator[Expr]:
     if tree.kind not in (Kind.NUMBER, Kind.CONDITION) or tree in (PERIOD, TIME) or not tree.columns:
         return
     if tree.op == "column" or is_selection(tree):
-        # Asking about history would store it, and its columns are seen in their own right.
+        # Querying a history function would store it, and its columns are checked anyway.
         if tree.kind is Kind.NUMBER and not history.has_history(tree):
             yield tree
         return

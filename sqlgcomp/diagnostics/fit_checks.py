@@ -1,4 +1,4 @@
-"""What is noted of each fit to an observed response, while its rows are at hand."""
+"""The calibration of each fit to an observed response, taken while its rows are at hand."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field

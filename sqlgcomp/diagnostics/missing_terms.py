@@ -94,12 +94,12 @@ class _Adjustment:
         return all(history.previous(x) in self._lags(k) for x in changing for k in earlier)
 
     def _lags(self, periods: int) -> set[Expr]:
-        """Whatever their value before the first row."""
+        """The values that the models lag by `periods`, ignoring each lag's initial value."""
         lags = (x for x in self._parts if x.op == "lag" and x.value == periods)
         return {history.previous(x.args[0]) for x in lags}
 
     def lacking(self, texts: Sequence[object], own: Collection[Expr] = ()) -> list[str]:
-        """The names and history functions, as they are written, that it does not cover."""
+        """The names and history functions, as they are written, that the models lack."""
         found = []
         for text in (x for whole in texts if isinstance(whole, str) for x in operands_of(whole)):
             # A level in a formula's options, or a group of [terms], is no column.
@@ -194,7 +194,7 @@ def _of_timing(
 
 
 def _acts_late(cohort: Cohort, rule: BoundRule, later: Model) -> bool:
-    """A variable that is held has the rule's value by the second period, if that is for good."""
+    """Whether the timing matters. A time-fixed column holds a constant rule's value from time 2."""
     if rule.once:
         return False
     inputs = {x for tree in (rule.value, rule.when, rule.otherwise) for x in tree.columns}

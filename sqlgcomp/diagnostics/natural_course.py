@@ -11,15 +11,15 @@ from statistics import NormalDist
 import numpy as np
 
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
-from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
+from sqlgcomp.cohort.risk_sets import CENSORED, IN_FOLLOW_UP, LEAVES
 from sqlgcomp.diagnostics.observations import Observations, Series
-from sqlgcomp.diagnostics.selection import selection_shifts
 from sqlgcomp.estimators.curves import Curves, states_of
+from sqlgcomp.estimators.incidence import share
 from sqlgcomp.fitting import Flags, Floats
 from sqlgcomp.language.tree import TIME
 
 _FALSE_ALARMS = 0.01
-"""The chance of any in a run."""
+"""The chance of any false alarm in a run."""
 _OF_A_CURVE, _OF_A_DEVIATION = 0.05, 0.1
 """A material gap, as a share of a curve's highest value, and of a standard deviation."""
 
@@ -40,7 +40,7 @@ class Comparison:
 
     @property
     def is_due_to_weights(self) -> bool:
-        """Whether every drift would be at most half as large without them."""
+        """Whether every drift would be at most half as large without the censoring weights."""
         plain, gap = (np.abs(x - self.natural) for x in (self.unweighted, self.observed))
         return bool((plain < gap / 2)[self.drifts].all())
 
@@ -48,7 +48,7 @@ class Comparison:
 def compare(
     cohort: Cohort, observations: Observations, observed: Curves, curves: Curves
 ) -> list[Comparison]:
-    """Each state, and then each simulated variable."""
+    """Compare each state, and then each simulated variable."""
     times = [time for time in curves.times if time in observed.times]
     cells = len(observations.states) * len(times) + len(curves.trajectories) * cohort.horizon
     critical = -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / cells / cohort.group_count)
@@ -56,15 +56,14 @@ def compare(
     found = []
     own, seen = (np.searchsorted(each.times, times) for each in (curves, observed))
     for index, state in enumerate(states_of(cohort)):
-        noise = (
-            0.0 if curves.mc_errors is None else np.square(curves.mc_errors[:, :, 0, index]).sum(0)
-        )
+        errors = curves.mc_errors
+        noise = 0.0 if errors is None else np.square(errors[:, :, 0, index]).sum(axis=0)
         pair = observed.values[0, :, 0, index][:, seen], curves.values[0, :, 0, index][:, own]
         test = _DriftTest(critical, of_risks if state.terminal else of_means, times, is_state=True)
         name = f"{cohort.study.outcome.column}[{state.name}]" if cohort.states else state.name
         found.append(test(name, observations.states[state.name], pair, noise))
     test = _DriftTest(critical, of_means, cohort.times, is_state=False)
-    shifts = selection_shifts(cohort, observations) if curves.trajectories else {}
+    shifts = _selection_shifts(cohort, observations) if curves.trajectories else {}
     for name, means in curves.trajectories.items():
         series, noise = observations.variables[name], curves.trajectory_variances[name][:, 0]
         found.append(test(name, series, (series.mean, means[:, 0]), noise, shifts.get(name, 0)))
@@ -74,7 +73,7 @@ def compare(
 @dataclass(frozen=True)
 class _DriftTest:
     critical: float
-    """Bonferroni's, as a normal deviate."""
+    """Bonferroni's critical value, as a normal deviate."""
     sampling_effect: Floats
     times: Sequence[int]
     is_state: bool
@@ -121,6 +120,36 @@ class _DriftTest:
         return np.fmax.reduce(scale, axis=1, keepdims=True, initial=1e-9)
 
 
+def eliminates_losses(cohort: Cohort) -> bool:
+    """Whether the natural course keeps the people whom the data lose."""
+    return cohort.study.censoring is None or cohort.study.censoring.eliminate
+
+
+def _selection_shifts(cohort: Cohort, observations: Observations) -> dict[str, Floats]:
+    """By group and time: how far earlier losses to follow-up have moved each variable's mean.
+
+    That is the whole bias of a value that lasts, and more than that of one that fades.
+    """
+    lost = any(x.left_during or x.left_after for x in cohort.risk_sets)
+    if not (lost and eliminates_losses(cohort) and observations.variables):
+        return {}
+    values = [series.value for series in observations.variables.values()]
+    sums = [tree for x in values for tree in (WEIGHT * ~x.is_missing, WEIGHT * x)]
+    totals = np.zeros((len(sums), cohort.group_count, cohort.horizon))
+    leaving = IN_FOLLOW_UP & (CENSORED | LEAVES)
+    for group, time, *found in cohort.totals([cohort.group, TIME], sums, leaving):
+        totals[:, int(group), time - 1] = [x or 0 for x in found]
+    shifts = {}
+    for (name, series), weight, total in zip(
+        observations.variables.items(), totals[::2], totals[1::2], strict=True
+    ):
+        # Where everyone is lost, what stays is rounding.
+        stayed = (series.weight - weight) * ~np.isclose(series.weight, weight, atol=0)
+        own = share(np.nan_to_num(series.mean) * weight - total, stayed)
+        shifts[name] = np.cumsum(own, axis=1) - own
+    return shifts
+
+
 def _sampling_effects(cohort: Cohort) -> tuple[Floats, Floats]:
     """By time: how case-control sampling multiplies the variance of a risk, and of a mean.
 
@@ -131,10 +160,9 @@ def _sampling_effects(cohort: Cohort) -> tuple[Floats, Floats]:
     if not cohort.sample:
         return of_means, of_means
     weight = cohort.weight(sampled=True)
-    for time, *sums in cohort.totals(
-        [TIME], [weight * weight, weight * WEIGHT], IN_FOLLOW_UP, True
-    ):
-        of_means[time - 1] = sums[0] / sums[1] if sums[1] else 1
+    sums = [weight * weight, weight * WEIGHT]
+    for time, squares, products in cohort.totals([TIME], sums, IN_FOLLOW_UP, sampled=True):
+        of_means[time - 1] = squares / products if products else 1
     cases = np.zeros(cohort.horizon)
     for risk_set in cohort.risk_sets:
         cases[risk_set.time - 1] = (risk_set.events + risk_set.competing) / risk_set.at_risk

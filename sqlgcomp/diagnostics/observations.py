@@ -27,18 +27,18 @@ _LEAST_UNSHARED = 0.25
 
 @dataclass(frozen=True)
 class Series:
-    """Unweighted for censoring. Arrays are by group and time."""
+    """An observed mean or risk, unweighted for censoring. Arrays are by group and time."""
 
     value: Expr
     weight: Floats
-    """Of the people who have the value."""
+    """The total weight of the people who have the value."""
     mean: Floats
     variance: Floats
-    """Of the mean."""
+    """The variance of the mean."""
     unshared: Floats
     """The share of that variance which the modelled natural course does not have in common."""
     folds: Floats
-    """How many have someone in them."""
+    """How many folds have someone in them."""
     people: Floats
     """How many people of equal weight the mean is worth."""
     spread: Floats | None
@@ -49,7 +49,7 @@ class Series:
 class Observations:
     states: Mapping[str, Series]
     variables: Mapping[str, Series]
-    """Among those at risk who have the value."""
+    """Means among the people at risk who have the value."""
 
 
 def observe(cohort: Cohort, observed: Observed) -> Observations:
@@ -104,9 +104,8 @@ def observe(cohort: Cohort, observed: Observed) -> Observations:
 
 
 def _starts_from_the_data(cohort: Cohort, tracked: str) -> bool:
-    variable = cohort.study.variables.get(tracked) or cohort.study.variables.get(
-        tracked.partition("[")[0]
-    )
+    variables = cohort.study.variables
+    variable = variables.get(tracked) or variables.get(tracked.partition("[")[0])
     return variable is not None and variable.first == "data"
 
 

@@ -11,17 +11,9 @@ from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import people
 from sqlgcomp.fitting import Floats
 from sqlgcomp.interventions.adherence import departures, trigger
-from sqlgcomp.interventions.rules import BoundRule, Intervention
+from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import (
-    TIME,
-    Expr,
-    choose,
-    column,
-    first_of,
-    integer,
-    sql,
-)
+from sqlgcomp.language.tree import TIME, Expr, choose, column, first_of, integer, sql
 
 _FEW_PEOPLE, _SMALL_SHARE = 20, 0.1
 
@@ -40,7 +32,8 @@ class Support:
 
 def count_support(cohort: Cohort, interventions: Sequence[Intervention]) -> Support:
     """The first intervention is the natural course, which everyone at risk follows."""
-    ranges = _ranges(cohort, interventions)
+    shifts = [rule for x in interventions for rule in x.rules if rule.is_shift]
+    ranges = cohort.table.extremes({rule: choose(rule.rows, rule.column) for rule in shifts})
     departing = [departures(intervention, ranges) for intervention in interventions]
     counts = np.zeros((cohort.group_count, len(interventions), cohort.horizon + 1))
     arms = {arm: rows for arm, rows in enumerate(departing) if rows is not None}
@@ -85,15 +78,6 @@ def support_warnings(cohort: Cohort, support: Support) -> Iterator[str]:
                 "support, and the estimate rests on the form of the models. Choose a `when`, or a "
                 "`grace`, nearer to what people did."
             )
-
-
-def _ranges(
-    cohort: Cohort, interventions: Sequence[Intervention]
-) -> dict[BoundRule, tuple[float, float]]:
-    """The lowest and highest observed value of each column that a rule shifts."""
-    rules = [rule for x in interventions for rule in x.rules if rule.is_shift]
-    seen = {rule: choose(rule.rows, rule.column) for rule in rules}
-    return cohort.table.extremes(seen)
 
 
 def _count_followers(

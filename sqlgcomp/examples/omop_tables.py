@@ -100,24 +100,16 @@ class Population:
         return np.minimum(same_day, (start + month + 1).astype("datetime64[D]") - 1)
 
 
-class _Tables:
-    def __init__(self) -> None:
-        self._parts: dict[str, list[pa.Table]] = {name: [] for name in _COLUMNS}
-
-    def add(self, name: str, who: Array, *values: Array | int) -> None:
-        columns = [np.broadcast_to(value, who.shape)[who] for value in values]
-        names = ["person_id", *_COLUMNS[name]]
-        self._parts[name].append(pa.table([np.flatnonzero(who) + 1, *columns], names=names))
-
-    def write(self, folder: Path) -> None:
-        for name, parts in self._parts.items():
-            pq.write_table(pa.concat_tables(parts), folder / f"{name}.parquet")
-
-
 def write_tables(folder: Path, persons: int = 10_000, seed: int = 1) -> Population:
     random = np.random.default_rng(seed)
-    people, tables = Population.draw(persons, random), _Tables()
+    people = Population.draw(persons, random)
+    records: dict[str, list[pa.Table]] = {name: [] for name in _COLUMNS}
     everyone, entry = np.ones(persons, bool), people.entry
+
+    def add(name: str, who: Array, *values: Array | int) -> None:
+        columns = [np.broadcast_to(value, who.shape)[who] for value in values]
+        names = ["person_id", *_COLUMNS[name]]
+        records[name].append(pa.table([np.flatnonzero(who) + 1, *columns], names=names))
 
     def days(least: int, most: int) -> Array:
         return random.integers(least, most + 1, persons)
@@ -128,24 +120,25 @@ def write_tables(folder: Path, persons: int = 10_000, seed: int = 1) -> Populati
     for number, month in enumerate(people.months):
         day = people.first_day(number)
         seen = month.at_risk & (day <= end)
-        tables.add("measurement", seen & month.visit, SBP, day - days(0, 27), month.sbp)
+        add("measurement", seen & month.visit, SBP, day - days(0, 27), month.sbp)
         onset = seen & month.angioedema & ~swollen
-        tables.add("condition_occurrence", onset, ANGIOEDEMA, day - days(0, 27))
+        add("condition_occurrence", onset, ANGIOEDEMA, day - days(0, 27))
         swollen = month.angioedema
         filled, product = day - days(8, 12) if number else day, random.choice(LISINOPRIL, persons)
         last_dose = filled + (27 if number else 20)
-        tables.add("drug_exposure", seen & month.treated & people.user, product, filled, last_dose)
+        add("drug_exposure", seen & month.treated & people.user, product, filled, last_dose)
         happens = day + random.integers((people.first_day(number + 1) - day).astype(int))
-        tables.add("condition_occurrence", month.stroke & (happens <= end), STROKE, happens)
+        add("condition_occurrence", month.stroke & (happens <= end), STROKE, happens)
         dies = month.death & (happens <= end)
-        tables.add("death", dies, happens)
+        add("death", dies, happens)
         end = np.where(dies, happens, end)
     before = entry - days(1, 100)
-    tables.add("condition_occurrence", people.earlier_stroke, STROKE, before)
-    tables.add("drug_exposure", bernoulli(0.3, persons, random), OTHER_DRUG, before, before + 13)
-    tables.add("measurement", everyone, OTHER_MEASUREMENT, before, days(365, 375) / 10)
-    tables.add("observation_period", everyone, entry - people.days_observed, end)
+    add("condition_occurrence", people.earlier_stroke, STROKE, before)
+    add("drug_exposure", bernoulli(0.3, persons, random), OTHER_DRUG, before, before + 13)
+    add("measurement", everyone, OTHER_MEASUREMENT, before, days(365, 375) / 10)
+    add("observation_period", everyone, entry - people.days_observed, end)
     born = entry.astype("datetime64[Y]").astype(int) + 1970 - people.age
-    tables.add("person", everyone, np.where(people.female, FEMALE, MALE), born)
-    tables.write(folder)
+    add("person", everyone, np.where(people.female, FEMALE, MALE), born)
+    for name, parts in records.items():
+        pq.write_table(pa.concat_tables(parts), folder / f"{name}.parquet")
     return people

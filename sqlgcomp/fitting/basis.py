@@ -18,7 +18,7 @@ class Basis:
 
     centred: Floats
     raw: Floats
-    """The same for the design as the formula has it."""
+    """`raw @ θ` are the coefficients of the design as the formula has it."""
     kept: Flags
     """By column, without the intercept."""
     total_weight: float
@@ -54,7 +54,7 @@ def find_basis(rows: Rows) -> Basis:
 def find_aliases(rows: Rows, basis: Basis) -> dict[int, Floats]:
     """For each aliased column that varies: the linear combination that is constant in the fit.
 
-    A prediction is estimable only where it keeps that value. Its unit is the column's range.
+    A prediction is estimable only where that constant holds. The unit is the column's range.
     """
     dropped = np.flatnonzero(_varies(rows) & ~basis.kept)
     if not len(dropped):

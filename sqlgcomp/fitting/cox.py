@@ -74,7 +74,7 @@ class _PartialLikelihood:
     def risk_set_sums(
         self, theta: Floats, replicates: Integers, means: bool = False
     ) -> list[Floats]:
-        """By time and problem: the events, Σ w·e^xβ over the risk set, and maybe Σ w·e^xβ·x."""
+        """By time and problem: events, Σ w·e^xβ over the risk set, and with `means` Σ w·e^xβ·x."""
 
         def by_time(times: Integers, values: Floats) -> Floats:
             totals = np.zeros((self._spells.horizon + 1, *values.shape[1:]))
@@ -85,10 +85,8 @@ class _PartialLikelihood:
             x, _, risk, events = self._read(batch, theta, replicates)
             first, last = self._times(batch)
             parts = [risk, risk[:, :, None] * x[:, None]] if means else [risk]
-            return [
-                by_time(last, events),
-                *(by_time(last, p) - by_time(first - 1, p) for p in parts),
-            ]
+            changes = (by_time(last, part) - by_time(first - 1, part) for part in parts)
+            return [by_time(last, events), *changes]
 
         events, *changes = self._rows.total(sums, len(theta))
         return [events, *(np.cumsum(change[::-1], axis=0)[::-1] for change in changes)]

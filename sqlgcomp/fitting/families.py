@@ -8,7 +8,7 @@ import numpy as np
 
 from sqlgcomp.fitting import Floats
 
-# A response that never occurs starts at this probability, where its gradient is nothing.
+# A response that never occurs starts at this probability, where its gradient is negligible.
 _NEVER = 1e-30
 
 
@@ -34,9 +34,9 @@ class Family(ABC):
     @abstractmethod
     def log_likelihood(self, eta: Floats, y: Floats) -> Floats: ...
 
-    @abstractmethod
     def slope(self, eta: Floats) -> Floats:
         """d mean / d eta, with an axis for each."""
+        raise NotImplementedError
 
     def score(self, eta: Floats, y: Floats) -> Floats:
         return y - self.mean(eta)
@@ -194,18 +194,12 @@ class TruncatedNormal(Family):
     lower: float
     upper: float
     predictors = 2
+    modelled = 1
     canonical = False
     separates = False
 
-    @property
-    def modelled(self) -> int:
-        return 1
-
     def mean(self, eta: Floats) -> Floats:
         return eta[:1] + np.exp(eta[1:]) * self._edges(eta)[1][0]
-
-    def slope(self, eta: Floats) -> Floats:
-        raise NotImplementedError
 
     def start(self, average: Floats, variance: Floats) -> Floats:
         return np.concatenate([average, 0.5 * np.log(np.maximum(variance, _NEVER))])

@@ -47,7 +47,7 @@ def empty_replicates(rows: Rows) -> Flags:
 
 
 def varying_columns(rows: Rows, asked: Flags) -> Flags:
-    """By replicate and column: whether it varies in the replicate's rows. True unless `asked`."""
+    """Whether each column varies in each replicate's rows. Columns not `asked` count as varying."""
     everyone = np.arange(rows.replicates.count)
     varies = np.ones((len(everyone), len(asked)), bool)
     if len(everyone) == 1 or not asked.any():

@@ -14,10 +14,9 @@ from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit, LearnedFit
 
 _NO_CHANCES = "a classifier needs predict_proba, and a continuous outcome a regressor."
-Problem = tuple[int, int, Floats, Floats, Floats]
 
 
-def _problems(equations: ScoreEquations) -> Iterator[Problem]:
+def _problems(equations: ScoreEquations) -> Iterator[tuple[int, int, Floats, Floats, Floats]]:
     """Each response and replicate, with its kept columns, responses (a row each) and weights."""
     rows, basis = equations.rows, equations.basis
     tiles = [tile for batch in rows for tile in rows.replicates.tiles(batch, 1)]
@@ -49,14 +48,12 @@ def fit_with_statsmodels(equations: ScoreEquations) -> Fit:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             design = np.column_stack([np.ones(len(x)), x]) @ change
-            theta, covariance, converged[index, replicate] = _statsmodels(
-                family, design, y, weights
-            )
+            theta, covariance, settled = _statsmodels(family, design, y, weights)
+        converged[index, replicate] = settled
         coefficients[index, replicate][:, columns] = theta @ change.T
         if replicate == 0:
-            errors[index][:, columns] = np.sqrt(
-                np.abs(((change @ covariance) * change).sum(axis=-1))
-            )
+            variances = ((change @ covariance) * change).sum(axis=-1)
+            errors[index][:, columns] = np.sqrt(np.abs(variances))
         if index == 0:
             scale[replicate] = np.sqrt(np.average((y[:, 0] - design @ theta[0]) ** 2, 0, weights))
     spans = rows.highest - rows.lowest
@@ -133,7 +130,7 @@ def _learn(
     shares = np.column_stack([1 - y.sum(axis=1), y]) * weights[:, None]
     rows, classes = np.nonzero(shares > 1e-14)
     fit = _weighted_fit(clone(learner), x[rows], classes, shares[rows, classes])
-    # A stack cannot say whether it has the method until it is fitted.
+    # A StackingClassifier has this method only once it is fitted.
     if not hasattr(fit, "predict_proba"):
         raise StudyError(_NO_CHANCES)
 

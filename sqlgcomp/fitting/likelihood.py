@@ -24,15 +24,12 @@ class Likelihood:
         free = [basis.rank if r < family.modelled else 1 for r in range(family.predictors)]
         self.intercepts = np.cumsum([0, *free[:-1]])
         self.units = np.array([unit if r < family.modelled else 1 for r in range(len(free))])
+        self.size = sum(free)
         self._centred, self._raw = (
             _block_diagonal([m[:, :n] * u for n, u in zip(free, self.units, strict=True)])
             for m in (basis.centred, basis.raw)
         )
         self._moments: dict[int, Floats] = {}
-
-    @property
-    def size(self) -> int:
-        return int(self._raw.shape[1])
 
     def coefficients(self, theta: Floats, centred: bool = False) -> Floats:
         """By problem, predictor and column, the intercept first."""
@@ -102,15 +99,12 @@ class Likelihood:
                 if (key := (own.tobytes(), y.dtype)) not in shared:
                     shared[key] = batch.design.T.astype(y.dtype), batch.weights(own, y.dtype)
                 design, weights = shared[key]
-                parts.append(
-                    (design * y.mT) @ weights if y.shape[2] == 1 else design @ (y * weights)
-                )
+                part = (design * y.mT) @ weights if y.shape[2] == 1 else design @ (y * weights)
+                parts.append(part)
             return [np.concatenate(parts, axis=2, dtype=float)]
 
-        (moments,) = self.rows.total(
-            sums, max(len(own) for _, own in runs) * self.family.predictors
-        )
-        return self._in_theta(moments)
+        widest = max(len(own) for _, own in runs) * self.family.predictors
+        return self._in_theta(self.rows.total(sums, widest)[0])
 
     def evaluate(self, theta: Floats, problems: Integers) -> tuple[Floats, Floats, Floats]:
         family = self.family
@@ -162,12 +156,7 @@ class FirthLikelihood(Likelihood):
 
 
 def _block_diagonal(blocks: Sequence[Floats]) -> Floats:
-    return np.block(
-        [
-            [
-                block if i == j else np.zeros((len(block), other.shape[1]))
-                for j, other in enumerate(blocks)
-            ]
-            for i, block in enumerate(blocks)
-        ]
-    )
+    grid = [[np.zeros((len(block), other.shape[1])) for other in blocks] for block in blocks]
+    for place, block in enumerate(blocks):
+        grid[place][place] = block
+    return np.block(grid)

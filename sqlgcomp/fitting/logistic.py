@@ -54,14 +54,14 @@ class _Tile:
 class _Block:
     """Problems that are worked on together."""
 
-    against: NDArray[Any]
-    """−β by problem and column; or one row, for replicates that are all still at the estimate."""
+    minus_beta: NDArray[Any]
+    """By problem and column; or one row, for replicates that are all still at the estimate."""
     replicates: Integers | slice
     extreme: bool
 
     def sums(self, tile: _Tile, spare: NDArray[Any]) -> NDArray[Any]:
-        work, weights = spare[: len(self.against)], tile.weights[self.replicates]
-        np.matmul(self.against, tile.design, out=work)
+        work, weights = spare[: len(self.minus_beta)], tile.weights[self.replicates]
+        np.matmul(self.minus_beta, tile.design, out=work)
         if self.extreme:
             np.minimum(work, 60, out=work)
         np.exp(work, out=work)
@@ -93,16 +93,15 @@ class ExpectedSums:
 
         if self._merged:
             threaded = len(self._merged) > 1 and len(beta) > 8
-            return reduce(
-                np.add, (rows.replicates.workspace.map if threaded else map)(sums, self._merged)
-            )
+            run = rows.replicates.workspace.map if threaded else map
+            return reduce(np.add, run(sums, self._merged))
         return rows.total(lambda batch: [sums(self._tile(batch))], _TOGETHER)[0]
 
     def _block(self, beta: Floats, replicates: Integers) -> _Block:
-        # Beyond 60 lie subnormal numbers, which are very slow.
+        # Log odds beyond 60 give subnormal numbers, which are very slow.
         reach = abs(beta[:, 0]) + abs(beta[:, 1:]) @ (self._rows.highest - self._rows.lowest)
-        against = -(beta[:1] if (beta == beta[0]).all() else beta).astype(self._precision)
-        return _Block(against, as_slice(replicates), reach.max() > 60)
+        minus_beta = -(beta[:1] if (beta == beta[0]).all() else beta).astype(self._precision)
+        return _Block(minus_beta, as_slice(replicates), reach.max() > 60)
 
     def _tile(self, batch: Batch, starts: Integers | None = None) -> _Tile:
         """`starts` marks the runs of equal rows."""

@@ -1,4 +1,4 @@
-"""The native fitter: the data by Newton's method, then all replicates together from there."""
+"""The native fitter: Newton's method for the estimate, then all replicates together from there."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -57,7 +57,7 @@ def fit_natively(equations: ScoreEquations, firth: bool) -> Fit:
 
 
 def _warm_start(pilot: Likelihood, start: Floats, replicates: int) -> Floats:
-    """A fit to a few of the rows saves passes over all of them, unless it runs off."""
+    """A fit to a few of the rows saves passes over all of them, unless it diverges."""
     start = start.copy()
     for chunk in _chunks(np.arange(len(start)), pilot.size):
         found = newton(pilot, start[chunk], chunk * replicates)
@@ -74,9 +74,7 @@ def solve(objective: Objective, rows: Rows, start: Floats) -> tuple[Solution, Fl
         newton(objective, start[chunk], chunk * replicates)
         for chunk in _chunks(np.arange(responses), size)
     ]
-    point = Solution(
-        *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
-    )
+    point = Solution(*map(np.concatenate, zip(*parts, strict=True)))
     theta = np.repeat(point.theta, replicates, axis=0)
     converged = np.repeat(point.converged, replicates)
     for chunk in _chunks(everything[converged & (everything % replicates > 0)], size, 4096):

@@ -16,7 +16,7 @@ _BASIS = "basis."
 
 
 def pack(fit: Fit) -> Arrays | None:
-    """None for a learner's fit, which is no set of numbers."""
+    """None for a learner's fit, which cannot be stored as arrays."""
     kind = next((name for name, kind in _KINDS.items() if type(fit) is kind), None)
     parts = {name: x for name, x in vars(fit).items() if name not in ("family", "basis")}
     parts |= {_BASIS + name: x for name, x in vars(fit.basis).items()} | {"kind": kind}

@@ -23,7 +23,7 @@ def weighted_product(design: Floats, weights: Floats) -> Floats:
 
 
 def block_products(design: Floats, weights: Floats) -> Floats:
-    """The same for each pair of predictors, as (problem, predictor, column, predictor, column)."""
+    """X'WX for each pair of predictors, as (problem, predictor, column, predictor, column)."""
     predictors, width = len(weights), design.shape[1]
     blocks = np.empty((weights.shape[-1], predictors, width, predictors, width))
     for r in range(predictors):

@@ -23,7 +23,7 @@ POINT = np.zeros(1, np.intp)
 
 
 def as_slice(places: Integers) -> Integers | slice:
-    """A slice where they are consecutive, since that indexes without a copy."""
+    """Consecutive indices as a slice, which selects without a copy."""
     in_a_run = places[-1] - places[0] + 1 == len(places) and (np.diff(places) == 1).all()
     return slice(places[0], places[-1] + 1) if in_a_run else places
 
@@ -197,15 +197,12 @@ class SpreadRows(Rows):
     def __init__(self, replicates: Replicates, batches: Spread[Batch], width: int) -> None:
         super().__init__(replicates, (), width)
 
-        def survey(part: Iterable[Batch]) -> list[Any]:
-            found = (
-                (len(x), x.design.sum(axis=0), x.design.min(axis=0), x.design.max(axis=0))
-                for x in part
-            )
-            return _surveyed(found)
+        def summarise(part: Iterable[Batch]) -> list[Any]:
+            designs = (batch.design for batch in part)
+            return _pooled((len(x), x.sum(axis=0), x.min(axis=0), x.max(axis=0)) for x in designs)
 
-        if parts := by_part(batches, survey):
-            self.count, total, self.lowest, self.highest = _surveyed(parts)
+        if parts := by_part(batches, summarise):
+            self.count, total, self.lowest, self.highest = _pooled(parts)
             self.centre = total / self.count
         self._spread = batches.map(self._centred)
 
@@ -228,7 +225,7 @@ class SpreadRows(Rows):
         self._spread.parts.close()
 
 
-def _surveyed(parts: Iterable[Sequence[Any]]) -> list[Any]:
+def _pooled(parts: Iterable[Sequence[Any]]) -> list[Any]:
     counts, sums, lowest, highest = zip(*parts, strict=True)
     return [sum(counts), sum(sums), np.min(lowest, axis=0), np.max(highest, axis=0)]
 

@@ -1,7 +1,6 @@
 """Maximise many concave objectives at once, each pass over the rows serving all of them."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,7 +12,7 @@ _CONVERGED = 1e-15
 _AT_THE_LIMIT = 1e-12
 _FLAT = 1e-14
 _MOST_PASSES = 200
-# A replicate that needs more than a dozen is nearly always separated, and gains a bit in each.
+# A replicate that needs over a dozen passes is nearly always separated, and converges slowly.
 _ROUGH_PASSES, _MOST_QUICK_PASSES = 12, 50
 
 
@@ -27,8 +26,7 @@ class Objective(Protocol):
         """The value, the gradient and the information."""
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     theta: Floats
     converged: Flags
     inverse: Floats
@@ -114,7 +112,7 @@ def from_nearby(
             active, step, inverse, first = active[going], step[going], inverse[going], first[going]
         before, rough = gradient[going], passes < _ROUGH_PASSES
         gradient = objective.gradient(theta[active], problems[active], rough)
-        _update(inverse, step, before - gradient)
+        _bfgs_update(inverse, step, before - gradient)
     slow = np.flatnonzero(~converged)
     if len(slow):
         solution = newton(objective, start[slow], problems[slow])
@@ -122,7 +120,7 @@ def from_nearby(
     return theta, converged
 
 
-def _update(inverse: Floats, step: Floats, change: Floats) -> None:
+def _bfgs_update(inverse: Floats, step: Floats, change: Floats) -> None:
     with np.errstate(all="ignore"):
         curvature = _dot(step, change)
         rate = np.where(curvature > 0, 1 / curvature, 0)

@@ -87,9 +87,8 @@ def hazard_ratio(own: Floats, other: Floats, after: int, until: int) -> Floats:
         for _ in range(100):
             weighted = at_risk[1] * np.exp(log_ratio)[..., None]
             share = weighted / np.maximum(at_risk[0] + weighted, 1e-300)
-            step = (totals[1] - (pooled * share).sum(axis=-1)) / (pooled * share * (1 - share)).sum(
-                axis=-1
-            )
+            score = totals[1] - (pooled * share).sum(axis=-1)
+            step = score / (pooled * share * (1 - share)).sum(axis=-1)
             log_ratio += np.clip(step, -1, 1)
             if not (np.abs(step) > 1e-10).any():
                 break

@@ -11,7 +11,7 @@ from sqlgcomp.estimators.curves import Curves, State, states_of
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.inference import sandwich
 from sqlgcomp.inference.contrasts import Contrast, contrasts
-from sqlgcomp.inference.intervals import METHODS, NUDGE, Columns, Intervals
+from sqlgcomp.inference.intervals import NUDGE, Columns, Intervals
 from sqlgcomp.models.fitter import Fitter
 
 MOST_FAILED = 0.1
@@ -19,8 +19,8 @@ EVENT_FREE = "event_free"
 # Below this, a probability is the limit of a fit without events.
 _NEVER = 1e-10
 _FEW_CLUSTERS = 30
+# Noise that is this share of a variance adds a tenth to the standard error.
 _MATERIAL = 0.2
-"""Of a variance. It is a tenth of the standard error."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Estimates:
 
 def infer(fitter: Fitter, observed: Curves, curves: Curves) -> Estimates:
     cohort, study = fitter.cohort, fitter.cohort.study
-    intervals = METHODS[study.inference.method](study.inference, study.estimator.seed)
+    intervals = Intervals(study.inference, study.estimator.seed)
     states, times = states_of(cohort), cohort.reported_times
     kept = _sound_replicates(fitter, [observed, curves])
     both = [_with_replicates(fitter, each, kept) for each in (observed, curves)]
@@ -52,7 +52,7 @@ def infer(fitter: Fitter, observed: Curves, curves: Curves) -> Estimates:
         estimates["mc_se"][:, 1:] = np.sqrt(np.square(noise).sum(axis=0))
         _warn_of_noise(cohort, both[1])
     found = list(contrasts(study, both[1], states, times, intervals))
-    _warn_of_gaps(cohort, estimates, found)
+    _warn_of_empty_values(cohort, estimates, found)
     if study.cluster and study.inference.method != "none" and cohort.units < _FEW_CLUSTERS:
         cohort.monitor.warn(
             f"With only {counted(cohort.units, 'cluster')}, confidence intervals are likely to "
@@ -73,9 +73,8 @@ def infer(fitter: Fitter, observed: Curves, curves: Curves) -> Estimates:
 def _sound_replicates(fitter: Fitter, both: Sequence[Curves]) -> Integers:
     failed = fitter.failed.copy()
     for values in (curves.values for curves in both):
-        failed |= (
-            (np.isfinite(values) < np.isfinite(values[0])).reshape(len(values), -1).any(axis=1)
-        )
+        lost = np.isfinite(values) < np.isfinite(values[0])
+        failed |= lost.reshape(len(values), -1).any(axis=1)
     count, total = int(failed.sum()), len(failed) - 1
     summary = (
         f"{count:,} of {total:,} bootstrap replicates failed: a fit did not converge, or the "
@@ -97,10 +96,7 @@ def _with_replicates(fitter: Fitter, curves: Curves, kept: Integers) -> Curves:
     never = (np.abs(values) < _NEVER) & (study.outcome.type != "continuous")
     values = np.where(never, 0, values)
     if study.inference.method == "sandwich":
-        with (
-            fitter.cohort.monitor.stage("Computing the sandwich"),
-            np.errstate(all="ignore"),
-        ):
+        with fitter.cohort.monitor.stage("Computing the sandwich"), np.errstate(all="ignore"):
             moves = NUDGE * sandwich.covariance_root(curves, fitter)
         values = np.concatenate([values, values + moves * ~never])
     return replace(curves, values=values)
@@ -131,17 +127,14 @@ def _warn_of_noise(cohort: Cohort, curves: Curves) -> None:
     study = cohort.study
     if study.inference.method != "bootstrap" or curves.mc_errors is None:
         return
+    bases = [curves.interventions.index(name) for name in study.estimator.references]
 
-    def variances(values: Floats, are_errors: bool) -> Floats:
-        last = values[..., -1]
-        bases = [curves.interventions.index(name) for name in study.estimator.references]
-        figures = np.concatenate([last, *(last - last[:, :, [base]] for base in bases)], axis=2)
-        return np.square(figures).sum(axis=0) if are_errors else figures[1:].var(axis=0, ddof=1)
+    def with_differences(last: Floats) -> Floats:
+        return np.concatenate([last, *(last - last[:, :, [base]] for base in bases)], axis=2)
 
-    total = variances(curves.values, are_errors=False)
-    of_estimate = (variances(curves.mc_errors, are_errors=True)[total > 0] / total[total > 0]).max(
-        initial=0
-    )
+    total = with_differences(curves.values[..., -1])[1:].var(axis=0, ddof=1)
+    noise = np.square(with_differences(curves.mc_errors[..., -1])).sum(axis=0)
+    of_estimate = (noise[total > 0] / total[total > 0]).max(initial=0)
     of_replicate = of_estimate * study.estimator.simulations / study.replicate_simulations
     for share, key, what in (
         (of_estimate, "estimator", "an estimate, which its confidence interval leaves out, is"),
@@ -154,10 +147,9 @@ def _warn_of_noise(cohort: Cohort, curves: Curves) -> None:
             )
 
 
-def _warn_of_gaps(cohort: Cohort, estimates: Columns, found: Sequence[Contrast]) -> None:
-    needed = (
-        ["estimate"] if cohort.study.inference.method == "none" else ["estimate", "lower", "upper"]
-    )
+def _warn_of_empty_values(cohort: Cohort, estimates: Columns, found: Sequence[Contrast]) -> None:
+    has_intervals = cohort.study.inference.method != "none"
+    needed = ["estimate", "lower", "upper"] if has_intervals else ["estimate"]
     if np.isnan(estimates["estimate"]).any():
         cohort.monitor.warn(
             "The observed value is empty for a group in which nobody reaches the horizon."

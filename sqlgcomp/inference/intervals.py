@@ -1,6 +1,5 @@
 """Standard errors, confidence intervals and bands for any function of the curves."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -18,7 +17,7 @@ Columns = dict[str, Floats]
 
 
 @dataclass(frozen=True)
-class Intervals(ABC):
+class Intervals:
     """Each method takes values by replicate, the estimate first, whose last axis is time."""
 
     inference: Inference
@@ -26,18 +25,18 @@ class Intervals(ABC):
 
     def summarise(self, values: Floats, log: bool = False, bands: bool = True) -> Columns:
         """With `log`, Wald intervals and bands are taken on the log."""
+        inference = self.inference
         with np.errstate(all="ignore"):
             scaled = np.log(values) if log else values
             back, centre, spread = np.exp if log else np.asarray, scaled[0], self._error(scaled)
-            half = NormalDist().inv_cdf(0.5 + self.inference.level / 2) * spread
-            lower, upper = self._percentiles(values) or (back(centre - half), back(centre + half))
-            columns = {
-                "estimate": values[0],
-                "se": self._error(values),
-                "lower": lower,
-                "upper": upper,
-            }
-            if self.inference.bands:
+            half = NormalDist().inv_cdf(0.5 + inference.level / 2) * spread
+            lower, upper = back(centre - half), back(centre + half)
+            if inference.method == "bootstrap" and inference.interval != "wald":
+                tail = (1 - inference.level) / 2
+                lower, upper = np.quantile(values[1:], [tail, 1 - tail], axis=0)
+            error = self._error(values)
+            columns = {"estimate": values[0], "se": error, "lower": lower, "upper": upper}
+            if inference.bands:
                 half = spread * (self._band_width(scaled, spread) if bands else np.nan)
                 columns["band_lower"] = np.minimum(back(centre - half), lower)
                 columns["band_upper"] = np.maximum(back(centre + half), upper)
@@ -46,6 +45,8 @@ class Intervals(ABC):
 
     def _band_width(self, values: Floats, spread: Floats) -> Floats:
         """sup-t: the multiple of the standard error that holds the whole curve often enough."""
+        if self.inference.method == "none":
+            return spread
         usable = np.isfinite(spread) & (spread > 1e-12)
         standard = np.where(usable, (values[1:] - values[0]) / spread, 0)
         widths = np.zeros((*spread.shape[:-1], 1))
@@ -54,49 +55,16 @@ class Intervals(ABC):
             widths[curve] = np.quantile(largest, self.inference.level)
         return widths
 
-    @abstractmethod
-    def _error(self, values: Floats) -> Floats: ...
-
-    def _percentiles(self, values: Floats) -> tuple[Floats, Floats] | None:
-        """The interval's two ends, or None for a Wald interval."""
-        return None
+    def _error(self, values: Floats) -> Floats:
+        if self.inference.method == "bootstrap":
+            return values[1:].std(axis=0, ddof=1)
+        if self.inference.method == "sandwich":
+            return np.sqrt(np.square(values[1:] - values[0]).sum(axis=0)) / NUDGE
+        return np.full(values.shape[1:], np.nan)
 
     def _draws(self, departures: Floats) -> Floats:
         """Draws of the standardised curve's error, from its sampling distribution."""
-        return departures
-
-
-class NoIntervals(Intervals):
-    def _error(self, values: Floats) -> Floats:
-        return np.full(values.shape[1:], np.nan)
-
-    def _band_width(self, values: Floats, spread: Floats) -> Floats:
-        return spread
-
-
-class Bootstrap(Intervals):
-    def _error(self, values: Floats) -> Floats:
-        return values[1:].std(axis=0, ddof=1)
-
-    def _percentiles(self, values: Floats) -> tuple[Floats, Floats] | None:
-        if self.inference.interval == "wald":
-            return None
-        tail = (1 - self.inference.level) / 2
-        lower, upper = np.quantile(values[1:], [tail, 1 - tail], axis=0)
-        return lower, upper
-
-
-class Sandwich(Intervals):
-    def _error(self, values: Floats) -> Floats:
-        return np.sqrt(np.square(values[1:] - values[0]).sum(axis=0)) / NUDGE
-
-    def _draws(self, departures: Floats) -> Floats:
+        if self.inference.method == "bootstrap":
+            return departures
         normal = np.random.default_rng(self.seed).standard_normal((_BAND_DRAWS, len(departures)))
         return normal @ departures / NUDGE
-
-
-METHODS: dict[str, type[Intervals]] = {
-    "none": NoIntervals,
-    "bootstrap": Bootstrap,
-    "sandwich": Sandwich,
-}

@@ -9,8 +9,10 @@ says how the curves move with the regressions behind it.
 
 from collections.abc import Iterator
 from itertools import chain
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.influence import Terms
@@ -28,19 +30,17 @@ class _Gradients:
     """How the curves move with each fit's coefficients, summed as the parts arrive."""
 
     def __init__(self) -> None:
-        self._parts: dict[Fit, dict[tuple[int, bytes], tuple[Integers, Floats]]] = {}
+        self._parts: dict[Fit, dict[int, dict[bytes, tuple[Integers, Floats]]]] = {}
 
     def __call__(self, fit: Fit, response: int, estimates: Integers, part: Floats) -> None:
-        parts, key = self._parts.setdefault(fit, {}), (response, estimates.tobytes())
+        parts, key = self._parts.setdefault(fit, {}).setdefault(response, {}), estimates.tobytes()
         parts[key] = (estimates, parts[key][1] + part if key in parts else part)
 
-    def pop(self, fit: Fit) -> dict[int, tuple[Integers, Floats]]:
-        by_response: dict[int, list[tuple[Integers, Floats]]] = {}
-        for (response, _), part in self._parts.pop(fit, {}).items():
-            by_response.setdefault(response, []).append(part)
+    def pop(self, fit: Fit) -> dict[int, list[NDArray[Any]]]:
+        """By response: the estimates that it moves, and their gradients."""
         return {
-            response: (np.concatenate([x for x, _ in parts]), np.concatenate([x for _, x in parts]))
-            for response, parts in by_response.items()
+            response: [np.concatenate(arrays) for arrays in zip(*parts.values(), strict=True)]
+            for response, parts in self._parts.pop(fit, {}).items()
         }
 
 
@@ -63,10 +63,8 @@ def _regression_terms(fitter: Fitter, fitted: Fitted, gradients: _Gradients) -> 
     if not wanted:
         return
     with fitter.rows(fitted.regression, fitted.responses) as rows:
-        directions = {}
-        for response, information in zip(
-            wanted, _informations(rows, fitted, list(wanted)), strict=True
-        ):
+        directions, informations = {}, _informations(rows, fitted, list(wanted))
+        for response, information in zip(wanted, informations, strict=True):
             gradient = wanted[response][1] @ fit.basis.raw
             # Under separation, rounding in the inverse itself would swamp its sound directions.
             scaled, vectors = inverse_factors(information / fit.basis.total_weight)
@@ -87,7 +85,7 @@ def _regression_terms(fitter: Fitter, fitted: Fitted, gradients: _Gradients) -> 
 
 
 def _designs(rows: Rows, fit: Fit, tile: Batch) -> tuple[Floats, Floats]:
-    """As the formula has it, and in the fit's orthonormal coordinates."""
+    """A tile's design as the formula has it, and in the fit's orthonormal coordinates."""
     raw = tile.design[:, 1:] + rows.centre
     return raw, raw @ fit.basis.raw[1:] + fit.basis.raw[0]
 

@@ -52,11 +52,8 @@ class Linear:
     def value(self, history: History) -> Array:
         """The columns of `history` need only broadcast against each other."""
         total = np.asarray(self.intercept)
-        for effects, columns in (
-            (self.now, history.now),
-            (self.lag1, history.lag1),
-            (self.lag2, history.lag2),
-        ):
+        lags = (self.now, history.now), (self.lag1, history.lag1), (self.lag2, history.lag2)
+        for effects, columns in lags:
             for name, effect in effects.items():
                 if isinstance(effect, tuple):
                     total = total + np.take(effect, columns[name])

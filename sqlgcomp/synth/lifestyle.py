@@ -257,7 +257,6 @@ class People:
         self.history.now[name] = value
 
     def happens(self, log_odds: Linear) -> Array:
-        """Draw true or false for each person."""
         return bernoulli(log_odds.probability(self.history), self.count, self.random)
 
 
