@@ -32,8 +32,7 @@ from sqlgcomp.weights.sums import WeightedSums
 class Observed:
     def __init__(self, cohort: Cohort) -> None:
         self._cohort, study, outcome = cohort, cohort.study, cohort.outcome
-        weighted = study.censoring is not None and study.censoring.eliminate
-        self.censoring = Censoring.of(cohort) if weighted else Censoring()
+        self.censoring = Censoring.of(cohort, eliminated=True)
         require_values(cohort, [(x.model, x.response.rows) for x in self.censoring.submodels])
         self.origin = ZERO
         """The number of the state that a row began in."""

@@ -63,9 +63,8 @@ def standardise(
     sums, replicates = partial(_sums, groups, flat, fitter.replicates.count), fitter.replicates
     width = len(times) * states if over_time else 1
     with cohort.monitor.stage("Averaging"), np.errstate(invalid="ignore"):
-        totals, sizes = replicates.total(
-            read(trees, population.rows), sums, replicates.count * width
-        )
+        batches = read(trees, population.rows)
+        totals, sizes = replicates.total(batches, sums, replicates.count * width)
         means = totals / sizes[:, :, None]
     means = means.reshape(*sizes.shape, len(predictions), len(times), -1).swapaxes(3, 4)
     curves = means[..., :states, :]

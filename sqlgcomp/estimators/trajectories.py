@@ -35,8 +35,7 @@ def _tracked(cohort: Cohort) -> Iterator[tuple[str, Expr, Level | None]]:
     for name in study.ordered_variables or dict.fromkeys(set_by_rules):
         value = cohort.scope.column(name)
         if value.kind is Kind.TEXT or cohort.scope.label(value) in cohort.scope.categorical:
-            yield from (
-                (name, value, x) for x in cohort.levels(name, value, IN_FOLLOW_UP).get(0, [])
-            )
+            levels = cohort.levels(name, value, IN_FOLLOW_UP).get(0, [])
+            yield from ((name, value, level) for level in levels)
         elif value.kind is Kind.NUMBER:
             yield name, value, None

@@ -1,7 +1,6 @@
 """Each estimator's last stage as tables of `group_number, arm, state, time, estimate`."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
 from sqlgcomp.cohort.risk_sets import CENSORED
@@ -35,6 +34,7 @@ from sqlgcomp.language.tree import (
     total,
 )
 from sqlgcomp.models.fitter import Fitter
+from sqlgcomp.models.reading import advance_time
 from sqlgcomp.models.submodels import Fits
 from sqlgcomp.weights.censoring import Chances
 
@@ -75,9 +75,8 @@ def observed_curve(
         weight = rows.now.let(WEIGHT / call("greatest", stayed, 1e-300))
     origin, events = rows.value(observed.origin), [weight * rows.value(x) for x in observed.events]
     periods, at_risk = rows.past.as_ctes(cohort.table.relation), weight * number(~CENSORED)
-    query = event_counts(
-        rows.now.as_ctes(periods), cohort.group, OBSERVED_ARM, at_risk, events, origin
-    )
+    weighted = rows.now.as_ctes(periods)
+    query = event_counts(weighted, cohort.group, OBSERVED_ARM, at_risk, events, origin)
     counts = script.add("observed_counts", query, "The observed curve.")
     if not cohort.states:
         return _curve(cohort, counts)
@@ -93,11 +92,10 @@ def observed_curve(
 
 
 def nice_curves(script: Script, fitter: Fitter, nice: Nice, fits: Fits) -> Tables:
-    joint, cohort, states = nice.joint, fitter.cohort, states_of(fitter.cohort)
-    # With no part of a predictor set aside as fixed, each model is written whole, in one place.
-    simulation = Simulation(replace(joint, unchanging=set()), fits, Population(cohort), {}, True)
+    cohort, states = fitter.cohort, states_of(fitter.cohort)
+    simulation = Simulation(nice.joint, fits, Population(cohort), {}, annotated=True)
     query, program = simulation.written_out(cohort.study.estimator.simulations)
-    scope, memory = cohort.scope, program.memory
+    scope, memory = cohort.scope, program.first.memory
     simulated = script.add(
         "simulation",
         query,
@@ -129,6 +127,7 @@ def ice_curves(script: Script, fitter: Fitter, ice: Ice, first_q: FirstQ) -> Tab
             purpose = f", on the way back from time {time}"
             trees = [x for q in first_q[strategy, time] for x in rows.of(q, purpose)]
             cells |= {(state, time): rows.now.let(tree) for state, tree in enumerate(trees)}
+        first_rows = select(rows.opening_rows(), where=Population(fitter.cohort).rows)
         query = step(
             "export/standardise",
             arm=arm,
@@ -136,9 +135,7 @@ def ice_curves(script: Script, fitter: Fitter, ice: Ice, first_q: FirstQ) -> Tab
             states=Sql(", ".join(str(state) for state, _ in cells)),
             times=Sql(", ".join(str(time) for _, time in cells)),
             predictions=list(cells.values()),
-            rows=rows.now.as_ctes(
-                select(rows.opening_rows(), where=Population(fitter.cohort).rows).relation
-            ),
+            rows=rows.now.as_ctes(first_rows.relation),
         )
         note = "The later periods' regressions act through the first period's coefficients."
         yield script.add(f"curve_{arm}", query, f"ICE under `{strategy.name}`.", note)
@@ -152,13 +149,9 @@ def baseline_curves(
         rows = Predictions(fitter, strategy)
         parts = [_at_risk_and_events(rows, choice) for choice in own.choices]
         at_risk, *events = (WEIGHT * total(ways) for ways in zip(*parts, strict=True))
-        opening, first = rows.opening_rows(), Population(cohort).rows
-        advanced = step(
-            "models/advance_time", periods=opening, condition=first, horizon=cohort.horizon
-        ).relation
-        query = event_counts(
-            rows.now.as_ctes(advanced), cohort.group, integer(arm), at_risk, events
-        )
+        advanced = advance_time(cohort, rows.opening_rows(), Population(cohort).rows)
+        periods = rows.now.as_ctes(advanced)
+        query = event_counts(periods, cohort.group, integer(arm), at_risk, events)
         note = f"Each person's hazards under `{strategy.name}`, as time advances."
         yield _curve(cohort, script.add(f"counts_{arm}", query, note))
 
@@ -172,7 +165,7 @@ def _at_risk_and_events(rows: Predictions, choice: ChoiceHazards) -> list[Expr]:
 
 
 def _hazard(rows: Predictions, hazard: Hazard) -> Expr:
-    spans = [(x.regression.times, rows.mean(x, design)[0]) for _, x, design in hazard.spans]
+    spans = [(x.regression.times, rows.mean(x, design)[0]) for x, design in hazard.designs.items()]
     value = by_time(spans, ZERO)
     if hazard.used != ONE:
         value = value * rows.value(hazard.used) + rows.value(hazard.elsewhere)

@@ -8,17 +8,7 @@ from sqlgcomp.fitting.families import LINKS, Gaussian
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history, variates
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import (
-    PERIOD,
-    TIME,
-    Expr,
-    Sql,
-    first_of,
-    literal,
-    noted,
-    sql,
-    total,
-)
+from sqlgcomp.language.tree import PERIOD, TIME, Expr, Sql, first_of, literal, noted, sql, total
 from sqlgcomp.models.fitter import Fitted, Fitter
 from sqlgcomp.models.quantities import Prediction, Quantity
 from sqlgcomp.models.regressions import within

@@ -37,9 +37,8 @@ def follows(cohort: Cohort, strategy: Strategy) -> Expr:
         raise StudyError(f"[interventions.{strategy.name}] is stochastic, {advice}")
     # `A * L` calculates with the natural value too, but leaves alone what it has once set.
     shifts = [rule for rule in intervention.rules if rule.is_shift]
-    for rule in cohort.table.find(
-        {x: IN_FOLLOW_UP & ~x.given(x.tree).equals(x.tree) for x in shifts}
-    ):
+    shifts_again = {x: IN_FOLLOW_UP & ~x.given(x.tree).equals(x.tree) for x in shifts}
+    for rule in cohort.table.find(shifts_again):
         raise StudyError(
             f"[interventions.{strategy.name}] shifts `{rule.name}` from its natural value, {advice}"
         )

@@ -14,17 +14,7 @@ from sqlgcomp.interventions.grace import GraceRule
 from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Written, find_name
-from sqlgcomp.language.tree import (
-    FALSE,
-    TIME,
-    TRUE,
-    ZERO,
-    Expr,
-    Kind,
-    first_of,
-    is_random,
-    number,
-)
+from sqlgcomp.language.tree import FALSE, TIME, TRUE, ZERO, Expr, Kind, first_of, is_random, number
 from sqlgcomp.study import Rule, Study
 from sqlgcomp.study.schema import NATURAL
 
@@ -32,7 +22,7 @@ from sqlgcomp.study.schema import NATURAL
 def bind_interventions(cohort: Cohort) -> list[Intervention]:
     """The natural course, and then the study's."""
     scope, study = cohort.scope, cohort.study
-    order = [scope.column(name) for name in study.ordered_variables]
+    order = {scope.column(name): place for place, name in enumerate(study.ordered_variables)}
     interventions = [Intervention(NATURAL, ())]
     for name, written in study.interventions.items():
         _refuse_held_inputs(study, name)
@@ -45,11 +35,7 @@ def bind_interventions(cohort: Cohort) -> list[Intervention]:
             events = not_yet_known(cohort, "outcome")
             for tree in rules[-1].parts:
                 refuse_later(cohort, "T" + place[1:], "", history.read_now(tree, True) & events)
-        rules.sort(
-            key=lambda r: (
-                -1 if r.once else order.index(r.column) if r.column in order else len(order)
-            )
-        )
+        rules.sort(key=lambda rule: -1 if rule.once else order.get(rule.column, len(order)))
         interventions.append(Intervention(name, tuple(_renumbered(rules))))
     _check_on_the_data(cohort, interventions)
     return interventions
@@ -113,15 +99,11 @@ def _bind(cohort: Cohort, name: str, rule: Rule) -> BoundRule:
             f"it lists {counted(len(rule.set), 'value')} for {counted(cohort.horizon, 'period')}. "
             "Give one for each period, or lower `estimator.horizon`."
         )
-    when, otherwise, unless = (
-        bind(rule.when, TRUE),
-        bind(rule.otherwise, column),
-        bind(rule.unless, FALSE),
-    )
+    parts = value, bind(rule.when, TRUE), bind(rule.otherwise, column), bind(rule.unless, FALSE)
     if rule.grace is not None:
         uniform = rule.grace_type == "uniform"
-        return GraceRule(name, column, value, when, otherwise, unless, once, rule.grace, uniform)
-    bound = BoundRule(name, column, value, when, otherwise, unless, once)
+        return GraceRule(name, column, *parts, once, rule.grace, uniform)
+    bound = BoundRule(name, column, *parts, once)
     return _without_compounding(cohort, bound) if bound.is_shift and not once else bound
 
 
@@ -134,9 +116,8 @@ def _without_compounding(cohort: Cohort, shift: BoundRule) -> BoundRule:
     if shift.otherwise != shift.column or is_random(shift.tree):
         return shift
     shifts = number((IN_FOLLOW_UP & shift.when & ~shift.unless).is_true)
-    return replace(
-        shift, unless=history.lag(history.cummax(shifts), 1, ZERO).equals(1) | shift.unless
-    )
+    has_shifted = history.lag(history.cummax(shifts), 1, ZERO).equals(1)
+    return replace(shift, unless=has_shifted | shift.unless)
 
 
 def _is_fixed(cohort: Cohort, tree: Expr) -> bool:
@@ -172,11 +153,8 @@ def _check_on_the_data(cohort: Cohort, interventions: Sequence[Intervention]) ->
             place, value = intervention.place(rule), rule.without_grace.tree
             if rule.when != TRUE and _reads_one_row(rule.when):
                 applies[place] = IN_FOLLOW_UP & rule.when
-            if (
-                _binary_family(cohort, rule.name)
-                and value.op != "literal"
-                and _reads_one_row(value)
-            ):
+            is_binary = _binary_family(cohort, rule.name)
+            if is_binary and value.op != "literal" and _reads_one_row(value):
                 strays[place] = IN_FOLLOW_UP & ~value.among([0, 1]) & ~value.is_undefined
     for place, (rows, period) in cohort.table.find(strays).items():
         raise StudyError(

@@ -58,9 +58,8 @@ class GraceRule(BoundRule):
 
     @property
     def _waited(self) -> Expr:
-        return _earlier_periods(
-            history.cummax(number((IN_FOLLOW_UP & self.when).is_true)).equals(1)
-        )
+        has_held = history.cummax(number((IN_FOLLOW_UP & self.when).is_true)).equals(1)
+        return _earlier_periods(has_held)
 
     @property
     def _due(self) -> Expr:

@@ -22,11 +22,15 @@ from sqlgcomp.study import Variable
 
 @dataclass(frozen=True)
 class Predicted:
-    """A regression's linear predictors and scale in a simulated row, and how to clip a draw."""
+    """A regression's linear predictors and scale in a simulated row."""
 
     etas: Sequence[Expr]
     scale: Expr
-    clipped: Callable[[Expr], Expr]
+    bounds: Sequence[Expr]
+    """The lowest and highest value that a draw may take. Empty without `clip`."""
+
+    def clipped(self, value: Expr) -> Expr:
+        return variates.clip(value, *self.bounds) if self.bounds else value
 
 
 @dataclass(frozen=True)
@@ -52,8 +56,7 @@ class Distribution(ABC):
         if self.x.kind is not Kind.NUMBER and not isinstance(self, Categorical):
             raise DataError(
                 f"`{model.name}` is {self.x.kind.value}, and the {section.family} family needs "
-                "numbers. "
-                'Recode it in [derive], or set `family = "categorical"`.'
+                'numbers. Recode it in [derive], or set `family = "categorical"`.'
             )
 
     def invalid(self) -> Expr:
@@ -67,9 +70,8 @@ class Distribution(ABC):
     def draw(self, predicted: Sequence[Predicted], draws: Draws) -> Expr: ...
 
     def _happens(self, predicted: Predicted, draws: Draws) -> Expr:
-        return draws.uniform(0) < variates.inverse_link(
-            self.section.link, predicted.etas[0], draws.layers
-        )
+        uniform, (eta,) = draws.uniform(0), predicted.etas
+        return uniform < variates.inverse_link(self.section.link, eta, draws.layers)
 
 
 class Binary(Distribution):
@@ -108,9 +110,8 @@ class Categorical(Distribution):
 
     def responses(self) -> list[Response]:
         family, others = families.Multinomial(len(self.levels)), self.levels[1:]
-        return [
-            Response(family, tuple(map(self.x.equals, others)), TRUE, tuple(map(spelled, others)))
-        ]
+        indicators, labels = tuple(map(self.x.equals, others)), tuple(map(spelled, others))
+        return [Response(family, indicators, TRUE, labels)]
 
     def draw(self, predicted: Sequence[Predicted], draws: Draws) -> Expr:
         shares = variates.softmax(predicted[0].etas, draws.layers)

@@ -19,7 +19,7 @@ from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history
 from sqlgcomp.language.design import DesignColumn
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import Expr, any_of, total
+from sqlgcomp.language.tree import TIME, Expr, any_of, total
 from sqlgcomp.models.binding import Model
 from sqlgcomp.models.fitter import Fitted, Fitter
 from sqlgcomp.models.regressions import within
@@ -83,25 +83,22 @@ def require_mention(
         for rule in intervention.rules:
             others = [model for model in models if model.name.casefold() != rule.name.casefold()]
             if not any(rule.column in tree.columns for model in others for tree in model.trees):
-                raise _no_term(intervention, rule, "no model")
+                raise _no_term(intervention, rule)
 
 
 def has_term(
-    fitter: Fitter,
-    fits: Sequence[Fitted],
-    column: Expr,
-    strategy: Strategy | None,
-    lags: bool = True,
+    fitter: Fitter, fits: Sequence[Fitted], column: Expr, strategy: Strategy | None
 ) -> Flags:
     """By replicate: whether any of the fits has a term, or a `when`, that reads the column.
 
-    An aliased term counts if the strategy keeps the alias true. Without `lags`, a term must read
-    the column's current value.
+    An aliased term counts if the strategy keeps the alias true.
     """
 
     def reads(fitted: Fitted) -> Flags:
         first, trees = fitted.regression.time == 1, fitted.regression.design.trees
-        inputs = (tree.columns if lags else history.read_now(tree, first) for tree in trees)
+        # Where a strategy sets A_t and not its lags, a pseudo-outcome's fit needs A_t itself.
+        only_now = strategy and column in strategy.current and not fitted.is_observed
+        inputs = (history.read_now(tree, first) if only_now else tree.columns for tree in trees)
         return np.array([column in own for own in inputs], bool)
 
     found = np.zeros(fitter.replicates.count, bool)
@@ -118,22 +115,23 @@ def has_term(
 
 
 def require_term(
-    fitter: Fitter,
-    intervention: Intervention,
-    rule: BoundRule,
-    found: Flags,
-    changed: Expr | None = None,
-    models: str = "no model",
+    fitter: Fitter, intervention: Intervention, rule: BoundRule, found: Flags, where: str = ""
 ) -> None:
-    """Act on `has_term`: an error if the data lack the term, and a failure for a replicate.
-
-    The term is not needed if no row is `changed` by the rule.
-    """
-    if found.all() or (changed and not fitter.cohort.table.find({0: changed})):
-        return
+    """Act on `has_term`: an error if the data lack the term, and a failure for a replicate."""
     if not found[0]:
-        raise _no_term(intervention, rule, models)
+        raise _no_term(intervention, rule, where)
     fitter.failed |= ~found
+
+
+def require_terms(
+    fitter: Fitter, g: Strategy, time: int, groups: Sequence[Sequence[Fitted]], where: str = ""
+) -> None:
+    """Each group of fits needs a term for every treatment that g changes in some row at `time`."""
+    for rule in g.intervention.rules:
+        found = np.all([has_term(fitter, fits, rule.column, g) for fits in groups], axis=0)
+        changed = TIME.equals(time) & (g.chance_of_changing(rule.column) > 0)
+        if not found.all() and fitter.cohort.table.find({0: changed}):
+            require_term(fitter, g.intervention, rule, found, where)
 
 
 def require_estimable(
@@ -164,10 +162,10 @@ def require_estimable(
             )
 
 
-def _no_term(intervention: Intervention, rule: BoundRule, models: str) -> DataError:
+def _no_term(intervention: Intervention, rule: BoundRule, where: str = "") -> DataError:
     return DataError(
-        f"[interventions.{intervention.name}] changes `{rule.name}`, but {models} has a term for "
-        f"it, so the rule would seem to have no effect.\nAdd `{rule.name}` to the model. If it is "
-        "there, it is constant or repeats other terms in the fit, and the data cannot tell its "
-        "effect."
+        f"[interventions.{intervention.name}] changes `{rule.name}`, but no model{where} has a "
+        f"term for it, so the rule would seem to have no effect.\nAdd `{rule.name}` to the model. "
+        "If it is there, it is constant or repeats other terms in the fit, and the data cannot "
+        "tell its effect."
     )

@@ -54,9 +54,10 @@ class Censoring:
     after: Submodel | None = None
 
     @classmethod
-    def of(cls, cohort: Cohort) -> "Censoring":
+    def of(cls, cohort: Cohort, eliminated: bool) -> "Censoring":
+        """Empty unless `censoring.eliminate` agrees: a model is for weights or for simulation."""
         study, section = cohort.study, cohort.study.censoring
-        if section is None or section.model is None:
+        if section is None or section.model is None or section.eliminate != eliminated:
             return cls()
         name, binder = section.column or "censoring", ModelBinder(cohort)
         leaving = {"during": CENSORED & LOST, "after": LEAVES & LOST}

@@ -37,9 +37,8 @@ def _explain(
     cohort: Cohort, model: Model, text: str, value: Expr, fault: Expr, rows: int, period: int
 ) -> tuple[str, str]:
     """The column or term at fault, and what to say of it."""
-    place = (
-        f"in {rows:,} of the rows that the model for `{model.name}` needs, first in period {period}"
-    )
+    needed = f"the rows that the model for `{model.name}` needs"
+    place = f"in {rows:,} of {needed}, first in period {period}"
     inputs = [tree for tree in value.columns if cohort.scope.label(tree)]
     blank = cohort.table.find({tree: fault & tree.is_missing for tree in inputs})
     blank = blank or cohort.table.find({tree: tree.is_missing for tree in inputs})

@@ -28,9 +28,8 @@ def check_predictions(
     _require_rows(cohort, strategies, [x for x in regressions if x.model.when != TRUE], rows)
     unseen: dict[tuple[str, Factor, Expr, tuple[Level, ...] | None], list[range]] = {}
     for regression in regressions:
-        model, levels = regression.model, dict(regression.design.levels)
-        for factor in model.by_time[regression.times[0]].factors:
-            key = (model.name, factor, model.when, levels.get(factor))
+        for factor, levels in regression.factors.items():
+            key = (regression.model.name, factor, regression.model.when, levels)
             unseen.setdefault(key, []).append(regression.times)
     faults: dict[tuple[str, str, str], Expr] = defaultdict(lambda: FALSE)
     for strategy in strategies:

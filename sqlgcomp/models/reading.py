@@ -69,10 +69,7 @@ def read_over_time(cohort: Cohort, values: Iterable[Expr], first: Expr) -> Itera
     """The `first` rows, with only time advanced. A batch's values are by person, time and key."""
     keys, periods = list(dict.fromkeys(values)), cohort.horizon
     condition, *plain = cohort.table.over_columns([first, *keys])
-    rows = _weighed(cohort, cohort.table.relation)
-    relation = step(
-        "models/advance_time", periods=rows, condition=condition, horizon=periods
-    ).relation
+    relation = advance_time(cohort, _weighed(cohort, cohort.table.relation), condition)
     places, replicates = {key: place for place, key in enumerate(keys)}, _packed(cohort)
 
     def decode(batches: Iterable[pa.RecordBatch]) -> Iterator[Batch]:
@@ -84,6 +81,11 @@ def read_over_time(cohort: Cohort, values: Iterable[Expr], first: Expr) -> Itera
             yield Batch(people[:, 0, :0], people[:, :, 2:], places, weight, unit, copies)
 
     return _fetch(cohort, _select(cohort, plain, relation), len(keys), decode)
+
+
+def advance_time(cohort: Cohort, rows: Sql, first: Expr) -> Sql:
+    query = step("models/advance_time", periods=rows, condition=first, horizon=cohort.horizon)
+    return query.relation
 
 
 def _fetch(cohort: Cohort, query: Step, width: int, decode: Decode) -> Iterable[Batch]:

@@ -8,6 +8,7 @@ from sqlgcomp.fitting import fitters
 from sqlgcomp.fitting.cox import Spells
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.language.design import Design
+from sqlgcomp.language.factors import Factor, Level
 from sqlgcomp.language.tree import TIME, ZERO, Expr
 from sqlgcomp.models.binding import Model
 from sqlgcomp.study.schema import NATURAL
@@ -48,6 +49,11 @@ class Regression:
     def times(self) -> range:
         return self.model.times if self.time is None else range(self.time, self.time + 1)
 
+    @property
+    def factors(self) -> dict[Factor, tuple[Level, ...] | None]:
+        """Each factor of its formula, with the levels in its rows if that is categorical."""
+        return dict.fromkeys(self.model.by_time[self.times[0]].factors) | dict(self.design.levels)
+
     def title(self, cohort: Cohort) -> str:
         period = self.time and f" in period {cohort.table.period(self.time)}"
         return f"the model for `{self.model.name}`{period or ''}"
@@ -71,14 +77,9 @@ def plan_regressions(cohort: Cohort, model: Model, response: Response) -> list[R
         fitters.check_fitter(model.section.fitter, response.family)
     rows = response.rows & model.when
     factors = dict.fromkeys(x for formula in model.formulas.values() for x in formula.factors)
+    fitted_rows, part = within(model.times) & rows, ZERO if model.pooled else TIME
     levels = {
-        factor: cohort.levels(
-            factor.text,
-            factor.value,
-            within(model.times) & rows,
-            ZERO if model.pooled else TIME,
-            True,
-        )
+        factor: cohort.levels(factor.text, factor.value, fitted_rows, part, sampled=True)
         for factor in factors
         if factor.has_levels
     }
@@ -94,7 +95,6 @@ def plan_regressions(cohort: Cohort, model: Model, response: Response) -> list[R
         for time, formula in model.formulas.items():
             own = {f: levels[f].get(time or 0, []) for f in formula.factors if f.has_levels}
             period = within(model.times) if time is None else TIME.equals(time)
-            regressions.append(
-                Regression(model, response, time, period & rows, formula.design(own))
-            )
+            design = formula.design(own)
+            regressions.append(Regression(model, response, time, period & rows, design))
     return regressions

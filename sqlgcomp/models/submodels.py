@@ -47,7 +47,7 @@ class Submodel:
         fits: dict[int, Fitted] = {}
         for regression in (x for x in self.regressions if wanted.intersection(x.times)):
             if fitted := fitter.fit(regression):
-                fits |= dict.fromkeys(regression.times, fitted)
+                fits |= {time: fitted for time in regression.times if time in wanted}
             elif required and self.model.when == TRUE:
                 raise regression.nobody_left(fitter.cohort)
         return fits

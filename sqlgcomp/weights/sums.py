@@ -114,9 +114,8 @@ class WeightedSums:
                 people, times = batch.take([PERSON, TIME]).T
                 products = np.empty((int(np.ptp(people)) + 1, shape[0]))
                 for time in weigher.chances or [0]:
-                    for rows in weigher.weigh(
-                        time, batch[times == time] if time else batch, products
-                    ):
+                    period = batch[times == time] if time else batch
+                    for rows in weigher.weigh(time, period, products):
                         cells, sums = rows.by_cell()
                         totals[:, cells] += sums
             return totals

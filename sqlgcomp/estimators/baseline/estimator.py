@@ -38,7 +38,7 @@ class Baseline:
     def fit(self, fitter: Fitter) -> dict[Strategy, Risks]:
         """F_t(X, g), for each strategy."""
         hazards = fit_hazards(fitter, self._strategies, self._events)
-        return {g: Risks.under(g, hazards, self._view) for g in self._strategies}
+        return {g: Risks(g, hazards, self._view) for g in self._strategies}
 
     def estimate(self, fitter: Fitter, population: Population) -> Curves:
         risks = {g.name: [own] for g, own in self.fit(fitter).items()}

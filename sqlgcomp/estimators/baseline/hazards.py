@@ -1,7 +1,8 @@
 """Hazard models of first-period values and time."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -15,13 +16,7 @@ from sqlgcomp.interventions.strategies import Choice, Strategy
 from sqlgcomp.language import history
 from sqlgcomp.language.tree import ONE, PERIOD, TIME, TRUE, ZERO, Expr, choose, number
 from sqlgcomp.models.binding import Model
-from sqlgcomp.models.estimability import (
-    Alias,
-    has_term,
-    require_estimable,
-    require_mention,
-    require_term,
-)
+from sqlgcomp.models.estimability import Alias, require_estimable, require_mention, require_terms
 from sqlgcomp.models.events import hazard_model
 from sqlgcomp.models.fitter import Fitted, Fitter
 from sqlgcomp.models.missing_values import require_values
@@ -72,42 +67,31 @@ def fit_hazards(fitter: Fitter, strategies: Sequence[Strategy], events: Sequence
     with fitter.cohort.monitor.stage("Fitting"):
         fits = {event: event.fit(fitter, required=True) for event in events}
     for g in strategies:
-        for rule in g.intervention.rules:
-            found = has_term(fitter, every_fit(fits), rule.column, g)
-            changed = TIME.equals(1) & (g.chance_of_changing(rule.column) > 0)
-            require_term(fitter, g.intervention, rule, found, changed)
+        require_terms(fitter, g, 1, [every_fit(fits)])
     require_estimable(fitter, strategies, Alias.among(every_fit(fits)))
     return fits
 
 
-@dataclass(frozen=True)
 class Hazard:
     """One event's hazard in every period, under one choice of a strategy."""
 
-    spans: Sequence[tuple[slice, Fitted, tuple[Expr, ...]]]
-    """Periods, with the fit that serves them and its design."""
-    used: Expr
-    """1 where the model's `when` holds."""
-    elsewhere: Expr
-    """The hazard where it does not, and otherwise 0."""
-
-    @classmethod
-    def of(cls, event: Submodel, fits: Mapping[int, Fitted], choice: Choice) -> "Hazard":
-        when, spans = choice.apply(event.model.when), []
-        for fitted in dict.fromkeys(fits.values()):
-            times, trees = fitted.regression.times, fitted.regression.design.trees
-            design = tuple(choose(when, choice.apply(tree), ZERO) for tree in trees)
-            spans.append((slice(times.start - 1, times.stop - 1), fitted, design))
-        return cls(spans, number(when), choose(when, ZERO, choice.apply(*event.elsewhere)))
-
-    @property
-    def trees(self) -> list[Expr]:
-        return [self.used, self.elsewhere, *(tree for *_, design in self.spans for tree in design)]
+    def __init__(self, event: Submodel, fits: Mapping[int, Fitted], choice: Choice) -> None:
+        when = choice.apply(event.model.when)
+        self.designs = {
+            fitted: [choose(when, choice.apply(x), ZERO) for x in fitted.regression.design.trees]
+            for fitted in dict.fromkeys(fits.values())
+        }
+        self.used = number(when)
+        """1 where the model's `when` holds."""
+        self.elsewhere = choose(when, ZERO, choice.apply(*event.elsewhere))
+        """The hazard where it does not, and otherwise 0."""
+        self.trees = [self.used, self.elsewhere, *chain.from_iterable(self.designs.values())]
 
     def _predictors(
         self, batch: Batch, replicates: Integers
     ) -> Iterator[tuple[slice, Fitted, Floats, Floats]]:
-        for times, fitted, trees in self.spans:
+        for fitted, trees in self.designs.items():
+            times = slice(fitted.regression.times.start - 1, fitted.regression.times.stop - 1)
             design = batch.take(trees)[:, times]
             flat = design.reshape(design.shape[0] * design.shape[1], -1)
             eta = fitted.fit.predictors(flat, 0, replicates).reshape(1, *design.shape[:2], -1)

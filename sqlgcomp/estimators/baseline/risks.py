@@ -26,34 +26,24 @@ class ChoiceHazards:
     """The outcome's, and then any competing event's."""
 
 
-@dataclass(frozen=True)
 class Risks:
     """The risks under a strategy's choices, mixed by their chances. Axes: event, person, time."""
 
-    choices: Sequence[ChoiceHazards]
-
-    @classmethod
-    def under(cls, g: Strategy, fits: Fits, view: Callable[[Expr], Expr]) -> "Risks":
-        choices = []
+    def __init__(self, g: Strategy, fits: Fits, view: Callable[[Expr], Expr]) -> None:
+        self.choices: list[ChoiceHazards] = []
         for choice in g.choices:
             changed = any_of([choice.changes(view(rule.column)) for rule in g.intervention.rules])
-            hazards = [Hazard.of(event, by_time, choice) for event, by_time in fits.items()]
-            choices.append(ChoiceHazards(choice.chance, number(changed), hazards))
-        return cls(choices)
-
-    @property
-    def trees(self) -> list[Expr]:
-        read = [tree for x in self.choices for hazard in x.hazards for tree in hazard.trees]
-        return [*(tree for x in self.choices for tree in (x.chance, x.changed)), *read]
+            hazards = [Hazard(event, by_time, choice) for event, by_time in fits.items()]
+            self.choices.append(ChoiceHazards(choice.chance, number(changed), hazards))
+        self.trees = [tree for x in self.choices for tree in (x.chance, x.changed)]
+        self.trees += [tree for x in self.choices for hazard in x.hazards for tree in hazard.trees]
 
     def __call__(self, batch: Batch, replicates: Integers) -> Floats:
         """At each time: each risk, P(at risk), and P(at risk, with a changed treatment)."""
         shape = (len(self.choices[0].hazards) + 2, *batch.values.shape[:2], len(replicates))
         totals = np.zeros(shape)
         for choice in self.choices:
-            shares = np.stack(
-                event_shares([hazard(batch, replicates) for hazard in choice.hazards])
-            )
+            shares = np.stack(event_shares([x(batch, replicates) for x in choice.hazards]))
             risks, (at_risk,) = cumulative_incidence(shares, event=0, time=2)
             chance = batch.take([choice.chance])[:, :1]
             totals[:-2] += chance * risks
@@ -76,8 +66,7 @@ class Risks:
                 for fitted, slopes in hazard.slopes(batch):
                     on_log_survival = -slopes / np.maximum(1 - value, 1e-300)
                     before = np.cumsum(on_log_survival, axis=1) - on_log_survival
-                    on_risks = np.cumsum(
-                        at_risk * (events * before + np.stack(on_events) * slopes), 2
-                    )
+                    in_period = at_risk * (events * before + np.stack(on_events) * slopes)
+                    on_risks = np.cumsum(in_period, axis=2)
                     summed = np.tensordot(shares, on_risks, (1, 1)).swapaxes(1, 2)
                     yield fitted.fit, 0, summed.reshape(-1, 1, slopes.shape[2])

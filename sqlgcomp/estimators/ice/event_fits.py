@@ -23,15 +23,13 @@ class EventFits:
     fits: Sequence[Mapping[int, Fitted]]
     """By event and time."""
     index: int
-    times: Sequence[int]
-    """The periods in which the recursion uses them."""
 
     @property
     def recursion(self) -> Recursion:
         return self.recursions[self.index]
 
     def fitted(self, time: int) -> Fitted | None:
-        return self.fits[self.index].get(time) if time in self.times else None
+        return self.fits[self.index].get(time)
 
     def q_at_horizon(self, time: int) -> Quantity:
         if self.recursion.by_hazard and not self.cohort.states:
@@ -67,7 +65,7 @@ def fit_events(
     """The hazard variant fits every period, and the classical one the horizons alone."""
     times = range(1, horizons[-1] + 1) if recursions[0].by_hazard else horizons
     fits = [recursion.observed.fit(fitter, times, required=True) for recursion in recursions]
-    return [EventFits(fitter.cohort, recursions, fits, index, times) for index in range(len(fits))]
+    return [EventFits(fitter.cohort, recursions, fits, index) for index in range(len(fits))]
 
 
 def with_first_state(cohort: Cohort, q: Quantity) -> Quantity:

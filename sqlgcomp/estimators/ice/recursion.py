@@ -12,21 +12,13 @@ A stratum is the rows that some strategies share: everyone's, or under `stratify
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import CENSORED, IN_FOLLOW_UP, LEAVES, STAYS, SURVIVES
 from sqlgcomp.interventions.adherence import follows
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language.tree import ONE, TIME, TRUE, ZERO, Expr
 from sqlgcomp.models.binding import Model
-from sqlgcomp.models.estimability import (
-    Alias,
-    has_term,
-    require_estimable,
-    require_mention,
-    require_term,
-)
+from sqlgcomp.models.estimability import Alias, require_estimable, require_mention, require_terms
 from sqlgcomp.models.events import hazard_response
 from sqlgcomp.models.fitter import Fitted, Fitter
 from sqlgcomp.models.missing_values import require_values
@@ -54,6 +46,7 @@ class Recursion:
         stayers_only = self.among_survivors and not cohort.states
         rows = STAYS if stayers_only else SURVIVES if self.among_survivors else ~CENSORED
         self.of_pseudo_outcome = self._plan(cohort.times[:-1], rows & followers)
+        self.regressions = [*self.observed.regressions, *self.of_pseudo_outcome.values()]
         self.for_leavers = {
             state & LEAVES & followers: self._plan(times, state & STAYS & followers)
             for state, times in ({} if stayers_only else _leavers(cohort, followers)).items()
@@ -71,14 +64,9 @@ class Recursion:
         cohort, fits = self._cohort, list(filter(None, used))
         if cohort.study.estimator.stratify:
             return
-        models = f"no model for `{self.model.name}` in period {cohort.table.period(time)}"
-        for g in self.strategies if fits and self.model.place == "outcome" else ():
-            for rule in g.intervention.rules:
-                # Where g sets A_t and not its lags, a pseudo-outcome's fit needs A_t itself.
-                lags = rule.column not in g.current
-                each = [has_term(fitter, [x], rule.column, g, lags or x.is_observed) for x in fits]
-                changed = TIME.equals(time) & (g.chance_of_changing(rule.column) > 0)
-                require_term(fitter, g.intervention, rule, np.all(each, axis=0), changed, models)
+        where = f" for `{self.model.name}` in period {cohort.table.period(time)}"
+        for g in self.strategies if self.model.place == "outcome" else ():
+            require_terms(fitter, g, time, [[fitted] for fitted in fits], where)
         require_estimable(fitter, self.strategies, Alias.among(fits))
 
 
@@ -87,9 +75,8 @@ def plan_strata(
 ) -> list[list[Recursion]]:
     """By stratum and event, for recursions from the period `last`. Nothing is fitted."""
     needed = TRUE if last == cohort.horizon else last >= TIME
-    earlier = [
-        (x.for_pseudo_outcomes(cohort.times[:-1]), needed) for x in models if cohort.horizon > 1
-    ]
+    before = cohort.times[:-1]
+    earlier = [(x.for_pseudo_outcomes(before), needed) for x in models if before]
     require_values(cohort, [*earlier, *((x, TRUE if x.pooled else needed) for x in models)])
     rows: list[tuple[Sequence[Strategy], Expr]] = [(strategies, TRUE)]
     if cohort.study.estimator.stratify:
@@ -98,9 +85,7 @@ def plan_strata(
         require_mention(cohort, [g.intervention for g in strategies], models)
     strata = [[Recursion(cohort, model, *stratum) for model in models] for stratum in rows]
     for stratum in strata:
-        each = [
-            y for x in stratum for y in (*x.observed.regressions, *x.of_pseudo_outcome.values())
-        ]
+        each = [regression for recursion in stratum for regression in recursion.regressions]
         check_predictions(cohort, stratum[0].strategies, each, IN_FOLLOW_UP & needed)
         for leavers, by_time in (pair for x in stratum for pair in x.for_leavers.items()):
             check_predictions(cohort, strategies[:1], list(by_time.values()), leavers)

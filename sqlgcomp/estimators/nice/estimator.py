@@ -16,6 +16,7 @@ period's variables have been drawn. The expectation is taken by Monte Carlo simu
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.nice.models import JointModel
 from sqlgcomp.estimators.nice.simulation import Simulation
-from sqlgcomp.estimators.nice.sums import Batches, curves_of
+from sqlgcomp.estimators.nice.sums import curves_of, summarise
 from sqlgcomp.estimators.standardisation import Population
 from sqlgcomp.estimators.trajectories import tracked_values
 from sqlgcomp.interventions.rules import Intervention
@@ -33,7 +34,7 @@ from sqlgcomp.models.submodels import Fits
 
 class Nice:
     def __init__(self, cohort: Cohort, interventions: Sequence[Intervention]) -> None:
-        self.joint = JointModel.of(cohort, list(interventions))
+        self.joint = JointModel(cohort, interventions)
         self.models = list(dict.fromkeys(submodel.model for submodel in self.joint.submodels))
         self.fitted_rows = self.joint.events[0].rows
 
@@ -47,17 +48,8 @@ class Nice:
         simulation = Simulation(self.joint, self.fit(fitter), population, tracked)
         with cohort.monitor.stage("Simulating", people + (replicates - 1) * each) as done:
             halves = simulation.estimate(people, done, fitter.checkpoint)
-            batches = Batches(cohort, halves, list(tracked))
-            values = curves_of(cohort, batches.total)
-            if replicates > 1:
-                sums = simulation.replicate(replicates, each, done, fitter.checkpoint)
-                values = np.concatenate([values, curves_of(cohort, sums)])
-        return Curves(
-            values,
-            tuple(intervention.name for intervention in self.joint.interventions),
-            tuple(cohort.times[-values.shape[-1] :]),
-            mc_errors=batches.mc_errors,
-            changed=batches.changed,
-            trajectories=batches.means,
-            trajectory_variances=batches.variances,
-        )
+            curves = summarise(self.joint, halves, list(tracked))
+            if replicates == 1:
+                return curves
+            sums = simulation.replicate(replicates, each, done, fitter.checkpoint)
+            return replace(curves, values=np.concatenate([curves.values, curves_of(cohort, sums)]))

@@ -1,8 +1,8 @@
 """The joint model that simulation draws from: a model for each variable and each event."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from sqlgcomp.cohort.causal_order import not_yet_known, refuse_later
 from sqlgcomp.cohort.cleaning_log import ROWS
@@ -16,7 +16,7 @@ from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import PERIOD, TIME, TRUE, Expr, Kind
-from sqlgcomp.models.binding import Model, ModelBinder
+from sqlgcomp.models.binding import ModelBinder
 from sqlgcomp.models.distributions import FAMILIES, Distribution
 from sqlgcomp.models.estimability import (
     Alias,
@@ -32,52 +32,39 @@ from sqlgcomp.models.regressions import within
 from sqlgcomp.models.submodels import Fits, Submodel, every_fit
 
 
-@dataclass(frozen=True, eq=False)
 class SimulatedVariable:
-    """A declared variable."""
-
-    distribution: Distribution
-    submodels: list[Submodel]
-    otherwise: Expr
-    is_time_fixed: bool
-    """Whether it never changes within a person, and so keeps its first period's value."""
-
-    @property
-    def model(self) -> Model:
-        return self.distribution.model
-
-    @property
-    def column(self) -> Expr:
-        return self.distribution.x
+    def __init__(self, distribution: Distribution, is_time_fixed: bool) -> None:
+        cohort, model = distribution.cohort, distribution.model
+        self.distribution, self.model, self.column = distribution, model, distribution.x
+        self.is_time_fixed = is_time_fixed
+        """Whether it never changes within a person, and so keeps its first period's value."""
+        fitted = replace(model, times=range(model.times.start, 2)) if is_time_fixed else model
+        responses = distribution.responses() if fitted.times or not is_time_fixed else []
+        self.submodels = [Submodel.of(cohort, fitted, x) for x in responses]
+        last = cohort.scope.resolve(Expr("call", (Expr("name", value=model.name),), "lag"))
+        self.otherwise = model.otherwise or last
 
 
-@dataclass(frozen=True)
 class JointModel:
-    cohort: Cohort
-    interventions: list[Intervention]
-    variables: list[SimulatedVariable]
-    censoring: Censoring
-    events: list[Submodel]
-    """The outcome, and then any competing event."""
-    unchanging: set[Expr] = field(default_factory=set)
-    """The columns that a simulated person keeps from the first period."""
-
-    @classmethod
-    def of(cls, cohort: Cohort, interventions: list[Intervention]) -> "JointModel":
-        study, binder, variables = cohort.study, ModelBinder(cohort), []
+    def __init__(self, cohort: Cohort, interventions: Sequence[Intervention]) -> None:
+        self.cohort, self.interventions = cohort, interventions
+        study, binder = cohort.study, ModelBinder(cohort)
         declared = map(cohort.scope.column, study.variables)
         held = cohort.constant(declared) if cohort.horizon > 1 else set()
+        self.variables: list[SimulatedVariable] = []
         for name, section in study.ordered_variables.items():
             times = cohort.times if section.first == "model" else cohort.times[1:]
             model = binder.bind(name, f"variables.{name}", section, times)
             distribution = FAMILIES[section.family](cohort, model, section)
-            variables.append(_variable(cohort, distribution, distribution.x in held))
-        events = [hazard_model(cohort, model) for model in event_models(cohort, binder)]
-        simulated = study.censoring is not None and not study.censoring.eliminate
-        censoring = Censoring.of(cohort) if simulated else Censoring()
-        joint = cls(cohort, interventions, variables, censoring, events)
-        joint._check()
-        return joint
+            self.variables.append(SimulatedVariable(distribution, distribution.x in held))
+        self.events = [hazard_model(cohort, model) for model in event_models(cohort, binder)]
+        """The outcome, and then any competing event."""
+        self.censoring = Censoring.of(cohort, eliminated=False)
+        self.unchanging: set[Expr] = set()
+        """The columns that a simulated person keeps from the first period."""
+        self.is_immediate = study.estimator.timing == "immediate"
+        """Whether a rule acts as soon as its variable is drawn."""
+        self._check()
 
     @property
     def submodels(self) -> list[Submodel]:
@@ -106,18 +93,15 @@ class JointModel:
         for rule in intervention.rules:
             name = self.cohort.scope.label(rule.column)
             others = [x for x in fits if x.regression.model.name != name]
-            require_term(
-                fitter, intervention, rule, has_term(fitter, others, rule.column, strategy)
-            )
+            found = has_term(fitter, others, rule.column, strategy)
+            require_term(fitter, intervention, rule, found)
         if strategy is None:
             touched = (x for x in aliases if x.inputs & intervention.columns)
             fitter.estimable |= {(x.fitted, x.dropped): False for x in touched}
             return
         # Under this timing, a variable that is drawn may itself follow what a rule sets.
-        immediate = self.cohort.study.estimator.timing == "immediate"
-        drawn = {
-            x.column for x in self.variables if x.submodels and immediate
-        } - intervention.columns
+        drawn = {x.column for x in self.variables if x.submodels and self.is_immediate}
+        drawn -= intervention.columns
         for strict in (True, False):
             own = (x for x in aliases if drawn.isdisjoint(x.inputs) == strict)
             require_estimable(fitter, [strategy], own, strict)
@@ -137,19 +121,17 @@ class JointModel:
         self._warn_of_ignored_values()
 
     def _check_rules(self) -> None:
-        immediate = self.cohort.study.estimator.timing == "immediate"
         drawn = {x.column for x in self.variables if 1 in x.model.times}
         order = [variable.column for variable in self.variables]
         for intervention in self.interventions:
             for rule in intervention.rules:
                 later = drawn if rule.once else set()
-                if immediate and rule.column in order:
+                if self.is_immediate and rule.column in order:
                     later = set(order[order.index(rule.column) + 1 :])
+                reader = "T" + intervention.place(rule)[1:]
                 for tree in rule.parts:
-                    reader = "T" + intervention.place(rule)[1:]
-                    refuse_later(
-                        self.cohort, reader, rule.name, history.read_now(tree, True) & later
-                    )
+                    too_early = history.read_now(tree, True) & later
+                    refuse_later(self.cohort, reader, rule.name, too_early)
 
     def _refuse_undeclared(self) -> None:
         cohort = self.cohort
@@ -160,9 +142,7 @@ class JointModel:
         # A first value needs no model.
         trees = list(map(history.outside_baseline, trees))
         read = {column for tree in trees for column in tree.columns if cohort.scope.label(column)}
-        simulated = {variable.column for variable in self.variables} | not_yet_known(
-            cohort, "outcome"
-        )
+        simulated = {x.column for x in self.variables} | not_yet_known(cohort, "outcome")
         if cohort.study.outcome.at_the_end and cohort.outcome in read:
             raise StudyError(
                 f"`{cohort.study.outcome.column}` is read only in the last period, so it has no "
@@ -185,30 +165,18 @@ class JointModel:
         for variable in self.variables:
             model, x, otherwise = variable.model, variable.column, variable.otherwise
             if model.when != TRUE:
-                # Allow for rounding in the file.
-                differs = (
-                    call("abs", x - otherwise) > 1e-6 * call("abs", x)
-                    if x.kind is Kind.NUMBER
-                    else ~x.equals(otherwise)
-                )
-                differing[model.name] = (
-                    within(model.times) & ~model.when & differs & ~variable.distribution.absorbed
-                )
+                differs = ~x.equals(otherwise)
+                if x.kind is Kind.NUMBER:
+                    # Allow for rounding in the file.
+                    differs = call("abs", x - otherwise) > 1e-6 * call("abs", x)
+                unmodelled = within(model.times) & ~model.when
+                differing[model.name] = unmodelled & differs & ~variable.distribution.absorbed
         for name, (rows, period) in self.cohort.table.find(differing).items():
             self.cohort.monitor.warn(
                 f"Where its `when` is false, `{name}` is simulated as `otherwise` (by default its "
                 f"last value), but the data differ in {counted(rows, 'such row')}, first in "
                 f"period {period}."
             )
-
-
-def _variable(cohort: Cohort, distribution: Distribution, is_time_fixed: bool) -> SimulatedVariable:
-    model = distribution.model
-    fitted = replace(model, times=range(model.times.start, 2)) if is_time_fixed else model
-    responses = distribution.responses() if fitted.times or not is_time_fixed else []
-    submodels = [Submodel.of(cohort, fitted, x) for x in responses]
-    last = cohort.scope.resolve(Expr("call", (Expr("name", value=model.name),), "lag"))
-    return SimulatedVariable(distribution, submodels, model.otherwise or last, is_time_fixed)
 
 
 def _faults(distribution: Distribution) -> Iterator[Fault]:

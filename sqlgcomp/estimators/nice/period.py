@@ -11,17 +11,7 @@ from sqlgcomp.estimators.nice.predictors import Predictors
 from sqlgcomp.estimators.nice.row import Row
 from sqlgcomp.estimators.nice.rules import apply_rules
 from sqlgcomp.language import history, variates
-from sqlgcomp.language.tree import (
-    FALSE,
-    ONE,
-    TRUE,
-    ZERO,
-    Expr,
-    any_of,
-    choose,
-    number,
-    total,
-)
+from sqlgcomp.language.tree import FALSE, ONE, TRUE, ZERO, Expr, any_of, choose, number, total
 from sqlgcomp.models.binding import Model
 from sqlgcomp.models.distributions import Draws
 from sqlgcomp.models.regressions import within
@@ -57,13 +47,12 @@ class Period:
         if once:
             row.keep("changed_for_good", lasting)
         changes = [lasting]
-        immediate = self.joint.cohort.study.estimator.timing == "immediate"
         for variable in variables:
             if not row.first or 1 in variable.model.times:
                 row.current[variable.column] = self._draw(row, variable)
-            if immediate:
+            if self.joint.is_immediate:
                 changes.append(self._intervene(row, variable))
-        if not immediate:
+        if not self.joint.is_immediate:
             changes += [self._intervene(row, variable) for variable in variables]
         return row.let(any_of(changes))
 
@@ -84,9 +73,7 @@ class Period:
         absorbed, when = row.let(row.value(distribution.absorbed)), self._when(row, variable.model)
         applies = row.let(when & ~absorbed)
         clip = distribution.section.clip
-        predicted = [
-            self.predictors.predict(row, submodel, applies, clip) for submodel in variable.submodels
-        ]
+        predicted = [self.predictors.predict(row, x, applies, clip) for x in variable.submodels]
         draws = Draws(lambda k: row.uniform(f"variable {name.casefold()} {k}"), row.layers)
         drawn = distribution.draw(predicted, draws)
         value = choose(applies, drawn, choose(absorbed, ONE, row.value(variable.otherwise)))
@@ -94,10 +81,8 @@ class Period:
 
     def _when(self, row: Row, model: Model) -> Expr:
         when = row.let(row.value(model.when))
-        row.check(
-            number(when),
-            f"`when` of the model for `{model.name}` is undefined. Use coalesce()",
-        )
+        problem = f"`when` of the model for `{model.name}` is undefined. Use coalesce()"
+        row.check(number(when), problem)
         return when
 
     def _carry_events(self, row: Row, at_risk: Expr) -> list[Expr]:

@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
 from sqlgcomp.estimators.nice.row import Row
 from sqlgcomp.fitting import Floats
-from sqlgcomp.language import history, variates
+from sqlgcomp.language import history
 from sqlgcomp.language.tree import (
     NULL,
     TIME,
@@ -92,15 +92,13 @@ class Predictors:
         def by_time(values: Sequence[Expr]) -> Expr:
             if len(used) == 1 and all(time in fits for time in times):
                 return values[0]
-            return first_of(
-                [(TIME.equals(t), x) for t, x in zip(used.values(), values, strict=True)], lacking
-            )
+            periods = map(TIME.equals, used.values())
+            return first_of(list(zip(periods, values, strict=True)), lacking)
 
         if self.diagnose:
             for fitted, time in used.items():
-                self._check_terms(
-                    row, fitted, applies if model.pooled else applies & TIME.equals(time)
-                )
+                rows = applies if model.pooled else applies & TIME.equals(time)
+                self._check_terms(row, fitted, rows)
         etas = []
         for index in range(submodel.response.family.modelled):
             eta = by_time([self._linear(row, fitted, index) for fitted in used])
@@ -115,19 +113,13 @@ class Predictors:
         scales = [
             ZERO if x.fit.scale is None else self.coefficients(x.fit.scale, "scale") for x in used
         ]
-        spans = [fitted.span for fitted in used if fitted.span]
-        if not (clip and spans):
-            return Predicted(etas, by_time(scales), lambda value: value)
-        lowest, highest = (by_time([literal(span[end]) for span in spans]) for end in (0, 1))
-        return Predicted(
-            etas, by_time(scales), partial(variates.clip, lowest=lowest, highest=highest)
-        )
+        spans = [fitted.span for fitted in used if fitted.span and clip]
+        bounds = [by_time(list(map(literal, ends))) for ends in zip(*spans, strict=True)]
+        return Predicted(etas, by_time(scales), bounds)
 
     def _mostly_applies(self, fitted: Fitted) -> bool:
-        return (
-            fitted.regression.model.when == TRUE
-            and fitted.fit.basis.total_weight > self.common_weight
-        )
+        is_common = fitted.fit.basis.total_weight > self.common_weight
+        return is_common and fitted.regression.model.when == TRUE
 
     def _linear(self, row: Row, fitted: Fitted, index: int) -> Expr:
         design, beta = fitted.regression.design, fitted.fit.coefficients[0, :, index]
@@ -159,12 +151,11 @@ class Predictors:
         return self.unchanging.issuperset(tree.columns) and not history.has_history(tree)
 
     def _check_terms(self, row: Row, fitted: Fitted, applies: Expr) -> None:
-        regression, levels = fitted.regression, dict(fitted.regression.design.levels)
-        for factor in regression.model.by_time[regression.times[0]].factors:
-            term = f"`{factor.text}` in the model for `{regression.model.name}`"
+        for factor, levels in fitted.regression.factors.items():
+            term = f"`{factor.text}` in the model for `{fitted.regression.model.name}`"
             value = row.value(factor.value)
-            if factor in levels:
-                value = choose(value.among(levels[factor]), ZERO)
+            if levels is not None:
+                value = choose(value.among(levels), ZERO)
                 problem = (
                     "takes a level that the fit never saw. Group the rare levels, fit the model "
                     "over all periods, or keep the rule to levels that occur"

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field
 
+from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.language import history
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
-from sqlgcomp.language.tree import PERIOD, TIME, Expr, Kind, column, sql, total
+from sqlgcomp.language.tree import PERIOD, TIME, Expr, Kind, column, first_of, number, sql, total
 
 ARM, SIMULATED, REPLICATE = column("arm"), column("simulated"), column("replicate")
 _TYPES = {
@@ -35,18 +36,20 @@ class Memory:
 class Row:
     """The first period reads a real person's row. A later one reads only what was carried."""
 
-    def __init__(self, memory: Memory, first: bool, start: int, seed: int) -> None:
-        self.first, self._memory = first, memory
+    def __init__(self, cohort: Cohort, memory: Memory, first: bool) -> None:
+        self.first, self.memory = first, memory
         self.layers = Layers("step_")
         self.current: dict[Expr, Expr] = {}
         """Each variable's value so far in this period."""
         self.checks: list[tuple[Expr, str]] = []
         """Numbers that must be finite, and the error if one is not."""
-        self._period = sql("CAST({0} AS DOUBLE)", TIME + (start - 1))
+        self._period = sql("CAST({0} AS DOUBLE)", TIME + (cohort.table.start - 1))
         key = Key(column("key_high"), column("key_low"), self.layers)
         if first:
+            seed = cohort.study.estimator.seed
             key = Key.of(self.layers, seed, "simulation", SIMULATED, REPLICATE)
-        self._kept = {"key_high": key.high, "key_low": key.low}
+        self.kept = {"key_high": key.high, "key_low": key.low}
+        """All that the next period reads, by name."""
         self._key = key.at(TIME)
 
     def let(self, tree: Expr, note: str = "") -> Expr:
@@ -57,10 +60,11 @@ class Row:
 
     def value(self, tree: Expr) -> Expr:
         """An expression of the study, for this person at this point of the period."""
+        memory = self.memory
 
         def change(node: Expr) -> Expr | None:
             if history.is_previous(node):
-                return self._memory.read(node) if self.first else self._memory.carry(node.args[0])
+                return memory.read(node) if self.first else memory.carry(node.args[0])
             if node.op == "random":
                 return self.uniform(node.value)
             if node.op != "column" or node == TIME:
@@ -69,11 +73,7 @@ class Row:
                 return self.let(self._period)
             if node in self.current:
                 return self.current[node]
-            return (
-                self._memory.read(node)
-                if self.first
-                else self._memory.carry(history.baseline(node))
-            )
+            return memory.read(node) if self.first else memory.carry(history.baseline(node))
 
         return history.as_recurrence(tree, self.first).rewrite(change)
 
@@ -86,22 +86,29 @@ class Row:
         return initial if self.first else column(name, initial.kind)
 
     def keep(self, name: str, tree: Expr) -> None:
-        self._kept[name] = sql(f"CAST({{0}} AS {_TYPES.get(tree.kind, 'DOUBLE')})", tree)
+        self.kept[name] = sql(f"CAST({{0}} AS {_TYPES.get(tree.kind, 'DOUBLE')})", tree)
 
-    def check(self, number: Expr, problem: str) -> None:
-        if number.op != "literal" or number.value is None:
-            self.checks.append((number, problem))
+    def check(self, value: Expr, problem: str) -> None:
+        if value.op != "literal" or value.value is None:
+            self.checks.append((value, problem))
 
     @property
     def is_faulty(self) -> Expr:
-        return total([number for number, _ in self.checks]).is_undefined
+        return total([value for value, _ in self.checks]).is_undefined
 
-    def finish(self) -> dict[str, Expr]:
-        """All that the next period reads. Finish a later row first: it decides what that is."""
+    @property
+    def first_fault(self) -> Expr:
+        """The number of the first check that fails, from 1, or else 0."""
+        return first_of([(value.is_undefined, i) for i, (value, _) in enumerate(self.checks, 1)], 0)
+
+    def finish(self, results: dict[str, Expr]) -> None:
+        """Keep the results and the history. Finish a later row first: it decides what is needed."""
+        for name, tree in results.items():
+            self.keep(name, number(tree))
         done = 0
-        while waiting := list(self._memory.carried.items())[done:]:
+        while waiting := list(self.memory.carried.items())[done:]:
             for tree, named in waiting:
                 source = tree.args[0] if self.first and tree.op == "baseline" else tree
                 self.keep(named.value, self.value(source))
             done += len(waiting)
-        return dict(sorted(self._kept.items()))
+        self.kept = dict(sorted(self.kept.items()))

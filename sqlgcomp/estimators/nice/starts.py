@@ -28,17 +28,14 @@ class Starts:
         opening = layers.over(select(table.relation, where=TIME <= 1).relation)
         query = step("estimators/nice/first_rows", values=values, condition=first, periods=opening)
         self._first_rows = cohort.database.create("first_rows", query)
-        self._weights = [
-            w for _, w in sorted(cohort.totals([cohort.group], [WEIGHT], population.rows))
-        ]
+        by_group = sorted(cohort.totals([cohort.group], [WEIGHT], population.rows))
+        self._weights = [weight for _, weight in by_group]
 
     def quotas(self, simulations: int) -> list[int]:
         """Each group's simulated people, in proportion to its size."""
         shares = [weight / sum(self._weights) for weight in self._weights]
-        return [
-            max(math.ceil(simulations * share - 1e-6), min(simulations, 2 * BATCHES))
-            for share in shares
-        ]
+        fewest = min(simulations, 2 * BATCHES)
+        return [max(math.ceil(simulations * share - 1e-6), fewest) for share in shares]
 
     def draw(self, replicates: range, simulations: int) -> Sql:
         """The table that sql/estimators/nice/starts.sql makes."""

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.estimators.curves import states_of
+from sqlgcomp.estimators.curves import Curves, states_of
 from sqlgcomp.estimators.incidence import cumulative_incidence, share
+from sqlgcomp.estimators.nice.models import JointModel
 from sqlgcomp.fitting import Floats
 
 _NUDGE = 1e-4
@@ -29,25 +30,28 @@ def curves_of(cohort: Cohort, sums: Floats) -> Floats:
     return np.where(people > 0, curves, np.nan)
 
 
-class Batches:
-    """The estimate's simulation, from its sums by half-batch. `Curves` describes the attributes."""
-
-    def __init__(self, cohort: Cohort, halves: Floats, tracked: Sequence[str]) -> None:
-        self.total = total = halves.sum(axis=0, keepdims=True)
-        # Paired differences of a systematic sample: a batch's two halves start from people who
-        # are neighbours in it, so their difference is Monte Carlo error alone.
-        gaps = halves[::2] - halves[1::2]
-        self.mc_errors = (
-            curves_of(cohort, total + _NUDGE * gaps) - curves_of(cohort, total)
-        ) / _NUDGE
-        at_risk, first = total[0, ..., 0], total.shape[-1] - len(tracked)
-        changed, newly = total[0, ..., first - 2], total[0, ..., first - 1]
-        shares = [share(changed, at_risk).mean(axis=2), newly.sum(axis=2) / at_risk[:, :, 0]]
-        self.changed = np.stack(shares, axis=2)
-        self.means: dict[str, Floats] = {}
-        self.variances: dict[str, Floats] = {}
-        for place, name in enumerate(tracked, first):
-            mean = self.means[name] = share(total[0, ..., place], at_risk)
-            # The delta method for a ratio of two sums.
-            moves = share(gaps[..., place] - mean * gaps[..., 0], at_risk)
-            self.variances[name] = np.square(moves).sum(axis=0)
+def summarise(joint: JointModel, halves: Floats, tracked: Sequence[str]) -> Curves:
+    """The point estimate, from its simulation's sums by half-batch."""
+    cohort, total = joint.cohort, halves.sum(axis=0, keepdims=True)
+    values = curves_of(cohort, total)
+    # Paired differences of a systematic sample: a batch's two halves start from people who
+    # are neighbours in it, so their difference is Monte Carlo error alone.
+    gaps = halves[::2] - halves[1::2]
+    at_risk, first = total[0, ..., 0], total.shape[-1] - len(tracked)
+    changed, newly = total[0, ..., first - 2], total[0, ..., first - 1]
+    shares = [share(changed, at_risk).mean(axis=2), newly.sum(axis=2) / at_risk[:, :, 0]]
+    means, variances = {}, {}
+    for place, name in enumerate(tracked, first):
+        means[name] = share(total[0, ..., place], at_risk)
+        # The delta method for a ratio of two sums.
+        moves = share(gaps[..., place] - means[name] * gaps[..., 0], at_risk)
+        variances[name] = np.square(moves).sum(axis=0)
+    return Curves(
+        values,
+        tuple(intervention.name for intervention in joint.interventions),
+        tuple(cohort.times[-values.shape[-1] :]),
+        mc_errors=(curves_of(cohort, total + _NUDGE * gaps) - values) / _NUDGE,
+        changed=np.stack(shares, axis=2),
+        trajectories=means,
+        trajectory_variances=variances,
+    )
