@@ -14,6 +14,7 @@ from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Scope, find_name
+from sqlgcomp.language.compound import choose
 from sqlgcomp.language.factors import Level
 from sqlgcomp.language.tree import (
     ONE,
@@ -23,7 +24,6 @@ from sqlgcomp.language.tree import (
     ZERO,
     Expr,
     Sql,
-    choose,
     column,
     literal,
     spelled,

@@ -9,9 +9,10 @@ from sqlgcomp.cohort.names import modelled_columns
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.errors import DataError, StudyError, people
 from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.compound import first_of
 from sqlgcomp.language.functions import convert
 from sqlgcomp.language.parsing import parse
-from sqlgcomp.language.tree import Expr, Kind, column, first_of, sql
+from sqlgcomp.language.tree import Expr, Kind, column, sql
 from sqlgcomp.study import Study
 
 # The study itself states these two reasons to leave people out, so they need no warning.

@@ -13,21 +13,9 @@ from sqlgcomp.cohort.table import PREVIEW_ROWS, Table
 from sqlgcomp.engine.aggregates import count, earliest, summarise
 from sqlgcomp.engine.steps import Step, select, step
 from sqlgcomp.errors import located, people
+from sqlgcomp.language.compound import any_of, choose
 from sqlgcomp.language.functions import convert
-from sqlgcomp.language.tree import (
-    FALSE,
-    NULL,
-    ONE,
-    TRUE,
-    Expr,
-    Kind,
-    Sql,
-    any_of,
-    choose,
-    column,
-    sql,
-    test,
-)
+from sqlgcomp.language.tree import FALSE, NULL, ONE, TRUE, Expr, Kind, Sql, column, sql, test
 from sqlgcomp.study import Study
 
 # Columns of sql/cohort/follow_up.sql.

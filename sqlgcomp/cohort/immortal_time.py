@@ -12,9 +12,10 @@ from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
 from sqlgcomp.errors import SqlgcompError, listed, people
 from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.compound import any_of, choose
 from sqlgcomp.language.factors import operand
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import TIME, Expr, Kind, any_of, choose, is_random, number, test
+from sqlgcomp.language.tree import TIME, Expr, Kind, is_random, number, test
 from sqlgcomp.study import Study
 
 _A_CENTURY = 36_500

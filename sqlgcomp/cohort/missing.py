@@ -9,19 +9,9 @@ from sqlgcomp.cohort.table import Table
 from sqlgcomp.errors import located
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.compound import any_of, choose, first_of
 from sqlgcomp.language.functions import defined
-from sqlgcomp.language.tree import (
-    PERSON,
-    TIME,
-    TRUE,
-    Expr,
-    Kind,
-    any_of,
-    choose,
-    column,
-    first_of,
-    sql,
-)
+from sqlgcomp.language.tree import PERSON, TIME, TRUE, Expr, Kind, column, sql
 from sqlgcomp.study import Study
 
 # Columns of sql/cohort/first_missing.sql.

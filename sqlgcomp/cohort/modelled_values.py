@@ -5,8 +5,9 @@ from sqlgcomp.cohort.table import Table
 from sqlgcomp.errors import StudyError, located
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Use, find_name
+from sqlgcomp.language.compound import any_of, choose
 from sqlgcomp.language.functions import call, convert, defined
-from sqlgcomp.language.tree import PERIOD, ZERO, Expr, Kind, any_of, choose
+from sqlgcomp.language.tree import PERIOD, ZERO, Expr, Kind
 from sqlgcomp.study import Study
 from sqlgcomp.study.schema import Modelled, Variable
 

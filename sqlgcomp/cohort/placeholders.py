@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from sqlgcomp.cohort.table import Table
-from sqlgcomp.language.tree import TRUE, Expr, choose
+from sqlgcomp.language.compound import choose
+from sqlgcomp.language.tree import TRUE, Expr
 
 _NINES = [10.0**digits - less for digits in range(2, 11) for less in (1, 2, 3)]
 _REPEATED = [digit * (10**digits - 1) / 9 for digits in range(2, 7) for digit in (7, 8)]

@@ -12,9 +12,10 @@ from itertools import accumulate
 
 from sqlgcomp.cohort.cohort import UNIT, Cohort
 from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.language.compound import first_of, total
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
-from sqlgcomp.language.tree import Expr, column, first_of, integer, number, total
+from sqlgcomp.language.tree import Expr, column, integer, number
 
 REPLICATE = column("replicate")
 # P(Poisson(1) > 12) is below the generator's resolution of 2^-31.

@@ -20,21 +20,9 @@ from sqlgcomp.cohort.names import event_columns
 from sqlgcomp.cohort.table import FIRST_PERIOD, Fault, Table
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, StudyError, counted, located
+from sqlgcomp.language.compound import choose, first_of
 from sqlgcomp.language.functions import convert
-from sqlgcomp.language.tree import (
-    FALSE,
-    NULL,
-    TIME,
-    TRUE,
-    ZERO,
-    Expr,
-    Kind,
-    Sql,
-    choose,
-    column,
-    first_of,
-    number,
-)
+from sqlgcomp.language.tree import FALSE, NULL, TIME, TRUE, ZERO, Expr, Kind, Sql, column, number
 from sqlgcomp.study import Study
 
 # Columns of sql/cohort/risk_sets.sql, which says what each means.

@@ -13,9 +13,10 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import COMPETES
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import StudyError, counted
+from sqlgcomp.language.compound import first_of
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
-from sqlgcomp.language.tree import PERSON, TIME, Expr, Sql, column, first_of, literal
+from sqlgcomp.language.tree import PERSON, TIME, Expr, Sql, column, literal
 from sqlgcomp.study import Sampling
 
 

@@ -8,8 +8,9 @@ from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.errors import counted, listed, people, shown
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.compound import choose
 from sqlgcomp.language.parsing import parse
-from sqlgcomp.language.tree import PERIOD, TIME, Expr, Kind, choose, is_selection, sql
+from sqlgcomp.language.tree import PERIOD, TIME, Expr, Kind, is_selection, sql
 from sqlgcomp.models.binding import Model
 
 # An effective sample size below this share of the people gets a warning.

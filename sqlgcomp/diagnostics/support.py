@@ -12,8 +12,9 @@ from sqlgcomp.errors import people
 from sqlgcomp.fitting import Floats
 from sqlgcomp.interventions.adherence import departures, trigger
 from sqlgcomp.interventions.rules import Intervention
+from sqlgcomp.language.compound import choose, first_of
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import TIME, Expr, choose, column, first_of, integer, sql
+from sqlgcomp.language.tree import TIME, Expr, column, integer, sql
 
 _FEW_PEOPLE, _SMALL_SHARE = 20, 0.1
 

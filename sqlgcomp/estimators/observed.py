@@ -20,7 +20,8 @@ from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.incidence import cumulative_incidence, share
 from sqlgcomp.estimators.influence import influence_of_sums
 from sqlgcomp.fitting import Floats
-from sqlgcomp.language.tree import TIME, ZERO, choose, first_of
+from sqlgcomp.language.compound import choose, first_of
+from sqlgcomp.language.tree import TIME, ZERO
 from sqlgcomp.models.events import Censoring
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.missing_values import require_values

@@ -19,20 +19,9 @@ from sqlgcomp.export.predictions import Predictions, by_time
 from sqlgcomp.export.preface import described
 from sqlgcomp.export.script import Script
 from sqlgcomp.interventions.strategies import Strategy
+from sqlgcomp.language.compound import choose, total
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import (
-    ONE,
-    TIME,
-    ZERO,
-    Expr,
-    Sql,
-    choose,
-    column,
-    integer,
-    number,
-    sql,
-    total,
-)
+from sqlgcomp.language.tree import ONE, TIME, ZERO, Expr, Sql, column, integer, number, sql
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.reading import advance_time
 from sqlgcomp.models.submodels import Fits

@@ -16,7 +16,8 @@ from sqlgcomp.export.preface import preface
 from sqlgcomp.export.script import Script, is_repeatable
 from sqlgcomp.export.text import comments, stacked
 from sqlgcomp.io.sources import Source
-from sqlgcomp.language.tree import Expr, Sql, literal, quoted, spelled, sql
+from sqlgcomp.language.compound import list_of
+from sqlgcomp.language.tree import Expr, Sql, quoted, spelled, sql
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.study import Study
 from sqlgcomp.study.schema import NATURAL, OBSERVED
@@ -73,8 +74,7 @@ def write_script(cohort: Cohort, source: Source, writer: Writer) -> str:
 
 def _estimates(cohort: Cohort, arms: Sequence[str], table: Sql) -> Step:
     def named(names: Sequence[str], place: str) -> Expr:
-        slots = ", ".join(f"{{{index}}}" for index in range(len(names)))
-        return sql(f"[{slots}][{place}]", *map(literal, names))
+        return sql(f"{{0}}[{place}]", list_of(names))
 
     states, groups = [x.name for x in states_of(cohort)], list(map(spelled, cohort.groups))
     labels = {"intervention": named(arms, "grid.arm + 2"), "state": named(states, "grid.state + 1")}

@@ -23,6 +23,7 @@ from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import ALL, Step, select, step
 from sqlgcomp.export.curves import OBSERVED_ARM, event_counts
 from sqlgcomp.export.text import comments, laid_out, stacked
+from sqlgcomp.language.compound import choose, first_of
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import (
     ONE,
@@ -33,9 +34,7 @@ from sqlgcomp.language.tree import (
     Expr,
     Kind,
     Sql,
-    choose,
     column,
-    first_of,
     integer,
     number,
     sql,

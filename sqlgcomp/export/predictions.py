@@ -7,8 +7,9 @@ from sqlgcomp.fitting.cox import CoxFit
 from sqlgcomp.fitting.families import LINKS, Gaussian
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history, variates
+from sqlgcomp.language.compound import first_of, list_of, total
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import PERIOD, TIME, Expr, Sql, first_of, literal, noted, sql, total
+from sqlgcomp.language.tree import PERIOD, TIME, Expr, Sql, literal, noted, sql
 from sqlgcomp.models.fitter import Fitted, Fitter
 from sqlgcomp.models.quantities import Prediction, Quantity
 from sqlgcomp.models.regressions import within
@@ -69,9 +70,7 @@ class Predictions:
             parts += [noted(literal(beta[place]), name) * x for place, (x, name) in terms.items()]
             etas.append(self.now.let(total(parts), note))
         if isinstance(fit, CoxFit):
-            logs = fit.log_baseline[1:, 0]
-            slots = ", ".join(f"{{{index}}}" for index in range(len(logs)))
-            baseline = sql(f"[{slots}][time]", *logs)
+            baseline = sql("{0}[time]", list_of(fit.log_baseline[1:, 0].tolist()))
             etas[0] += self.now.let(baseline, "The log of Breslow's baseline hazard, by time.")
         for link, family in LINKS.items():
             if fit.family is family:

@@ -13,6 +13,7 @@ from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.interventions.stochastic import branches
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history
+from sqlgcomp.language.compound import any_of
 from sqlgcomp.language.tree import (
     FALSE,
     ONE,
@@ -21,7 +22,6 @@ from sqlgcomp.language.tree import (
     TRUE,
     Expr,
     Kind,
-    any_of,
     is_random,
     literal,
     number,

@@ -14,7 +14,8 @@ from sqlgcomp.interventions.grace import GraceRule
 from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Written, find_name
-from sqlgcomp.language.tree import FALSE, TIME, TRUE, ZERO, Expr, Kind, first_of, is_random, number
+from sqlgcomp.language.compound import first_of
+from sqlgcomp.language.tree import FALSE, TIME, TRUE, ZERO, Expr, Kind, is_random, number
 from sqlgcomp.study import Rule, Study
 from sqlgcomp.study.schema import NATURAL
 

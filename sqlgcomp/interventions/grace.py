@@ -14,8 +14,9 @@ from dataclasses import dataclass, replace
 from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.interventions.rules import BoundRule, if_known
 from sqlgcomp.language import history
+from sqlgcomp.language.compound import choose
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import ZERO, Expr, Kind, choose, number
+from sqlgcomp.language.tree import ZERO, Expr, Kind, number
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,9 @@ from dataclasses import dataclass
 
 from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.language import history
+from sqlgcomp.language.compound import choose, first_of
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, TIME, TRUE, Expr, Kind, choose, first_of, is_selection
+from sqlgcomp.language.tree import FALSE, TIME, TRUE, Expr, Kind, is_selection
 
 
 @dataclass(frozen=True)

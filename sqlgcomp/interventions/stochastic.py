@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from itertools import product
 
 from sqlgcomp.language import history
+from sqlgcomp.language.compound import any_of, choose
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, ONE, TRUE, ZERO, Expr, any_of, choose, is_random
+from sqlgcomp.language.tree import FALSE, ONE, TRUE, ZERO, Expr, is_random
 
 MOST_COMPARISONS = 6
 _LESS, _GREATER = ("<", "<="), (">", ">=")

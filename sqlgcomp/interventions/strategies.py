@@ -13,8 +13,9 @@ from sqlgcomp.errors import StudyError
 from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.interventions.stochastic import MOST_COMPARISONS, branches, remembers_draws
 from sqlgcomp.language import history
+from sqlgcomp.language.compound import any_of, choose
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import TIME, TRUE, Expr, any_of, choose, is_random
+from sqlgcomp.language.tree import TIME, TRUE, Expr, is_random
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,8 @@ from dataclasses import dataclass
 
 from sqlgcomp.errors import StudyError, suggestion
 from sqlgcomp.language import history
-from sqlgcomp.language.tree import (
-    NULL,
-    Expr,
-    Kind,
-    Operand,
-    comparison,
-    first_of,
-    literal,
-    number,
-    sql,
-    test,
-)
+from sqlgcomp.language.compound import first_of
+from sqlgcomp.language.tree import NULL, Expr, Kind, Operand, comparison, literal, number, sql, test
 
 N, C, T, D = Kind.NUMBER, Kind.CONDITION, Kind.TEXT, Kind.DATE
 _TYPES = {N: "DOUBLE", C: "BOOLEAN", T: "VARCHAR", D: "DATE", Kind.INTERVAL: "INTERVAL"}

@@ -7,8 +7,9 @@ summary that includes it.
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from sqlgcomp.language.compound import choose, total
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import NULL, ONE, TIME, ZERO, Expr, choose, is_random, sql, test, total
+from sqlgcomp.language.tree import NULL, ONE, TIME, ZERO, Expr, is_random, sql, test
 
 
 def lag(x: Expr, periods: int, fill: Expr) -> Expr:

@@ -7,9 +7,10 @@ from statistics import NormalDist
 
 import numpy as np
 
+from sqlgcomp.language.compound import choose, first_of, total
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import ONE, Expr, choose, first_of, literal, sql, total
+from sqlgcomp.language.tree import ONE, Expr, literal, sql
 
 _SMALL_MEAN, _MOST_TERMS = 10, 36
 _FARTHEST = 37.0

@@ -12,9 +12,10 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import DataError
 from sqlgcomp.fitting import families
 from sqlgcomp.language import history, variates
+from sqlgcomp.language.compound import choose
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import FALSE, TRUE, ZERO, Expr, Kind, choose, number, spelled
+from sqlgcomp.language.tree import FALSE, TRUE, ZERO, Expr, Kind, number, spelled
 from sqlgcomp.models.binding import Model
 from sqlgcomp.models.regressions import Response, within
 from sqlgcomp.study import Variable

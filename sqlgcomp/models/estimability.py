@@ -17,9 +17,10 @@ from sqlgcomp.fitting import Flags
 from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history
+from sqlgcomp.language.compound import any_of, total
 from sqlgcomp.language.design import DesignColumn
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import TIME, Expr, any_of, total
+from sqlgcomp.language.tree import TIME, Expr
 from sqlgcomp.models.binding import Model
 from sqlgcomp.models.fitter import Fitted, Fitter
 from sqlgcomp.models.regressions import within

@@ -7,9 +7,10 @@ from functools import reduce
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import DataError, counted
 from sqlgcomp.interventions.strategies import Strategy
+from sqlgcomp.language.compound import any_of
 from sqlgcomp.language.factors import Factor, Level
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, TRUE, Expr, any_of
+from sqlgcomp.language.tree import FALSE, TRUE, Expr
 from sqlgcomp.models.quantities import Quantity, known
 from sqlgcomp.models.regressions import Regression, within
 from sqlgcomp.study.schema import NATURAL

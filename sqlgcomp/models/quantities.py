@@ -15,7 +15,8 @@ import numpy as np
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.rows import POINT, Batch
-from sqlgcomp.language.tree import ONE, Expr, literal, number, total
+from sqlgcomp.language.compound import total
+from sqlgcomp.language.tree import ONE, Expr, literal, number
 
 Change: TypeAlias = Callable[[Expr], Expr]
 Predict: TypeAlias = Callable[["Prediction"], list[Expr]]

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import StudyError, counted
 from sqlgcomp.fitting.families import Gaussian
-from sqlgcomp.language.tree import TRUE, ZERO, Expr, any_of, choose, number
+from sqlgcomp.language.compound import any_of, choose
+from sqlgcomp.language.tree import TRUE, ZERO, Expr, number
 from sqlgcomp.models.binding import Model
 from sqlgcomp.models.fitter import Fitted, Fitter
 from sqlgcomp.models.quantities import Quantity, known

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from sqlgcomp.cohort.risk_sets import STAYS
-from sqlgcomp.language.tree import ONE, ZERO, choose
+from sqlgcomp.language.compound import choose
+from sqlgcomp.language.tree import ONE, ZERO
 from sqlgcomp.models.events import Censoring
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.quantities import Quantity, known

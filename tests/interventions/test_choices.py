@@ -9,7 +9,8 @@ from sqlgcomp import DataError
 from sqlgcomp.interventions.adherence import departures
 from sqlgcomp.interventions.binding import bind_interventions
 from sqlgcomp.interventions.strategies import Strategy
-from sqlgcomp.language.tree import PERSON, TIME, TRUE, number, total
+from sqlgcomp.language.compound import total
+from sqlgcomp.language.tree import PERSON, TIME, TRUE, number
 
 # Person 1 is triggered in period 1 and starts in 2. Person 2 is triggered at once and never starts.
 TABLE = rows_of("""

@@ -5,8 +5,9 @@ from sqlgcomp.cohort.layouts.calendar import refuse_too_many_rows
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.errors import counted
 from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.compound import choose
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import NULL, TIME, Expr, Kind, choose, column, sql
+from sqlgcomp.language.tree import NULL, TIME, Expr, Kind, column, sql
 from sqlgcomp.study import Study
 
 _SKIPPED = column("skipped", Kind.CONDITION)

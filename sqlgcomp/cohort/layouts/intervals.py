@@ -10,8 +10,9 @@ from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.steps import select, step
 from sqlgcomp.errors import StudyError, located
 from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.compound import any_of
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import ZERO, Expr, Kind, Sql, any_of, column, literal, sql
+from sqlgcomp.language.tree import ZERO, Expr, Kind, Sql, column, literal, sql
 from sqlgcomp.study import Study
 
 

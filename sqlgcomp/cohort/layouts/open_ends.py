@@ -3,8 +3,9 @@
 from sqlgcomp.cohort.cleaning_log import PEOPLE
 from sqlgcomp.cohort.placeholders import find_placeholders
 from sqlgcomp.cohort.table import Table
+from sqlgcomp.language.compound import choose
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, Expr, Kind, choose, spelled, sql
+from sqlgcomp.language.tree import FALSE, Expr, Kind, spelled, sql
 from sqlgcomp.study import Study
 
 _A_LIFE, _A_GENERATION = 125 * 365, 40 * 365

@@ -22,8 +22,9 @@ from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.steps import ALL, select, step
 from sqlgcomp.errors import StudyError, located
+from sqlgcomp.language.compound import any_of, choose
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, ONE, ZERO, Expr, Kind, any_of, choose, column, number, sql
+from sqlgcomp.language.tree import FALSE, ONE, ZERO, Expr, Kind, column, number, sql
 from sqlgcomp.study import Study
 from sqlgcomp.study.durations import Duration
 

@@ -8,8 +8,9 @@ from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import StudyError, located
 from sqlgcomp.language.binding import Scope, find_name
+from sqlgcomp.language.compound import first_of
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import PERIOD, TIME, Expr, column, first_of
+from sqlgcomp.language.tree import PERIOD, TIME, Expr, column
 from sqlgcomp.study import Study
 
 

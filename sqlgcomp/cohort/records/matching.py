@@ -11,7 +11,8 @@ from sqlgcomp.errors import DataError, listed, located
 from sqlgcomp.io.columns import as_code, require
 from sqlgcomp.io.sources import Source, open_source
 from sqlgcomp.language.binding import find_name
-from sqlgcomp.language.tree import Expr, Kind, Sql, choose, literal, sql, test
+from sqlgcomp.language.compound import choose
+from sqlgcomp.language.tree import Expr, Kind, Sql, literal, sql, test
 from sqlgcomp.study.records import Codes
 from sqlgcomp.study.source import Sourced
 

@@ -18,22 +18,11 @@ from sqlgcomp.errors import DataError, Problems, StudyError, counted, located
 from sqlgcomp.io.columns import identifier, require, type_columns
 from sqlgcomp.io.sources import Source, open_source
 from sqlgcomp.language.binding import Scope, Use, find_name
+from sqlgcomp.language.compound import any_of
 from sqlgcomp.language.functions import convert
 from sqlgcomp.language.meanings import PLAIN, Meaning
 from sqlgcomp.language.parsing import parse
-from sqlgcomp.language.tree import (
-    FALSE,
-    NULL,
-    PERSON,
-    TRUE,
-    Expr,
-    Kind,
-    Sql,
-    any_of,
-    column,
-    sql,
-    test,
-)
+from sqlgcomp.language.tree import FALSE, NULL, PERSON, TRUE, Expr, Kind, Sql, column, sql, test
 from sqlgcomp.study import Records, Study
 from sqlgcomp.study.source import Sourced
 

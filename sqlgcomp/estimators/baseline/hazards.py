@@ -14,7 +14,8 @@ from sqlgcomp.fitting.cox import CoxFit, Spells
 from sqlgcomp.fitting.rows import POINT, Batch
 from sqlgcomp.interventions.strategies import Choice, Strategy
 from sqlgcomp.language import history
-from sqlgcomp.language.tree import ONE, PERIOD, TIME, TRUE, ZERO, Expr, choose, number
+from sqlgcomp.language.compound import choose
+from sqlgcomp.language.tree import ONE, PERIOD, TIME, TRUE, ZERO, Expr, number
 from sqlgcomp.models.binding import Model
 from sqlgcomp.models.estimability import Alias, require_estimable, require_mention, require_terms
 from sqlgcomp.models.events import hazard_model

@@ -10,7 +10,8 @@ from sqlgcomp.estimators.incidence import cumulative_incidence, event_shares
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.rows import POINT, Batch
 from sqlgcomp.interventions.strategies import Strategy
-from sqlgcomp.language.tree import Expr, any_of, number
+from sqlgcomp.language.compound import any_of
+from sqlgcomp.language.tree import Expr, number
 from sqlgcomp.models.quantities import Derivatives
 from sqlgcomp.models.submodels import Fits
 

@@ -11,7 +11,8 @@ from sqlgcomp.estimators.nice.predictors import Predictors
 from sqlgcomp.estimators.nice.row import Row
 from sqlgcomp.estimators.nice.rules import apply_rules
 from sqlgcomp.language import history, variates
-from sqlgcomp.language.tree import FALSE, ONE, TRUE, ZERO, Expr, any_of, choose, number, total
+from sqlgcomp.language.compound import any_of, choose, total
+from sqlgcomp.language.tree import FALSE, ONE, TRUE, ZERO, Expr, number
 from sqlgcomp.models.binding import Model
 from sqlgcomp.models.distributions import Draws
 from sqlgcomp.models.regressions import within

@@ -10,20 +10,8 @@ import numpy as np
 from sqlgcomp.estimators.nice.row import Row
 from sqlgcomp.fitting import Floats
 from sqlgcomp.language import history
-from sqlgcomp.language.tree import (
-    NULL,
-    TIME,
-    TRUE,
-    ZERO,
-    Expr,
-    choose,
-    first_of,
-    literal,
-    noted,
-    number,
-    sql,
-    total,
-)
+from sqlgcomp.language.compound import choose, first_of, list_of, total
+from sqlgcomp.language.tree import NULL, TIME, TRUE, ZERO, Expr, literal, noted, number, sql
 from sqlgcomp.models.distributions import Predicted
 from sqlgcomp.models.fitter import Fitted
 from sqlgcomp.models.submodels import Fits, Submodel, every_fit
@@ -44,10 +32,6 @@ def shared_pasts(fits: Fits) -> Pasts:
         for fitted, past in pasts.items()
         if models[past] >= _FEWEST_MODELS and len(past) >= _FEWEST_TERMS
     }
-
-
-def _listed(values: Sequence[Expr]) -> Expr:
-    return sql("[" + ", ".join(f"{{{i}}}" for i in range(len(values))) + "]", *values)
 
 
 @dataclass
@@ -145,7 +129,7 @@ class Predictors:
         slopes = [self.coefficients(beta[:, place], "") for place, x in design if x in terms]
         # A missing entry would be an error of DuckDB's, which names no term.
         values = [sql("coalesce({0}, {1})", number(row.value(x)), np.nan) for x in terms]
-        return sql("list_inner_product({0}, {1})", row.let(_listed(values)), _listed(slopes))
+        return sql("list_inner_product({0}, {1})", row.let(list_of(values)), list_of(slopes))
 
     def _is_fixed(self, tree: Expr) -> bool:
         return self.unchanging.issuperset(tree.columns) and not history.has_history(tree)

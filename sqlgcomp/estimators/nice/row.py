@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.language import history
+from sqlgcomp.language.compound import first_of, total
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
-from sqlgcomp.language.tree import PERIOD, TIME, Expr, Kind, column, first_of, number, sql, total
+from sqlgcomp.language.tree import PERIOD, TIME, Expr, Kind, column, number, sql
 
 ARM, SIMULATED, REPLICATE = column("arm"), column("simulated"), column("replicate")
 _TYPES = {

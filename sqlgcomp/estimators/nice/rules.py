@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from sqlgcomp.estimators.nice.row import ARM, Row
 from sqlgcomp.interventions.rules import BoundRule, Intervention
+from sqlgcomp.language.compound import choose, first_of
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, ZERO, Expr, Kind, choose, first_of, integer, sql
+from sqlgcomp.language.tree import FALSE, ZERO, Expr, Kind, integer, sql
 
 
 def apply_rules(row: Row, interventions: Sequence[Intervention], column: Expr) -> Expr:

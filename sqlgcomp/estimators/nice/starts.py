@@ -8,9 +8,10 @@ from sqlgcomp.cohort.cohort import WEIGHT
 from sqlgcomp.cohort.replicates import REPLICATE, replicate_weights
 from sqlgcomp.engine.steps import select, step
 from sqlgcomp.estimators.standardisation import Population
+from sqlgcomp.language.compound import first_of
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
-from sqlgcomp.language.tree import PERSON, TIME, Expr, Sql, column, first_of, integer
+from sqlgcomp.language.tree import PERSON, TIME, Expr, Sql, column, integer
 
 BATCHES = 32
 """Independent batches of simulated people, from which the Monte Carlo error is estimated."""

@@ -3,7 +3,8 @@
 import re
 
 from sqlgcomp.io.columns.text import matches, replaced, trimmed
-from sqlgcomp.language.tree import Expr, Kind, choose, sql, test
+from sqlgcomp.language.compound import choose
+from sqlgcomp.language.tree import Expr, Kind, sql, test
 
 _TIME = r"(,? +|T|:)\d\d?:\d\d.*"
 _SEPARATORS = r"[-/., ]+"

@@ -4,7 +4,8 @@ from sqlgcomp.engine.aggregates import summarise
 from sqlgcomp.errors import DataError
 from sqlgcomp.io.columns.text import filled, matches, replaced, trimmed
 from sqlgcomp.io.sources import Source
-from sqlgcomp.language.tree import Expr, Kind, first_of, sql, test
+from sqlgcomp.language.compound import first_of
+from sqlgcomp.language.tree import Expr, Kind, sql, test
 
 _EXACT_BELOW = {"DOUBLE": 2.0**53, "FLOAT": 2.0**24}
 

@@ -13,8 +13,9 @@ from sqlgcomp.io.columns.readings import Reading, read_text
 from sqlgcomp.io.columns.text import has_value, trimmed
 from sqlgcomp.io.sources import Source
 from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.compound import choose
 from sqlgcomp.language.meanings import PLAIN, Meaning
-from sqlgcomp.language.tree import Expr, Kind, choose, sql, test
+from sqlgcomp.language.tree import Expr, Kind, sql, test
 
 _NUMERIC = re.compile(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|DECIMAL(\(.*\))?|BOOLEAN|\"?NULL\"?")
 

@@ -1,7 +1,8 @@
 """Numbers written as text, with either decimal mark and with thousands grouped."""
 
 from sqlgcomp.io.columns.text import matches, replaced
-from sqlgcomp.language.tree import Expr, choose, sql, test
+from sqlgcomp.language.compound import choose
+from sqlgcomp.language.tree import Expr, sql, test
 
 _GROUP_MARKS = " '’\u00a0\u202f\u2009"
 LIKE_A_NUMBER = rf"[-+−]?[\d.,{_GROUP_MARKS}]*\d[\d.,]*([eE][-+]?\d+)?"

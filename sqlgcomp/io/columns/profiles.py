@@ -14,7 +14,8 @@ from sqlgcomp.engine.steps import step
 from sqlgcomp.io.columns import dates, numbers
 from sqlgcomp.io.columns.text import has_value, matches, trimmed
 from sqlgcomp.io.sources import Source
-from sqlgcomp.language.tree import FALSE, Expr, Kind, choose, column, first_of, integer, sql, test
+from sqlgcomp.language.compound import choose, first_of
+from sqlgcomp.language.tree import FALSE, Expr, Kind, column, integer, sql, test
 
 _RAW, _TEXT = column("raw", Kind.TEXT), column("text", Kind.TEXT)
 

@@ -1,6 +1,7 @@
 """Trimming text, and recognising the ways in which programs write a missing value."""
 
-from sqlgcomp.language.tree import Expr, Kind, choose, sql, test
+from sqlgcomp.language.compound import choose
+from sqlgcomp.language.tree import Expr, Kind, sql, test
 
 _MISSING = ("", "NA", ".", "NaN", "nan", "NULL", "null", "\\N", "#N/A", "<NA>")
 # These could be categories, so they are missing only among numbers or dates.

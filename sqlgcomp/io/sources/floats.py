@@ -4,8 +4,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from sqlgcomp.language.compound import first_of
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import Expr, first_of, sql
+from sqlgcomp.language.tree import Expr, sql
 
 
 def shortest_decimal(values: pa.Array | pa.ChunkedArray) -> pa.Array:

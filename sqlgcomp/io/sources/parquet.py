@@ -21,6 +21,7 @@ from sqlgcomp.io.sources.floats import shortest_decimal_of_half
 from sqlgcomp.io.sources.partitions import find_partitions
 from sqlgcomp.io.sources.paths import Files, reading
 from sqlgcomp.io.sources.source import Field, Reader, categories, numbered
+from sqlgcomp.language.compound import list_of
 from sqlgcomp.language.meanings import Meaning
 from sqlgcomp.language.tree import FALSE, Expr, Kind, Sql, column, literal, quoted, sql
 from sqlgcomp.study.source import Sourced
@@ -133,7 +134,7 @@ def parquet_query(files: Sequence[Path], values: Fragment, with_paths: bool = Fa
 def _patterns(files: Sequence[Path]) -> Expr:
     names = [glob.escape(str(file)) for file in files]
     if len(files) < _MANY_FILES:
-        return sql("[" + ", ".join(f"{{{i}}}" for i in range(len(names))) + "]", *names)
+        return list_of(names)
     # DuckDB's parser takes 7 kB for each item of a list. No path has two slashes inside it.
     return sql("string_split({0}, ' //\n')", " //\n".join(names))
 

@@ -8,7 +8,8 @@ from urllib.parse import unquote
 
 from sqlgcomp.errors import DataError
 from sqlgcomp.io.sources.paths import Files
-from sqlgcomp.language.tree import Expr, Kind, choose, sql
+from sqlgcomp.language.compound import choose
+from sqlgcomp.language.tree import Expr, Kind, sql
 
 _NO_VALUE = ("__HIVE_DEFAULT_PARTITION__", "NULL", "null")
 _TYPES = {"BIGINT": r"0|-?[1-9]\d{0,17}", "DATE": r"\d{4}-(0[1-9]|1[0-2])-(?!00)[0-3]\d"}
