@@ -103,6 +103,13 @@ def shown(cell: object) -> str:
     return f"{'a word' if text.isalpha() else 'text'} of {counted(len(text), 'character')}"
 
 
+def spelled(value: object) -> str:
+    """A level or state as a user would write it: 2, not 2.0."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value)
+
+
 def listed(names: Iterable[object], most: int = 12) -> str:
     quoted = [f"`{name}`" for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""

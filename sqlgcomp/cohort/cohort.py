@@ -11,24 +11,12 @@ from sqlgcomp.cohort.table import PREVIEW_ROWS, Table
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import step
-from sqlgcomp.errors import DataError
+from sqlgcomp.errors import DataError, spelled
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.compound import choose
 from sqlgcomp.language.factors import Level
-from sqlgcomp.language.tree import (
-    ONE,
-    PERIOD,
-    PERSON,
-    TIME,
-    ZERO,
-    Expr,
-    Sql,
-    column,
-    literal,
-    spelled,
-    sql,
-)
+from sqlgcomp.language.tree import ONE, PERIOD, PERSON, TIME, ZERO, Expr, Sql, column, literal, sql
 from sqlgcomp.study import Study
 
 MOST_LEVELS = 2500

@@ -11,7 +11,8 @@ from sqlgcomp.language.meanings import reads_spelling
 from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import Expr, Kind
 from sqlgcomp.study import Study
-from sqlgcomp.study.schema import Modelled, Rule, Value
+from sqlgcomp.study.schema import Rule
+from sqlgcomp.study.sections import Modelled, Value
 
 
 def modelled_columns(study: Study) -> Iterator[tuple[str, str | None, Modelled]]:

@@ -3,11 +3,11 @@
 from sqlgcomp.cohort.cleaning_log import ROWS
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import CENSORED, IN_FOLLOW_UP, LEAVES, STAYS, terminal_states
-from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people
+from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people, spelled
 from sqlgcomp.language.binding import Use
 from sqlgcomp.language.compound import choose, first_of
 from sqlgcomp.language.functions import call, convert
-from sqlgcomp.language.tree import TIME, Expr, Kind, integer, literal, number, spelled
+from sqlgcomp.language.tree import TIME, Expr, Kind, integer, literal, number
 
 MOST_STATES, MOST_GROUPS = 50, 200
 

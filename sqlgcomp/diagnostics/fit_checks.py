@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from sqlgcomp.diagnostics.calibration import Cells, calibrate
 from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.models.fitter import Fitted
-from sqlgcomp.study.schema import NATURAL
+from sqlgcomp.study.sections import NATURAL
 
 _MATERIAL_EXCESS = 0.05
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import terminal_states
+from sqlgcomp.errors import spelled
 from sqlgcomp.estimators.influence import Influence
 from sqlgcomp.fitting import Floats
-from sqlgcomp.language.tree import spelled
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from sqlgcomp.language.tree import TIME, ZERO
 from sqlgcomp.models.events import Censoring
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.missing_values import require_values
-from sqlgcomp.study.schema import OBSERVED
+from sqlgcomp.study.sections import OBSERVED
 from sqlgcomp.weights.censoring import chances_of_remaining
 from sqlgcomp.weights.sums import WeightedSums
 

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
+from sqlgcomp.errors import spelled
 from sqlgcomp.language.factors import Level
-from sqlgcomp.language.tree import Expr, Kind, number, spelled
+from sqlgcomp.language.tree import Expr, Kind, number
 
 
 def tracked_values(cohort: Cohort) -> dict[str, Expr]:

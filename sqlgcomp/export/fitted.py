@@ -7,7 +7,7 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.names import modelled_columns
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.engine.warehouse import local_of
-from sqlgcomp.errors import DataError, StudyError
+from sqlgcomp.errors import DataError, StudyError, spelled
 from sqlgcomp.estimators.curves import states_of
 from sqlgcomp.estimators.methods import Estimator
 from sqlgcomp.estimators.observed import Observed
@@ -17,10 +17,10 @@ from sqlgcomp.export.script import Script, is_repeatable
 from sqlgcomp.export.text import comments, stacked
 from sqlgcomp.io.sources import Source
 from sqlgcomp.language.compound import list_of
-from sqlgcomp.language.tree import Expr, Sql, quoted, spelled, sql
+from sqlgcomp.language.tree import Expr, Sql, quoted, sql
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.study import Study
-from sqlgcomp.study.schema import NATURAL, OBSERVED
+from sqlgcomp.study.sections import NATURAL, OBSERVED
 from sqlgcomp.weights.censoring import chances_of_remaining
 
 _CURVES: dict[str, Callable[[Script, Fitter, Any, Any], curves.Tables]] = {

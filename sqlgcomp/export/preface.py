@@ -6,10 +6,11 @@ from importlib.metadata import version
 from typing import Any
 
 from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.errors import spelled
 from sqlgcomp.io.sources import Source
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Scope
-from sqlgcomp.language.tree import ONE, PERIOD, Expr, spelled
+from sqlgcomp.language.tree import ONE, PERIOD, Expr
 
 _INTRODUCTION = """\
 A fitted g-formula analysis, written by sqlgcomp {version} for DuckDB 1.5 or later:

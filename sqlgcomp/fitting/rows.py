@@ -11,9 +11,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from sqlgcomp.engine.threads import Result
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.spool import Spool
 from sqlgcomp.fitting.spread import Spread, by_part
-from sqlgcomp.fitting.workspace import UnitTable, Workspace
+from sqlgcomp.fitting.workspace import Spool, UnitTable, Workspace
 
 # An array of rows by problems stays in a core's cache at about this many numbers.
 _TILE_VALUES = 2**17

@@ -3,7 +3,7 @@
 import mmap
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from sqlgcomp.engine.threads import Item, Result, in_order
 from sqlgcomp.errors import StudyError
+from sqlgcomp.fitting import Floats
 
 
 class Workspace:
@@ -44,7 +45,7 @@ class Workspace:
 
 
 @contextmanager
-def writing(folder: Path) -> Iterator[None]:
+def _writing(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -74,7 +75,7 @@ class UnitTable:
         if workspace.reserve(size):
             self._array: NDArray[Any] = np.zeros(shape, dtype)
             return
-        with writing(workspace.folder), tempfile.TemporaryFile(dir=workspace.folder) as file:
+        with _writing(workspace.folder), tempfile.TemporaryFile(dir=workspace.folder) as file:
             _claim(file, size)
             self._map = mmap.mmap(file.fileno(), size)
         self._array = np.frombuffer(self._map, dtype).reshape(shape)
@@ -92,3 +93,40 @@ class UnitTable:
         if self._map is not None and hasattr(self._map, "madvise"):
             # Mapped pages count as the process's memory until they are handed back.
             self._map.madvise(mmap.MADV_DONTNEED)
+
+
+class Spool:
+    """Matrices in a private file.
+
+    Most of a design is indicators, so a column of small whole numbers takes a byte a row.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._groups: list[tuple[int, int]] = []
+        with _writing(folder):
+            self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+
+    def append(self, matrices: Sequence[Floats]) -> None:
+        with _writing(self._folder), np.errstate(invalid="ignore"):
+            self._groups.append((self._file.tell(), len(matrices)))
+            for columns in (matrix.T for matrix in matrices):
+                narrow = columns.astype(np.int8)
+                small = (narrow == columns).all(axis=1)
+                for part in (small, narrow[small], columns[~small]):
+                    np.save(self._file, part)
+            self._file.flush()
+
+    def __iter__(self) -> Iterator[list[Floats]]:
+        for offset, count in self._groups:
+            self._file.seek(offset)
+            yield [self._read() for _ in range(count)]
+
+    def _read(self) -> Floats:
+        small, narrow, others = (np.load(self._file) for _ in range(3))
+        columns = np.empty((len(small), narrow.shape[1]))
+        columns[small], columns[~small] = narrow, others
+        return columns.T
+
+    def close(self) -> None:
+        self._file.close()

@@ -17,7 +17,7 @@ from sqlgcomp.language.binding import Written, find_name
 from sqlgcomp.language.compound import first_of
 from sqlgcomp.language.tree import FALSE, TIME, TRUE, ZERO, Expr, Kind, is_random, number
 from sqlgcomp.study import Rule, Study
-from sqlgcomp.study.schema import NATURAL
+from sqlgcomp.study.sections import NATURAL
 
 
 def bind_interventions(cohort: Cohort) -> list[Intervention]:

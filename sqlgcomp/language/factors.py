@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from sqlgcomp.errors import DataError, StudyError
+from sqlgcomp.errors import DataError, StudyError, spelled
 from sqlgcomp.language.binding import Scope, whole_number
 from sqlgcomp.language.formulas import WrittenFactor
 from sqlgcomp.language.functions import convert
-from sqlgcomp.language.tree import Expr, Kind, is_random, literal, number, spelled, sql
+from sqlgcomp.language.tree import Expr, Kind, is_random, literal, number, sql
 
 Level = float | str
 Quantiles = Callable[[Expr, Sequence[float]], list[float]]

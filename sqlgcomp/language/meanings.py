@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from sqlgcomp.errors import StudyError
+from sqlgcomp.errors import StudyError, spelled
 from sqlgcomp.language.compound import first_of
 from sqlgcomp.language.functions import call, reads_text
-from sqlgcomp.language.tree import Expr, Kind, literal, spelled, sql
+from sqlgcomp.language.tree import Expr, Kind, literal, sql
 
 EQUALITIES = ("=", "<>", "is distinct from", "is not distinct from", "in", "case of")
 _RANKING = ("<", "<=", ">", ">=", "between")

@@ -252,13 +252,6 @@ def quoted(name: str) -> Sql:
     return Sql('"' + name.replace('"', '""') + '"')
 
 
-def spelled(value: object) -> str:
-    """A level or state as a user would write it: 2, not 2.0."""
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return str(value)
-
-
 def _constant(value: float | str | bool | None) -> str:
     if value is None:
         return "NULL"

@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from sqlgcomp.cohort.cohort import Cohort
-from sqlgcomp.errors import DataError
+from sqlgcomp.errors import DataError, spelled
 from sqlgcomp.fitting import families
 from sqlgcomp.language import history, variates
 from sqlgcomp.language.compound import choose
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import FALSE, TRUE, ZERO, Expr, Kind, number, spelled
+from sqlgcomp.language.tree import FALSE, TRUE, ZERO, Expr, Kind, number
 from sqlgcomp.models.binding import Model
 from sqlgcomp.models.regressions import Response, within
 from sqlgcomp.study import Variable

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, LEAVES, LOST, SURVIVES
+from sqlgcomp.errors import spelled
 from sqlgcomp.fitting.families import LINKS, Gaussian, Multinomial
-from sqlgcomp.language.tree import TRUE, number, spelled
+from sqlgcomp.language.tree import TRUE, number
 from sqlgcomp.models.binding import Model, ModelBinder
 from sqlgcomp.models.regressions import Response
 from sqlgcomp.models.submodels import Submodel

@@ -13,7 +13,7 @@ from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import FALSE, TRUE, Expr
 from sqlgcomp.models.quantities import Quantity, known
 from sqlgcomp.models.regressions import Regression, within
-from sqlgcomp.study.schema import NATURAL
+from sqlgcomp.study.sections import NATURAL
 
 
 def under(strategy: Strategy, quantity: Quantity) -> Quantity:

@@ -11,7 +11,7 @@ from sqlgcomp.language.design import Design
 from sqlgcomp.language.factors import Factor, Level
 from sqlgcomp.language.tree import TIME, ZERO, Expr
 from sqlgcomp.models.binding import Model
-from sqlgcomp.study.schema import NATURAL
+from sqlgcomp.study.sections import NATURAL
 
 
 @dataclass(frozen=True, eq=False)

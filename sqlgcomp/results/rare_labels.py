@@ -6,8 +6,8 @@ So the record says only where such a label first stands, and what to call it ins
 from collections.abc import Sequence
 
 from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.errors import spelled
 from sqlgcomp.estimators.trajectories import public_names
-from sqlgcomp.language.tree import spelled
 from sqlgcomp.models.fitter import Fitted
 from sqlgcomp.results.summary import Keys, Tables
 

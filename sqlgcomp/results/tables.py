@@ -13,11 +13,11 @@ from sqlgcomp.diagnostics.fit_checks import FitChecks
 from sqlgcomp.diagnostics.natural_course import Comparison
 from sqlgcomp.diagnostics.observations import Observations
 from sqlgcomp.diagnostics.support import Support
+from sqlgcomp.errors import spelled
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.fitting.cox import CoxFit
 from sqlgcomp.fitting.fit import LearnedFit
 from sqlgcomp.inference.estimates import Estimates
-from sqlgcomp.language.tree import spelled
 from sqlgcomp.models.fitter import Fitted
 from sqlgcomp.results.columns import table_of
 from sqlgcomp.study.sections import OBSERVED

@@ -8,23 +8,19 @@ from pydantic import model_validator
 from sqlgcomp.study.cross_checks import cross_checks
 from sqlgcomp.study.data import Data
 from sqlgcomp.study.sections import (
-    NATURAL,
-    OBSERVED,
     Censoring,
     Competing,
     Estimator,
     Inference,
-    Modelled,
     Outcome,
     Rule,
     Sampling,
     Sections,
-    Value,
     Variable,
 )
 
 # A pickled study may look for its sections in this module.
-__all__ = ["NATURAL", "OBSERVED", "Modelled", "Rule", "Study", "Value", "Variable"]
+__all__ = ["Rule", "Study", "Variable"]
 
 Keys = Mapping[str, object]
 

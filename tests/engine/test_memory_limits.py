@@ -16,8 +16,9 @@ from sqlgcomp.analysis import Analysis
 from sqlgcomp.engine import local
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
-from sqlgcomp.fitting import native, spool
+from sqlgcomp.fitting import native
 from sqlgcomp.fitting.rows import Rows
+from sqlgcomp.fitting.workspace import Spool
 from sqlgcomp.synth import DESIGNS
 
 pytestmark = pytest.mark.filterwarnings("ignore::sqlgcomp.SqlgcompWarning")
@@ -65,8 +66,8 @@ def test_tiny_batches_and_spooling_give_the_same_numbers(name, tmp_path, request
     study, cohort = study_of(**ANALYSES[name]), DESIGNS["multistate"].cohort(1500)
     roomy = sqlgcomp.run(study, cohort, threads=1, quiet=True)
     request.getfixturevalue("every_table_large")
-    spooled, append = [], spool.Spool.append
-    monkeypatch.setattr(spool.Spool, "append", lambda *args: spooled.append(append(*args)))
+    spooled, append = [], Spool.append
+    monkeypatch.setattr(Spool, "append", lambda *args: spooled.append(append(*args)))
     cramped = run_cramped(study, cohort, tmp_path)
     assert len(spooled) > 2
     for table in ("estimates", "contrasts", "risk_sets", "trajectories"):
@@ -110,13 +111,13 @@ def test_a_column_that_first_changes_late_in_a_large_table_is_noticed(monkeypatc
 
 
 def test_spill_files_are_in_a_private_folder(tmp_path, every_table_large, monkeypatch):
-    modes, append = set(), spool.Spool.append
+    modes, append = set(), Spool.append
 
     def watched(*args):
         modes.update(stat.S_IMODE(path.stat().st_mode) for path in tmp_path.iterdir())
         append(*args)
 
-    monkeypatch.setattr(spool.Spool, "append", watched)
+    monkeypatch.setattr(Spool, "append", watched)
     run_cramped(study_of(), DESIGNS["multistate"].cohort(500), tmp_path)
     assert modes == {0o700}
 

@@ -3,9 +3,10 @@
 from sqlgcomp.cohort.cleaning_log import PEOPLE
 from sqlgcomp.cohort.placeholders import find_placeholders
 from sqlgcomp.cohort.table import Table
+from sqlgcomp.errors import spelled
 from sqlgcomp.language.compound import choose
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, Expr, Kind, spelled, sql
+from sqlgcomp.language.tree import FALSE, Expr, Kind, sql
 from sqlgcomp.study import Study
 
 _A_LIFE, _A_GENERATION = 125 * 365, 40 * 365

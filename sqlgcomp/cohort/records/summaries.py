@@ -12,22 +12,10 @@ from sqlgcomp.cohort.records.scales import Scale, scale_of
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.steps import Step, select, step
-from sqlgcomp.errors import located
+from sqlgcomp.errors import located, spelled
 from sqlgcomp.language.functions import call, convert
 from sqlgcomp.language.meanings import PLAIN
-from sqlgcomp.language.tree import (
-    NULL,
-    TIME,
-    TRUE,
-    Expr,
-    Kind,
-    Sql,
-    column,
-    literal,
-    number,
-    spelled,
-    sql,
-)
+from sqlgcomp.language.tree import NULL, TIME, TRUE, Expr, Kind, Sql, column, literal, number, sql
 from sqlgcomp.study import Study
 
 _OPENS, _CLOSES = column("first_opens", Kind.DATE), column("last_closes", Kind.DATE)
