@@ -6,7 +6,7 @@ Writes its table into docs/validation.md.
 import multiprocessing
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -17,7 +17,7 @@ import pyarrow as pa
 import sqlgcomp
 from benchmarks.measure import markdown, write_figures
 from benchmarks.validation.clinics import Clinics
-from benchmarks.validation.scenarios import PAGE, SCENARIOS, Keys
+from benchmarks.validation.scenarios import PAGE, SCENARIOS, Experiment, Keys
 from benchmarks.validation.tolerance import UNBIASED, Bias, Bounds
 from sqlgcomp.synth import DESIGNS, Truth
 
@@ -25,15 +25,9 @@ HEADINGS = ("design, people", "analysis", "cohorts", "of", "bias", "allowed")
 
 
 @dataclass(frozen=True)
-class Check:
+class Check(Experiment):
     """An analysis whose bias in one state at one time must lie within `bounds`."""
 
-    design: str
-    analysis: str
-    cohorts: int
-    cohort: Callable[[int], pa.Table]
-    truth: Callable[[], Truth]
-    study: Keys
     state: str
     time: int
     estimand: str = "effect"

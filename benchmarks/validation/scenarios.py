@@ -18,13 +18,19 @@ SANDWICH = {"method": "sandwich"}
 
 
 @dataclass(frozen=True)
-class Scenario:
+class Experiment:
+    """A study to run on many cohorts of a design whose truth is known."""
+
     design: str
     analysis: str
     cohorts: int
     cohort: Callable[[int], pa.Table]
     truth: Callable[[], Truth]
     study: Keys
+
+
+@dataclass(frozen=True)
+class Scenario(Experiment):
     states: Mapping[str, str]
     """The truth's name for each state that is judged, by the result's."""
 

@@ -53,7 +53,7 @@ def logging_queries(monitor: Monitor, file: Path, run: str, settings: Any) -> It
         heading.clear()
 
     def write_entry(query: Step, engine: str, purpose: str) -> None:
-        inner = [x for x, line in _first_lines().items() if x != query.name and line in query.text]
+        inner = _nested_steps(query)
         purpose += f" | includes {', '.join(inner)}" if inner else ""
         title = f"[{next(numbers)}] {query.name} | {monitor.current_stage} | {engine} | {purpose}"
         # The semicolon has a line of its own, since a query may end in a comment.
@@ -75,14 +75,18 @@ def logging_queries(monitor: Monitor, file: Path, run: str, settings: Any) -> It
 
 
 @cache
-def _first_lines() -> dict[str, str]:
-    """By step: the comment that opens its file, and so marks it inside another query."""
+def _step_texts() -> dict[str, str]:
+    """The text of each file in sql/, by its step's name."""
     return {
-        file.relative_to(SQL_FOLDER).with_suffix("").as_posix(): file.read_text("utf-8").split(
-            "\n"
-        )[0]
+        file.relative_to(SQL_FOLDER).with_suffix("").as_posix(): file.read_text("utf-8")
         for file in sorted(SQL_FOLDER.rglob("*.sql"))
     }
+
+
+def _nested_steps(query: Step) -> list[str]:
+    """The comment that opens a step's file marks it inside another query."""
+    openings = ((name, text.partition("\n")[0]) for name, text in _step_texts().items())
+    return [name for name, line in openings if name != query.name and line in query.text]
 
 
 def masked(query: str, stated: set[str]) -> str:
@@ -121,7 +125,7 @@ def _value(token: re.Match[str]) -> str:
 @cache
 def _own_constants() -> set[tuple[str, ...]]:
     """The contexts of the constants in sql/, and in the Python source's SQL templates."""
-    texts = [file.read_text("utf-8") for file in SQL_FOLDER.rglob("*.sql")]
+    texts = list(_step_texts().values())
     for file in PACKAGE.rglob("*.py"):
         nodes = ast.walk(ast.parse(file.read_bytes()))
         constants = (str(node.value) for node in nodes if isinstance(node, ast.Constant))

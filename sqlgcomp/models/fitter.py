@@ -8,7 +8,7 @@ import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.engine.checkpoint import Checkpoint
-from sqlgcomp.errors import FitError, SqlgcompError
+from sqlgcomp.errors import FitError, located
 from sqlgcomp.fitting import Flags, Floats, fitters
 from sqlgcomp.fitting.basis import find_aliases, find_basis
 from sqlgcomp.fitting.cox import fit_cox
@@ -128,13 +128,11 @@ class Fitter:
         name = self.checkpoint.name("fit", *labels)
         if found := self.checkpoint.find(name):
             return unpack(found, family)
-        try:
+        with located(regression.title(self.cohort)):
             if regression.spells:
                 fit: Fit = fit_cox(rows, find_basis(rows), regression.spells)
             else:
                 fit = fitters.fit(rows, family, responses, model.section.fitter)
-        except SqlgcompError as error:
-            raise type(error)(f"In {regression.title(self.cohort)}: {error}") from None
         if packed := pack(fit):
             self.checkpoint.keep(name, packed)
         return fit
