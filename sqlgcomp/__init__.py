@@ -13,9 +13,12 @@ from typing import Any
 
 from sqlgcomp.errors import DataError, FitError, SqlgcompError, SqlgcompWarning, StudyError
 from sqlgcomp.results.result import Result
+from sqlgcomp.study.characteristics import Characteristics
 from sqlgcomp.study.data import Data
+from sqlgcomp.study.grids import Grid
 from sqlgcomp.study.loading import load_study
 from sqlgcomp.study.records import Records
+from sqlgcomp.study.rules import Rule
 from sqlgcomp.study.schema import Study
 from sqlgcomp.study.sections import (
     Censoring,
@@ -23,19 +26,22 @@ from sqlgcomp.study.sections import (
     Estimator,
     Inference,
     Outcome,
-    Rule,
     Sampling,
     Variable,
     Weights,
 )
+from sqlgcomp.study.target import Target
+from sqlgcomp.study.trials import Trials
 
 __all__ = [
     "Censoring",
+    "Characteristics",
     "Competing",
     "Data",
     "DataError",
     "Estimator",
     "FitError",
+    "Grid",
     "Inference",
     "Outcome",
     "Records",
@@ -46,6 +52,8 @@ __all__ = [
     "SqlgcompWarning",
     "Study",
     "StudyError",
+    "Target",
+    "Trials",
     "Variable",
     "Weights",
     "load_result",

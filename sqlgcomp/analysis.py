@@ -22,7 +22,6 @@ from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.errors import DataError
 from sqlgcomp.estimation import BoundMethod, bind_methods, comparing
 from sqlgcomp.estimators.curves import Curves
-from sqlgcomp.estimators.standardisation import Population
 from sqlgcomp.export import fitted as export
 from sqlgcomp.export.periods import add_weights, weighting_method
 from sqlgcomp.fitting.packing import same_estimate
@@ -34,6 +33,7 @@ from sqlgcomp.io.sources import Source, open_source
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.regressions import Regression
 from sqlgcomp.results import tables
+from sqlgcomp.results.cohort_tables import cohort_tables
 from sqlgcomp.results.flow import flow
 from sqlgcomp.results.rare_labels import find_rare_labels
 from sqlgcomp.results.record import cohort_counts, is_of_this_version, record_of
@@ -82,7 +82,8 @@ class Analysis:
         result = self._run_main_method(cohort, main, is_compared=bool(others))
         if others:
             self._add_comparison(cohort, result, main, others)
-        found = result.tables | result.weight_tables
+        found = cohort_tables(cohort)
+        found = result.tables | result.weight_tables | found
         record = record_of(cohort, fingerprints, result.failed_replicates, self.data)
         record |= find_rare_labels(cohort, result.regressions, found)
         return Result(found, record | {"resumed_parts": self.checkpoint.resumed})
@@ -90,7 +91,7 @@ class Analysis:
     def _run_main_method(self, cohort: Cohort, main: BoundMethod, is_compared: bool) -> _MainResult:
         with main.workspace() as workspace:
             with main.fitting(workspace, self.checkpoint) as (fitter, checks):
-                curves = main.estimator.estimate(fitter, Population(main.cohort))
+                curves = main.estimator.estimate(fitter, main.population)
                 with self.monitor.stage("Computing the observed curve"):
                     observed = main.observed.estimate(fitter)
             of_weights = main.weight_tables(curves)
@@ -119,7 +120,7 @@ class Analysis:
         for other in others:
             with comparing(cohort, other.name), other.workspace() as workspace:
                 with other.fitting(workspace, self.checkpoint) as (fitter, _):
-                    curves = other.estimator.estimate(fitter, Population(other.cohort))
+                    curves = other.estimator.estimate(fitter, other.population)
                 result.weight_tables = result.weight_tables or other.weight_tables(curves)
                 compared.append(compare(other.cohort, ours, uncertainty_of(fitter, curves, ours)))
             result.regressions += [fitted.regression for fitted in fitter.fitted]
@@ -166,7 +167,7 @@ class Analysis:
         for method in methods:
             with method.workspace() as workspace:
                 fitter = Fitter(method.cohort, Replicates(workspace), checkpoint=fresh)
-                method.estimator.estimate(fitter, Population(method.cohort))
+                method.estimator.estimate(fitter, method.population)
                 if method is methods[0]:
                     chances_of_remaining(fitter, method.observed.censoring)
         self.checkpoint.keep_if_same(fresh, same_estimate, self.monitor.warn)
@@ -179,7 +180,7 @@ class Analysis:
         ):
             with self.monitor.stage("Reading the data"):
                 source = open_source(database, self.study.data, self.data)
-                study = readable_part(self.study, source.types, problems)
+                study = readable_part(self.study.with_grids(), source.types, problems)
                 cohort = build_cohort(database, source, study)
             cohort.study = bindable_part(cohort, problems)
             bind_methods(cohort)
@@ -219,7 +220,7 @@ class Analysis:
         with connect(self.limits, self.monitor, self.engine, self.data) as database:
             with self.monitor.stage("Reading the data"):
                 source = open_source(database, self.study.data, self.data)
-                cohort = build_cohort(database, source, self.study, to_fit)
+                cohort = build_cohort(database, source, self.study.with_grids(), to_fit)
             names = (f"{tree.value} is `{name}`" for name, tree in cohort.table.columns.items())
             self.monitor.on_note(f"From here on, {', '.join(names)}.")
             yield source, cohort

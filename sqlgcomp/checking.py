@@ -117,7 +117,8 @@ def _keys(study: Study) -> Iterator[tuple[str, str, bool]]:
     for key in ("weight", "follow_up", "entry", "exit", "observed_until"):
         texts.append((f"`data.{key}`", getattr(data, key)))
     texts += [(f"`{type(x).__name__.lower()}.date`", x.date) for x in study.dated_events]
-    texts += [("`outcome.initial`", study.outcome.initial), ("`estimator.by`", study.estimator.by)]
+    texts += [("`outcome.initial`", study.outcome.initial)]
+    texts += [("`estimator.by`", text) for text in study.estimator.groupings]
     yield from ((place, text, True) for place, text in texts if isinstance(text, str))
 
 

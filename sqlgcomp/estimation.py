@@ -24,6 +24,7 @@ from sqlgcomp.errors import StudyError, located
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.methods import ESTIMATORS
 from sqlgcomp.estimators.observed import Observed
+from sqlgcomp.estimators.standardisation import Population
 from sqlgcomp.fitting.workspace import Workspace
 from sqlgcomp.inference.comparison import require_same_estimand
 from sqlgcomp.interventions.binding import bind_interventions
@@ -43,6 +44,7 @@ class BoundMethod:
         self.cohort, self.name = cohort, cohort.study.estimator.method
         self.interventions = bind_interventions(cohort)
         self.estimator = ESTIMATORS[self.name](cohort, self.interventions)
+        self.population = Population(cohort)
         self.observed = Observed(cohort, self.estimator.weight_models)
         monitor, models, censoring = cohort.monitor, self.estimator.models, self.observed.censoring
         if not (monitor.problems and monitor.problems.found):

@@ -63,9 +63,9 @@ def build_cohort(database: Database, source: Source, study: Study, to_fit: bool 
         )
     if study.outcome.type == "multistate":
         find_states(cohort)
-    if study.estimator.by:
+    if study.estimator.grouping:
         with located("`estimator.by`"):
-            find_groups(cohort, study.estimator.by)
+            find_groups(cohort, study.estimator.grouping)
     # A mistake in [derive] is refused even if nothing reads the name.
     for name in table.scope.derived:
         table.scope.column(name)

@@ -232,7 +232,7 @@ class Cohort:
     def in_group(self, group: int) -> str:
         """A clause that names a group in a message, or nothing without `by`."""
         level = self.groups and self.public_name(self.grouping, self.groups[group])
-        return f" where `{self.study.estimator.by}` is {level}" if self.groups else ""
+        return f" where `{self.study.estimator.grouping}` is {level}" if self.groups else ""
 
     def _common_levels(self, tree: Expr) -> set[Level]:
         if tree in self._common:

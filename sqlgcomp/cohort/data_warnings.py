@@ -29,8 +29,8 @@ def data_warnings(cohort: Cohort) -> Iterator[str]:
                 "stop before the horizon. A binary outcome is read at the horizon alone, so they "
                 'count as censored. For an event that ends follow-up, set `type = "survival"`.'
             )
-    if study.data.where:
-        read = history.read_now(cohort.scope.bind(study.data.where, Kind.CONDITION), True)
+    if study.data.eligible:
+        read = history.read_now(cohort.scope.bind(study.data.eligible, Kind.CONDITION), True)
         start = "`data.where` is judged once, on a person's first period, but it reads"
         if read == {PERIOD}:
             name = cohort.table.time_name

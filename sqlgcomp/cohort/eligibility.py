@@ -62,7 +62,7 @@ def time_fixed_criteria(table: Table, study: Study) -> Iterator[Expr]:
         columns={name: x for name, x in scope.columns.items() if not find_name(name, changed)},
         derived={name: x for name, x in scope.derived.items() if not find_name(name, changed)},
     )
-    waiting = [parse(study.data.where)] if study.data.where else []
+    waiting = [parse(study.data.eligible)] if study.data.eligible else []
     while waiting:
         part = waiting.pop()
         if (part.op, part.value) == ("call", "and"):

@@ -14,15 +14,17 @@ from sqlgcomp.io.sources.paths import Files, reading
 from sqlgcomp.io.sources.source import Field, Source
 from sqlgcomp.language.tree import Sql, quoted
 from sqlgcomp.study import Study
+from sqlgcomp.study.paths import path_keys
 
 
 class Extract:
     """The data as they are before any source is opened. Only files are watched for changes."""
 
     def __init__(self, study: Study, data: Any) -> None:
+        keys = study.model_dump()
+        keys["data"]["source"] = None
         self._given: list[Any] = [study.data.source if data is None else data]
-        for records in study.records.values():
-            self._given += [records.source, *([records.codes.file] if records.codes else [])]
+        self._given += [section[key] for section, key in path_keys(keys)]
         self._files = list(map(_files, self._given))
         self._stamps = list(_stamps(self._files))
 

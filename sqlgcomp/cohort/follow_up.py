@@ -90,7 +90,7 @@ def follow_up_query(table: Table, study: Study, events: Events, padding: Expr) -
     """The query that sums up each person's rows, and judges their eligibility."""
     data = study.data
     with located("`data.where`"):
-        where = table.scope.bind(data.where, Kind.CONDITION) if data.where else TRUE
+        where = table.scope.bind(data.eligible, Kind.CONDITION) if data.eligible else TRUE
     with located("`data.weight`"):
         weight = convert(table.value(data.weight), Kind.NUMBER) if data.weight else ONE
     where, weight = table.over_columns([where, weight])

@@ -68,7 +68,7 @@ def _first_period_values(table: Table, study: Study) -> Iterator[tuple[str, Expr
     """The values that the analysis takes as known at entry. Any invalid one is refused later."""
     scope = replace(table.scope, _random={})
     keys = [*study.variables, *intervened_columns(study)]
-    keys += filter(None, [study.data.weight, study.estimator.by])
+    keys += filter(None, [study.data.weight, *study.estimator.groupings])
     for rules in study.interventions.values():
         keys += [x for rule in rules.values() for x in parts_of(rule) if isinstance(x, str)]
     syntax = {}

@@ -12,7 +12,8 @@ from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import Expr, Kind
 from sqlgcomp.study import Study
 from sqlgcomp.study.schema import Rule
-from sqlgcomp.study.sections import Modelled, Value
+from sqlgcomp.study.section import Value
+from sqlgcomp.study.sections import Modelled
 
 
 def modelled_columns(study: Study) -> Iterator[tuple[str, str | None, Modelled]]:
@@ -59,7 +60,8 @@ def names_used(study: Study, in_periods: bool = False) -> list[str]:
     data = study.data
     names = [column for _, column, _ in modelled_columns(study) if column]
     names += [*intervened_columns(study), *study.missing]
-    keys = [data.weight, study.outcome.initial, study.estimator.by]
+    keys = [data.weight, study.outcome.initial, *study.estimator.groupings]
+    keys += [*_described(study), _target_weight(study)]
     if not in_periods:
         keys += [data.follow_up, data.entry, data.exit, data.observed_until]
         keys += [event.date for event in study.dated_events]
@@ -69,7 +71,8 @@ def names_used(study: Study, in_periods: bool = False) -> list[str]:
 
 def names_of_categories(study: Study) -> list[str]:
     """The names that may be categorical: their values are levels, or are compared with text."""
-    names = names_in([study.estimator.by]) + names_in([], _categorical(_syntax(study)))
+    names = names_in([*study.estimator.groupings, *_described(study)[-1:]])
+    names += names_in([], _categorical(chain(_syntax(study), _trees(_described(study)))))
     names += [name for name, x in study.variables.items() if x.family == "categorical"]
     numbers = [study.data.weight, study.outcome.initial]
     numbers += [study.data.time] if study.data.layout == "long" else []
@@ -85,6 +88,17 @@ def names_of_categories(study: Study) -> list[str]:
     names += names_in([variable.observed for variable in observed if variable])
     names += [x for name in dict.fromkeys(names) for x in inputs_of(study, name)]
     return [x for x in dict.fromkeys(names) if not find_name(x, filter(None, numbers))]
+
+
+def _described(study: Study) -> list[str | None]:
+    """The keys of [characteristics], each a column's name or an expression. `by` is last."""
+    return (
+        [*study.characteristics.columns, study.characteristics.by] if study.characteristics else []
+    )
+
+
+def _target_weight(study: Study) -> str | None:
+    return study.target.weight if study.target and not study.target.source else None
 
 
 def compared_with_text(keys: Iterable[str | None]) -> list[str]:
@@ -150,7 +164,11 @@ def _syntax(study: Study) -> Iterator[Expr]:
 
 def expressions_of(study: Study) -> Iterator[tuple[str, object]]:
     """Each key outside the rules that may hold an expression, as (its place, its value)."""
-    yield "`data.where`", study.data.where
+    yield from (("`data.where`", text) for text in study.data.criteria.values())
+    if study.trials:
+        yield from (("`trials.eligible`", text) for text in study.trials.criteria.values())
+    if study.target and not study.target.source:
+        yield "`target.where`", study.target.where
     for name, text in study.derive.items():
         yield f"`derive.{name}`", text
     for place, _, section in modelled_columns(study):

@@ -48,7 +48,7 @@ def _place(cohort: Cohort, comparison: Comparison, name: str) -> str:
 
 def _advice(cohort: Cohort, first: Comparison) -> str:
     study, time = cohort.study, _first_time(first)
-    terms = f"`{study.estimator.by}`, time" if cohort.groups else "time"
+    terms = f"`{study.estimator.grouping}`, time" if cohort.groups else "time"
     mend = f"add terms for {terms}, history or interactions to the model that drifts first."
     if study.estimator.hazard == "cox":
         mend += ' Where many events tie in a period, Cox risks are low: set `hazard = "logistic"`.'

@@ -45,7 +45,7 @@ def missing_term_warnings(
         yield from _of_rules(cohort, known, said)
     if censoring.submodels:
         yield from _of_censoring(cohort, censoring.submodels[0].model, known, said)
-    if study.estimator.by and len(cohort.groups) > 1 and ruled:
+    if study.estimator.grouping and len(cohort.groups) > 1 and ruled:
         yield from _of_groups(cohort, used, ruled)
     if study.estimator.method == "nice" and "timing" not in study.estimator.model_fields_set:
         yield from _of_timing(cohort, interventions, models)
@@ -164,7 +164,7 @@ def _of_grace(cohort: Cohort, known: _Adjustment, name: str, rule: Rule) -> Iter
 
 
 def _of_structural_model(cohort: Cohort, msm: Model) -> Iterator[str]:
-    by, grouping = cohort.study.estimator.by, set(cohort.grouping.columns)
+    by, grouping = cohort.study.estimator.grouping, set(cohort.grouping.columns)
     terms = [{x for factor in term for x in factor.value.walk()} for term in msm.by_time[1].terms]
     if (
         cohort.groups[1:]
@@ -214,7 +214,7 @@ def _of_groups(cohort: Cohort, models: Sequence[Model], ruled: set[Expr]) -> Ite
         return any(columns & grouping and columns & acting - grouping for columns in together)
 
     if not grouping & ruled and not any(map(differs, models)):
-        by, treatment = str(study.estimator.by), cohort.scope.labels(ruled)[0]
+        by, treatment = str(study.estimator.grouping), cohort.scope.labels(ruled)[0]
         term = f"{treatment} * {by if by.isidentifier() and not cohort.groups[2:] else f'C({by})'}"
         yield (
             f"No model lets the effect differ by `{by}`, so the groups' effects are alike by "

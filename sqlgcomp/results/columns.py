@@ -9,7 +9,13 @@ import pandas as pd
 LABELS = (
     "run",
     "method",
+    "variant",
+    "by",
     "group",
+    "reference_group",
+    "criterion",
+    "unit",
+    "level",
     "intervention",
     "reference",
     "state",
@@ -21,7 +27,7 @@ LABELS = (
 )
 _COUNTS = (
     *("time", "from_time", "replicate", "at_risk", "events", "competing", "censored", "fitted"),
-    *("rows", "bin", "dropped", "capped"),
+    *("rows", "bin", "dropped", "capped", "excluded", "remaining", "trial", "eligible", "n"),
 )
 _FLAGS = ("drifts", "received")
 _NULLABLE = {

@@ -63,6 +63,18 @@ class Result:
     """Histograms of the propensity score, among those who had a treatment and those who did not."""
     comparison = _Table()
     """Each method's contrasts, and their gaps from the main one's. Only with `compare`."""
+    attrition = _Table()
+    """How many each eligibility criterion excluded, in turn, and how many remained."""
+    characteristics = _Table()
+    """The cohort in its first period, with standardised differences. Only if the study asks."""
+    trials = _Table()
+    """How many people each nested trial enrolled, and their events. Only with [trials]."""
+    group_contrasts = _Table()
+    """How each subgroup's effect differs from the lowest group's. Only with `estimator.by`."""
+    time_in_state_contrasts = _Table()
+    """Differences in `time_in_state`, restricted mean survival among them."""
+    variants = _Table()
+    """The contrasts of the main analysis and of each variant. Only with [variants]."""
 
     def _table(self, name: str) -> "DataFrame":
         # While a result is being unpickled, it has no `tables` yet.

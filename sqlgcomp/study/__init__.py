@@ -1,7 +1,8 @@
 """The typed, validated, frozen description of an analysis. It touches no data."""
 
 from sqlgcomp.study.records import Records
+from sqlgcomp.study.rules import Rule
 from sqlgcomp.study.schema import Study
-from sqlgcomp.study.sections import Inference, Rule, Sampling, Variable
+from sqlgcomp.study.sections import Inference, Sampling, Variable
 
 __all__ = ["Inference", "Records", "Rule", "Sampling", "Study", "Variable"]

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, WrapValidator, model_validator
 
+from sqlgcomp.study.criteria import Criteria, all_met, by_name
 from sqlgcomp.study.durations import Duration
 from sqlgcomp.study.section import Converted, Section, default
 from sqlgcomp.study.source import Sourced
@@ -37,7 +38,8 @@ class Data(Sourced):
     person: str | None = None
     time: str = "time"
     start: int | None = None
-    where: str | None = None
+    where: Criteria = default(None)
+    imputation: str | None = None
     weight: str | None = None
     lag_fill: LagFill = "zero"
     max_gap: Periods | None = None
@@ -74,6 +76,16 @@ class Data(Sourced):
             )
         _ = self.step
         return self
+
+    @property
+    def criteria(self) -> dict[str, str]:
+        """The conditions of `where`, by name and in order."""
+        return by_name(self.where)
+
+    @property
+    def eligible(self) -> str | None:
+        """`where`, as one condition."""
+        return all_met(self.where)
 
     @property
     def names_the_period(self) -> bool:

@@ -4,6 +4,7 @@ import hashlib
 import json
 from pathlib import Path
 
+from sqlgcomp.study.paths import path_keys
 from sqlgcomp.study.schema import Study
 
 
@@ -11,9 +12,7 @@ def study_fingerprint(study: Study) -> str:
     # Without defaults, so that a key added in a later release changes nothing.
     keys = study.model_dump(mode="json", exclude_defaults=True)
     keys["data"].pop("source", None)
-    for records in keys.get("records", {}).values():
-        for section, key in ((records, "source"), (records.get("codes", {}), "file")):
-            if key in section:
-                section[key] = Path(section[key]).name
+    for section, key in path_keys(keys):
+        section[key] = Path(str(section[key])).name
     # Unsorted, since the order of variables and interventions matters.
     return hashlib.sha256(json.dumps(keys).encode()).hexdigest()

@@ -10,10 +10,13 @@ from typing import Any
 
 from sqlgcomp.errors import StudyError
 from sqlgcomp.study.encodings import decoded, encoding_of
+from sqlgcomp.study.paths import path_keys
 from sqlgcomp.study.schema import Study
 from sqlgcomp.study.source import BareName
 
-_PATH = re.compile(r"""\b(source|file)[ \t]*=[ \t]*"[^"\n]*"(?=[ \t]*([,}#]|$))""", re.MULTILINE)
+_PATH = re.compile(
+    r"""\b(source|file|ancestors)[ \t]*=[ \t]*"[^"\n]*"(?=[ \t]*([,}#]|$))""", re.MULTILINE
+)
 
 
 def load_study(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Study:
@@ -27,19 +30,10 @@ def load_study(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> S
 
 
 def _resolve_paths(keys: dict[str, Any], folder: Path) -> None:
-    records = _section(keys, "records")
-    tables = [_section(records, name) for name in records]
-    places = [(section, "source") for section in (_section(keys, "data"), *tables)]
-    places += [(_section(section, "codes"), "file") for section in tables]
-    for section, key in places:
-        if isinstance(section.get(key), str):
+    for section, key in path_keys(keys):
+        if isinstance(section[key], str):
             written = os.path.expanduser(section[key].replace("\\", "/"))  # noqa: PTH111
             section[key] = folder / written if "/" in written else BareName(folder, written)
-
-
-def _section(keys: dict[str, Any], name: str) -> dict[str, Any]:
-    """The section `name`, or an empty dict. The schema will refuse a value of another type."""
-    return keys[name] if isinstance(keys.get(name), dict) else {}
 
 
 def _read(file: Path) -> dict[str, Any]:

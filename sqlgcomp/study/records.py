@@ -14,6 +14,7 @@ from sqlgcomp.study.source import PathLike, Sourced
 class Codes(Section):
     column: str
     file: Path
+    ancestors: Path | None = None
 
 
 class Records(Sourced):

@@ -5,20 +5,23 @@ from typing import TYPE_CHECKING, Self, overload
 
 from pydantic import model_validator
 
+from sqlgcomp.study.characteristics import Characteristics
 from sqlgcomp.study.cross_checks import cross_checks
 from sqlgcomp.study.data import Data
+from sqlgcomp.study.rules import Rule
 from sqlgcomp.study.sections import (
     Censoring,
     Competing,
     Estimator,
     Inference,
     Outcome,
-    Rule,
     Sampling,
     Sections,
     Variable,
     Weights,
 )
+from sqlgcomp.study.target import Target
+from sqlgcomp.study.trials import Trials
 
 # A pickled study may look for its sections in this module.
 __all__ = ["Rule", "Study", "Variable"]
@@ -49,6 +52,12 @@ class Study(Sections):
             weights: Weights | Keys = ...,
             sampling: Sampling | Keys | None = ...,
             inference: Inference | Keys = ...,
+            trials: Trials | Keys | None = ...,
+            target: Target | Keys | None = ...,
+            characteristics: Characteristics | Keys | None = ...,
+            grids: Keys = ...,
+            variants: Keys = ...,
+            labels: Keys = ...,
         ) -> None: ...
         # Only `Study(**keys)` can match `_unpacked`, so named arguments are still checked.
         @overload
@@ -57,6 +66,6 @@ class Study(Sections):
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        if problems := list(cross_checks(self)):
+        if problems := list(cross_checks(self.with_grids())):
             raise ValueError("\n".join(problems))
         return self

@@ -1,9 +1,9 @@
 """The base of every section of a study: frozen, closed to unknown keys, and plain in its errors."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NoReturn, Protocol, TypeVar, get_args
+from typing import Annotated, Any, NoReturn, Protocol, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError
 
 from sqlgcomp.errors import StudyError, suggestion
 
@@ -23,6 +23,9 @@ _PLAIN_WORDS = {
 
 Held = TypeVar("Held")
 Written = TypeVar("Written", contravariant=True)
+
+Value = StrictBool | float | str
+NonEmpty = Annotated[tuple[Held, ...], Field(min_length=1)]
 
 
 class Converted(Protocol[Held, Written]):

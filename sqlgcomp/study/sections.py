@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from numbers import Real
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -15,9 +15,14 @@ from pydantic import (
 )
 
 from sqlgcomp.errors import suggestion
+from sqlgcomp.study.characteristics import Characteristics
 from sqlgcomp.study.data import Data, LagFill, Missing
+from sqlgcomp.study.grids import Grid
 from sqlgcomp.study.records import Records
-from sqlgcomp.study.section import Converted, Section, default
+from sqlgcomp.study.rules import Rule, as_rule
+from sqlgcomp.study.section import Converted, NonEmpty, Section, Value, default
+from sqlgcomp.study.target import Target
+from sqlgcomp.study.trials import Trials
 
 NATURAL = "natural"
 OBSERVED = "observed"
@@ -36,7 +41,6 @@ OWN_KEYS = {
 """The keys of [estimator] that belong to some methods alone."""
 _FOLDS_FOR_LEARNERS = 5
 
-Value = StrictBool | float | str
 Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
 Simulations = Annotated[int, Field(ge=1, le=100_000_000)]
 Ratio = Annotated[float, Field(ge=1)]
@@ -50,8 +54,6 @@ Family = Literal[
     "truncated_normal",
     "count",
 ]
-T = TypeVar("T")
-NonEmpty = Annotated[tuple[T, ...], Field(min_length=1)]
 
 
 class Modelled(Section):
@@ -163,29 +165,6 @@ class Censoring(Modelled):
         return self
 
 
-class Rule(Section):
-    """How an intervention sets one column."""
-
-    set: Converted[Value | NonEmpty[Value], Iterable[Value]]
-    when: str | None = None
-    otherwise: Value | None = None
-    unless: str | None = None
-    grace: Annotated[int, Field(ge=0)] | None = None
-    grace_type: Literal["natural", "uniform"] = "natural"
-
-    @model_validator(mode="after")
-    def _keys_agree(self) -> Self:
-        if self.otherwise is not None and self.when is None:
-            raise ValueError("`otherwise` needs a `when`.")
-        if self.grace is None and self.given("grace_type"):
-            raise ValueError("`grace_type` needs a `grace`.")
-        return self
-
-
-def _as_rule(written: Any) -> Any:
-    return written if isinstance(written, dict | Rule) else {"set": written}
-
-
 class Estimator(Section):
     """The method of estimation, and the times and contrasts to report."""
 
@@ -194,7 +173,8 @@ class Estimator(Section):
     times: Converted[NonEmpty[Count] | None, Iterable[int]] = default(None)
     reference: Converted[str | NonEmpty[str], Iterable[str]] = default(NATURAL)
     seed: Annotated[int, Field(ge=0)] = 1
-    by: str | None = None
+    by: Converted[str | NonEmpty[str] | None, Iterable[str]] = default(None)
+    fit_by_group: StrictBool = False
     hazard_ratio: Converted[StrictBool | tuple[Count, ...], Iterable[int]] = default(False)
     time_in_state: StrictBool = False
     simulations: Simulations = 100_000
@@ -223,6 +203,8 @@ class Estimator(Section):
             if not self.runs(*OWN_KEYS[key]):
                 owners = " or ".join(f'`method = "{method}"`' for method in OWN_KEYS[key])
                 raise ValueError(f"`{key}` needs {owners}.")
+        if self.fit_by_group and not self.by:
+            raise ValueError("`fit_by_group` needs a `by`, to say what the groups are.")
         return self
 
     @property
@@ -234,6 +216,17 @@ class Estimator(Section):
     def runs(self, *methods: str) -> bool:
         """Whether any of these is the main method, or is compared with it."""
         return not set(methods).isdisjoint(self.methods)
+
+    @property
+    def groupings(self) -> tuple[str, ...]:
+        """What `by` names, each in turn."""
+        names = (self.by,) if isinstance(self.by, str) else self.by or ()
+        return tuple(dict.fromkeys(filter(None, names)))
+
+    @property
+    def grouping(self) -> str | None:
+        """`by`, unless it is a list. An estimator is only ever given one of a list's entries."""
+        return self.by if isinstance(self.by, str) else None
 
     @property
     def references(self) -> tuple[str, ...]:
@@ -306,13 +299,24 @@ class Sections(Section):
     outcome: Outcome
     competing: Competing | None = None
     censoring: Censoring | None = None
-    interventions: dict[str, dict[str, Annotated[Rule, BeforeValidator(_as_rule)]]] = Field(
+    interventions: dict[str, dict[str, Annotated[Rule, BeforeValidator(as_rule)]]] = Field(
         default_factory=dict
     )
     estimator: Estimator = Field(default_factory=Estimator)
     weights: Weights = Field(default_factory=Weights)
     sampling: Sampling | None = None
     inference: Inference = Field(default_factory=Inference)
+    trials: Trials | None = None
+    target: Target | None = None
+    characteristics: Characteristics | None = None
+    grids: dict[str, Grid] = Field(default_factory=dict)
+    variants: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    labels: dict[str, str] = Field(default_factory=dict)
+
+    def with_grids(self) -> Self:
+        """The study with each grid's members among its interventions."""
+        members = {k: x for name, g in self.grids.items() for k, x in g.interventions(name).items()}
+        return self.model_copy(update={"interventions": self.interventions | members})
 
     @property
     def ordered_variables(self) -> dict[str, Variable]:

@@ -86,9 +86,9 @@ class StructuralModel:
                 f"it reads `{name}`, which an intervention changes. Write `intervention` for the "
                 "treatment, and adjust only for what comes before it."
             )
-        if not cohort.study.estimator.by:
+        if not cohort.study.estimator.grouping:
             return
-        by, read = cohort.study.estimator.by, {x for tree in trees for x in tree.columns}
+        by, read = cohort.study.estimator.grouping, {x for tree in trees for x in tree.columns}
         if not set(cohort.grouping.columns) <= read:
             raise StudyError(
                 f"it must contain the grouping of `estimator.by`. Add `intervention * C({by})`."

@@ -1,0 +1,44 @@
+"""Eligibility criteria: one condition, a list of them, or a table of them by name."""
+
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+from sqlgcomp.study.section import Converted
+
+
+def _are_conditions(written: Any) -> Any:
+    if isinstance(written, Mapping):
+        for name, condition in written.items():
+            if not str(name).strip():
+                raise ValueError("a criterion's name is blank. Give it one.")
+            if not isinstance(condition, str) or not condition.strip():
+                raise ValueError(
+                    f"the criterion `{name}` must be a condition in quotes, as in "
+                    '"Aged 50 or over" = "age >= 50". Its name needs quotes too.'
+                )
+    return written
+
+
+Written = str | tuple[str, ...] | dict[str, str] | None
+Criteria = Converted[
+    Annotated[Written, BeforeValidator(_are_conditions)], Iterable[str] | Mapping[str, str]
+]
+
+
+def by_name(written: Written) -> dict[str, str]:
+    """The conditions, in order. One that has no name is called by its own text."""
+    if isinstance(written, dict):
+        return dict(written)
+    conditions = [written] if isinstance(written, str) else written or ()
+    return {text: text for text in conditions if text}
+
+
+def all_met(written: Written) -> str | None:
+    """One condition that holds where they all do."""
+    conditions = list(by_name(written).values())
+    if len(conditions) < 2:
+        return next(iter(conditions), None)
+    # A condition may end in a comment.
+    return " AND ".join(f"({text}\n)" for text in conditions)
