@@ -12,7 +12,7 @@ import warnings
 from typing import Any
 
 from sqlgcomp.errors import DataError, FitError, SqlgcompError, SqlgcompWarning, StudyError
-from sqlgcomp.results.result import Result
+from sqlgcomp.results.result import Result, load_result
 from sqlgcomp.study.characteristics import Characteristics
 from sqlgcomp.study.data import Data
 from sqlgcomp.study.grids import Grid
@@ -92,10 +92,3 @@ def run(
     finally:
         for message in monitor.warnings:
             warnings.warn(message, SqlgcompWarning, stacklevel=2)
-
-
-def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Read back what `result.save` or `sqlgcomp run --out` wrote."""
-    from sqlgcomp.results.storage import load
-
-    return Result(*load(folder))

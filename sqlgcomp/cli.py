@@ -15,8 +15,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sqlgcomp.errors import FitError, SqlgcompError
+from sqlgcomp.errors import SqlgcompError
 from sqlgcomp.examples import EXAMPLES, GENERATED
+from sqlgcomp.results.result import Result
+from sqlgcomp.results.variants import refuse_failures
 from sqlgcomp.stopping import Stop, stopping_on_signals
 from sqlgcomp.study.loading import load_study
 
@@ -72,7 +74,7 @@ def sqlgcomp() -> None:
 @_settings
 def run(study: Path, out: Path | None, format: str, **settings: Any) -> None:
     """Run a study and print its main figures."""
-    _run(_analysis(study, **settings), out, format)
+    refuse_failures(_run(_analysis(study, **settings), out, format).run)
 
 
 @sqlgcomp.command()
@@ -101,10 +103,11 @@ def refresh(study: Path, store: Path, format: str, quiet: bool, **settings: Any)
         analysis.monitor.on_warning = lambda message: _log(f"Warning: {message}")
         if not quiet:
             analysis.monitor.on_stage = _log
-        click.echo(json.dumps(refresh(analysis, store, format)))
+        click.echo(json.dumps(summary := refresh(analysis, store, format)))
     except SqlgcompError as error:
         click.echo(json.dumps({"status": "failed", "error": str(error)}))
         raise
+    refuse_failures(summary)
 
 
 @sqlgcomp.command()
@@ -117,13 +120,14 @@ def example(name: str, out: Path | None, format: str, **settings: Any) -> None:
     from sqlgcomp.examples.copying import write_example
 
     with nullcontext(out) if out else tempfile.TemporaryDirectory() as folder:
-        _run(_analysis(write_example(name, Path(folder)), **settings), out, format)
+        result = _run(_analysis(write_example(name, Path(folder)), **settings), out, format)
     if out:
         from sqlgcomp.results.report.page import write_report
 
         page = write_report(out)
         if not settings["quiet"]:
             click.echo(f"The report is in {page}", err=True)
+    refuse_failures(result.run)
 
 
 @sqlgcomp.command()
@@ -224,10 +228,12 @@ def _log_queries(analysis: "Analysis", file: Path) -> None:
     context.with_resource(logging_queries(analysis.monitor, file, run, settings))
 
 
-def _run(analysis: "Analysis", out: Path | None, format: Any) -> None:
+def _run(analysis: "Analysis", out: Path | None, format: Any) -> Result:
     from sqlgcomp.jobs.saving import run_into
 
-    click.echo(run_into(analysis, out, format) if out else analysis.run())
+    result = run_into(analysis, out, format) if out else analysis.run()
+    click.echo(result)
+    return result
 
 
 def _log(message: str) -> None:
@@ -249,7 +255,7 @@ def main() -> None:
             sqlgcomp.main(prog_name="sqlgcomp", standalone_mode=False)
     except SqlgcompError as error:
         click.echo(f"Error: {error}", err=True)
-        sys.exit(3 if isinstance(error, FitError) else 2)
+        sys.exit(error.status)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise

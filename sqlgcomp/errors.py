@@ -17,6 +17,9 @@ _LONGEST_QUOTED = 12
 class SqlgcompError(Exception):
     """The root of every error that a user can mend."""
 
+    status = 2
+    """What a command exits with."""
+
 
 class StudyError(SqlgcompError):
     """The study, or an option of the run, is wrong."""
@@ -32,6 +35,18 @@ class DataError(SqlgcompError):
 
 class FitError(SqlgcompError):
     """A model could not be fitted."""
+
+    status = 3
+
+
+class VariantCrash(SqlgcompError):
+    """A variant met a bug, which was held back so as not to lose the rest of the run."""
+
+    status = 1
+
+
+def with_status(status: int) -> type[SqlgcompError]:
+    return {FitError.status: FitError, VariantCrash.status: VariantCrash}.get(status, StudyError)
 
 
 class SqlgcompWarning(UserWarning):

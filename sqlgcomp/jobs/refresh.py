@@ -30,4 +30,4 @@ def refresh(analysis: Analysis, folder: Path, format: Any) -> dict[str, Any]:
         "cohort": record["cohort"],
         "largest_change": None if pd.isna(largest) else float(largest),
         "warnings": record["warnings"],
-    }
+    } | {key: record[key] for key in ["variants"] if key in record}

@@ -121,6 +121,8 @@ def _number(run: str) -> int:
 
 def _with_run(history: pd.DataFrame, run: str, estimates: pd.DataFrame) -> pd.DataFrame:
     """The history with a run's estimates added, and each one's change since the previous run."""
+    if "by" in estimates:
+        estimates = estimates.assign(group=estimates["by"] + " = " + estimates["group"])
     rows = estimates.reindex(columns=[*_CELL, *_FIGURES]).astype({"group": object})
     earlier = history[history["run"] == history["run"].iloc[-1]] if len(history) else rows[:0]
     before = dict(zip(_cells(earlier), earlier["estimate"], strict=True))

@@ -6,6 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from sqlgcomp.errors import StudyError, suggestion
+from sqlgcomp.results.variants import failures
+from sqlgcomp.study.variants import MAIN
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
@@ -30,6 +34,7 @@ class Result:
     tables: Mapping[str, "DataFrame"]
     run: Mapping[str, Any]
     """What run.json holds."""
+    _variants: Mapping[str, "Result"] | None = None
 
     estimates = _Table()
     """The risk, share or mean under each intervention, by state and time."""
@@ -107,6 +112,15 @@ class Result:
     def warnings(self) -> list[str]:
         return list(self.run["warnings"])
 
+    def variant(self, name: str) -> "Result":
+        """The whole result of one of the study's [variants]. One that failed raises its error."""
+        known = {MAIN: self, **(self._variants or {})}
+        if name in (failed := failures(self.run)):
+            raise failed[name]
+        if name not in known:
+            raise StudyError(f"There is no variant `{name}`. {suggestion(name, [*known, *failed])}")
+        return known[name]
+
     def plot(
         self,
         kind: str = "curves",
@@ -136,4 +150,14 @@ class Result:
         """Write the tables and run.json, in place of any result that the folder holds."""
         from sqlgcomp.results import storage
 
-        storage.save(Path(folder), self.tables, self.run, format)
+        variants = {name: (x.tables, x.run) for name, x in (self._variants or {}).items()}
+        storage.save(Path(folder), (self.tables, self.run), variants, format)
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Read back what `result.save` or `sqlgcomp run --out` wrote."""
+    from sqlgcomp.results import storage
+
+    tables, run = storage.load(folder)
+    places = storage.variant_folders(run)
+    return Result(tables, run, {name: load_result(folder / x) for name, x in places.items()})

@@ -24,24 +24,51 @@ REPORT = "report.html"
 _FORMULA = re.compile(r"'*(\Z|[=@\t\r]|[+-](?!\d*\.?\d+(e[+-]?\d+)?$))")
 
 
-def save(
-    folder: Path, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], format: str
-) -> None:
+Saved = tuple[Mapping[str, pd.DataFrame], Mapping[str, Any]]
+"""A result's tables and its record."""
+
+
+def save(folder: Path, result: Saved, variants: Mapping[str, Saved], format: str) -> None:
     if format not in ("csv", "parquet"):
         raise StudyError(f"`{format}` is no format for results. Choose csv or parquet.")
-    files = {name: f"{name}.{format}" for name in tables}
-    outdated = [REPORT, RECORD] if is_our_report(folder / REPORT) else [RECORD]
+    with staged(folder, _our_files(folder), last=RECORD) as staging:
+        _write(staging, *result, format)
+        for name, place in variant_folders(result[1]).items():
+            (staging / place).mkdir(parents=True)
+            _write(staging / place, *variants[name], format)
+
+
+def variant_folders(run: Mapping[str, Any]) -> dict[str, Path]:
+    """Where each variant that ran is saved. Its number keeps apart names that look alike."""
+    return {
+        name: Path("variants", "-".join([str(number), *re.findall("[a-z0-9]+", name.lower()[:40])]))
+        for number, (name, variant) in enumerate(run.get("variants", {}).items(), 1)
+        if not variant["error"]
+    }
+
+
+def _our_files(folder: Path) -> list[str]:
+    """The files of the result that a folder holds, from the folder."""
+    files = [REPORT, RECORD] if is_our_report(folder / REPORT) else [RECORD]
     with suppress(StudyError):
-        outdated += read_record(folder)["tables"].values()
-    with staged(folder, outdated, last=RECORD) as staging:
-        for name, table in tables.items():
-            if format == "parquet":
-                table.to_parquet(staging / files[name], index=False)
-            else:
-                write_csv(table, staging / files[name])
-        record = {"format_version": FORMAT_VERSION, **run, "tables": files}
-        text = json.dumps(record, indent=2, ensure_ascii=False)
-        (staging / RECORD).write_text(text + "\n", "utf-8")
+        record = read_record(folder)
+        files += record["tables"].values()
+        for place in variant_folders(record).values():
+            files += [str(place / file) for file in _our_files(folder / place)]
+    return files
+
+
+def _write(
+    folder: Path, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any], format: str
+) -> None:
+    files = {name: f"{name}.{format}" for name in tables}
+    for name, table in tables.items():
+        if format == "parquet":
+            table.to_parquet(folder / files[name], index=False)
+        else:
+            write_csv(table, folder / files[name])
+    record = {"format_version": FORMAT_VERSION, **run, "tables": files}
+    (folder / RECORD).write_text(json.dumps(record, indent=2, ensure_ascii=False) + "\n", "utf-8")
 
 
 def load(path: str | os.PathLike[str]) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
@@ -68,6 +95,7 @@ def read_record(folder: Path) -> dict[str, Any]:
             )
         if any(Path(file).name != file for file in record["tables"].values()):
             raise ValueError
+        variant_folders(record)
     except OSError as error:
         store = f" For a store, name {folder / 'latest'}." if (folder / "latest").exists() else ""
         raise StudyError(

@@ -9,7 +9,10 @@ from sqlgcomp.study.sections import NATURAL, OBSERVED, Sections
 
 
 def cross_checks(study: Sections) -> Iterator[str]:
+    yield from _grids(study)
+    study = study.with_grids()
     yield from _names(study)
+    yield from _imputation(study)
     yield from _layout(study)
     yield from _interventions(study)
     yield from _outcome(study)
@@ -24,6 +27,26 @@ def cross_checks(study: Sections) -> Iterator[str]:
         yield from (f"To compare with `{other}`: {problem}" for problem in problems)
     if others and not study.interventions:
         yield "`estimator.compare` compares effects, so it needs an intervention. Add one."
+
+
+def _grids(study: Sections) -> Iterator[str]:
+    # The record of a run has both the grids and their members, and is a study too.
+    taken = dict(study.interventions)
+    for grid, members in ((x, y.interventions(x)) for x, y in study.grids.items()):
+        if clashes := [x for x, rules in members.items() if taken.setdefault(x, rules) != rules]:
+            yield f"[grids.{grid}] makes {listed(clashes)}, which is taken. Rename one of them."
+
+
+def _imputation(study: Sections) -> Iterator[str]:
+    inference = study.inference
+    if study.data.imputation and inference.method != "none":
+        for key in ["bands"] * inference.bands + ["interval"] * (
+            inference.interval == "percentile"
+        ):
+            yield (
+                "Imputed copies are pooled by Rubin's rules, which give neither bands nor "
+                f"percentile intervals. Remove `inference.{key}`."
+            )
 
 
 def _fixed_columns(study: Sections) -> list[str]:

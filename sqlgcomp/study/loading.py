@@ -13,6 +13,7 @@ from sqlgcomp.study.encodings import decoded, encoding_of
 from sqlgcomp.study.paths import path_keys
 from sqlgcomp.study.schema import Study
 from sqlgcomp.study.source import BareName
+from sqlgcomp.study.variants import merge, undotted
 
 _PATH = re.compile(
     r"""\b(source|file|ancestors)[ \t]*=[ \t]*"[^"\n]*"(?=[ \t]*([,}#]|$))""", re.MULTILINE
@@ -24,7 +25,9 @@ def load_study(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> S
     file = Path(path)
     keys = _read(file)
     for override in overrides:
-        _merge(keys, _parse_override(override))
+        merge(keys, _parse_override(override))
+    if isinstance(variants := keys.get("variants"), dict):
+        variants |= {name: undotted(x) for name, x in variants.items() if isinstance(x, dict)}
     _resolve_paths(keys, file.absolute().parent)
     return Study(**_normalised(keys))
 
@@ -77,11 +80,3 @@ def _parse_override(override: str) -> dict[str, Any]:
         except tomllib.TOMLDecodeError:
             continue
     raise StudyError(f"Cannot read `--set {override}`. Write KEY=VALUE, as in estimator.seed=2.")
-
-
-def _merge(keys: dict[str, Any], changes: dict[str, Any]) -> None:
-    for key, value in changes.items():
-        if isinstance(value, dict) and isinstance(keys.get(key), dict):
-            _merge(keys[key], value)
-        else:
-            keys[key] = value

@@ -22,6 +22,7 @@ from sqlgcomp.study.sections import (
 )
 from sqlgcomp.study.target import Target
 from sqlgcomp.study.trials import Trials
+from sqlgcomp.study.variants import variant_checks
 
 # A pickled study may look for its sections in this module.
 __all__ = ["Rule", "Study", "Variable"]
@@ -66,6 +67,6 @@ class Study(Sections):
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        if problems := list(cross_checks(self.with_grids())):
+        if problems := list(cross_checks(self)) or list(variant_checks(self)):
             raise ValueError("\n".join(problems))
         return self

@@ -73,7 +73,7 @@ class Section(BaseModel):
         try:
             super().__init__(**keys)
         except ValidationError as error:
-            raise StudyError("\n".join(_problems(type(self), error))) from None
+            raise StudyError("\n".join(_problems(type(self), error.errors()))) from None
 
     # pydantic then builds nested sections without this __init__, so errors keep their full path.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
@@ -93,9 +93,18 @@ class Section(BaseModel):
         return [key for key in keys if getattr(self, key) != fields[key].default]
 
 
-def _problems(root: type[Section], error: ValidationError) -> Iterator[str]:
+def unknown_keys(root: type[Section], keys: dict[str, Any]) -> list[str]:
+    """An error for each key that `root` does not take, whatever else is wrong."""
+    try:
+        root.model_validate(keys)
+    except ValidationError as error:
+        return list(_problems(root, [x for x in error.errors() if x["type"] == "extra_forbidden"]))
+    return []
+
+
+def _problems(root: type[Section], problems: Sequence[Any]) -> Iterator[str]:
     wanted: dict[str, list[str]] = {}
-    for problem in error.errors():
+    for problem in problems:
         path, section = _locate(root, problem["loc"])
         key = ".".join(path)
         if problem["type"] == "extra_forbidden":

@@ -13,6 +13,7 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from pydantic_core import to_jsonable_python
 
 from sqlgcomp.errors import suggestion
 from sqlgcomp.study.characteristics import Characteristics
@@ -312,6 +313,10 @@ class Sections(Section):
     grids: dict[str, Grid] = Field(default_factory=dict)
     variants: dict[str, dict[str, Any]] = Field(default_factory=dict)
     labels: dict[str, str] = Field(default_factory=dict)
+
+    @field_serializer("variants", when_used="json")
+    def _name_the_objects(self, variants: Any) -> Any:
+        return to_jsonable_python(variants, fallback=str)
 
     def with_grids(self) -> Self:
         """The study with each grid's members among its interventions."""
