@@ -51,6 +51,10 @@ class Checkpoint:
                     note(_AFRESH)
                 shutil.rmtree(other, ignore_errors=True)
 
+    def of_variant(self, name: str) -> "Checkpoint":
+        """One of its own, which is discarded with this one."""
+        return Checkpoint(self._root and self._root / f"variant-{_digest(name)}")
+
     @property
     def is_open(self) -> bool:
         return self._folder is not None

@@ -3,12 +3,12 @@
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from tqdm import tqdm
 
 from sqlgcomp.engine.steps import Step
-from sqlgcomp.errors import DataError, Problems
+from sqlgcomp.errors import DataError, Problems, located
 
 _BAR = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left"
 Advance = Callable[[float], object]
@@ -47,6 +47,40 @@ class Monitor:
         finally:
             self._opening = ""
 
+    def has_said(self, message: str) -> bool:
+        return message in self._said
+
+    @contextmanager
+    def apart(self, said: Iterable[str] = ()) -> Iterator[list[str]]:
+        """The block's warnings go to a list of their own, but for those already `said`."""
+        outer = self.warnings, self._said, self.on_warning, self._opening
+        self.warnings, self._said, self._opening = [], set(said), ""
+        self.on_warning = lambda message: None
+        try:
+            yield self.warnings
+        finally:
+            self.warnings, self._said, self.on_warning, self._opening = outer
+
+    @contextmanager
+    def in_parts(
+        self, gist: Callable[[str], str] = str
+    ) -> Iterator[Callable[[str], AbstractContextManager[None]]]:
+        """Lend a context for each part of a run, whose errors and warnings then name the part.
+
+        Warnings wait for the last part. One whose `gist` all the parts give names none of them.
+        """
+        parts: dict[str, list[str]] = {}
+
+        @contextmanager
+        def within(place: str) -> Iterator[None]:
+            with located(place), self.apart(self._said) as parts[place]:
+                yield
+
+        try:
+            yield within
+        finally:
+            self.warn(*_gathered(parts, gist))
+
     def refuse(self, faults: Iterable[str]) -> None:
         """Raise a DataError for any faults, unless `check` is collecting them."""
         problems = self.problems or Problems()
@@ -75,3 +109,16 @@ class Monitor:
             yield bar.update
         self.current_stage = f"After {name.lower()}"
         self.timings[name] = self.timings.get(name, 0) + time.perf_counter() - started
+
+
+def _gathered(parts: dict[str, list[str]], gist: Callable[[str], str]) -> Iterator[str]:
+    """Each warning, as the first part to give it worded it."""
+    alike: dict[str, dict[str, list[str]]] = {}
+    for place, warnings in parts.items():
+        for warning in warnings:
+            alike.setdefault(gist(warning), {}).setdefault(place, []).append(warning)
+    for by_place in alike.values():
+        places = list(by_place)
+        named = places if len(places) <= 3 else [places[0], f"{len(places) - 1} others"]
+        opening = f"In {' and in '.join(named)}: " if len(places) < len(parts) else ""
+        yield from (opening + warning for warning in by_place[places[0]])

@@ -31,6 +31,11 @@ class Contrast:
     """By group and time: whether both curves reach so far."""
 
 
+def pairs(study: Study, interventions: Sequence[str]) -> list[tuple[str, str]]:
+    """Each intervention, with each reference other than itself."""
+    return [(x, base) for base in study.estimator.references for x in interventions if x != base]
+
+
 def contrasts(
     study: Study,
     curves: Curves,
@@ -40,8 +45,7 @@ def contrasts(
 ) -> Iterator[Contrast]:
     shown, start = [curves.times.index(time) for time in times], [0] * len(times)
     arms = dict(zip(curves.interventions, np.moveaxis(curves.values, 2, 0), strict=True))
-    pairs = [(name, base) for base in study.estimator.references for name in arms if name != base]
-    for name, reference in pairs:
+    for name, reference in pairs(study, curves.interventions):
         for index, state in enumerate(states):
             own, other = arms[name][:, :, index], arms[reference][:, :, index]
             has_curves = np.isfinite(own[0] + other[0])
@@ -75,10 +79,10 @@ def _at_times(
     yield "difference", difference, (columns := intervals.summarise(difference))
     yield "ratio", ratio, intervals.summarise(ratio, log=True)
     if are_risks:
-        yield "nnt", needed, _needed_to_treat(columns)
+        yield "nnt", needed, needed_to_treat(columns)
 
 
-def _needed_to_treat(difference: Columns) -> Columns:
+def needed_to_treat(difference: Columns) -> Columns:
     """One over the risk avoided. An end of its interval is empty where no risk is avoided there."""
 
     def inverse(change: Floats) -> Floats:

@@ -1,7 +1,8 @@
 """From an estimator's curves to every reported figure, with its uncertainty."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import counted, listed
 from sqlgcomp.estimators.curves import Curves, State, states_of
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.inference.contrasts import Contrast, contrasts
+from sqlgcomp.inference.contrasts import Contrast, contrasts, pairs
 from sqlgcomp.inference.intervals import Columns, Intervals
 from sqlgcomp.inference.uncertainty import (
     Uncertainty,
@@ -39,6 +40,7 @@ class Estimates:
     replicates: Floats | None
     """The bootstrap's curves, without those that failed."""
     time_in_state: tuple[Sequence[str], Columns] | None
+    time_in_state_contrasts: Sequence[Contrast]
     uncertainty: Uncertainty
     """That of the estimator's own curves, for pairing with another method's."""
 
@@ -72,6 +74,8 @@ def infer(fitter: Fitter, observed: Curves, curves: Curves, is_compared: bool) -
             f"With only {counted(cohort.units, 'cluster')}, confidence intervals are likely to "
             "be too narrow."
         )
+    in_state = study.estimator.time_in_state and _time_in_state(cohort, both, states, intervals)
+    periods, differences = in_state or (None, [])
     return Estimates(
         [*observed.interventions, *curves.interventions],
         [state.name for state in states],
@@ -80,7 +84,8 @@ def infer(fitter: Fitter, observed: Curves, curves: Curves, is_compared: bool) -
         found,
         kept[1:],
         np.concatenate(shown, axis=2)[1:] if len(kept) > 1 else None,
-        _time_in_state(cohort, both, states, intervals) if study.estimator.time_in_state else None,
+        periods,
+        differences,
         own,
     )
 
@@ -91,8 +96,8 @@ def _side_by_side(parts: Sequence[Columns]) -> Columns:
 
 def _time_in_state(
     cohort: Cohort, both: Sequence[Curves], states: Sequence[State], intervals: Intervals
-) -> tuple[Sequence[str], Columns]:
-    """A period counts toward the state in which it ends."""
+) -> tuple[tuple[Sequence[str], Columns], list[Contrast]]:
+    """The mean periods, and their differences. A period counts toward the state that it ends in."""
     names = [state.name for state in states]
     periods = [curves.values.sum(axis=-1, keepdims=True) for curves in both]
     if not cohort.states:
@@ -101,8 +106,21 @@ def _time_in_state(
             np.concatenate([cohort.horizon - x.sum(axis=3, keepdims=True), x], axis=3)
             for x in periods
         ]
-    columns = _side_by_side([intervals.summarise(values, bands=False) for values in periods])
-    return names, {name: values for name, values in columns.items() if not name.startswith("band")}
+    intervals = replace(
+        intervals, inference=intervals.inference.model_copy(update={"bands": False})
+    )
+    arms = dict(zip(both[1].interventions, np.moveaxis(periods[1], 2, 0), strict=True))
+    differences = []
+    for name, reference in pairs(cohort.study, both[1].interventions):
+        by_state = np.moveaxis(arms[name] - arms[reference], 2, 0)
+        for state, values in zip(names, by_state, strict=True):
+            contrast = partial(
+                Contrast, name, reference, state, "difference", [0], [cohort.horizon]
+            )
+            differences.append(
+                contrast(intervals.summarise(values), values, np.isfinite(values[0]))
+            )
+    return (names, _side_by_side([intervals.summarise(x) for x in periods])), differences
 
 
 def _warn_of_noise(cohort: Cohort, curves: Curves) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from sqlgcomp.errors import counted, people
 from sqlgcomp.results.endings import ENDED, periods_until, with_endings
+from sqlgcomp.results.variants import failures
 from sqlgcomp.study.sections import DOUBLY_ROBUST, WEIGHTING
 
 _METHODS = {
@@ -51,31 +52,99 @@ class Summary:
 
 
 def summary(tables: Tables, run: Keys) -> Summary:
-    estimator, estimates = run["study"]["estimator"], tables["estimates"]
+    estimator = run["study"]["estimator"]
     tables = with_endings(tables, estimator["method"])
-    times = sorted(set(estimates["time"]))
-    times = times if estimator["times"] and len(times) <= _MOST_TIMES else times[-1:]
-    sections = []
-    for group in estimates["group"].unique() if "group" in estimates else [None]:
-        within = {name: where(table, group=group) for name, table in tables.items()}
-        suffix = "" if group is None else f", where `{estimator['by']}` is {group}"
-        for state in estimates["state"].unique():
-            for time in times:
-                title = f"{estimand(run, state)} after {counted(time, 'period')}{suffix}"
-                sections.append((title, _effect_grids(within, state, time)))
-                if grids := _comparison_grids(within, estimator["method"], state, time):
-                    sections.append((f"{title}, by method", grids))
-            ratios = where(within["contrasts"], state=state, measure="hazard_ratio")
-            for reference, rows in ratios.groupby("reference", sort=False):
-                title = f"{hazard_ratio_name(run)} of {state}, against {reference!s}{suffix}"
-                spans = [f"periods {a + 1}-{b}" for a, b in rows[["from_time", "time"]].to_numpy()]
-                sections.append((title, [_pivoted(rows, spans)]))
-        if (means := within.get("time_in_state")) is not None:
-            title = f"Mean periods in each state, of {run['cohort']['periods']}{suffix}"
-            sections.append((title, [_pivoted(means, list(means["state"]))]))
+    sections: list[Section] = []
+    for labels in _groups(tables["estimates"]):
+        within = {name: where(table, **labels) for name, table in tables.items()}
+        suffix = f", where `{labels.get('by', estimator['by'])}` is {labels['group']}" if labels else ""
+        sections += [(title + suffix, grids) for title, grids in _sections(within, run)]
+    sections += _group_contrast_sections(tables, run)
+    sections += _variant_sections(tables, run)
     cohort = cohort_line(run["cohort"], run["study"]["outcome"]["type"])
-    lines = [cohort, *_method_lines(run["study"]), *_interval_lines(run)]
+    lines = [cohort, *_method_lines(run["study"]), *_design_lines(run), *_interval_lines(run)]
     return Summary([*lines, *_ending_lines(tables, estimator["by"])], sections)
+
+
+def _groups(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    """The labels of each group, in order. Without groups there is one, which has none."""
+    return table.filter(["by", "group"]).drop_duplicates().to_dict("records") or [{}]
+
+
+def _shown_times(estimates: pd.DataFrame, run: Keys) -> list[int]:
+    times = sorted(set(estimates["time"]))
+    return times if run["study"]["estimator"]["times"] and len(times) <= _MOST_TIMES else times[-1:]
+
+
+def _sections(tables: Tables, run: Keys) -> Iterator[Section]:
+    """Those of one group."""
+    estimates, method = tables["estimates"], run["study"]["estimator"]["method"]
+    for state in estimates["state"].unique():
+        for time in _shown_times(estimates, run):
+            title = f"{estimand(run, state)} after {counted(time, 'period')}"
+            yield title, _effect_grids(tables, state, time)
+            if grids := _comparison_grids(tables, method, state, time):
+                yield f"{title}, by method", grids
+        ratios = where(tables["contrasts"], state=state, measure="hazard_ratio")
+        for reference, rows in ratios.groupby("reference", sort=False):
+            spans = [f"periods {a + 1}-{b}" for a, b in rows[["from_time", "time"]].to_numpy()]
+            title = f"{hazard_ratio_name(run)} of {state}, against {reference!s}"
+            yield title, [_pivoted(rows, spans)]
+    if (means := tables.get("time_in_state")) is not None:
+        title = f"Mean periods in each state, of {run['cohort']['periods']}"
+        yield title, [_pivoted(means, list(means["state"]))]
+    if (differences := tables.get("time_in_state_contrasts")) is not None:
+        for reference, rows in differences.groupby("reference", sort=False):
+            title = f"Difference in those means, from {reference!s}"
+            yield title, [_pivoted(rows, list(rows["state"]))]
+
+
+def _group_contrast_sections(tables: Tables, run: Keys) -> Iterator[Section]:
+    if "group_contrasts" not in tables:
+        return
+    last, table = tables["estimates"]["time"].max(), tables["group_contrasts"]
+    table = where(table, time=last, measure="difference")
+    table = table.assign(by=table.get("by", run["study"]["estimator"]["by"]))
+    for labels, rows in table.groupby(["by", "reference_group", "state", "reference"], sort=False):
+        by, lowest, state, reference = map(str, labels)
+        title = (
+            f"{estimand(run, state)} after {counted(last, 'period')}: the difference from "
+            f"{reference}, less that where `{by}` is {lowest}"
+        )
+        yield title, [_pivoted(rows, list(rows["group"]))]
+
+
+def _variant_sections(tables: Tables, run: Keys) -> Iterator[Section]:
+    """Each variant at its own last time. What sets it apart from the main rows has a column."""
+    if "variants" not in tables:
+        return
+    table = tables["variants"]
+    table = table[table["time"] == table.groupby("variant")["time"].transform("max")]
+    differences, ratios = (where(table, measure=x) for x in ("difference", "ratio"))
+    columns = {"variant": list(differences["variant"])}
+    if "group" in table:
+        groups = differences[["by", "group"]].to_numpy()
+        columns["group"] = ["" if pd.isna(group) else f"`{by}` is {group}" for by, group in groups]
+    for name in ("state", "time", "intervention", "reference"):
+        if name in ("intervention", "reference") or differences[name].nunique() > 1:
+            columns[name] = list(map(str, differences[name]))
+    columns |= {"difference": written_estimates(differences), "ratio": written_estimates(ratios)}
+    grid = [list(columns), *map(list, zip(*columns.values(), strict=True))]
+    grid += [[name, *[""] * (len(columns) - 2), "failed"] for name in failures(run)]
+    times = set(differences["time"])
+    yield "Variants" + (f", after {counted(min(times), 'period')}" if len(times) == 1 else ""), [grid]
+
+
+def _design_lines(run: Keys) -> Iterator[str]:
+    if run["study"]["estimator"].get("fit_by_group"):
+        yield "Each group has its own fits."
+    if "target" in run:
+        unit = "person-trial" if run["study"]["trials"] and not run["study"]["target"]["source"] else ""
+        size = run["target"]["people"]
+        yield f"Standardised to a target of {counted(size, unit) if unit else people(size)}."
+    if "imputations" in run:
+        copies = run["imputations"]["copies"]
+        yield f"{copies} imputed copies are pooled by Rubin's rules. The counts are the first's."
 
 
 def cohort_line(cohort: Mapping[str, int], outcome_type: str) -> str:
@@ -83,6 +152,7 @@ def cohort_line(cohort: Mapping[str, int], outcome_type: str) -> str:
     excluded = cohort["read"] - cohort["people"]
     parts = [
         people(cohort["people"]) + (f" ({excluded:,} more excluded)" if excluded else ""),
+        *([counted(cohort["person_trials"], "person-trial")] if "person_trials" in cohort else []),
         counted(cohort["person_periods"], "person-period"),
         *([counted(cohort["events"], *event)] if cohort["events"] else []),
         *([counted(cohort["competing"], "competing event")] if cohort["competing"] else []),
@@ -102,12 +172,12 @@ def methods_of(study: Keys) -> list[str]:
 
 def _method_lines(study: Keys) -> Iterator[str]:
     main, *others = methods_of(study)
-    yield f"{_method_name(study, main)}."
-    for name in (_method_name(study, method) for method in others):
+    yield f"{method_name(study, main)}."
+    for name in (method_name(study, method) for method in others):
         yield f"Compared with {name[0].lower()}{name[1:]}."
 
 
-def _method_name(study: Keys, method: str) -> str:
+def method_name(study: Keys, method: str) -> str:
     estimator = study["estimator"]
     parts = [_METHODS.get(method, f"Baseline intervention ({estimator['hazard']} hazard)")]
     if method == "nice":
@@ -141,12 +211,12 @@ def _interval_lines(run: Keys) -> Iterator[str]:
         yield f"{legend} {replicates} ({kind}; {run['failed_replicates']} failed)."
 
 
-def _ending_lines(tables: Tables, by: str | None) -> Iterator[str]:
+def _ending_lines(tables: Tables, grouping: str | None) -> Iterator[str]:
     """Say why cells read `ended`, and how far their curves went."""
     if not any(table[ENDED].any() for table in tables.values() if ENDED in table):
         return
-    for (group, name), last in periods_until(tables).items():
-        within = "" if group is None else f" where `{by}` is {group}"
+    for (by, group, name), last in periods_until(tables).items():
+        within = "" if group is None else f" where `{by or grouping}` is {group}"
         when = f"after {counted(last, 'period')}" if last else "before the first period's end"
         yield f"The weighted curve of `{name}`{within} ended {when}: nobody follows it further."
 

@@ -21,9 +21,12 @@ from sqlgcomp.fitting.cox import CoxFit
 from sqlgcomp.fitting.fit import LearnedFit
 from sqlgcomp.inference.comparison import Compared
 from sqlgcomp.inference.contrasts import Contrast
+from sqlgcomp.inference.e_values import e_values
 from sqlgcomp.inference.estimates import Estimates
+from sqlgcomp.language.factors import Level
 from sqlgcomp.models.fitter import Fitted
 from sqlgcomp.results.columns import table_of
+from sqlgcomp.study import Study
 from sqlgcomp.study.sections import OBSERVED
 from sqlgcomp.weights.models import FittedWeights
 
@@ -62,7 +65,7 @@ def estimate_tables(cohort: Cohort, estimates: Estimates) -> dict[str, pd.DataFr
     }
     tables = {"estimates": table_of(_block(cohort, axes, estimates.curves))}
     blocks = [_contrast_block(cohort, contrast) for contrast in estimates.contrasts]
-    tables["contrasts"] = _stacked(blocks, _CONTRASTS.split())
+    tables["contrasts"] = with_e_values(cohort.study, _stacked(blocks, _CONTRASTS.split()))
     if estimates.replicates is not None:
         numbered = {"replicate": list(estimates.replicate_numbers), **axes}
         values = {"estimate": estimates.replicates.swapaxes(0, 1)}
@@ -71,11 +74,53 @@ def estimate_tables(cohort: Cohort, estimates: Estimates) -> dict[str, pd.DataFr
         states, columns = estimates.time_in_state
         axes |= {"state": states, "time": [cohort.horizon]}
         tables["time_in_state"] = table_of(_block(cohort, axes, columns))
+        blocks = [_contrast_block(cohort, x) for x in estimates.time_in_state_contrasts]
+        tables["time_in_state_contrasts"] = _stacked(blocks, _CONTRASTS.split())
     return tables
 
 
-def _contrast_block(cohort: Cohort, contrast: Contrast) -> Block:
+def with_e_values(study: Study, contrasts: pd.DataFrame) -> pd.DataFrame:
+    """They are for ratios of risks. A ratio of two groups' ratios, or of means, has none."""
+    applies = study.outcome.type != "continuous" and "reference_group" not in contrasts
+    is_ratio = (contrasts["measure"] == "ratio").to_numpy() & applies
+    figures = (np.where(is_ratio, contrasts[x], np.nan) for x in ("estimate", "lower", "upper"))
+    table = contrasts.assign(**e_values(*figures))
+    return table[sorted(table, key=lambda name: name in ("gap", "gap_se"))]
+
+
+def group_contrasts(
+    cohort: Cohort, groups: Sequence[Level], differences: Sequence[Contrast]
+) -> pd.DataFrame:
+    """`differences` are those of each of `groups` from the first."""
+    lowest, *others = map(spelled, groups)
+    axes = {"group": others, "reference_group": [lowest]}
+    blocks = [_contrast_block(cohort, contrast, axes) for contrast in differences]
+    return with_e_values(cohort.study, _stacked(blocks, [*axes, *_CONTRASTS.split()]))
+
+
+def labelled(table: pd.DataFrame, column: str, label: str) -> pd.DataFrame:
+    """The table with a column that holds one label: before `group` if it is `by`, or else first."""
+    columns: list[tuple[Any, Any]] = list(table.items())
+    place = list(table).index("group") if column == "by" else 0
+    columns.insert(place, (column, [label] * len(table)))
+    return table_of(dict(columns))
+
+
+def concatenated(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """A column is empty in the rows of a part that lacks it."""
+    names = dict.fromkeys(name for x in sorted(parts, key=lambda x: -x.shape[1]) for name in x)
+
+    def values(part: pd.DataFrame, name: Any) -> NDArray[Any]:
+        return np.asarray(part.get(name, [None] * len(part)), object)
+
+    return table_of({str(x): np.concatenate([values(part, x) for part in parts]) for x in names})
+
+
+def _contrast_block(
+    cohort: Cohort, contrast: Contrast, groups: Mapping[str, Sequence[object]] | None = None
+) -> Block:
     labels: dict[str, Sequence[object]] = {
+        **(groups or {}),
         "intervention": [contrast.intervention],
         "reference": [contrast.reference],
         "state": [contrast.state],
@@ -93,7 +138,7 @@ def comparison(cohort: Cohort, methods: Sequence[Compared]) -> pd.DataFrame:
         for compared in methods
         for block in (_contrast_block(cohort, contrast) for contrast in compared.contrasts)
     ]
-    return _stacked(blocks, ())
+    return with_e_values(cohort.study, _stacked(blocks, ()))
 
 
 def weights(cohort: Cohort, found: FittedWeights) -> pd.DataFrame:

@@ -6,10 +6,14 @@ from typing import Any
 from sqlgcomp.errors import SqlgcompError, with_status
 
 
+def failure_of(name: str, error: str) -> str:
+    return f"The variant `{name}` failed. {error}"
+
+
 def failures(run: Mapping[str, Any]) -> dict[str, SqlgcompError]:
     """The error of each variant that failed, from the record of a run."""
     return {
-        name: with_status(x["status"])(f"The variant `{name}` failed. {x['error']}")
+        name: with_status(x["status"])(failure_of(name, x["error"]))
         for name, x in run.get("variants", {}).items()
         if x["error"]
     }

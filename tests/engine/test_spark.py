@@ -5,7 +5,7 @@ import servers
 from small_studies import cohort, study
 
 import sqlgcomp
-from sqlgcomp import analysis
+from sqlgcomp.analysis import single
 from sqlgcomp.engine.connecting import connected
 
 pytestmark = pytest.mark.spark
@@ -26,13 +26,13 @@ def test_a_run_leaves_no_view_no_checkpoint_and_no_setting(spark_url):
 
 def test_a_session_that_stops_is_told(spark_url, monkeypatch):
     with connected(spark_url) as backend:
-        table, build = servers.table(backend, "few", cohort(40)), analysis.build_cohort
+        table, build = servers.table(backend, "few", cohort(40)), single.build_cohort
 
         def then_stop(*arguments):
             built = build(*arguments)
             backend._session.stop()
             return built
 
-        monkeypatch.setattr(analysis, "build_cohort", then_stop)
+        monkeypatch.setattr(single, "build_cohort", then_stop)
         with pytest.raises(sqlgcomp.StudyError, match="connection to Spark was lost"):
             sqlgcomp.run(SHORT, table, quiet=True)

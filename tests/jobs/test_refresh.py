@@ -12,7 +12,8 @@ import pytest
 from click.testing import CliRunner
 
 import sqlgcomp
-from sqlgcomp import analysis, cli
+from sqlgcomp import cli
+from sqlgcomp.analysis import single
 from sqlgcomp.jobs.store import Store
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "stores" / "format_1"
@@ -108,11 +109,11 @@ def test_a_bad_extract_leaves_the_store_as_it_was():
     assert contents() == before
 
 
-@pytest.mark.parametrize("during", ["build_cohort", "infer"])
+@pytest.mark.parametrize("during", ["build_cohort", "result_of"])
 def test_an_extract_that_changes_during_a_run_is_refused(monkeypatch, during):
-    real = getattr(analysis, during)
+    real = getattr(single, during)
     with monkeypatch.context() as patch:
-        patch.setattr(analysis, during, lambda *x, **keys: (extract(3), real(*x, **keys))[1])
+        patch.setattr(single, during, lambda *x, **keys: (extract(3), real(*x, **keys))[1])
         assert "changed during the run" in refresh()["error"]
     assert not Path("store/latest").exists()
     assert refresh()["status"] == "updated"

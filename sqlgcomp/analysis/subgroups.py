@@ -1,0 +1,130 @@
+"""Subgroups: each entry of `estimator.by` in turn, with shared fits or with each group's own."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from sqlgcomp.analysis.methods import estimate
+from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.copies import borrowed, only_group
+from sqlgcomp.cohort.data_warnings import data_warnings
+from sqlgcomp.cohort.states_and_groups import find_groups
+from sqlgcomp.engine.checkpoint import Checkpoint
+from sqlgcomp.errors import DataError, counted, located, spelled
+from sqlgcomp.estimation import bind_methods
+from sqlgcomp.inference.subgroups import against_first_group, paired_effects
+from sqlgcomp.inference.uncertainty import Uncertainty
+from sqlgcomp.results import tables
+from sqlgcomp.results.cohort_tables import cohort_tables
+from sqlgcomp.results.rare_labels import KEY, find_rare_labels
+from sqlgcomp.results.record import record_of
+from sqlgcomp.results.result import Result
+from sqlgcomp.results.stacking import Labelled, stacked
+from sqlgcomp.study import Study
+
+_OF_FITS = ("coefficients", "models", "calibration", "overlap")
+
+
+@dataclass
+class Findings:
+    results: Labelled
+    failed_replicates: set[int]
+
+
+def result_of(
+    cohort: Cohort, checkpoint: Checkpoint, fingerprints: Mapping[str, str], data: Any
+) -> Result:
+    estimator, described = cohort.study.estimator, cohort_tables(cohort)
+    parts = [_of_one_grouping(each, checkpoint) for each in _groupings(cohort)]
+    results = parts[0].results
+    if isinstance(estimator.by, tuple):
+        entries = zip(parts, estimator.groupings, strict=True)
+        results = stacked([part.results.under("by", by) for part, by in entries], "by")
+    failed = {number for part in parts for number in part.failed_replicates}
+    record = record_of(cohort, fingerprints, len(failed), data)
+    record |= {KEY: results.rare_labels} if results.rare_labels else {}
+    return Result(results.tables | described, record)
+
+
+def check_by_group(cohort: Cohort) -> None:
+    """Bind the models and rules, as `result_of` would."""
+    for each in _groupings(cohort):
+        if each.study.estimator.fit_by_group:
+            for index, place in enumerate(_places(each)):
+                with located(place), only_group(each, index) as part:
+                    _require_the_horizon(part)
+        bind_methods(each)
+
+
+def _groupings(cohort: Cohort) -> Iterator[Cohort]:
+    """The cohort under each entry of `by`. They are all checked before the first is given."""
+    study = cohort.study
+    if not isinstance(study.estimator.by, tuple):
+        if study.estimator.by and not cohort.groups:
+            with located("`estimator.by`"):
+                find_groups(cohort, study.estimator.by)
+        yield cohort
+        return
+    for is_checked in (False, True):
+        for by in study.estimator.groupings:
+            with borrowed(cohort, _grouped_by(study, by)) as each:
+                with located("`estimator.by`"):
+                    find_groups(each, by)
+                if is_checked:
+                    yield each
+
+
+def _grouped_by(study: Study, by: str) -> Study:
+    return study.model_copy(update={"estimator": study.estimator.model_copy(update={"by": by})})
+
+
+def _places(cohort: Cohort) -> list[str]:
+    return [f"the group{cohort.in_group(index)}" for index in range(len(cohort.groups))]
+
+
+def _of_one_grouping(cohort: Cohort, checkpoint: Checkpoint) -> Findings:
+    if cohort.study.estimator.fit_by_group:
+        return _with_own_fits(cohort, checkpoint)
+    found = estimate(cohort, checkpoint)
+    if cohort.groups:
+        differences = list(against_first_group(cohort, found.contrasts))
+        found.tables["group_contrasts"] = tables.group_contrasts(cohort, cohort.groups, differences)
+    rare = find_rare_labels(cohort, found.regressions, found.tables).get(KEY, [])
+    return Findings(Labelled(found.tables, rare), found.failed_replicates)
+
+
+def _with_own_fits(cohort: Cohort, checkpoint: Checkpoint) -> Findings:
+    parts: list[Findings] = []
+    first: Uncertainty | None = None
+    cohort.monitor.warn(*data_warnings(cohort))
+    with cohort.monitor.in_parts() as within:
+        for index, (level, place) in enumerate(zip(cohort.groups, _places(cohort), strict=True)):
+            with within(place), only_group(cohort, index) as part:
+                _require_the_horizon(part)
+                found = estimate(part, checkpoint)
+                rare = find_rare_labels(part, found.regressions, found.tables).get(KEY, [])
+            effects = paired_effects(part, first, found.uncertainty) if first else ()
+            differences = list(against_first_group(part, effects))
+            first = first or found.uncertainty
+            pair = [cohort.groups[0], level]
+            found.tables["group_contrasts"] = tables.group_contrasts(part, pair, differences)
+            found.tables |= _of_group(found.tables, spelled(level))
+            parts.append(Findings(Labelled(found.tables, rare), found.failed_replicates))
+    results = stacked([x.results for x in parts], "group")
+    fitted = pd.concat(x.results.tables["risk_sets"] for x in parts).groupby("time")["fitted"].sum()
+    results.tables["risk_sets"] = tables.risk_sets(cohort, dict(fitted))
+    return Findings(results, {number for x in parts for number in x.failed_replicates})
+
+
+def _of_group(found: Mapping[str, pd.DataFrame], group: str) -> dict[str, Any]:
+    return {x: tables.labelled(found[x], "group", group) for x in _OF_FITS if x in found}
+
+
+def _require_the_horizon(part: Cohort) -> None:
+    if (longest := len(part.risk_sets)) < part.horizon:
+        raise DataError(
+            f"Nobody is followed for more than {counted(longest, 'period')}, and the horizon is "
+            f"{part.horizon}. Lower `estimator.horizon`, or join this group to another."
+        )
