@@ -48,7 +48,7 @@ class Factor:
             ordered = sorted(levels, key=lambda level: (level != self.reference, level))
             groups = [(spelled(level), x.equals(level)) for level in ordered]
         else:
-            groups = _intervals(x, self.points)
+            groups = intervals(x, self.points)
         return [(self.label(name), number(tree)) for name, tree in groups[0 if full else 1 :]]
 
     def label(self, level: Level) -> str:
@@ -124,7 +124,7 @@ def _points(factor: Factor, function: str, option: Expr, quantiles: Quantiles) -
     return tuple(points)
 
 
-def _intervals(x: Expr, cuts: Sequence[float]) -> Columns:
+def intervals(x: Expr, cuts: Sequence[float]) -> Columns:
     digits = next((n for n in range(6, 17) if len({f"{c:.{n}g}" for c in cuts}) == len(cuts)), 17)
     names = {cut: f"{cut:.{digits}g}" for cut in cuts}
     return [

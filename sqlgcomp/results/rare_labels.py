@@ -9,6 +9,7 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import spelled
 from sqlgcomp.estimators.trajectories import public_names
 from sqlgcomp.models.regressions import Regression
+from sqlgcomp.results.characteristics import without_rare_levels
 from sqlgcomp.results.summary import Keys, Tables
 from sqlgcomp.weights.numerator import NUMERATOR
 
@@ -62,4 +63,8 @@ def without_rare_labels(tables: Tables, run: Keys) -> Tables:
     for place in run.get(KEY, ()):
         label = tables[place["table"]][place["column"]].iloc[place["row"]]
         aliases.setdefault(place["column"], {})[label] = place["as"]
-    return {name: table.replace(aliases) if aliases else table for name, table in tables.items()}
+    shown = {name: table.replace(aliases) if aliases else table for name, table in tables.items()}
+    if (described := tables.get("characteristics")) is not None:
+        # Its groups are not those of the estimates, though their labels may be alike.
+        shown["characteristics"] = without_rare_levels(described, run["characteristics"])
+    return shown
