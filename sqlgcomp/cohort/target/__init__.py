@@ -1,0 +1,1 @@
+"""The population that [target] standardises to. Start at building.py."""
