@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import cache
 
 import pandas as pd
@@ -18,11 +19,15 @@ from sqlgcomp.diagnostics.fit_warnings import fit_warnings, sampling_warnings
 from sqlgcomp.diagnostics.missing_terms import missing_term_warnings, timed_pairs
 from sqlgcomp.diagnostics.observations import Observations
 from sqlgcomp.diagnostics.support import count_support, support_warnings
+from sqlgcomp.diagnostics.transport import check_transport
 from sqlgcomp.diagnostics.weight_checks import check_weights
 from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.errors import StudyError, located
+from sqlgcomp.estimators.baseline.estimator import Baseline
 from sqlgcomp.estimators.curves import Curves
+from sqlgcomp.estimators.ice.estimator import Ice
 from sqlgcomp.estimators.methods import ESTIMATORS
+from sqlgcomp.estimators.nice.estimator import Nice
 from sqlgcomp.estimators.observed import Observed
 from sqlgcomp.estimators.standardisation import Population
 from sqlgcomp.fitting.workspace import Workspace
@@ -33,6 +38,7 @@ from sqlgcomp.models.events import refuse_mediators
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.resampling import draw_replicates
 from sqlgcomp.results import tables
+from sqlgcomp.study.sections import NATURAL
 from sqlgcomp.study.unused_keys import unused_keys
 
 
@@ -44,7 +50,7 @@ class BoundMethod:
         self.cohort, self.name = cohort, cohort.study.estimator.method
         self.interventions = bind_interventions(cohort)
         self.estimator = ESTIMATORS[self.name](cohort, self.interventions)
-        self.population = Population(cohort)
+        self.population = Population.of(cohort)
         self.observed = Observed(cohort, self.estimator.weight_models)
         monitor, models, censoring = cohort.monitor, self.estimator.models, self.observed.censoring
         if not (monitor.problems and monitor.problems.found):
@@ -52,6 +58,16 @@ class BoundMethod:
             monitor.warn(
                 *extreme_value_warnings(cohort, models + [x.model for x in censoring.submodels])
             )
+        if cohort.target:
+            self._check_target()
+
+    def _check_target(self) -> None:
+        estimator, population = self.estimator, self.population
+        assert isinstance(estimator, Nice | Ice | Baseline), "the others refuse a target"
+        followed = (x for x in self.interventions if population.can_follow(x.name))
+        inputs = {x: estimator.first_row_inputs(x) for x in followed}
+        drawn = estimator.joint.drawn_at_first if isinstance(estimator, Nice) else set()
+        check_transport(self.cohort, population, inputs, drawn)
 
     @contextmanager
     def workspace(self) -> Iterator[Workspace]:
@@ -82,7 +98,12 @@ class BoundMethod:
         self, observations: Observations, observed: Curves, curves: Curves, checks: FitChecks
     ) -> dict[str, pd.DataFrame]:
         cohort = self.cohort
-        comparisons = natural_course.compare(cohort, observations, observed, curves)
+        comparisons = natural_course.compare(
+            cohort, observations, observed, curves.in_cohort or curves
+        )
+        if not self.population.can_follow(NATURAL):
+            # Whom a rule changes depends on what they would have had.
+            curves = replace(curves, changed=None)
         support = count_support(cohort, self.interventions)
         # IPW does not model the natural course, and weights have warnings of their own for support.
         cohort.monitor.warn(*drift_warnings(cohort, comparisons) if self.name != "ipw" else ())

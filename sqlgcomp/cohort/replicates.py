@@ -38,13 +38,17 @@ def replicate_weights(cohort: Cohort, replicates: range, units: range | None = N
     if replicates == range(1):
         return step("cohort/poisson_weights", copies=integer(1), draws=grid)
     study = cohort.study
-    return resample(grid, cohort.units, study.estimator.seed, study.inference.resampling)
+    # A target with a table of its own is another sample, so its draws are not the cohort's.
+    purpose = "target" if cohort.target and cohort.table is cohort.target.table else "bootstrap"
+    return resample(grid, cohort.units, study.estimator.seed, study.inference.resampling, purpose)
 
 
-def resample(grid: Step, units: int | Expr, seed: int | Expr, resampling: str) -> Step:
+def resample(
+    grid: Step, units: int | Expr, seed: int | Expr, resampling: str, purpose: str = "bootstrap"
+) -> Step:
     """Draw the weights for the rows of sql/cohort/replicate_grid.sql."""
     layers = Layers("draw_")
-    key = Key.of(layers, seed, "bootstrap", UNIT, REPLICATE)
+    key = Key.of(layers, seed, purpose, UNIT, REPLICATE)
     uniform = key.uniform("copies")
     if resampling == "multinomial":
         # A second number fills the gaps between the first's 2^31 values.

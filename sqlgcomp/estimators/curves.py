@@ -40,6 +40,8 @@ class Curves:
     """Those that it rests on, for their diagnostics."""
     is_bounded: bool = True
     """False where a risk may fall from one time to the next by its form, or below 0."""
+    in_cohort: "Curves | None" = None
+    """Under a target population: the cohort's own natural course, to check against its data."""
 
     def while_followed(self, weights: FittedWeights) -> "Curves":
         """Each curve ends where nobody in the data follows its intervention any longer."""

@@ -36,6 +36,11 @@ Writer = Callable[[Script], list[Step | Sql]]
 def refuse_study(study: Study) -> None:
     """Refuse what no script can hold, as far as the study alone shows."""
     method = study.estimator.method
+    if study.target:
+        raise StudyError(
+            "A script standardises to the cohort, and not to a [target]. Use `sqlgcomp run`, or "
+            "remove that section."
+        )
     if method not in _CURVES:
         to_keep_folds = f" --set estimator.compare={method}" if study.estimator.folds else ""
         raise StudyError(

@@ -46,9 +46,10 @@ class _Gradients:
 
 
 def influences(curves: Curves, fitter: Fitter) -> UnitTable:
-    """Each person's or cluster's influence on the flattened curves."""
-    size = curves.values[0].size
-    table = UnitTable(fitter.replicates.workspace, (fitter.cohort.units, size), float)
+    """Each person's or cluster's influence on the flattened curves. A target's own people follow."""
+    size, cohort = curves.values[0].size, fitter.cohort
+    count = cohort.units + (cohort.target.own_units if cohort.target else 0)
+    table = UnitTable(fitter.replicates.workspace, (count, size), float)
     gradients = _Gradients()
     assert curves.influence
     of_fits = (_regression_terms(fitter, fitted, gradients) for fitted in reversed(fitter.fitted))

@@ -17,6 +17,7 @@ from sqlgcomp.models.fitter import Fitter
 MOST_FAILED = 0.1
 # Below this, a probability is the limit of a fit without events.
 _NEVER = 1e-10
+_SMALL_TARGET = " A target of very few people, in any group, needs the sandwich."
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ def sound_replicates(fitter: Fitter, every: Sequence[Curves]) -> Integers:
         raise FitError(
             f"{summary} That is too many for the rest to give honest confidence intervals. "
             'Simplify the models, lower `estimator.horizon`, or try `fitter = "firth"`.'
+            + (_SMALL_TARGET if fitter.cohort.target else "")
         )
     if count:
         fitter.cohort.monitor.warn(f"{summary} Confidence intervals come from the others.")

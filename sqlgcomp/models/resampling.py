@@ -22,7 +22,7 @@ def draw_replicates(cohort: Cohort, workspace: Workspace) -> Replicates:
     if database.spreads:
         drawn = step("models/packed_weights", weights=replicate_weights(cohort, range(1, count)))
         with database.monitor.stage("Resampling"):
-            cohort.packed_weights = database.create("packed_weights", drawn)
+            cohort.packed_weights = database.create(database.new_name("packed_weights"), drawn)
         return Replicates(workspace, count, units=cohort.units)
     table = UnitTable(workspace, (cohort.units, count), np.uint8)
     for part in table.parts():

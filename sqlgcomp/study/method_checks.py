@@ -25,7 +25,12 @@ def method_checks(study: Sections) -> Iterator[str]:
         yield from _nice(study)
     if method == "baseline":
         yield from _baseline(study)
-    if method in WEIGHTING:
+    if method in WEIGHTING and study.target:
+        yield (
+            f"`{method}` weights the cohort's own people, so it takes no [target]. To standardise "
+            "to one, use `nice`, `ice` or `baseline`."
+        )
+    elif method in WEIGHTING:
         yield from _treatments(study)
     if study.estimator.msm:
         yield from _msm(study)

@@ -3,7 +3,6 @@
 SELECT
   person,
   unit,
-  weight,
   $values
 FROM $periods
 WHERE $condition

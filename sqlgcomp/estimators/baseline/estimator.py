@@ -19,6 +19,7 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.estimators.baseline.hazards import first_period_view, fit_hazards, plan_hazards
 from sqlgcomp.estimators.baseline.risks import Risks
 from sqlgcomp.estimators.curves import Curves
+from sqlgcomp.estimators.first_row import Input, inputs_of_strategy
 from sqlgcomp.estimators.standardisation import Population, standardise
 from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.interventions.strategies import Strategy
@@ -41,6 +42,10 @@ class Baseline:
         """F_t(X, g), for each strategy."""
         hazards = fit_hazards(fitter, self._strategies, self._events)
         return {g: Risks(g, hazards, self._view) for g in self._strategies}
+
+    def first_row_inputs(self, intervention: Intervention) -> list[Input]:
+        (g,) = (g for g in self._strategies if g.intervention == intervention)
+        return inputs_of_strategy(g, (x for event in self._events for x in event.regressions))
 
     def estimate(self, fitter: Fitter, population: Population) -> Curves:
         risks = {g.name: [own] for g, own in self.fit(fitter).items()}

@@ -21,6 +21,7 @@ from collections.abc import Sequence
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.engine.monitor import Advance
 from sqlgcomp.estimators.curves import Curves
+from sqlgcomp.estimators.first_row import Input, inputs_of_strategy
 from sqlgcomp.estimators.ice.event_fits import EventFits, fit_events, with_first_state
 from sqlgcomp.estimators.ice.pseudo_outcome import pseudo_outcome
 from sqlgcomp.estimators.ice.recursion import horizons_of, plan_strata, regress
@@ -53,6 +54,11 @@ class Ice:
         first_q, horizons = self.fit(fitter), self._horizons
         by_name = {g.name: [q for k in horizons for q in first_q[g, k]] for g in self.strategies}
         return standardise(population, fitter, by_name, horizons)[0]
+
+    def first_row_inputs(self, intervention: Intervention) -> list[Input]:
+        (g,) = (g for g in self.strategies if g.intervention == intervention)
+        recursions = (x for stratum in self._strata for x in stratum if g in x.strategies)
+        return inputs_of_strategy(g, (y for x in recursions for y in x.regressions if 1 in y.times))
 
     def fit(self, fitter: Fitter) -> FirstQ:
         cohort, horizons = fitter.cohort, self._horizons

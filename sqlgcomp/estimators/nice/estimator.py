@@ -21,7 +21,10 @@ from dataclasses import replace
 import numpy as np
 
 from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.estimators.curves import Curves
+from sqlgcomp.estimators.first_row import Input
+from sqlgcomp.estimators.nice.first_row import inputs_of_simulation
 from sqlgcomp.estimators.nice.models import JointModel
 from sqlgcomp.estimators.nice.simulation import Simulation
 from sqlgcomp.estimators.nice.sums import curves_of, summarise
@@ -44,14 +47,29 @@ class Nice:
         return self.joint.fit(fitter)
 
     def estimate(self, fitter: Fitter, population: Population) -> Curves:
-        cohort, replicates = fitter.cohort, fitter.replicates.count
-        people, each = cohort.study.estimator.simulations, cohort.study.replicate_simulations
-        tracked = tracked_values(cohort)
-        simulation = Simulation(self.joint, self.fit(fitter), population, tracked)
-        with cohort.monitor.stage("Simulating", people + (replicates - 1) * each) as done:
-            halves = simulation.estimate(people, done, fitter.checkpoint)
-            curves = summarise(self.joint, halves, list(tracked))
-            if replicates == 1:
-                return curves
-            sums = simulation.replicate(replicates, each, done, fitter.checkpoint)
-            return replace(curves, values=np.concatenate([curves.values, curves_of(cohort, sums)]))
+        fits, every = self.fit(fitter), self.joint.interventions
+        joint = self.joint.of(x for x in every if population.can_follow(x.name))
+        curves = _simulate(joint, fits, population, fitter.replicates.count, fitter.checkpoint)
+        if not population.target:
+            return curves
+        natural = self.joint.of(every[:1])
+        in_cohort = _simulate(natural, fits, Population(fitter.cohort), 1, Checkpoint())
+        return replace(curves, in_cohort=in_cohort)
+
+    def first_row_inputs(self, intervention: Intervention) -> list[Input]:
+        return list(inputs_of_simulation(self.joint, intervention))
+
+
+def _simulate(
+    joint: JointModel, fits: Fits, population: Population, replicates: int, checkpoint: Checkpoint
+) -> Curves:
+    cohort = joint.cohort
+    people, each = cohort.study.estimator.simulations, cohort.study.replicate_simulations
+    tracked = tracked_values(cohort)
+    simulation = Simulation(joint, fits, population, tracked)
+    with cohort.monitor.stage("Simulating", people + (replicates - 1) * each) as done:
+        curves = summarise(joint, simulation.estimate(people, done, checkpoint), list(tracked))
+        if replicates == 1:
+            return curves
+        sums = simulation.replicate(replicates, each, done, checkpoint)
+        return replace(curves, values=np.concatenate([curves.values, curves_of(cohort, sums)]))

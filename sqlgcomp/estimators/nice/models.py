@@ -1,7 +1,8 @@
 """The joint model that simulation draws from: a model for each variable and each event."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 
 from sqlgcomp.cohort.causal_order import not_yet_known, refuse_later
@@ -68,6 +69,17 @@ class JointModel:
         variables = [submodel for variable in self.variables for submodel in variable.submodels]
         return [*variables, *self.censoring.submodels, *reversed(self.events)]
 
+    @property
+    def drawn_at_first(self) -> set[Expr]:
+        """The variables whose first values are simulated, and not read."""
+        return {x.column for x in self.variables if 1 in x.model.times}
+
+    def of(self, interventions: Iterable[Intervention]) -> "JointModel":
+        """The same models, to simulate only these interventions."""
+        fewer = copy(self)
+        fewer.interventions = list(interventions)
+        return fewer
+
     def fit(self, fitter: Fitter) -> Fits:
         fits = {}
         with self.cohort.monitor.stage("Fitting", len(self.submodels)) as advance:
@@ -117,11 +129,10 @@ class JointModel:
         self._warn_of_ignored_values()
 
     def _check_rules(self) -> None:
-        drawn = {x.column for x in self.variables if 1 in x.model.times}
         order = [variable.column for variable in self.variables]
         for intervention in self.interventions:
             for rule in intervention.rules:
-                later = drawn if rule.once else set()
+                later = self.drawn_at_first if rule.once else set()
                 if self.is_immediate and rule.column in order:
                     later = set(order[order.index(rule.column) + 1 :])
                 reader = "T" + intervention.place(rule)[1:]

@@ -23,13 +23,14 @@ class Starts:
         """`inputs` names what the first period reads of the data, its history included."""
         self._cohort = cohort = population.cohort
         table, layers = cohort.table, Layers("history_")
-        values = {_GROUP.value: cohort.group}
+        trees = {WEIGHT: population.weight, _GROUP: cohort.group}
+        values = {named.value: table.as_windows(tree, layers) for named, tree in trees.items()}
         values |= {named.value: table.as_windows(tree, layers) for tree, named in inputs.items()}
         first = table.as_windows(population.rows, layers)
         opening = layers.over(select(table.relation, where=TIME <= 1).relation)
         query = step("estimators/nice/first_rows", values=values, condition=first, periods=opening)
         self._first_rows = cohort.database.create("first_rows", query)
-        by_group = sorted(cohort.totals([cohort.group], [WEIGHT], population.rows))
+        by_group = sorted(cohort.totals([cohort.group], [population.weight], population.rows))
         self._weights = [weight for _, weight in by_group]
 
     def quotas(self, simulations: int) -> list[int]:
