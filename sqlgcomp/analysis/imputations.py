@@ -59,14 +59,10 @@ def pooled_result(
         require_same_rows(results[0].estimates, results[-1].estimates)
 
     each_copy(first, its_warnings, copies, add)
-    sizes = [x.run["cohort"]["people"] for x in results]
-    if len(set(sizes)) > 1:
+    result = pooled(study, results)
+    if len(sizes := set(result.run["imputations"]["people"])) > 1:
         monitor.warn(
             f"Who is eligible differs among the imputed copies: from {min(sizes):,} to "
             f"{max(sizes):,} people. The estimates pool them all, and the counts are the first's."
         )
-    record = {
-        "imputations": {"copies": len(results), "people": sizes},
-        "failed_replicates": max(x.run["failed_replicates"] for x in results),
-    }
-    return Result(pooled(study, [x.tables for x in results]), {**results[0].run, **record})
+    return result

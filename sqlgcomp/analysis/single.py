@@ -24,6 +24,7 @@ from sqlgcomp.export import fitted as export
 from sqlgcomp.export.periods import add_weights, weighting_method
 from sqlgcomp.io.sources import Source, open_source
 from sqlgcomp.language.binding import find_name
+from sqlgcomp.results.characteristics import describe
 from sqlgcomp.results.flow import flow
 from sqlgcomp.results.record import cohort_counts
 from sqlgcomp.results.result import Result
@@ -113,6 +114,8 @@ class SingleAnalysis:
                 built = self._build(database, source, study, to_fit=True)
             with problems.collecting():
                 _refuse_shadowed_columns(built.cohort)
+            with problems.collecting():
+                describe(built.cohort)
             built.cohort.study = bindable_part(built.cohort, problems)
             text = flow(built.cohort)
             if not built.copies:
@@ -124,10 +127,10 @@ class SingleAnalysis:
     def write_periods(self, file: Path, with_weights: bool = False) -> str:
         several = _several(self.study)[: 2 if with_weights else 1]
         _refuse_several(several, "`periods` writes the rows of one")
-        analysis, method = self, None
+        analysis, method = self._with(target=None), None
         if with_weights:
             # Clusters stay, since they shape the folds of cross-fitting.
-            analysis = self._with(Inference(cluster=self.study.inference.cluster))
+            analysis = analysis._with(inference=Inference(cluster=self.study.inference.cluster))
             method = weighting_method(analysis.study)
         with analysis.building(to_fit=with_weights) as built, staged(file.parent) as staging:
             cohort = built.cohort
@@ -145,7 +148,7 @@ class SingleAnalysis:
                 f"The script holds the main analysis alone, and not {listed(self.study.variants)}. "
                 "For a variant's script, give its keys to `--set`."
             )
-        with self._with(Inference()).building() as built:
+        with self._with(inference=Inference()).building() as built:
             cohort, source = built.cohort, built.source
             _refuse_shadowed_columns(cohort)
             export.refuse_python_sources(cohort, source)
@@ -158,8 +161,8 @@ class SingleAnalysis:
                     writer = export.fit_writer(method.estimator, method.observed, fitter)
             return export.write_script(cohort, source, writer)
 
-    def _with(self, inference: Inference) -> Self:
-        return replace(self, study=self.study.model_copy(update={"inference": inference}))
+    def _with(self, **sections: object) -> Self:
+        return replace(self, study=self.study.model_copy(update=sections))
 
 
 def _several(study: Study) -> list[tuple[str, object, str]]:

@@ -11,12 +11,14 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.copies import borrowed, only_group
 from sqlgcomp.cohort.data_warnings import data_warnings
 from sqlgcomp.cohort.states_and_groups import find_groups
+from sqlgcomp.cohort.target.building import adapt_to_target
 from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.errors import DataError, counted, located, spelled
 from sqlgcomp.estimation import bind_methods
 from sqlgcomp.inference.subgroups import against_first_group, paired_effects
 from sqlgcomp.inference.uncertainty import Uncertainty
 from sqlgcomp.results import tables
+from sqlgcomp.results.characteristics import describe
 from sqlgcomp.results.cohort_tables import cohort_tables
 from sqlgcomp.results.rare_labels import KEY, find_rare_labels
 from sqlgcomp.results.record import record_of
@@ -36,7 +38,8 @@ class Findings:
 def result_of(
     cohort: Cohort, checkpoint: Checkpoint, fingerprints: Mapping[str, str], data: Any
 ) -> Result:
-    estimator, described = cohort.study.estimator, cohort_tables(cohort)
+    adapt_to_target(cohort)
+    estimator, counts, described = cohort.study.estimator, cohort_tables(cohort), describe(cohort)
     parts = [_of_one_grouping(each, checkpoint) for each in _groupings(cohort)]
     results = parts[0].results
     if isinstance(estimator.by, tuple):
@@ -45,11 +48,12 @@ def result_of(
     failed = {number for part in parts for number in part.failed_replicates}
     record = record_of(cohort, fingerprints, len(failed), data)
     record |= {KEY: results.rare_labels} if results.rare_labels else {}
-    return Result(results.tables | described, record)
+    return Result(results.tables | counts | described.tables, record | described.record)
 
 
 def check_by_group(cohort: Cohort) -> None:
     """Bind the models and rules, as `result_of` would."""
+    adapt_to_target(cohort)
     for each in _groupings(cohort):
         if each.study.estimator.fit_by_group:
             for index, place in enumerate(_places(each)):

@@ -41,11 +41,11 @@ class Monitor:
     @contextmanager
     def opening_with(self, words: str) -> Iterator[None]:
         """Put `words` before each new warning of the block."""
-        self._opening = words
+        outer, self._opening = self._opening, self._opening + words
         try:
             yield
         finally:
-            self._opening = ""
+            self._opening = outer
 
     def has_said(self, message: str) -> bool:
         return message in self._said

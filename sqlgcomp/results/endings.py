@@ -37,13 +37,13 @@ def periods_until(
     found: dict[Curve, int] = {}
     for row in tables.get("weights", pd.DataFrame()).to_dict("records"):
         if are_few(row["rows"]):
-            found.setdefault((row.get("by"), row.get("group"), row["intervention"]), row["time"] - 1)
+            found.setdefault(
+                (row.get("by"), row.get("group"), row["intervention"]), row["time"] - 1
+            )
     return found
 
 
-def is_beyond(
-    table: pd.DataFrame, periods: Mapping[Curve, int], method: str
-) -> NDArray[np.bool_]:
+def is_beyond(table: pd.DataFrame, periods: Mapping[Curve, int], method: str) -> NDArray[np.bool_]:
     """Which rows a weighting method gave after the `periods` of their intervention or reference."""
     beyond = np.zeros(len(table), bool)
     for (by, group, name), last in periods.items():

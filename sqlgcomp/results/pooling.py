@@ -1,6 +1,8 @@
 """One result from those of the imputed copies. Counts and diagnostics are the first copy's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from itertools import count
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,28 +11,33 @@ from sqlgcomp.errors import DataError
 from sqlgcomp.fitting import Floats
 from sqlgcomp.inference import rubin
 from sqlgcomp.inference.contrasts import needed_to_treat
+from sqlgcomp.results.characteristics import KEY as DESCRIBED
 from sqlgcomp.results.columns import LABELS
 from sqlgcomp.results.endings import ESTIMATED
-from sqlgcomp.results.tables import with_e_values
+from sqlgcomp.results.result import Result
+from sqlgcomp.results.tables import concatenated, with_e_values
 from sqlgcomp.study import Study
 
 _KEYS = (*LABELS, "from_time", "time", "period", "fold")
 _FIGURES = ("estimate", "se", "lower", "upper")
 
 
-def pooled(study: Study, copies: Sequence[Mapping[str, pd.DataFrame]]) -> dict[str, pd.DataFrame]:
-    tables = {name: table for name, table in copies[0].items() if name != "replicates"}
-    for name in tables:
-        own = [copy[name] for copy in copies] if name in copies[-1] else []
-        if name in ESTIMATED:
-            tables[name] = _effects(study, own)
-        elif name == "coefficients":
-            estimates, errors = (_aligned(own, x) for x in ("estimate", "se"))
-            found = rubin.pool(estimates, errors, study.inference.level)
-            tables[name] = own[0].assign(estimate=found["estimate"], se=found["se"])
-        elif name == "characteristics":
-            tables[name] = _characteristics(own)
-    return tables
+def pooled(study: Study, copies: Sequence[Result]) -> Result:
+    tables = {name: table for name, table in copies[0].tables.items() if name != "replicates"}
+    for name in tables.keys() & {*ESTIMATED, "coefficients"}:
+        own = [copy.tables[name] for copy in copies]
+        tables[name] = _effects(study, own) if name in ESTIMATED else _coefficients(own)
+    run = {
+        **copies[0].run,
+        "failed_replicates": max(copy.run["failed_replicates"] for copy in copies),
+        "imputations": {
+            "copies": len(copies),
+            "people": [copy.run["cohort"]["people"] for copy in copies],
+        },
+    }
+    if DESCRIBED in tables:
+        tables[DESCRIBED], run[DESCRIBED] = _characteristics(copies)
+    return Result(tables, run)
 
 
 def require_same_rows(first: pd.DataFrame, other: pd.DataFrame) -> None:
@@ -70,20 +77,31 @@ def _effects(study: Study, copies: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return with_e_values(study, table) if "e_value" in table else table
 
 
-def _characteristics(copies: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """The mean over the copies. A level that a copy lacks has nobody there."""
-    keys = [name for name in copies[0] if name in _KEYS]
-    every = pd.concat(copies).groupby(keys, dropna=False, sort=False)
-    table = every[["n", "mean", "sd", "smd"]].sum(min_count=1).div(len(copies)).reset_index()
-    order = {name: place for place, name in enumerate(table["variable"].unique())}
-    table = table.sort_values("variable", key=lambda x: x.map(order), kind="stable")
-    return table.assign(n=table["n"].round().astype(np.int64)).reset_index(drop=True)
-
-
-def _aligned(copies: Sequence[pd.DataFrame], name: str) -> Floats:
-    """A column of each copy, in the rows of the first. It is empty where a copy lacks the row."""
+def _coefficients(copies: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """In the rows of the first copy. A term that another copy lacks is empty."""
     keys = [key for key in copies[0] if key in _KEYS and all(key in copy for copy in copies)]
-    rows = copies[0][keys]
-    return np.stack(
-        [rows.merge(x[[*keys, name]], "left", on=keys)[name].to_numpy() for x in copies]
-    )
+    rows = copies[0][keys].astype(object)
+    aligned = [rows.merge(x.astype(dict.fromkeys(keys, object)), "left", on=keys) for x in copies]
+    estimates, errors = (np.stack([x[name] for x in aligned]) for name in ("estimate", "se"))
+    found = rubin.pool(estimates, errors, 0.95)
+    return copies[0].assign(estimate=found["estimate"], se=found["se"])
+
+
+def _characteristics(copies: Sequence[Result]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The mean over the copies, and its record. A level that a copy lacks has nobody there."""
+    first, record = copies[0].characteristics, copies[0].run[DESCRIBED]
+    every = concatenated([copy.characteristics for copy in copies])
+    cells = every.groupby(["variable", "level", "group"], dropna=False, sort=False)
+    table = cells[["n", "mean", "sd", "smd"]].sum(min_count=1).div(len(copies)).reset_index()
+    table["n"] = np.ceil(table["n"] - 0.5).clip(lower=table["n"].gt(0))
+    rare = list(record["rare"])
+    for column, keys in (("level", ["variable", "level"]), ("group", ["group"])):
+        # What the first copy lacks altogether is rare.
+        later = table.drop_duplicates(keys).dropna(subset=column).index.difference(first.index)
+        names = (f"rare level {number}" for number in count(len(rare) + 1))
+        rare += [{"column": column, "row": x, "as": y} for x, y in zip(later, names, strict=False)]
+    order = np.argsort(pd.factorize(table["variable"])[0], kind="stable")
+    rare = [{**place, "row": int(np.argsort(order)[place["row"]])} for place in rare]
+    sizes = [dict(copy.run[DESCRIBED]["sizes"]) for copy in copies]
+    means = [[x, round(sum(own.get(x, 0) for own in sizes) / len(sizes))] for x in sizes[0]]
+    return concatenated([table.iloc[order]]), {**record, "sizes": means, "rare": rare}

@@ -5,6 +5,8 @@ So the record says only where such a label first stands, and what to call it ins
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+import pandas as pd
+
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import spelled
 from sqlgcomp.estimators.trajectories import public_names
@@ -60,11 +62,28 @@ def _rare_levels(
 
 def without_rare_labels(tables: Tables, run: Keys) -> Tables:
     aliases: dict[str, dict[str, str]] = {}
+    of_groups: dict[str, dict[str, str]] = {}
+    grouping = run["study"]["estimator"]["by"]
     for place in run.get(KEY, ()):
-        label = tables[place["table"]][place["column"]].iloc[place["row"]]
-        aliases.setdefault(place["column"], {})[label] = place["as"]
-    shown = {name: table.replace(aliases) if aliases else table for name, table in tables.items()}
+        row, column = tables[place["table"]].iloc[place["row"]], place["column"]
+        kept, key = (of_groups, row.get("by", grouping)) if column == "group" else (aliases, column)
+        kept.setdefault(key, {})[row[column]] = place["as"]
+    shown = {
+        name: _with_group_aliases(table.replace(aliases) if aliases else table, of_groups, grouping)
+        for name, table in tables.items()
+    }
     if (described := tables.get("characteristics")) is not None:
         # Its groups are not those of the estimates, though their labels may be alike.
         shown["characteristics"] = without_rare_levels(described, run["characteristics"])
     return shown
+
+
+def _with_group_aliases(
+    table: pd.DataFrame, aliases: Mapping[str, Mapping[str, str]], grouping: object
+) -> pd.DataFrame:
+    """`aliases` are by entry of `by`, since a label may be rare under one alone."""
+    for by, names in aliases.items():
+        is_own = pd.Series(table["by"] == by if "by" in table else by == grouping, table.index)
+        own = table.filter(["group", "reference_group"]).items()
+        table = table.assign(**{str(name): x.mask(is_own, x.replace(names)) for name, x in own})
+    return table

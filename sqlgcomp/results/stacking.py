@@ -7,7 +7,9 @@ from typing import Any
 import pandas as pd
 
 from sqlgcomp.errors import SqlgcompError
+from sqlgcomp.results.rare_labels import KEY
 from sqlgcomp.results.result import Result
+from sqlgcomp.results.summary import where
 from sqlgcomp.results.tables import concatenated, labelled
 from sqlgcomp.study.variants import MAIN
 
@@ -48,7 +50,8 @@ def with_variants(
     """The main result, with the table and the record of its variants."""
     results = {name: x for name, x in outcomes.items() if isinstance(x, Result)}
     parts = [_contrasts_of(name, result) for name, result in {MAIN: main, **results}.items()]
-    table = concatenated(parts)
+    together = stacked(parts, "variant")
+    table, rare = together.tables["variants"], [*main.run.get(KEY, ()), *together.rare_labels]
     first = [name for name in ("variant", "by", "group") if name in table]
     record = {
         name: {"error": None, "status": 0}
@@ -57,11 +60,17 @@ def with_variants(
         for name, outcome in outcomes.items()
     }
     tables = {**main.tables, "variants": table[[*first, *table.columns.drop(first)]]}
-    return Result(tables, {**main.run, "warnings": list(warnings), "variants": record}, results)
+    run = {**main.run, "warnings": list(warnings), "variants": record}
+    return Result(tables, run | ({KEY: rare} if rare else {}), results)
 
 
-def _contrasts_of(name: str, result: Result) -> pd.DataFrame:
+def _contrasts_of(name: str, result: Result) -> Labelled:
     table, by = result.contrasts, result.run["study"]["estimator"]["by"]
     # Two variants may have groups of the same name, of different columns.
     table = labelled(table, "by", by) if "group" in table and "by" not in table else table
-    return labelled(table, "variant", name)
+    rare = []
+    for place in (x for x in result.run.get(KEY, ()) if x["table"] == "estimates"):
+        labels = result.estimates.iloc[place["row"]].filter(["by", place["column"]])
+        if len(rows := where(table, **{str(k): x for k, x in labels.items()}).index):
+            rare.append({**place, "table": "variants", "row": int(rows[0])})
+    return Labelled({"variants": labelled(table, "variant", name)}, rare)

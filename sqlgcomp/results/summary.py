@@ -57,7 +57,9 @@ def summary(tables: Tables, run: Keys) -> Summary:
     sections: list[Section] = []
     for labels in _groups(tables["estimates"]):
         within = {name: where(table, **labels) for name, table in tables.items()}
-        suffix = f", where `{labels.get('by', estimator['by'])}` is {labels['group']}" if labels else ""
+        suffix = (
+            f", where `{labels.get('by', estimator['by'])}` is {labels['group']}" if labels else ""
+        )
         sections += [(title + suffix, grids) for title, grids in _sections(within, run)]
     sections += _group_contrast_sections(tables, run)
     sections += _variant_sections(tables, run)
@@ -132,14 +134,21 @@ def _variant_sections(tables: Tables, run: Keys) -> Iterator[Section]:
     grid = [list(columns), *map(list, zip(*columns.values(), strict=True))]
     grid += [[name, *[""] * (len(columns) - 2), "failed"] for name in failures(run)]
     times = set(differences["time"])
-    yield "Variants" + (f", after {counted(min(times), 'period')}" if len(times) == 1 else ""), [grid]
+    yield (
+        "Variants" + (f", after {counted(min(times), 'period')}" if len(times) == 1 else ""),
+        [grid],
+    )
 
 
 def _design_lines(run: Keys) -> Iterator[str]:
     if run["study"]["estimator"].get("fit_by_group"):
         yield "Each group has its own fits."
     if "target" in run:
-        unit = "person-trial" if run["study"]["trials"] and not run["study"]["target"]["source"] else ""
+        unit = (
+            "person-trial"
+            if run["study"]["trials"] and not run["study"]["target"]["source"]
+            else ""
+        )
         size = run["target"]["people"]
         yield f"Standardised to a target of {counted(size, unit) if unit else people(size)}."
     if "imputations" in run:

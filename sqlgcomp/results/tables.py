@@ -76,6 +76,11 @@ def estimate_tables(cohort: Cohort, estimates: Estimates) -> dict[str, pd.DataFr
         tables["time_in_state"] = table_of(_block(cohort, axes, columns))
         blocks = [_contrast_block(cohort, x) for x in estimates.time_in_state_contrasts]
         tables["time_in_state_contrasts"] = _stacked(blocks, _CONTRASTS.split())
+    if cohort.study.target:
+        # The observed curve is the cohort's, so it does not belong beside the target's.
+        return {
+            k: x[x["intervention"] != OBSERVED].reset_index(drop=True) for k, x in tables.items()
+        }
     return tables
 
 
@@ -252,6 +257,7 @@ def risk_sets(cohort: Cohort, fitted: Mapping[int, int]) -> pd.DataFrame:
 
 def trajectories(cohort: Cohort, observations: Observations, curves: Curves) -> pd.DataFrame:
     observed = {name: series.mean[:, None] for name, series in observations.variables.items()}
+    observed = {} if cohort.study.target else observed
     blocks = [
         _block(
             cohort,
