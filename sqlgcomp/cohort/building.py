@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.cohort import TRIAL, Cohort
 from sqlgcomp.cohort.data_warnings import warn_of_blank_outcomes
 from sqlgcomp.cohort.follow_up import follow_eligible_people
 from sqlgcomp.cohort.horizon import check_times, choose_horizon, require_an_outcome
@@ -10,9 +10,10 @@ from sqlgcomp.cohort.immortal_time import warn_of_immortal_time
 from sqlgcomp.cohort.layouts.expansion import expand_to_person_periods
 from sqlgcomp.cohort.layouts.gaps import fill_gaps
 from sqlgcomp.cohort.missing import fill_or_censor_missing
-from sqlgcomp.cohort.names import event_columns, free_name, intervened_columns
+from sqlgcomp.cohort.names import TRIAL_NAME, event_columns, free_name, intervened_columns
 from sqlgcomp.cohort.risk_sets import drop_after_events, form_risk_sets, read_events
 from sqlgcomp.cohort.states_and_groups import find_groups, find_states
+from sqlgcomp.cohort.trials.expansion import nest_trials, refuse_unknowable
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, step
 from sqlgcomp.errors import DataError, located
@@ -27,6 +28,8 @@ def build_cohort(database: Database, source: Source, study: Study, to_fit: bool 
     """Build the study's cohort. One that is not `to_fit` may have periods with no outcome seen."""
     # Time zero, and one row for each person in each period from there.
     table = expand_to_person_periods(database, source, study)
+    if study.trials:
+        refuse_unknowable(study, study.trials)
     warn_of_immortal_time(table, study)
 
     # Missed visits and missing values: carry forward, or censor.
@@ -44,13 +47,16 @@ def build_cohort(database: Database, source: Source, study: Study, to_fit: bool 
     people = follow_up.people
     table.cleaning_log.refuse_faults(people)
 
-    # The risk set of each period up to the horizon.
-    horizon = choose_horizon(table, study, follow_up, to_fit)
-    form_risk_sets(table, study, events, people, horizon)
-    table.cleaning_log.report_changes(table.relation, people)
-    cohort = Cohort(
-        study, table, people, follow_up.read, follow_up.eligible, horizon, follow_up.longest
-    )
+    # The risk set of each period up to the horizon, of people or of person-trials.
+    if study.trials:
+        cohort, follow_up = nest_trials(table, study, study.trials, events, follow_up, to_fit)
+    else:
+        horizon = choose_horizon(table, study, follow_up, to_fit)
+        form_risk_sets(table, study, events, people, horizon)
+        table.cleaning_log.report_changes(table.relation, people)
+        cohort = Cohort(
+            study, table, people, follow_up.read, follow_up.eligible, horizon, follow_up.longest
+        )
 
     # What the analysis asks of the cohort: its times, clusters, states and subgroups.
     check_times(cohort)
@@ -61,6 +67,8 @@ def build_cohort(database: Database, source: Source, study: Study, to_fit: bool 
             f"`{study.cluster}` has the same value for everyone, and one cluster gives no standard "
             "error. Name another column in `inference.cluster`, or none."
         )
+    if study.trials and study.inference.method != "none" and cohort.units < 2:
+        raise DataError("All the trials are of one person, which gives no standard error.")
     if study.outcome.type == "multistate":
         find_states(cohort)
     if study.estimator.grouping:
@@ -81,7 +89,9 @@ def person_periods(cohort: Cohort, weights: Mapping[str, Expr] | None = None) ->
     last = [*intervened_columns(study), *event_columns(study).values()]
     for name in filter(None, (find_name(name, trees) for name in last)):
         trees[name] = trees.pop(name)
-    trees = {table.time_name: sql("CAST({0} AS BIGINT)", PERIOD)} | trees
+    numbering = ({TRIAL_NAME: TRIAL} if cohort.trials else {}) | {table.time_name: PERIOD}
+    whole = {name: sql("CAST({0} AS BIGINT)", tree) for name, tree in numbering.items()}
+    trees = whole | trees | whole
     id_name = study.data.id or free_name(["id", "row"], trees)
     trees = {id_name: column("id")} | trees | {id_name: column("id")}
     trees |= _named_weights(cohort, weights or {}, trees)

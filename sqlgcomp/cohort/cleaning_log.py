@@ -4,6 +4,7 @@ Each method flags the rows of a relation that meet a condition. Only eligible pe
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, select, step
@@ -15,11 +16,24 @@ from sqlgcomp.language.tree import PERSON, TIME, TRUE, Expr, Kind, Sql, column
 ROWS, SKIPPED_PERIODS, PEOPLE = "\0rows", "\0skipped", "\0people"
 
 
+class Reason(NamedTuple):
+    """Why someone is not in the cohort."""
+
+    clause: str
+    """Words that can follow "who"."""
+    criterion: str
+    """What they fail to meet, as the `attrition` table names it."""
+    is_stated: bool = False
+    """Whether the study itself asks for this exclusion, which then needs no warning."""
+
+
 @dataclass
 class CleaningLog:
     database: Database
-    left_out: dict[str, int] = field(default_factory=dict)
-    """How many people are not in the cohort, by a reason that can follow "who"."""
+    left_out: dict[Reason, int] = field(default_factory=dict)
+    """How many people are not in the cohort, by the first reason that applies, in order."""
+    unusable: dict[Reason, Expr] = field(default_factory=dict)
+    """The first rows that leave out a person who meets `data.where`."""
     sources: list[Source] = field(default_factory=list)
     """The tables of records and the code lists that were read."""
     _faults: list[tuple[Sql, str]] = field(default_factory=list)

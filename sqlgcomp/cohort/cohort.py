@@ -1,18 +1,19 @@
 """The checked cohort that every estimator starts from."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from sqlgcomp.cohort.cleaning_log import Reason
 from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, IN_FOLLOW_UP, terminal_states
 from sqlgcomp.cohort.table import PREVIEW_ROWS, Table
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import step
-from sqlgcomp.errors import DataError, spelled
+from sqlgcomp.errors import DataError, counted, people, spelled
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.compound import choose
@@ -25,6 +26,8 @@ MOST_LEVELS = 2500
 FEWEST_NAMED = 5
 """Messages hide a level that fewer people hold, since it could identify them."""
 UNIT, WEIGHT = column("unit"), column("weight")
+TRIAL, INDIVIDUAL = column("trial"), column("individual")
+"""Under [trials]: the period in which a row's trial began, and the number of its real person."""
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,22 @@ class RiskSet:
     left_after: int
 
 
+@dataclass(frozen=True)
+class PersonTrials:
+    people: int
+    """How many are in some trial."""
+    candidates: int
+    """How many person-periods were at risk when a trial began."""
+    left_out: Mapping[Reason, int]
+    """How many of those were not eligible, by the first reason that applies, in order."""
+
+
 @dataclass
 class Cohort:
-    """`table` holds the rows of sql/cohort/risk_sets.sql, and `people` those of people.sql."""
+    """`table` holds the rows of sql/cohort/risk_sets.sql, and `people` those of people.sql.
+
+    With `trials`, each person-trial is a person here, in `size` too.
+    """
 
     study: Study
     table: Table
@@ -66,6 +82,7 @@ class Cohort:
     """The number of a person's fold, under cross-fitting."""
     packed_weights: Sql | None = None
     """The bootstrap weights, on an engine that spreads its rows over machines."""
+    trials: PersonTrials | None = None
     _varies: dict[Expr, bool] = field(default_factory=dict)
     _common: dict[Expr, set[Level]] = field(default_factory=dict)
     _aliases: dict[Expr, dict[Level, str]] = field(default_factory=dict)
@@ -91,6 +108,17 @@ class Cohort:
     def group_count(self) -> int:
         """Without `by`, everyone is in one group."""
         return len(self.groups) or 1
+
+    @property
+    def individual(self) -> Expr:
+        """The number of a row's real person, who may have several ids, or be in several trials."""
+        if self.study.data.person and not self.study.inference.cluster:
+            return UNIT
+        return INDIVIDUAL if self.trials else PERSON
+
+    def members(self, count: int) -> str:
+        """So many of the cohort's people, or person-trials, in words."""
+        return counted(count, "person-trial") if self.trials else people(count)
 
     @property
     def scope(self) -> Scope:
@@ -139,7 +167,7 @@ class Cohort:
     @cached_property
     def units(self) -> int:
         """How many people, or clusters, are resampled."""
-        if not self.study.cluster:
+        if not (self.study.cluster or self.trials):
             return self.size
         return int(self.table.aggregate(sql("max({0})", UNIT))) + 1
 
@@ -222,7 +250,7 @@ class Cohort:
         if is_state and self.study.outcome.initial and tree in self.scope.before_first_row:
             holders.append(self.scope.before_first_row[tree])
         terminal = terminal_states(self.study, tree) if is_state else []
-        if set(tree.columns) <= {PERIOD} or literal(level) in terminal:
+        if set(tree.columns) <= {PERIOD, TRIAL} or literal(level) in terminal:
             return spelled(level)
         if any(level in self._common_levels(holder) for holder in holders):
             return spelled(level)
@@ -238,13 +266,12 @@ class Cohort:
         if tree in self._common:
             return self._common[tree]
         rows = dict(self.totals([tree], [ONE], IN_FOLLOW_UP & ~tree.is_missing))
-        # Counting people is slow, and a person has at most one row a period under each id.
-        several_ids = self.study.data.person and not self.study.inference.cluster
-        enough = math.inf if several_ids else FEWEST_NAMED * self.horizon
+        # Counting people is slow, and a person has at most one row a period under each number.
+        enough = FEWEST_NAMED * self.horizon if self.individual == PERSON else math.inf
         common = {level for level, count in rows.items() if count >= enough}
         if unsure := [level for level, count in rows.items() if FEWEST_NAMED <= count < enough]:
-            people = sql("count(DISTINCT {0})", UNIT if several_ids else PERSON)
-            counts = self._grouped([tree], [people], IN_FOLLOW_UP & tree.among(unsure))
+            holders = sql("count(DISTINCT {0})", self.individual)
+            counts = self._grouped([tree], [holders], IN_FOLLOW_UP & tree.among(unsure))
             common |= {level for level, count in counts if count >= FEWEST_NAMED}
         return self._common.setdefault(tree, common)
 

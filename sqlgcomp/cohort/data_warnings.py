@@ -6,7 +6,6 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import CENSORED, IN_FOLLOW_UP, LEAVES, STAYS
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
-from sqlgcomp.errors import people
 from sqlgcomp.language import history
 from sqlgcomp.language.tree import ONE, PERIOD, Kind, number
 from sqlgcomp.study import Study
@@ -25,14 +24,17 @@ def data_warnings(cohort: Cohort) -> Iterator[str]:
         found = dict(cohort.totals([number(STAYS)], [ONE], ones))
         if set(found) == {0}:
             yield (
-                f"`{outcome.column}` is 1 in the last row of {people(int(found[0]))} whose rows "
-                "stop before the horizon. A binary outcome is read at the horizon alone, so they "
-                'count as censored. For an event that ends follow-up, set `type = "survival"`.'
+                f"`{outcome.column}` is 1 in the last row of {cohort.members(int(found[0]))} "
+                "whose rows stop before the horizon. A binary outcome is read at the horizon "
+                "alone, so they count as censored. For an event that ends follow-up, set "
+                '`type = "survival"`.'
             )
-    if study.data.eligible:
-        read = history.read_now(cohort.scope.bind(study.data.eligible, Kind.CONDITION), True)
-        start = "`data.where` is judged once, on a person's first period, but it reads"
-        if read == {PERIOD}:
+    for criterion in study.data.stated:
+        read = history.read_now(cohort.scope.bind(criterion.condition, Kind.CONDITION), True)
+        place = criterion.place[0].upper() + criterion.place[1:]
+        start = f"{place} is judged once, on a person's first period, but it reads"
+        # With trials, the period of a person's first row says when they entered the data.
+        if read == {PERIOD} and not cohort.trials:
             name = cohort.table.time_name
             yield f"{start} only `{name}`. To stop follow-up, set `estimator.horizon`."
         if outcome.type == "survival" and cohort.outcome in read:

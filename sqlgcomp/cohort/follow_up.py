@@ -4,12 +4,22 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from sqlgcomp.cohort.eligibility import ELIGIBLE, eligibility, other_exclusions, report_exclusions
+from sqlgcomp.cohort.eligibility import (
+    ELIGIBLE,
+    NO_WEIGHT,
+    Exclusions,
+    bind_criteria,
+    eligibility,
+    excluded_by,
+    report_exclusions,
+    without_rows,
+)
 from sqlgcomp.cohort.layouts.expansion import CLUSTER
 from sqlgcomp.cohort.layouts.persons import PARTLY_FOLLOWED
-from sqlgcomp.cohort.names import event_columns
+from sqlgcomp.cohort.names import event_columns, keys_as_syntax
 from sqlgcomp.cohort.risk_sets import Events
 from sqlgcomp.cohort.table import PREVIEW_ROWS, Table
+from sqlgcomp.cohort.trials.reading import Definitions, reads_the_trial
 from sqlgcomp.engine.aggregates import count, earliest, summarise
 from sqlgcomp.engine.steps import Step, select, step
 from sqlgcomp.errors import located, people
@@ -86,14 +96,30 @@ def _padding(table: Table, study: Study) -> tuple[Expr, bool]:
     return lacks(varying), bool(varying)
 
 
+def weight_by_trial(study: Study) -> bool:
+    """Whether each person-trial has its own weight, as with baseline(w)."""
+    written = keys_as_syntax([study.data.weight]) if study.trials else []
+    return any(reads_the_trial(Definitions(study).written_out(x)) for x in written)
+
+
+def _weight(table: Table, study: Study) -> Expr:
+    if not study.data.weight or weight_by_trial(study):
+        return ONE
+    with located("`data.weight`"):
+        return convert(table.value(study.data.weight), Kind.NUMBER)
+
+
+def _exclusions(table: Table, study: Study) -> Exclusions:
+    stated = bind_criteria(table.scope, study.data.stated)
+    return stated | table.cleaning_log.unusable | {NO_WEIGHT: _weight(table, study).equals(0)}
+
+
 def follow_up_query(table: Table, study: Study, events: Events, padding: Expr) -> Step:
     """The query that sums up each person's rows, and judges their eligibility."""
     data = study.data
-    with located("`data.where`"):
-        where = table.scope.bind(data.eligible, Kind.CONDITION) if data.eligible else TRUE
-    with located("`data.weight`"):
-        weight = convert(table.value(data.weight), Kind.NUMBER) if data.weight else ONE
-    where, weight = table.over_columns([where, weight])
+    status, weight = table.over_columns(
+        [eligibility(_exclusions(table, study)), _weight(table, study)]
+    )
     per_person = {"weight": ONE, "weight_varies": FALSE, "cluster": NULL, "cluster_varies": FALSE}
     for name, tree, given in (("weight", weight, data.weight), ("cluster", CLUSTER, study.cluster)):
         if given:
@@ -105,7 +131,7 @@ def follow_up_query(table: Table, study: Study, events: Events, padding: Expr) -
     return step(
         "cohort/follow_up",
         periods=table.relation,
-        eligibility=eligibility(where, weight),
+        eligibility=status,
         distinct=Sql(_distinct_periods(table, study)),
         padding=padding,
         event=events.event,
@@ -129,9 +155,11 @@ def _check(
 ) -> dict[str, int]:
     """Refuse faults in eligible people's rows, and report exclusions. Returns the counts made."""
     faults = {key: ELIGIBLE & condition for key, condition in person_faults(study).items()}
-    exclusions, left_out = other_exclusions(table.start), table.cleaning_log.left_out
+    exclusions = without_rows(table.start) | excluded_by(_exclusions(table, study))
+    left_out = table.cleaning_log.left_out
     censored_last = column("censoring_time").equals(exit_time).is_true
-    aggregates = {key: count(condition) for key, condition in (faults | exclusions).items()}
+    aggregates = {key: count(condition) for key, condition in faults.items()}
+    aggregates |= {reason.clause: count(condition) for reason, condition in exclusions.items()}
     aggregates |= {
         "read": count(TRUE),
         "rows": sql("sum({0})", choose(ELIGIBLE, _RECORDS)),
@@ -149,7 +177,9 @@ def _check(
         # In a column of 1 and 2, every 1 would seem to end follow-up.
         table.refuse(events.miscoded)
     table.database.monitor.refuse(_problems(table, study, summary, found))
-    left_out |= {reason: found[reason] for reason in exclusions}
+    for reason in exclusions:
+        # Some were counted before the expansion. Taking them out puts the reasons in order.
+        left_out[reason] = left_out.pop(reason, 0) + found[reason.clause]
     report_exclusions(table, found["read"], found["eligible"])
     if found["cut short"] > 0.05 * found["eligible"]:
         table.warn(
@@ -173,7 +203,7 @@ def person_faults(study: Study) -> dict[str, Expr]:
     return {
         "duplicate": _RECORDS > _DISTINCT,
         "gap": _DISTINCT < _LAST - _FIRST + 1,
-        "late": _FIRST > 1,
+        "late": FALSE if study.trials else _FIRST > 1,
         "ended early": (_END < 1) & ~goes_on.is_true,
         "weight": _WEIGHT.is_undefined | (_WEIGHT < 0) | test("weight_varies"),
         "cluster": (CLUSTER.is_missing | test("cluster_varies")) if study.cluster else FALSE,
@@ -203,9 +233,11 @@ def _problems(table: Table, study: Study, summary: Sql, found: dict[str, int]) -
         yield (
             f"Late entry: the first row of {people(found['late'])} comes after period "
             f"{table.start}, where follow-up starts. Count `{data.time}` from each person's own "
-            "entry, set `data.start`, or exclude them with `data.where`."
+            "entry, set `data.start`, or exclude them with `data.where`. For a trial in every "
+            "period, add [trials]."
         )
     yield from _rows_after_the_end(table, study, found)
+    in_trials = f" For its value when each trial begins, write baseline({data.weight})."
     for key, name, rule in (
         ("weight", data.weight, "one number, 0 or more,"),
         ("cluster", study.cluster, "one value"),
@@ -214,6 +246,7 @@ def _problems(table: Table, study: Study, summary: Sql, found: dict[str, int]) -
             yield (
                 f"The {key} `{name}` must be {rule} for each person. It is missing, changes or is "
                 f"out of range for {people(found[key])}."
+                + (in_trials if key == "weight" and study.trials else "")
             )
 
 

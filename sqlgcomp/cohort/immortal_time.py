@@ -69,6 +69,7 @@ def _first_period_values(table: Table, study: Study) -> Iterator[tuple[str, Expr
     scope = replace(table.scope, _random={})
     keys = [*study.variables, *intervened_columns(study)]
     keys += filter(None, [study.data.weight, *study.estimator.groupings])
+    keys += study.trials.criteria.values() if study.trials else ()
     for rules in study.interventions.values():
         keys += [x for rule in rules.values() for x in parts_of(rule) if isinstance(x, str)]
     syntax = {}

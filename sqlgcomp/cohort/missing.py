@@ -2,7 +2,7 @@
 
 import math
 
-from sqlgcomp.cohort.cleaning_log import PEOPLE, ROWS
+from sqlgcomp.cohort.cleaning_log import PEOPLE, ROWS, Reason
 from sqlgcomp.cohort.layouts.gaps import recorded_time
 from sqlgcomp.cohort.modelled_values import store_modelled_values
 from sqlgcomp.cohort.table import Table
@@ -11,12 +11,13 @@ from sqlgcomp.language import history
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.compound import any_of, choose, first_of
 from sqlgcomp.language.functions import defined
-from sqlgcomp.language.tree import PERSON, TIME, TRUE, Expr, Kind, column, sql
+from sqlgcomp.language.tree import TIME, TRUE, Expr, Kind, column
 from sqlgcomp.study import Study
 
 # Columns of sql/cohort/first_missing.sql.
 _MISSING_TIME, _MISSING_COLUMN = column("missing_time"), column("missing_column")
 _AT_VISIT = column("missing_at_visit", Kind.CONDITION)
+_AT_ENTRY = column("missing_at_entry", Kind.CONDITION)
 
 
 def missing_advice(study: Study, name: str) -> str:
@@ -98,18 +99,16 @@ def _censor(table: Table, study: Study, expired: dict[str, Expr]) -> None:
     index = first_of([(rows, i) for i, rows in enumerate(table.over_columns(expired.values()))])
     table.apply("cohort/first_missing", index=index, visit=_visit(table, study))
     causes = {name: _MISSING_COLUMN.equals(i) for i, name in enumerate(expired)}
-    at_entry = {
-        f"have no `{name}` in their first period ([missing])": sql(
-            "count(DISTINCT {0})", choose(cause & _MISSING_TIME.equals(1), PERSON)
-        )
-        for name, cause in causes.items()
-    }
-    table.cleaning_log.left_out |= table.summarise(at_entry)
     for name, cause in causes.items():
+        reason = Reason(
+            f"have no `{name}` in their first period ([missing])", f"Has {name} in the first period"
+        )
+        table.cleaning_log.unusable[reason] = cause & _AT_ENTRY
         last_rows = TIME.equals(_MISSING_TIME - 1) & cause & _AT_VISIT
         message = f"Censored {PEOPLE} where `{name}` is missing ([missing])."
         table.cleaning_log.censored(table.relation, last_rows, message)
-    table.keep(_MISSING_TIME.is_missing | ((_MISSING_TIME > 1) & (_MISSING_TIME > TIME)))
+    # Someone who lacks it from the start keeps that row, on which `data.where` is judged first.
+    table.keep(_MISSING_TIME.is_missing | (_MISSING_TIME + _AT_ENTRY > TIME))
 
 
 def _visit(table: Table, study: Study) -> Expr:

@@ -16,7 +16,7 @@ from sqlgcomp.study.sections import Modelled
 def store_modelled_values(table: Table, study: Study) -> None:
     """Store every modelled or intervened column, and fill its blanks where `when` is false."""
     scope, outcome = table.scope, study.outcome
-    _store(table, {name: f"variables.{name}" for name in study.variables})
+    store_derived(table, {name: f"variables.{name}" for name in study.variables})
     for name, variable in study.variables.items():
         label = str(scope.label(scope.column(name)))
         if variable.lag_fill:
@@ -30,7 +30,7 @@ def store_modelled_values(table: Table, study: Study) -> None:
         for column in rules
     }
     events = event_columns(study).items()
-    _store(table, places | {name: role for role, name in events})
+    store_derived(table, places | {name: role for role, name in events})
     if outcome.type == "multistate":
         if not outcome.when or study.data.is_expanded:
             return
@@ -41,7 +41,7 @@ def store_modelled_values(table: Table, study: Study) -> None:
     _fill(table, [(role, name, getattr(study, role)) for role, name in events])
 
 
-def _store(table: Table, places: dict[str, str]) -> None:
+def store_derived(table: Table, places: dict[str, str]) -> None:
     """Turn derived names into columns of their own, which simulation and rules can then set."""
     scope, trees = table.scope, {}
     for name, place in places.items():
@@ -50,7 +50,8 @@ def _store(table: Table, places: dict[str, str]) -> None:
             if derived := find_name(name, scope.derived):
                 is_code = scope.meaning(Expr("name", value=derived)).as_number
                 use = Use.CATEGORY if find_name(name, table.categories) and is_code else Use.VALUE
-                trees[derived] = defined(scope.bind(scope.derived[derived], use=use))
+                with scope.defining(derived):
+                    trees[derived] = defined(scope.bind(scope.derived[derived], use=use))
             elif tree == PERIOD:
                 raise StudyError(f"`{name}` numbers the periods, so nothing can model or set it.")
     for name, stored in table.add(trees).items():

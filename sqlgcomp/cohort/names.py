@@ -1,6 +1,6 @@
 """The names that a study reads, so that no other column is touched."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, count
 
@@ -14,6 +14,9 @@ from sqlgcomp.study import Study
 from sqlgcomp.study.schema import Rule
 from sqlgcomp.study.section import Value
 from sqlgcomp.study.sections import Modelled
+
+TRIAL_NAME = "trial"
+"""The column that [trials] adds."""
 
 
 def modelled_columns(study: Study) -> Iterator[tuple[str, str | None, Modelled]]:
@@ -144,10 +147,25 @@ def inputs_of(study: Study, name: str) -> list[str]:
     return names[1:]
 
 
-def _syntax(study: Study) -> Iterator[Expr]:
-    """Every expression and factor in the study, parsed."""
+def keys_as_syntax(keys: Iterable[str | None]) -> list[Expr]:
+    """Keys that each name a column or hold an expression, read in both ways."""
+    texts = list(filter(None, keys))
+    return [*(Expr("name", value=text) for text in texts), *_trees(texts)]
+
+
+def syntax_of_analysis(study: Study) -> list[Expr]:
+    """All that is read of the finished cohort, parsed. Criteria have done their work by then."""
+    keys = [study.outcome.initial, *study.estimator.groupings]
+    keys += [*_described(study), _target_weight(study)]
+    return [*keys_as_syntax(keys), *_syntax(study, _expressions_of_analysis)]
+
+
+def _syntax(
+    study: Study, keys: Callable[[Study], Iterable[tuple[str, object]]] | None = None
+) -> Iterator[Expr]:
+    """Every factor and rule in the study, and every other expression or just some, parsed."""
     in_rules = (rule_expressions(name, rules) for name, rules in study.interventions.items())
-    for place, text in chain(expressions_of(study), *in_rules):
+    for place, text in chain((keys or expressions_of)(study), *in_rules):
         if isinstance(text, str):
             with located(place):
                 yield parse(text)
@@ -164,13 +182,16 @@ def _syntax(study: Study) -> Iterator[Expr]:
 
 def expressions_of(study: Study) -> Iterator[tuple[str, object]]:
     """Each key outside the rules that may hold an expression, as (its place, its value)."""
-    yield from (("`data.where`", text) for text in study.data.criteria.values())
-    if study.trials:
-        yield from (("`trials.eligible`", text) for text in study.trials.criteria.values())
-    if study.target and not study.target.source:
-        yield "`target.where`", study.target.where
+    for criterion in [*study.data.stated, *(study.trials.stated if study.trials else ())]:
+        yield criterion.place, criterion.condition
     for name, text in study.derive.items():
         yield f"`derive.{name}`", text
+    yield from _expressions_of_analysis(study)
+
+
+def _expressions_of_analysis(study: Study) -> Iterator[tuple[str, object]]:
+    if study.target and not study.target.source:
+        yield "`target.where`", study.target.where
     for place, _, section in modelled_columns(study):
         for key in ("when", "otherwise", "observed"):
             yield f"`{place}.{key}`", getattr(section, key, None)

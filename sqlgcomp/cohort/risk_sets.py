@@ -5,7 +5,7 @@ Within a period, censoring comes before the outcome. No other module decides who
 The papers' censoring has two forms here: CENSORED during a period, and LEAVES after it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from sqlgcomp.cohort.cleaning_log import PEOPLE, ROWS
@@ -103,14 +103,24 @@ def drop_after_events(table: Table, event: Expr, time: Expr) -> None:
     table.keep(~after)
 
 
-def form_risk_sets(table: Table, study: Study, events: Events, people: Sql, horizon: int) -> None:
-    """Keep the eligible people's rows up to their exit or the horizon, and how each row ends."""
+def form_risk_sets(
+    table: Table,
+    study: Study,
+    events: Events,
+    people: Sql,
+    horizon: int,
+    unnamed: Sequence[Expr] = (),
+) -> None:
+    """Keep the eligible people's rows up to their exit or the horizon, and how each row ends.
+
+    The columns that stay are the study's, and any `unnamed` ones.
+    """
     outcome, competes, censored = study.outcome, events.competes, events.censored
     if outcome.at_the_end:
         censored |= TIME.equals(horizon) & table.scope.column(outcome.column).is_missing & ~competes
     if not study.competing_risk:
         competes, censored = FALSE, censored | competes
-    values = {tree.value: tree for tree in table.columns.values()}
+    values = {tree.value: tree for tree in (*table.columns.values(), *unnamed)}
     faults = []
     for index, (condition, message) in enumerate(events.faults):
         values[f"fault_{index}"] = condition

@@ -1,7 +1,7 @@
 """Bind a user's expression: resolve its names to internal columns, and check its kinds."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from itertools import count
@@ -11,7 +11,7 @@ from sqlgcomp.language import functions, history, meanings
 from sqlgcomp.language.meanings import PLAIN, Meaning
 from sqlgcomp.language.parsing import parse, unbound
 from sqlgcomp.language.size_limits import Descent
-from sqlgcomp.language.tree import NULL, ZERO, Expr, Kind, is_random, literal, number
+from sqlgcomp.language.tree import NULL, PERIOD, ZERO, Expr, Kind, is_random, literal, number
 
 Written = str | float | bool
 LONGEST_LAG = 1000
@@ -56,6 +56,9 @@ class Scope:
     stray_text: dict[Expr, str] = field(default_factory=dict)
     """For a column of numbers that holds some text: the error for using it as it is."""
     meanings: dict[str, Meaning] = field(default_factory=dict)
+    precedes_trials: bool = False
+    """Whether each row is read as if a trial began in it, so that baseline(x) is x."""
+    _period_in_data: Expr = PERIOD
     _draws: Iterator[int] = field(default_factory=count)
     _random: dict[str, Expr] = field(default_factory=dict)
     _open: list[str] = field(default_factory=list)  # the derived names that are being bound
@@ -87,6 +90,20 @@ class Scope:
             self.meanings[name] = meaning
         self.columns[name] = stored
         del self.derived[name]
+
+    def enter_trials(self, trial: Expr) -> None:
+        """From here on the period counts from the start of a `trial`, except in a definition."""
+        self.precedes_trials, self._period_in_data = False, PERIOD + trial
+        self._random.clear()
+
+    @contextmanager
+    def defining(self, name: str) -> Iterator[None]:
+        """In the block, what is bound is the definition of a derived name."""
+        self._open.append(name)
+        try:
+            yield
+        finally:
+            self._open.pop()
 
     def label(self, tree: Expr) -> str | None:
         return next((name for name, known in self.columns.items() if known == tree), None)
@@ -181,7 +198,8 @@ class Scope:
             known = [*self.names, *self.unread]
             raise StudyError(f"there is no column `{written}`. {suggestion(written, known)}")
         if name in self.columns:
-            return self.columns[name]
+            tree = self.columns[name]
+            return self._period_in_data if self._open and tree == PERIOD else tree
         if name in self._open:
             raise StudyError(f"`{name}` is defined in terms of itself. Break the circle.")
         if use is Use.CATEGORY and name not in self._random:
@@ -191,13 +209,10 @@ class Scope:
         return tree
 
     def _define(self, name: str, use: Use = Use.VALUE) -> Expr:
-        self._open.append(name)
-        is_shown = len(self._open) <= _NAMES_SHOWN
-        try:
-            with located(f"the definition of `{name}`") if is_shown else nullcontext():
-                tree = self.bind(self.derived[name], random=True, use=use)
-        finally:
-            self._open.pop()
+        is_shown = len(self._open) < _NAMES_SHOWN
+        place = located(f"the definition of `{name}`") if is_shown else nullcontext()
+        with self.defining(name), place:
+            tree = self.bind(self.derived[name], random=True, use=use)
         if is_random(tree):
             # Every use of the name must see the same draw.
             self._random[name] = tree
@@ -215,7 +230,7 @@ class Scope:
             raise StudyError(f"`{name}` is written as {example}.")
         x = number(self.resolve(node.args[0], use))
         if name == "baseline":
-            return history.baseline(x)
+            return x if self.precedes_trials else history.baseline(x)
         x = functions.defined(functions.convert(x, Kind.NUMBER))
         if name in history.ROLLING:
             return history.ROLLING[name](x, _periods(name, node.args[1]))

@@ -45,7 +45,8 @@ def cohort_counts(cohort: Cohort) -> dict[str, int]:
     sets = cohort.risk_sets
     return {
         "read": cohort.read,
-        "people": cohort.size,
+        "people": cohort.trials.people if cohort.trials else cohort.size,
+        **({"person_trials": cohort.size} if cohort.trials else {}),
         "periods": cohort.horizon,
         "person_periods": sum(x.at_risk for x in sets),
         "events": sum(x.events for x in sets),
@@ -58,9 +59,13 @@ def flow_details(cohort: Cohort) -> dict[str, Any]:
     """The first period's number, why people were excluded, and when they were censored."""
     sets = cohort.risk_sets
     left = {"during": sum(x.left_during for x in sets), "after": sum(x.left_after for x in sets)}
+    excluded = {reason.clause: n for reason, n in cohort.table.cleaning_log.left_out.items()}
+    if cohort.trials:
+        remaining = cohort.read - sum(excluded.values())
+        excluded["are eligible for no trial"] = remaining - cohort.trials.people
     return {
         "start": cohort.table.period(1),
-        "excluded": {reason: n for reason, n in cohort.table.cleaning_log.left_out.items() if n},
+        "excluded": {reason: n for reason, n in excluded.items() if n},
         "censored": {when: n for when, n in left.items() if n},
     }
 

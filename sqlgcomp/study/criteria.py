@@ -1,7 +1,7 @@
 """Eligibility criteria: one condition, a list of them, or a table of them by name."""
 
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator
 
@@ -33,6 +33,24 @@ def by_name(written: Written) -> dict[str, str]:
         return dict(written)
     conditions = [written] if isinstance(written, str) else written or ()
     return {text: text for text in conditions if text}
+
+
+class Criterion(NamedTuple):
+    name: str
+    condition: str
+    title: str
+    """What a message calls it: its name, or the key if that holds nothing else."""
+    place: str
+    """Where the study has it."""
+
+
+def stated_in(key: str, written: Written) -> list[Criterion]:
+    if isinstance(written, str):
+        return [Criterion(text, text, key, f"`{key}`") for text in by_name(written)]
+    return [
+        Criterion(name, text, name, f"the criterion `{name}` of `{key}`")
+        for name, text in by_name(written).items()
+    ]
 
 
 def all_met(written: Written) -> str | None:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, WrapValidator, model_validator
 
-from sqlgcomp.study.criteria import Criteria, all_met, by_name
+from sqlgcomp.study.criteria import Criteria, Criterion, all_met, by_name, stated_in
 from sqlgcomp.study.durations import Duration
 from sqlgcomp.study.section import Converted, Section, default
 from sqlgcomp.study.source import Sourced
@@ -81,6 +81,10 @@ class Data(Sourced):
     def criteria(self) -> dict[str, str]:
         """The conditions of `where`, by name and in order."""
         return by_name(self.where)
+
+    @property
+    def stated(self) -> list[Criterion]:
+        return stated_in("data.where", self.where)
 
     @property
     def eligible(self) -> str | None:

@@ -4,8 +4,10 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from sqlgcomp.study.criteria import Criteria, by_name
+from sqlgcomp.study.criteria import Criteria, Criterion, by_name, stated_in
 from sqlgcomp.study.section import Section, default
+
+Period = Annotated[int, Field(ge=-(10**15), le=10**15)]
 
 
 class Trials(Section):
@@ -13,8 +15,8 @@ class Trials(Section):
 
     eligible: Criteria = default(None)
     every: Annotated[int, Field(ge=1, le=1_000_000)] = 1
-    first: int | None = None
-    last: int | None = None
+    first: Period | None = None
+    last: Period | None = None
 
     @model_validator(mode="after")
     def _first_is_not_after_last(self) -> Self:
@@ -25,3 +27,13 @@ class Trials(Section):
     @property
     def criteria(self) -> dict[str, str]:
         return by_name(self.eligible)
+
+    @property
+    def stated(self) -> list[Criterion]:
+        return stated_in("trials.eligible", self.eligible)
+
+    def reach(self, horizon: int | None, start: int) -> int | None:
+        """How many periods from `start` the trials cover, if the study limits that."""
+        if self.last is None or horizon is None:
+            return None
+        return max(self.last - start, 0) + horizon

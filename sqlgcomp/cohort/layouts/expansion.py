@@ -6,7 +6,7 @@ from sqlgcomp.cohort.layouts.calendar import MOST_PERIODS, row_value
 from sqlgcomp.cohort.layouts.intervals import expand_intervals
 from sqlgcomp.cohort.layouts.persons import expand_persons
 from sqlgcomp.cohort.layouts.wide import expand_wide
-from sqlgcomp.cohort.names import free_name, names_in, names_of_categories, names_used
+from sqlgcomp.cohort.names import TRIAL_NAME, free_name, names_in, names_of_categories, names_used
 from sqlgcomp.cohort.records.reading import OWNER
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count
@@ -42,6 +42,8 @@ def expand_to_person_periods(database: Database, source: Source, study: Study) -
     expand = {"wide": expand_wide, "persons": expand_persons, "intervals": expand_intervals}
     expand.get(study.data.layout, _number_periods)(table, study)
     table.scope.columns[find_name(table.time_name, table.scope.columns) or table.time_name] = PERIOD
+    if study.trials:
+        table.scope.columns[TRIAL_NAME], table.scope.precedes_trials = PERIOD, True
     table.forget()
     return table
 
@@ -94,11 +96,28 @@ def _read_columns(database: Database, source: Source, study: Study) -> Table:
 
 def _refuse_clashes(source: Source, study: Study) -> None:
     entries = [entry for entries in (study.data.columns or {}).values() for entry in entries]
-    made = made_names(study, source.types)
+    if study.trials:
+        _refuse_another_trial(source, study)
+    made = _new_columns(study, source.types)
     if clashes := [x for x in made if find_name(x, source.types) and not find_name(x, entries)]:
         raise StudyError(
             f"The study defines {listed(clashes)}, but the data have a column of that name. "
             "Give the new one another name."
+        )
+
+
+def _refuse_another_trial(source: Source, study: Study) -> None:
+    """A column `trial` in the data does no harm while the study leaves that name unread."""
+    data = study.data
+    own = [*_new_columns(study, source.types), *filter(None, [data.id, data.time])]
+    if find_name(TRIAL_NAME, own):
+        raise StudyError(
+            "[trials] adds the column `trial`, but the study gives that name to another. Rename it."
+        )
+    if find_name(TRIAL_NAME, source.types) and find_name(TRIAL_NAME, names_used(study)):
+        raise StudyError(
+            "[trials] adds the column `trial`, but the data have a column of that name, so the "
+            "study could mean either. Rename the one in the data."
         )
 
 
@@ -110,6 +129,11 @@ def _row_number(source: Source, values: Sequence[Expr]) -> Expr:
 
 
 def made_names(study: Study, columns: Collection[str]) -> list[str]:
+    """The names that the study has besides the data's `columns`."""
+    return _new_columns(study, columns) + [TRIAL_NAME] * bool(study.trials)
+
+
+def _new_columns(study: Study, columns: Collection[str]) -> list[str]:
     """The names that the study defines, and that the data's `columns` must not have."""
     time = [] if study.data.layout == "long" else [_time_name(study, columns)]
     return [*_defined_names(study), *time]

@@ -22,9 +22,14 @@ def find_open_ends(table: Table, study: Study, entry: Expr, end: Expr) -> dict[E
     message = (
         f"`{study.data.follow_up or study.data.exit}` is a far-off placeholder, such as "
         f"{spelled(value)}, for {PEOPLE}. Set `data.observed_until` to when the data end, or set "
-        "`estimator.horizon` to a time that the data cover for all of them."
+        f"{limiting_keys(study)} to a time that the data cover for all of them."
     )
     return {} if value is None else {is_open: message}
+
+
+def limiting_keys(study: Study) -> str:
+    """The keys that say how much of a person's follow-up is expanded."""
+    return "`estimator.horizon`" + (" and `trials.last`" if study.trials else "")
 
 
 def _is_open(table: Table, entry: Expr, end: Expr) -> Expr:

@@ -1,7 +1,7 @@
 """The persons layout: time zero, the end of follow-up, and a row for each period between them."""
 
-from sqlgcomp.cohort.cleaning_log import PEOPLE
-from sqlgcomp.cohort.eligibility import INELIGIBLE, NO_RECORD, time_fixed_criteria
+from sqlgcomp.cohort.cleaning_log import PEOPLE, Reason
+from sqlgcomp.cohort.eligibility import early_exclusions, time_fixed_parts
 from sqlgcomp.cohort.immortal_time import warn_of_selection
 from sqlgcomp.cohort.layouts.calendar import (
     MOST_PERIODS,
@@ -12,7 +12,7 @@ from sqlgcomp.cohort.layouts.calendar import (
     refuse_too_many_rows,
     row_value,
 )
-from sqlgcomp.cohort.layouts.open_ends import find_open_ends
+from sqlgcomp.cohort.layouts.open_ends import find_open_ends, limiting_keys
 from sqlgcomp.cohort.names import names_used
 from sqlgcomp.cohort.records.dates import add_dates
 from sqlgcomp.cohort.records.overlapping_summaries import overlap_warnings
@@ -35,6 +35,10 @@ PARTLY_OBSERVED = column("partly_observed", Kind.CONDITION)
 ADMIN_CENSORED = column("admin_censored", Kind.CONDITION)
 EARLY_EVENT = column("early_event", Kind.CONDITION)
 Faults = dict[Expr, str]
+_NO_RECORD = Reason(
+    "have no record that gives an entry date", "Has a record that gives an entry date", True
+)
+_NO_ENTRY = Reason("have no `data.entry`", "Has an entry date")
 
 
 def expand_persons(table: Table, study: Study, exit_: Expr | None = None) -> None:
@@ -140,14 +144,14 @@ def end_of_follow_up(
         f"Follow-up (`{name}`) is missing or negative for {PEOPLE}. Correct it, or exclude them "
         "with `data.where`."
     )
-    cap = study.estimator.horizon
+    cap = _reach(table, study, study.estimator.horizon)
     open_ends = find_open_ends(table, study, entry, seen) if check_open_ends and not cap else {}
-    if open_ends and study.estimator.times:
-        cap, open_ends = max(study.estimator.times), {}
+    if open_ends and (cap := _reach(table, study, max(study.estimator.times or [0]) or None)):
+        open_ends = {}
     if not cap or cap > MOST_PERIODS:
         faults[(periods > MOST_PERIODS) & ~any_of([empty, *open_ends])] = (
             f"Follow-up (`{name}`) is longer than the limit of {MOST_PERIODS:,} periods for "
-            f"{PEOPLE}. Use longer periods, or set `estimator.horizon`."
+            f"{PEOPLE}. Use longer periods, or set {limiting_keys(study)}."
         )
     faults = open_ends | faults
     values[PARTLY_FOLLOWED.value] = (length < periods - ROUNDING) & ~cut
@@ -155,6 +159,11 @@ def end_of_follow_up(
     values["periods"] = periods = choose(any_of(list(faults)), ONE, periods)
     values["last_time"] = sql("CAST({0} AS BIGINT)", call("least", periods, cap or MOST_PERIODS))
     return values, faults
+
+
+def _reach(table: Table, study: Study, horizon: int | None) -> int | None:
+    """How many of a person's periods are needed for a horizon. None is all of them."""
+    return study.trials.reach(horizon, table.start) if study.trials else horizon
 
 
 def _end_at_dated_events(
@@ -185,19 +194,22 @@ def _keep_entrants(
     """Leave out those already known not to be eligible. Returns how many rows the rest make."""
     data, cleaning_log = study.data, table.cleaning_log
     absent = entry.is_missing if data.entry else FALSE
-    criteria = list(time_fixed_criteria(table, study))
-    warn_of_selection(table, study, entry, criteria)
-    excluded = any_of([(~part).is_true for part in criteria]) & ~absent
-    enters = ~absent & ~excluded
+    parts = time_fixed_parts(table, study)
+    warn_of_selection(table, study, entry, [x for own in parts.values() for x in own if x])
+    excluded = {reason: fails & ~absent for reason, fails in early_exclusions(parts).items()}
+    enters = ~absent & ~any_of(list(excluded.values()))
     rows = sql("coalesce(sum({0}), 0)", choose(enters, values["last_time"] + data.history))
-    counts = {tree: count(tree) for tree in (absent, excluded, *faults)}
+    counts = {tree: count(tree) for tree in (absent, *excluded.values(), *faults)}
     found = table.summarise(counts | {rows: rows})
     recorded = {table.scope.columns.get(name) for name in study.records}
-    reason = NO_RECORD if recorded & set(entry.columns) else "have no `data.entry`"
-    cleaning_log.left_out |= {reason: found[absent], INELIGIBLE: found[excluded]}
+    if recorded & set(entry.columns):
+        cleaning_log.left_out[_NO_RECORD] = found[absent]
+    elif found[absent]:
+        cleaning_log.left_out[_NO_ENTRY] = found[absent]
+    cleaning_log.left_out |= {reason: found[fails] for reason, fails in excluded.items()}
     for fault, message in faults.items():
         if found[fault]:
             cleaning_log.fault(table.relation, fault, message)
-    refuse_too_many_rows(found[rows], "Use longer periods, or set `estimator.horizon`.")
+    refuse_too_many_rows(found[rows], f"Use longer periods, or set {limiting_keys(study)}.")
     table.relation = select(table.relation, [ALL, values, {"entry": entry}], enters).relation
     return int(found[rows])

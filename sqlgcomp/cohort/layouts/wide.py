@@ -8,7 +8,7 @@ from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import StudyError, located
 from sqlgcomp.language.binding import Scope, find_name
-from sqlgcomp.language.compound import first_of
+from sqlgcomp.language.compound import any_of, first_of
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import PERIOD, TIME, Expr, column
 from sqlgcomp.study import Study
@@ -33,6 +33,10 @@ def expand_wide(table: Table, study: Study) -> None:
     table.relation = step(
         "cohort/layouts/expand_wide", values=values, source=table.relation, periods=periods
     ).relation
+    if study.trials:
+        visit = any_of([~tree.is_missing for tree in stacked.values()])
+        query = step("cohort/layouts/from_first_visit", periods=table.relation, visit=visit)
+        table.relation = query.relation
     used = names_used(study)
     scope.columns = stacked | {
         name: tree
