@@ -18,6 +18,7 @@ from benchmarks.validation.repetitions import (
     table_rows,
 )
 from benchmarks.validation.scenarios import PAGE, SCENARIOS
+from benchmarks.validation.trials import check_trials
 from benchmarks.validation.weighting import check_weighting
 
 THIN_SAMPLE = "ehr, 30,000: ICE, sandwich, 10 controls a case"
@@ -44,7 +45,7 @@ def main(quick: bool, keep: Path | None, processes: int | None) -> None:
         write_figures(PAGE, f"{table}\n\nMeasured on {machine()}.")
         return
     faults = list(_faults(by_scenario))
-    for check in (check_biases, check_weighting):
+    for check in (check_biases, check_weighting, check_trials):
         table, found = check(processes)
         click.echo(f"\n{table}")
         faults += found

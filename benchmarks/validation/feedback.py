@@ -63,6 +63,9 @@ class Feedback:
     def hazard(self, marker: Values, treated: Values, frail: Values) -> Values:
         return expit(-2.4 + 1.3 * self.severity(marker) - 0.7 * treated)
 
+    def loss(self, marker: Values, treated: Values) -> Values:
+        return expit(-3 + 1.3 * self.severity(marker) - 0.4 * treated)
+
     def cohort(self, seed: int) -> pd.DataFrame:
         random, size = np.random.default_rng([seed, 14]), self.people
 
@@ -73,7 +76,7 @@ class Feedback:
         for t in range(self.periods):
             marker = self.draw_marker(random, marker, treated, frail)
             treated = happens(self.propensity(marker, treated))
-            lost = happens(expit(-3 + 1.3 * self.severity(marker) - 0.4 * treated))
+            lost = happens(self.loss(marker, treated))
             event = happens(self.hazard(marker, treated, frail))
             leaves = happens(self.leaves_after * expit(-2.8 + 1.5 * marker - 0.4 * treated))
             columns = {"L": marker, "A": treated, "C": lost, "Y": np.where(lost, np.nan, event)}
