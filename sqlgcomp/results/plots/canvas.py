@@ -3,8 +3,8 @@
 import io
 import math
 from collections.abc import Iterator, Sequence
+from typing import Generic, TypeVar
 
-import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -18,9 +18,12 @@ from sqlgcomp.results.plots.lettering import keep_literal, wrapped
 WIDTH = 7.0
 """Inches: both columns of a journal's page."""
 SMALL, NORMAL = 8, 9
+LINE, FRAME = 0.135, 0.55
+"""Inches: a line of text, and a panel's title and ticks."""
 _PANEL_HEIGHTS = {1: 3.6, 2: 2.7, 3: 2.1, 4: 1.55}
 _MOST_PANELS = 200
 _LETTERS_ACROSS = 88
+Content = TypeVar("Content")
 
 
 class Canvas(Figure):
@@ -35,19 +38,21 @@ class TooManyPanels(StudyError):
     """The figure would have too many panels to read."""
 
 
-class Panels:
-    """A figure under construction, with a panel for each title and its rows.
+class Panels(Generic[Content]):
+    """A figure under construction, with a panel for each title and its content.
 
-    With a `height`, in inches, the panels are stacked, with so many `across`. Panels with equal
-    entries in `scales` share their vertical axis. Iterating gives each panel's axes and rows.
+    With a `height` in inches, or one for each, the panels are stacked, with so many `across`, and
+    a `margin` of so many letters goes to their labels. Panels with equal entries in `scales` share
+    their vertical axis. Iterating gives each panel's axes and content.
     """
 
     def __init__(
         self,
-        parts: Sequence[tuple[str, pd.DataFrame]],
-        height: float | None = None,
+        parts: Sequence[tuple[str, Content]],
+        height: float | list[float] | None = None,
         scales: Sequence[object] = (),
         across: int = 1,
+        margin: int = 0,
     ) -> None:
         count = len(parts)
         if count > _MOST_PANELS:
@@ -57,59 +62,78 @@ class Panels:
             )
         columns = across if height else {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}.get(count, 4)
         rows = math.ceil(count / columns)
-        letters = _LETTERS_ACROSS // columns - (30 if height and columns == 1 else 0)
-        height = height or _PANEL_HEIGHTS[columns] + (0.6 if count == 3 else 0)
-        layout = ConstrainedLayoutEngine(w_pad=0.06, h_pad=0.06)
-        self.figure = figure = Canvas(figsize=(WIDTH, rows * height + 0.6), layout=layout)
-        self.tables = [table for _, table in parts]
+        self.letters = (_LETTERS_ACROSS - margin) // columns
+        """About how many letters fit across a panel."""
+        self.beneath = 0.0
+        """Inches of text under each panel."""
+        self.contents = [content for _, content in parts]
         self.legend: dict[str, Artist] = {}
-        grid, scales = figure.add_gridspec(rows, columns), scales or range(count)
-        for place, (title, _) in enumerate(parts):
+        titles = [wrapped(title, self.letters, 6) for title, _ in parts]
+        height = height or _PANEL_HEIGHTS[columns] + (0.6 if count == 3 else 0)
+        self._heights = height if isinstance(height, list) else [height] * rows
+        self._titles = LINE * sum(
+            max(x.count("\n") for x in titles[start : start + columns])
+            for start in range(0, count, columns)
+        )
+        self.figure = figure = Canvas(
+            layout=ConstrainedLayoutEngine(w_pad=0.06, h_pad=0.06, hspace=0)
+        )
+        ratios = [x - FRAME for x in self._heights]
+        grid, scales = (
+            figure.add_gridspec(rows, columns, height_ratios=ratios),
+            scales or range(count),
+        )
+        for place, title in enumerate(titles):
             first = scales.index(scales[place])
             axes = figure.add_subplot(
                 grid[place], sharey=figure.axes[first] if first < place else None
             )
             repeats = place % columns and scales[place] == scales[place - 1]
             # A title with a set height spares matplotlib a search for what it might overlap.
-            text = wrapped(title, letters)
-            axes.set_title(text, loc="left", y=1, fontsize=SMALL if columns > 2 else NORMAL)
+            axes.set_title(title, loc="left", y=1, fontsize=SMALL if columns > 2 else NORMAL)
             axes.spines[["top", "right"]].set_visible(False)
             axes.tick_params(labelsize=SMALL, length=2.5, labelleft=not repeats)
             axes.locator_params(nbins=7 if columns < 3 else 5, steps=[1, 2, 5, 10])
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_formatter(StrMethodFormatter("{x:z,.8g}"))
 
-    def __iter__(self) -> Iterator[tuple[Axes, pd.DataFrame]]:
-        return zip(self.figure.axes, self.tables, strict=True)
+    def __iter__(self) -> Iterator[tuple[Axes, Content]]:
+        return zip(self.figure.axes, self.contents, strict=True)
 
-    def finish(self, xlabel: str, ylabel: str = "") -> Figure:
-        self.figure.supxlabel(xlabel, fontsize=NORMAL)
+    def finish(self, xlabel: str, ylabel: str = "", notes: Sequence[str] = ()) -> Figure:
+        """Add the titles of the axes, with `notes` at the foot, and the legend. Size the figure."""
+        foot = "\n".join(wrapped(x, _LETTERS_ACROSS) for x in (xlabel, " ".join(notes)) if x)
+        self.figure.supxlabel(foot, fontsize=NORMAL)
+        height = sum(self._heights) + len(self._heights) * self.beneath + self._titles + 0.35
+        height += LINE * (foot.count("\n") + 1.3 * self._add_legend())
+        self.figure.set_size_inches(WIDTH, height)
         if ylabel:
-            self.figure.supylabel(ylabel, fontsize=NORMAL)
-        if labels := [wrapped(label, 40) for label in self.legend]:
-            widest = max(len(line) for label in labels for line in label.split("\n"))
-            in_one_row = sum(len(label) + 9 for label in labels) <= 100
-            legend = self.figure.legend(
-                list(self.legend.values()),
-                # matplotlib 3.9 leaves out a label that starts with an underscore.
-                ["-"] * len(labels),
-                loc="outside upper center",
-                ncols=len(labels) if in_one_row else 110 // (widest + 9),
-                fontsize=NORMAL,
-                frameon=False,
-                handlelength=3,
-                columnspacing=1.4,
-            )
-            for text, label in zip(legend.get_texts(), labels, strict=True):
-                text.set_text(label)
+            middle = 0.5 + self.beneath / 2 / height
+            self.figure.supylabel(wrapped(ylabel, 48), y=middle, fontsize=NORMAL)
         keep_literal(self.figure)
         return self.figure
 
-
-def time_axis(axes: Axes, first: float, last: float) -> None:
-    axes.locator_params(axis="x", nbins="auto", integer=True, min_n_ticks=1)
-    margin = 0.02 * (last - first) or 0.5
-    axes.set_xlim(first - margin if first else 0, last + margin)
+    def _add_legend(self) -> int:
+        """Returns about how many lines it takes."""
+        if not (labels := [wrapped(label, 40) for label in self.legend]):
+            return 0
+        widest = max(len(line) for label in labels for line in label.split("\n"))
+        in_one_row = sum(len(label) + 9 for label in labels) <= 100
+        columns = len(labels) if in_one_row else 110 // (widest + 9)
+        legend = self.figure.legend(
+            list(self.legend.values()),
+            # matplotlib 3.9 leaves out a label that starts with an underscore.
+            ["-"] * len(labels),
+            loc="outside upper center",
+            ncols=columns,
+            fontsize=NORMAL,
+            frameon=False,
+            handlelength=3,
+            columnspacing=1.4,
+        )
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set_text(label)
+        return math.ceil(sum(label.count("\n") + 1 for label in labels) / columns)
 
 
 def ratio_ticks(axis: Axis) -> None:

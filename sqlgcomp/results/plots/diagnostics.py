@@ -2,19 +2,24 @@
 
 from matplotlib.figure import Figure
 
-from sqlgcomp.results.plots.canvas import Panels, time_axis
+from sqlgcomp.results.plots.canvas import Panels
 from sqlgcomp.results.plots.curves import draw_lines
 from sqlgcomp.results.plots.styles import BLUE, BUILT_IN, GREY, RED, line_style
+from sqlgcomp.results.plots.time_axis import time_axis
 from sqlgcomp.results.plots.view import View, split
 from sqlgcomp.study.sections import NATURAL, OBSERVED
 
 
 def natural_course(view: View) -> Figure:
-    panels = Panels(view.parts(view.rows("natural_course"), "group", "variable"))
+    labels = view.labels
+    table = view.rows("natural_course", "It needs an estimate of `natural` in the cohort itself.")
+    parts = split(table, "group", "variable")
+    panels = Panels([(view.title(x, labels.variable(x["variable"])), rows) for x, rows in parts])
     for axes, rows in panels:
         time, seen, noise = rows["time"], rows[OBSERVED], 2 * rows["se"]
         for name in (OBSERVED, NATURAL):
-            (panels.legend[name],) = axes.plot(time, rows[name], **line_style(BUILT_IN[name], time))
+            style = line_style(BUILT_IN[name], time)
+            (panels.legend[labels.intervention(name)],) = axes.plot(time, rows[name], **style)
         if noise.notna().any():
             shade = axes.fill_between if len(time) > 1 else axes.vlines
             width = 0 if len(time) > 1 else 12
@@ -25,8 +30,8 @@ def natural_course(view: View) -> Figure:
             (panels.legend["drifts"],) = axes.plot(
                 apart["time"], apart[NATURAL], "D", color=RED, markersize=6, markerfacecolor="none"
             )
-        time_axis(axes, time.min(), time.max())
-    return panels.finish(view.time_name, "Risk, share or mean")
+        time_axis(axes, labels, (time.min(), time.max()), panels.letters)
+    return panels.finish(view.labels.time_axis, "Risk, share or mean")
 
 
 def support(view: View) -> Figure:
@@ -34,12 +39,16 @@ def support(view: View) -> Figure:
     panels, _ = draw_lines(view, table.assign(estimate=table["percent"]))
     for axes, _ in panels:
         axes.set_ylim(-2, 102)
-    return panels.finish(view.time_name, "Still following the rule (% of those at risk)")
+    return panels.finish(view.labels.time_axis, "Still following the rule (% of those at risk)")
 
 
 def calibration(view: View) -> Figure:
-    parts = split(view.rows("calibration"), "model", "response_level")
-    panels = Panels([(": ".join(labels.values()), rows) for labels, rows in parts])
+    parts = []
+    for facet, rows in split(view.rows("calibration"), "group", "model", "response_level"):
+        model, level = facet["model"], facet.get("response_level")
+        name = view.labels.name(model) + (f": {view.labels.level(model, level)}" if level else "")
+        parts.append((view.title(facet, name), rows))
+    panels = Panels(parts)
     for axes, rows in panels:
         both = rows[["predicted", "observed"]].to_numpy(float)
         ends = [both.min(), both.max()]

@@ -3,70 +3,123 @@
 In a comparison, each intervention has a panel, and each method a row.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sqlgcomp.errors import counted
-from sqlgcomp.results.plots.canvas import SMALL, Panels, ratio_ticks
-from sqlgcomp.results.plots.lettering import wrapped
-from sqlgcomp.results.plots.styles import BLUE, GREY, RED
+from sqlgcomp.results.plots.canvas import Panels, ratio_ticks
+from sqlgcomp.results.plots.rows import Listing, Row
+from sqlgcomp.results.plots.styles import BLUE, GREY, RED, Style
 from sqlgcomp.results.plots.view import View, chosen
 from sqlgcomp.results.summary import confidence_level, gaps, written_estimates
 
-_NO_EFFECT = {"difference": 0, "ratio": 1, "hazard_ratio": 1}
-_LABEL_WIDTH = 36
+NO_EFFECT = {"difference": 0, "ratio": 1, "hazard_ratio": 1}
+_MARKERS: dict[str, Style] = {
+    "plain": {"marker": "s", "color": BLUE, "markersize": 4.5},
+    "main": {"marker": "D", "color": "black", "markersize": 5.5},
+    "apart": {"marker": "s", "color": BLUE, "markersize": 4.5, "markerfacecolor": "white"},
+}
+_GUIDE: Style = {"color": RED, "linestyle": (0, (2, 2)), "linewidth": 0.9, "zorder": 1}
 
 
 def forest(view: View) -> Figure:
     if view.choices.get("measure") == "estimate":
         measure, table = "estimate", view.rows("estimates")
     else:
-        measure, table = view.contrasts("estimate", *_NO_EFFECT)
-    return draw_forest(view, _at_one_time(view, table, measure), measure)
+        measure, table = view.contrasts("estimate", *NO_EFFECT)
+    return draw_forest(view, at_one_time(view, table, measure), measure)
 
 
 def comparison(view: View) -> Figure:
-    measure, table = view.contrasts(*_NO_EFFECT, name="comparison")
-    return draw_forest(view, _at_one_time(view, table, measure), measure)
+    measure, table = view.contrasts(*NO_EFFECT, name="comparison")
+    return draw_forest(view, at_one_time(view, table, measure), measure)
 
 
-def _at_one_time(view: View, table: pd.DataFrame, measure: str) -> pd.DataFrame:
+def at_one_time(view: View, table: pd.DataFrame, measure: str) -> pd.DataFrame:
+    """The rows at the chosen time, or else the last. Hazard ratios keep all their spans."""
     if "time" in view.choices or measure != "hazard_ratio":
         return chosen(table, "time", [view.choices.get("time", table["time"].max())])
     return table
 
 
+def spans_of(measure: str) -> list[str]:
+    """The columns that tell apart a measure's rows at one time, and so give it panels."""
+    return ["from_time", "time"] if measure == "hazard_ratio" else []
+
+
 def draw_forest(view: View, table: pd.DataFrame, measure: str) -> Figure:
-    hazards, ratio = measure == "hazard_ratio", _NO_EFFECT.get(measure) == 1
     main, by_method = view.study["estimator"]["method"], "method" in table
-    along = "method" if by_method else "intervention"
-    facets = ["intervention"] * by_method + ["from_time", "time"] * hazards
-    parts = view.parts(table, "group", "reference", "state", *facets)
-    # A method's gap takes a second line, and a little space.
-    panels = Panels(parts, rows_height(table[along], 2.4 if by_method else 1))
-    first = panels.figure.axes[0]
-    for axes, rows in panels:
-        if axes is not first:
-            axes.sharex(first)
-        drawn = on_log_scale(rows) if ratio else rows
-        _draw(axes, drawn, along, _texts(rows, main))
-        for estimate in (
-            drawn.loc[drawn["method"] == main, "estimate"].dropna() if by_method else ()
-        ):
-            panels.legend[f"{main}, the main method"] = axes.axvline(
-                estimate, color=RED, linestyle=(0, (2, 2)), linewidth=0.9, zorder=1
-            )
-        if measure in _NO_EFFECT:
-            axes.axvline(_NO_EFFECT[measure], color=GREY, linewidth=0.8, zorder=1)
-    if ratio:
-        first.set_xscale("log")
-        ratio_ticks(first.xaxis)
-    xlabel = view.measure_name(measure)
-    xlabel += "" if hazards else f" after {counted(table['time'].max(), 'period')}"
-    interval = f", with {confidence_level(view.study)} CI" if table["lower"].notna().any() else ""
-    return panels.finish(xlabel + interval)
+    facets = ["intervention"] * by_method + spans_of(measure)
+    parts = [
+        (title, Listing(_of_methods(rows, main) if by_method else _of_interventions(view, rows)))
+        for title, rows in view.parts(table, "group", "reference", "state", *facets)
+    ]
+    panels = forest_panels(parts, measure, {"main": f"{main}, the main method"})
+    return panels.finish(measure_axis(view, table, measure))
+
+
+def _of_interventions(view: View, table: pd.DataFrame) -> list[Row]:
+    return rows_of(table, list(map(view.labels.intervention, table["intervention"])))
+
+
+def _of_methods(table: pd.DataFrame, main: str) -> list[Row]:
+    return [
+        replace(
+            row,
+            cells=[f"{row.cells[0]}\ngap {gap}" if gap else row.cells[0]],
+            role="main" if row.label == main else "plain",
+        )
+        for row, gap in zip(rows_of(table, list(table["method"])), gaps(table, main), strict=True)
+    ]
+
+
+def rows_of(table: pd.DataFrame, labels: Sequence[str]) -> list[Row]:
+    """A row for each estimate of the table, which is also written out beside it."""
+    points = table[["estimate", "lower", "upper"]].to_numpy(float).tolist()
+    texts = [[text or "no value"] for text in written_estimates(table)]
+    return list(map(Row, labels, points, texts))
+
+
+def with_interval(view: View, table: pd.DataFrame, form: str) -> str:
+    """The words for the confidence interval, set in `form`, or nothing if the table has none."""
+    return form.format(f"{confidence_level(view.study)} CI") * bool(table["lower"].notna().any())
+
+
+def measure_axis(view: View, table: pd.DataFrame, measure: str) -> str:
+    when = "" if measure == "hazard_ratio" else f" after {view.labels.elapsed(table['time'].max())}"
+    return view.measure_name(measure) + when + with_interval(view, table, ", with {}")
+
+
+def forest_panels(
+    parts: Sequence[tuple[str, Listing]],
+    measure: str,
+    legend: dict[str, str],
+    scales: Sequence[object] = (),
+) -> Panels[Listing]:
+    """A panel for each listing. Those with equal `scales`, or else all, share their axis.
+
+    `legend` says what the roles `main` and `apart` mean.
+    """
+    panels = Panels(parts, [listing.height for _, listing in parts], margin=30)
+    scales, ratio = scales or [0] * len(parts), NO_EFFECT.get(measure) == 1
+    for place, (axes, listing) in enumerate(panels):
+        if (first := scales.index(scales[place])) < place:
+            axes.sharex(panels.figure.axes[first])
+        marks = _draw(axes, listing, ratio)
+        panels.legend |= {text: marks[role] for role, text in legend.items() if role in marks}
+        if measure in NO_EFFECT:
+            axes.axvline(NO_EFFECT[measure], color=GREY, linewidth=0.8, zorder=1)
+    for axes in (panels.figure.axes[scales.index(x)] for x in dict.fromkeys(scales)):
+        axes.locator_params(axis="x", nbins="auto")
+        if ratio:
+            axes.set_xscale("log")
+            ratio_ticks(axes.xaxis)
+    return panels
 
 
 def on_log_scale(table: pd.DataFrame) -> pd.DataFrame:
@@ -77,34 +130,19 @@ def on_log_scale(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def rows_height(labels: pd.Series, fewest_lines: float = 1) -> float:
-    """Inches for a panel that has a row for each distinct label."""
-    names = labels.unique()
-    lines = max(fewest_lines, *(wrapped(name, _LABEL_WIDTH).count("\n") + 1 for name in names))
-    return 0.55 + (0.08 + 0.13 * lines) * len(names)
-
-
-def name_rows(axes: Axes, names: pd.Series) -> None:
-    axes.set_yticks(range(len(names)), [wrapped(name, _LABEL_WIDTH) for name in names])
-    axes.set_ylim(len(names) - 0.4, -0.6)
-    axes.tick_params(axis="y", length=0)
-    axes.spines["left"].set_visible(False)
-
-
-def _texts(rows: pd.DataFrame, main: str) -> list[str]:
-    texts = [text or "no value" for text in written_estimates(rows)]
-    if "gap" not in rows:
-        return texts
-    return [f"{x}\ngap {y}" if y else x for x, y in zip(texts, gaps(rows, main), strict=True)]
-
-
-def _draw(axes: Axes, rows: pd.DataFrame, along: str, texts: list[str]) -> None:
-    places = np.arange(len(rows))
-    axes.hlines(places, rows["lower"], rows["upper"], color=BLUE, linewidth=1.4)
-    axes.plot(rows["estimate"], places, "s", color=BLUE, markersize=4.5)
-    name_rows(axes, rows[along])
-    axes.grid(axis="y", color="0.92", linewidth=0.6)
-    axes.set_axisbelow(True)
-    for place, text in enumerate(texts):
-        where = axes.get_yaxis_transform()
-        axes.text(1.03, place, text, transform=where, va="center", fontsize=SMALL)
+def _draw(axes: Axes, listing: Listing, ratio: bool) -> dict[str, Artist]:
+    """Returns what stands for each role in a legend."""
+    points = pd.DataFrame([x.point for x in listing.rows], columns=["estimate", "lower", "upper"])
+    points = on_log_scale(points) if ratio else points
+    roles, marks = np.array([row.role for row in listing.rows]), dict[str, Artist]()
+    colours = ["black" if role == "main" else BLUE for role in roles]
+    axes.hlines(listing.places, points["lower"], points["upper"], colors=colours, linewidth=1.4)
+    for role, style in _MARKERS.items():
+        if (own := roles == role).any():
+            (marks[role],) = axes.plot(points["estimate"][own], listing.places[own], ls="", **style)
+    marks.pop("main", None)
+    for estimate in points["estimate"][roles == "main"].dropna():
+        marks["main"] = axes.axvline(estimate, **_GUIDE)
+    listing.name(axes)
+    listing.rule(axes)
+    return marks

@@ -8,10 +8,8 @@ from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-_MOST_LINES = 4
 
-
-def wrapped(label: str, width: int) -> str:
+def wrapped(label: str, width: int, most_lines: int = 4) -> str:
     """The label in lines of `width`, broken after a space or an underscore where possible."""
     # No font draws a control character, and an SVG file may not hold one.
     text = "".join(" " if unicodedata.category(x) in ("Cc", "Cn") else x for x in label)
@@ -21,7 +19,7 @@ def wrapped(label: str, width: int) -> str:
             if _width(lines[-1] + piece.rstrip()) > width:
                 lines.append("")
             lines[-1] += piece
-    return "\n".join(map(str.strip, lines[:_MOST_LINES])) + ("…" if lines[_MOST_LINES:] else "")
+    return "\n".join(map(str.strip, lines[:most_lines])) + ("…" if lines[most_lines:] else "")
 
 
 def _width(text: str) -> int:

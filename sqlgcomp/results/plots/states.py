@@ -8,14 +8,15 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from sqlgcomp.errors import counted
 from sqlgcomp.results.endings import ENDED
 from sqlgcomp.results.plots.canvas import SMALL, Panels
-from sqlgcomp.results.plots.forest import name_rows, rows_height
+from sqlgcomp.results.plots.rows import Listing
 from sqlgcomp.results.plots.styles import Style
+from sqlgcomp.results.plots.time_axis import time_axis
 from sqlgcomp.results.plots.view import NothingToDraw, View, split
 
 _HATCHES = ("", "//", "..", "\\\\", "xx", "--")
+_FREE = "free of events"
 _NOTE: Style = {"va": "center", "fontsize": SMALL}
 
 
@@ -30,26 +31,31 @@ def states(view: View) -> Figure:
 def _areas(view: View, table: pd.DataFrame) -> Figure:
     parts = view.parts(table, "group", "intervention")
     panels, limits = Panels(parts, scales=[1] * len(parts)), _limits(view, table)
+    span = table["time"].min(), table["time"].max()
     for axes, rows in panels:
         for name, low, high, style in _layers(view, rows, "time"):
             panels.legend[name] = axes.fill_between(high.index, low, high, **style)
-        axes.locator_params(axis="x", nbins="auto", integer=True)
-        axes.set(xlim=(table["time"].min(), table["time"].max()), ylim=limits)
+        time_axis(axes, view.labels, span, panels.letters)
+        axes.set(xlim=span, ylim=limits)
         if rows[ENDED].any():
             axes.text(0.98, 0.5, ENDED, transform=axes.transAxes, rotation=90, ha="right", **_NOTE)
-    return panels.finish(view.time_name, "Share of people")
+    return panels.finish(view.labels.time_axis, "Share of people")
 
 
 def _bars(view: View, table: pd.DataFrame) -> Figure:
-    panels = Panels(view.parts(table, "group"), rows_height(table["intervention"]))
+    def listed(rows: pd.DataFrame) -> Listing:
+        return Listing.of(map(view.labels.intervention, rows["intervention"].unique()))
+
+    panels = Panels(view.parts(table, "group"), listed(table).height, margin=30)
     for axes, rows in panels:
+        listing = listed(rows)
         for name, low, high, style in _layers(view, rows, "intervention"):
-            panels.legend[name] = axes.barh(range(len(low)), high - low, left=low, **style)[0]
-        name_rows(axes, rows["intervention"].drop_duplicates())
+            panels.legend[name] = axes.barh(listing.places, high - low, left=low, **style)[0]
+        listing.name(axes)
         axes.set_xlim(_limits(view, table))
-        for place in np.flatnonzero(rows.drop_duplicates("intervention")[ENDED]).tolist():
+        for place in listing.places[rows.drop_duplicates("intervention")[ENDED]]:
             axes.text(0.01, place, ENDED, **_NOTE)
-    return panels.finish(f"Share of people after {counted(table['time'].max(), 'period')}")
+    return panels.finish(f"Share of people after {view.labels.elapsed(table['time'].max())}")
 
 
 def _limits(view: View, table: pd.DataFrame) -> tuple[float, float]:
@@ -69,14 +75,13 @@ def _layers(
     outcome = view.study["outcome"]
     shares = rows.pivot(index=along, columns="state", values="estimate")
     shares = shares.loc[rows[along].unique(), rows["state"].unique()]
+    names = [*map(view.labels.state, shares.columns), _FREE]
     if outcome["type"] == "survival":
-        shares["free of events"] = 1 - shares.sum(axis=1, skipna=False)
-    else:
-        shares = shares.add_prefix(f"{outcome['column']} = ")
+        shares[_FREE] = 1 - shares.sum(axis=1, skipna=False)
     tops = shares.cumsum(axis=1)
     # Cividis runs from dark to light, so the order of the layers shows in grey too.
     colours = colormaps["cividis"](np.linspace(0.05, 0.85, rows["state"].nunique()))
     fills = [*zip(colours, cycle(_HATCHES)), ("0.92", "")]
-    for name, (colour, hatch) in zip(shares.columns, fills, strict=False):
+    for state, name, (colour, hatch) in zip(shares.columns, names, fills, strict=False):
         style = {"facecolor": colour, "hatch": hatch, "edgecolor": "white", "linewidth": 0.6}
-        yield name, tops[name] - shares[name], tops[name], style
+        yield name, tops[state] - shares[state], tops[state], style

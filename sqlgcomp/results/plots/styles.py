@@ -1,10 +1,12 @@
 """How interventions are told apart: by dashes and markers, as well as Okabe and Ito's colours."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
 
 from sqlgcomp.study.sections import NATURAL, OBSERVED
 
@@ -30,8 +32,21 @@ def styles_of(names: Iterable[str], study_order: Iterable[str]) -> dict[str, Sty
     return BUILT_IN | dict(zip(own, USER_DEFINED, strict=False))
 
 
+def ramp(values: Mapping[str, float]) -> tuple[dict[str, Style], list[str]]:
+    """Shades that lighten as the values rise, and the few names that a legend should list."""
+    names, numbers = list(values), np.array(list(values.values()))
+    shades = colormaps["viridis"](0.8 * (numbers - numbers.min()) / np.ptp(numbers))
+    listed = [names[0], names[len(names) // 2], names[-1]]
+    markers = {name: style["marker"] for name, style in zip(listed, USER_DEFINED, strict=False)}
+    return {
+        name: {"color": to_hex(shade), "linestyle": "-", "marker": markers.get(name, "")}
+        | ({"zorder": 2.1} if name in listed else {"linewidth": 0.7})
+        for name, shade in zip(names, shades, strict=True)
+    }, listed
+
+
 def line_style(style: Style, times: pd.Series) -> Style:
     """A long curve gets only a few markers, evenly spread in time."""
     spread = times if len(times) <= 15 else np.linspace(times.min(), times.max(), 9)
     marked = np.unique(np.searchsorted(times, spread)).tolist()
-    return style | {"linewidth": 1.4, "markersize": 3.5, "markevery": marked}
+    return {"linewidth": 1.4, "markersize": 3.5, "markevery": marked} | style

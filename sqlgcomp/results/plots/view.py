@@ -1,35 +1,59 @@
 """The part of a result that a figure shows, and the words for it."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import pandas as pd
 
 from sqlgcomp.errors import StudyError, suggestion
-from sqlgcomp.results.summary import Keys, Tables, estimand, hazard_ratio_name
+from sqlgcomp.results.endings import with_endings
+from sqlgcomp.results.labels import Labels
+from sqlgcomp.results.summary import Keys, Tables, hazard_ratio_name
+from sqlgcomp.study.grids import member_name
 
-_COLUMNS = {"interventions": "intervention"} | {x: x for x in ("state", "group", "reference")}
+_COLUMNS = {"interventions": "intervention"} | {x: x for x in ("state", "by", "group", "reference")}
 _ADVICE = {
     "contrasts": "Add an intervention to the study.",
     "comparison": 'Name other methods in the study, as in `estimator.compare = ["ipw", "tmle"]`.',
+    "variants": "Add [variants.NAME] and an intervention to the study.",
 }
-Labels = dict[str, Any]
+_OWN_GROUPS = ("characteristics", "variants")
+"""The tables whose groups need not be those of `estimator.by`."""
+Facet = dict[str, Any]
+"""The values that some rows have in common, by column."""
 
 
 class NothingToDraw(StudyError):
     """The kind of figure does not apply to this result."""
 
 
-@dataclass(frozen=True)
 class View:
-    tables: Tables
-    run: Keys
-    choices: dict[str, Any]
+    """Here a table that has `group` always has `by`, and the estimates have `ended`."""
+
+    def __init__(
+        self,
+        tables: Tables,
+        run: Keys,
+        choices: dict[str, Any],
+        count: Callable[[int], str] | None = None,
+        main: "View | None" = None,
+    ) -> None:
+        self.run, self.choices, self.main = run, choices, main
+        self.study: Keys = run["study"]
+        self.labels, self.count = Labels(self.study), count or "{:,}".format
+        estimator = self.study["estimator"]
+        self.tables = with_endings(tables, estimator["method"])
+        for name, table in self.tables.items():
+            if "group" in table and "by" not in table and name not in _OWN_GROUPS:
+                self.tables[name] = table.assign(by=estimator["by"])
 
     @property
-    def study(self) -> Keys:
-        return self.run["study"]
+    def grids(self) -> dict[str, dict[str, float]]:
+        """Each grid's members and their values, from the lowest."""
+        return {
+            name: {member_name(name, value): value for value in sorted(grid["values"])}
+            for name, grid in self.study.get("grids", {}).items()
+        }
 
     def rows(self, name: str, advice: str = "Run the study again.") -> pd.DataFrame:
         """The chosen rows of a table. `advice` ends the error for an absent or empty table."""
@@ -62,27 +86,31 @@ class View:
 
     def parts(self, table: pd.DataFrame, *columns: str) -> list[tuple[str, pd.DataFrame]]:
         """A panel's title and rows, for each combination of values in `columns`."""
-        return [(self._title(labels), rows) for labels, rows in split(table, *columns)]
+        return [(self.title(facet), rows) for facet, rows in split(table, *columns)]
 
-    def _title(self, labels: Labels) -> str:
-        parts = [labels["variable"]] if "variable" in labels else []
-        if "time" in labels:
-            parts.append(f"{labels['state']} in periods {labels['from_time'] + 1}-{labels['time']}")
-        elif "state" in labels:
-            parts.append(estimand(self.run, labels["state"]))
-        if "reference" in labels:
-            parts.append(f"against {labels['reference']}")
-        if "group" in labels:
-            parts.append(f"{self.study['estimator']['by']} = {labels['group']}")
-        return ": ".join(filter(None, [labels.get("intervention"), ", ".join(parts)]))
+    def title(self, facet: Facet, *first: str) -> str:
+        """The words for a facet, after any that come `first`."""
+        labels, parts = self.labels, list(first)
+        if "time" in facet:
+            span = labels.span(facet["from_time"], facet["time"])
+            parts.append(f"{labels.state(facet['state'])} in {span}")
+        elif "state" in facet:
+            parts.append(self._estimand(facet["state"]))
+        if "reference" in facet:
+            parts.append(f"against {labels.intervention(facet['reference'])}")
+        if "group" in facet:
+            parts.append(labels.group(facet["by"], facet["group"]))
+        own = labels.intervention(facet["intervention"]) if "intervention" in facet else ""
+        return ": ".join(filter(None, [own, ", ".join(parts)]))
+
+    def _estimand(self, state: str) -> str:
+        kind, label = self.study["outcome"]["type"], self.labels.state(state)
+        if kind == "multistate":
+            return f"Share with {label}" if label.endswith(f" = {state}") else f"Share: {label}"
+        return f"Mean of {label}" if kind == "continuous" else f"Risk of {label}"
 
     def measure_name(self, measure: str) -> str:
         return hazard_ratio_name(self.run) if measure == "hazard_ratio" else measure.capitalize()
-
-    @property
-    def time_name(self) -> str:
-        length = self.study["data"]["period"]
-        return "Periods elapsed" + (f" ({length} each)" if isinstance(length, str) else "")
 
 
 def chosen(table: pd.DataFrame, column: str, wanted: Iterable[object]) -> pd.DataFrame:
@@ -92,13 +120,14 @@ def chosen(table: pd.DataFrame, column: str, wanted: Iterable[object]) -> pd.Dat
         raise StudyError(f"No `{column}` was chosen. Name at least one.")
     for name in names:
         if not (labels == name).any():
-            hint = suggestion(name, labels.unique())
+            hint = suggestion(name, labels[table[column].notna()].unique())
             raise StudyError(f"`{name}` is no `{column}` that this plot can show. {hint}")
     return pd.concat([table[labels == name] for name in names])
 
 
-def split(table: pd.DataFrame, *columns: str) -> Iterator[tuple[Labels, pd.DataFrame]]:
-    """Group the rows by `columns`, ignoring any column that the table lacks."""
+def split(table: pd.DataFrame, *columns: str) -> Iterator[tuple[Facet, pd.DataFrame]]:
+    """Group the rows by `columns`, ignoring any that the table lacks. A `group` brings its `by`."""
+    columns = tuple(x for name in columns for x in (("by", name) if name == "group" else (name,)))
     if not (present := [name for name in columns if name in table]):
         yield {}, table
         return

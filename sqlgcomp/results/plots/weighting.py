@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from sqlgcomp.results.plots.canvas import NORMAL, Panels, ratio_ticks, time_axis
-from sqlgcomp.results.plots.forest import name_rows, rows_height
+from sqlgcomp.results.plots.canvas import NORMAL, Panels, ratio_ticks
 from sqlgcomp.results.plots.lettering import wrapped
+from sqlgcomp.results.plots.rows import Listing
 from sqlgcomp.results.plots.styles import BLUE, BUILT_IN, GREY, RED, USER_DEFINED, line_style
+from sqlgcomp.results.plots.time_axis import time_axis
 from sqlgcomp.results.plots.view import View, chosen, split
 from sqlgcomp.study.sections import NATURAL
 
@@ -46,7 +47,7 @@ def weights(view: View) -> Figure:
             (panels.legend["capped"],) = axes.plot(
                 capped["time"], capped["max"], "o", color="black", markersize=7, mfc="none"
             )
-        time_axis(axes, table["time"].min(), table["time"].max())
+        time_axis(axes, view.labels, (table["time"].min(), table["time"].max()), panels.letters)
     for axes, side in zip(panels.figure.axes, sides, strict=False):
         both = table[list(_SIDES[side])].to_numpy(float)
         shown = both[both > 0] if (both > 0).any() else np.ones(1)
@@ -56,7 +57,7 @@ def weights(view: View) -> Figure:
     for axes, _ in panels:
         axes.tick_params(labelleft=True)
         axes.grid(axis="y", color="0.92", linewidth=0.6)
-    return panels.finish(view.time_name)
+    return panels.finish(view.labels.time_axis)
 
 
 def balance(view: View) -> Figure:
@@ -67,13 +68,14 @@ def balance(view: View) -> Figure:
     most = max(_MOST_TERMS // len(arms), _FEWEST_TERMS)
     terms = [_least_balanced(rows, most) for _, rows in arms]
     parts = [(span, rows[rows["span"] == span]) for _, rows in arms for span in spans]
-    panels = Panels(parts, 0.3 + max(map(rows_height, terms)), across=len(spans))
+    listings = [Listing.of(map(view.labels.variable, x)) for x in terms]
+    panels = Panels(parts, 0.3 + max(x.height for x in listings), across=len(spans))
     for place, (axes, rows) in enumerate(panels):
         arm, column = divmod(place, len(spans))
         (title, whole), shown = arms[arm], terms[arm]
         if place:
             axes.sharex(panels.figure.axes[0])
-        panels.legend |= _draw_terms(axes, rows, shown)
+        panels.legend |= _draw_terms(axes, rows, shown, listings[arm])
         if column:
             axes.tick_params(labelleft=False)
             continue
@@ -99,7 +101,9 @@ def _least_balanced(rows: pd.DataFrame, most: int) -> pd.Series:
     return pd.Series(sizes.loc[kept, "unweighted"].sort_values(ascending=False).index)
 
 
-def _draw_terms(axes: Axes, rows: pd.DataFrame, terms: pd.Series) -> dict[str, Artist]:
+def _draw_terms(
+    axes: Axes, rows: pd.DataFrame, terms: pd.Series, listing: Listing
+) -> dict[str, Artist]:
     legend: dict[str, Artist] = {}
     shift = 0.17 if rows["time"].nunique() > 1 else 0
     for column, colour, face, offset in (
@@ -107,18 +111,23 @@ def _draw_terms(axes: Axes, rows: pd.DataFrame, terms: pd.Series) -> dict[str, A
         ("weighted", BLUE, BLUE, shift),
     ):
         found = rows.groupby("term")[column].agg(["min", "median", "max"]).reindex(terms)
-        places = np.arange(len(terms)) + offset
+        places = listing.places + offset
         axes.hlines(places, found["min"], found["max"], color=colour, linewidth=0.8, alpha=0.7)
         (legend[column],) = axes.plot(
             found["median"], places, "o", color=colour, mfc=face, markersize=4.5, label=column
         )
+    listing.name(axes)
+    listing.rule(axes)
+    return legend | balance_guides(axes)
+
+
+def balance_guides(axes: Axes) -> dict[str, Artist]:
+    """Lines at 0 and at the usual bounds of balance. Returns their entry in a legend."""
     axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)
-    for guide in (-_BALANCED, _BALANCED):
-        legend[f"± {_BALANCED}"] = axes.axvline(guide, color=GREY, ls="--", lw=0.8, zorder=1)
-    name_rows(axes, terms)
-    axes.grid(axis="y", color="0.95", linewidth=0.6)
-    axes.set_axisbelow(True)
-    return legend
+    guides = [
+        axes.axvline(x, color=GREY, ls="--", lw=0.8, zorder=1) for x in (-_BALANCED, _BALANCED)
+    ]
+    return {f"± {_BALANCED}": guides[0]}
 
 
 def _compress(axes: Axes) -> None:
@@ -135,8 +144,8 @@ def overlap(view: View) -> Figure:
     advice = f"{_NEEDS_WEIGHTS}, and a rule for a treatment that varies."
     table = _in_spans(view, view.rows("overlap", advice))
     parts = [
-        (f"{labels['variable']} = {labels['response_level']}, {labels['span']}", rows)
-        for labels, rows in split(table, "variable", "response_level", "span")
+        (view.title(x, view.labels.group(x["variable"], x["response_level"]), x["span"]), rows)
+        for x, rows in split(table, "group", "variable", "response_level", "span")
     ]
     panels = Panels(parts, 2.3, across=2) if table["span"].nunique() > 1 else Panels(parts)
     for axes, rows in panels:
