@@ -230,3 +230,23 @@ def test_the_way_out_of_a_refused_script_works(command):
     ended = command(line, *refused.error.split("`")[-2].split())
     assert ended.status == 0 and "-- RULE for `A` in `always`" in ended.out
     assert "Warning: The script holds `ipw` alone" in ended.error
+
+
+def test_a_failed_variant_sets_the_exit_status_after_the_rest_is_saved(command):
+    variants = 'variants.Crude.outcome.model = "A"\nvariants.Wrong.outcome.model = "A + Z"\n'
+    Path("study.toml").write_text(STUDY + variants)
+    ended = command("run study.toml --out out")
+    assert ended.status == 2
+    assert "Error: The variant `Wrong` failed. " in ended.error
+    assert ended.out == f"{load_result('out')}\n"
+    assert list(load_result("out").variants["variant"].unique()) == ["main", "Crude"]
+    refreshed = command("refresh study.toml --store store")
+    assert refreshed.status == 2
+    assert json.loads(refreshed.out)["variants"]["Crude"] == {"error": None, "status": 0}
+
+
+def test_a_stores_history_tells_apart_the_groups_of_a_list(command):
+    ended = command("refresh study.toml --store store --set", 'estimator.by=["id % 2", "id < 90"]')
+    assert ended.status == 0
+    groups = set(pd.read_csv("store/history.csv")["group"])
+    assert groups == {f"{by} = {level}" for by in ("id % 2", "id < 90") for level in (0, 1)}

@@ -12,6 +12,7 @@ from sqlgcomp.cohort.names import (
     names_used,
 )
 from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
+from sqlgcomp.cohort.trials.reading import history_read
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.study import Study
 
@@ -30,6 +31,11 @@ def serves(cohort: Cohort, study: Study) -> bool:
     built = cohort.study
     if _cohort_keys(built) != _cohort_keys(study):
         return False
+    if study.trials:
+        # A trial keeps only the earlier rows that its analysis reads.
+        kept, needed = history_read(built), history_read(study)
+        if needed.lags > kept.lags or not set(needed.summaries) <= set(kept.summaries):
+            return False
     known = dict.fromkeys([*cohort.scope.names, *cohort.scope.unread])
 
     def columns(names: Iterable[str]) -> set[str]:
