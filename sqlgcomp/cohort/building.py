@@ -13,6 +13,7 @@ from sqlgcomp.cohort.missing import fill_or_censor_missing
 from sqlgcomp.cohort.names import TRIAL_NAME, event_columns, free_name, intervened_columns
 from sqlgcomp.cohort.risk_sets import drop_after_events, form_risk_sets, read_events
 from sqlgcomp.cohort.states_and_groups import find_groups, find_states
+from sqlgcomp.cohort.target.building import read_target
 from sqlgcomp.cohort.trials.expansion import nest_trials, refuse_unknowable
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, step
@@ -77,6 +78,8 @@ def build_cohort(database: Database, source: Source, study: Study, to_fit: bool 
     # A mistake in [derive] is refused even if nothing reads the name.
     for name in table.scope.derived:
         table.scope.column(name)
+    if to_fit:
+        cohort.target = read_target(cohort)
     return cohort
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from sqlgcomp.cohort.cleaning_log import Reason
 from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, IN_FOLLOW_UP, terminal_states
 from sqlgcomp.cohort.table import PREVIEW_ROWS, Table
+from sqlgcomp.cohort.target.people import Target
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import step
@@ -83,6 +84,8 @@ class Cohort:
     packed_weights: Sql | None = None
     """The bootstrap weights, on an engine that spreads its rows over machines."""
     trials: PersonTrials | None = None
+    target: Target | None = None
+    """The population that estimates are standardised to, if that is not the cohort."""
     _varies: dict[Expr, bool] = field(default_factory=dict)
     _common: dict[Expr, set[Level]] = field(default_factory=dict)
     _aliases: dict[Expr, dict[Level, str]] = field(default_factory=dict)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
 from sqlgcomp.cohort.placeholders import find_placeholders
 from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
-from sqlgcomp.errors import counted, listed, people, shown
+from sqlgcomp.errors import counted, listed, shown
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.compound import choose
@@ -33,7 +33,7 @@ def _of_weights(cohort: Cohort) -> Iterator[str]:
     if effective < _SMALLEST_SHARE * cohort.size:
         yield (
             f"A few weights in `{cohort.study.data.weight}` dominate: the effective size is "
-            f"{effective:,.0f} of {people(cohort.size)}, and the largest is "
+            f"{effective:,.0f} of {cohort.members(cohort.size)}, and the largest is "
             f"{found['most'] / found['sum']:.0%} of the total. Check them, or cap them in "
             "`data.weight`, as with least()."
         )

@@ -8,7 +8,6 @@ import numpy as np
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.engine.aggregates import earliest
 from sqlgcomp.engine.steps import step
-from sqlgcomp.errors import people
 from sqlgcomp.fitting import Floats
 from sqlgcomp.interventions.adherence import departures, trigger
 from sqlgcomp.interventions.rules import Intervention
@@ -75,9 +74,9 @@ def support_warnings(cohort: Cohort, support: Support) -> Iterator[str]:
         if acted < min(_FEW_PEOPLE, _SMALL_SHARE * asked) and not thin[:, arm].any():
             yield (
                 f"People follow `{name}` mostly because it never asks them to act: {acted:,} of "
-                f"the {people(asked)} whom it asked did so. The `support` table overstates its "
-                "support, and the estimate rests on the form of the models. Choose a `when`, or a "
-                "`grace`, nearer to what people did."
+                f"the {cohort.members(asked)} whom it asked did so. The `support` table "
+                "overstates its support, and the estimate rests on the form of the models. Choose "
+                "a `when`, or a `grace`, nearer to what people did."
             )
 
 

@@ -35,6 +35,7 @@ def record_of(
         "seed": cohort.study.estimator.seed,
         "cohort": cohort_counts(cohort),
         "flow": flow_details(cohort),
+        **({"target": {"people": cohort.target.size}} if cohort.target else {}),
         "failed_replicates": failed_replicates,
         "warnings": list(monitor.warnings),
         "timings": {stage: round(seconds, 4) for stage, seconds in monitor.timings.items()},

@@ -119,7 +119,7 @@ def _count(
 
 def _warnings(table: Table, study: Study, trials: Trials, entrants: Expr) -> Iterator[str]:
     """Of criteria that read what a trial's first period has yet to decide."""
-    scope, treatments = table.scope, {}
+    scope, treatments = table.scope, dict[str, str]()
     events = {scope.column(name) for name in event_columns(study).values()}
     if study.outcome.at_the_end:
         # Its value when the trial begins is a covariate.

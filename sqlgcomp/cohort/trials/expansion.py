@@ -4,6 +4,7 @@ The data are cleaned and checked once, a person at a time. Until the expansion, 
 a trial began in it: `trial` is its period, and baseline(x) is x.
 """
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -15,10 +16,7 @@ from sqlgcomp.cohort.modelled_values import store_derived
 from sqlgcomp.cohort.names import (
     TRIAL_NAME,
     event_columns,
-    inputs_of,
     modelled_columns,
-    names_in,
-    syntax_of_analysis,
 )
 from sqlgcomp.cohort.risk_sets import (
     CENSORED,
@@ -35,7 +33,6 @@ from sqlgcomp.cohort.trials.entry import judge_candidates
 from sqlgcomp.cohort.trials.reading import (
     Definitions,
     history_read,
-    looks_back,
     names_the_trial,
     reads_the_trial,
     reads_the_trial_in_history,
@@ -43,7 +40,7 @@ from sqlgcomp.cohort.trials.reading import (
 from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.steps import Step, select, step
 from sqlgcomp.errors import StudyError, located
-from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.compound import any_of, choose
 from sqlgcomp.language.functions import call, convert
 from sqlgcomp.language.parsing import parse
@@ -95,12 +92,13 @@ def nest_trials(
     form_risk_sets(table, study, events, people.people, min(reach, people.longest) + 1)
     table.cleaning_log.report_changes(table.relation, people.people)
     _fill_earlier_states(table, study)
-    _store_unread_history(table, study)
+    read = history_read(study)
+    _store_unread(table, read.unread)
     candidates, left_out = judge_candidates(table, study, trials, people.eligible)
-    lags, remembered = _history_needed(table, study)
+    remembered = _remembered(table.scope, read.summaries)
     uncensored = ~CENSORED | eliminated(study, table.scope)
     query = person_trials_query(
-        table.relation, people.people, candidates, lags, remembered, uncensored
+        table.relation, people.people, candidates, read.lags, remembered, uncensored
     )
     starts = database.create(database.new_name("person_trials"), query)
     database.drop(candidates)
@@ -145,8 +143,8 @@ def person_trials_query(
 
 def as_people(person_trials: Sql) -> Sql:
     """The person-trials, as sql/cohort/risk_sets.sql joins them to the expanded rows."""
-    kept = [{"id": _NUMBER}, _NUMBER, _EXIT, *map(column, ("unit", "lost", "weight"))]
-    return select(person_trials, kept).relation
+    kept = [_NUMBER, _EXIT, *map(column, ("unit", "lost", "weight"))]
+    return select(person_trials, [{"id": _NUMBER}, kept]).relation
 
 
 def _expand(table: Table, study: Study, starts: Sql, horizon: int) -> None:
@@ -197,29 +195,21 @@ def _fill_earlier_states(table: Table, study: Study) -> None:
     table.scope.before_first_row[filled] = initial
 
 
-def _store_unread_history(table: Table, study: Study) -> None:
-    """A derived name that only a criterion reads takes one column, and keeps no rows for itself."""
-    read = names_in([], syntax_of_analysis(study))
-    read += [x for name in read for x in inputs_of(study, name)]
-    unread = [
-        name
-        for name, tree in Definitions(study).items()
-        if name in table.scope.derived and not find_name(name, read)
-        if looks_back(tree) and not reads_the_trial(tree)
-        if not is_random(table.scope.column(name))
-    ]
-    store_derived(table, dict.fromkeys(unread, "derive"))
+def _store_unread(table: Table, names: Iterable[str]) -> None:
+    """Each takes one column, where its history would take rows."""
+    scope = table.scope
+    waiting = [x for x in names if x in scope.derived and not is_random(scope.column(x))]
+    store_derived(table, dict.fromkeys(waiting, "derive"))
 
 
-def _history_needed(table: Table, study: Study) -> tuple[int, Expr]:
-    """How many rows a trial keeps for lags, and the rows that its running summaries remember.
+def _remembered(scope: Scope, summaries: Iterable[Expr]) -> Expr:
+    """The rows that running summaries remember. A trial keeps a person's rows from the first.
 
     The zeros that open a person's history change neither cumsum() nor cummax(), if one is kept.
     So new users need hardly any history for the sum of their treatment.
     """
-    read, scope = history_read(study), table.scope
     remembered = []
-    for summary in sorted(read.summaries, key=repr):
+    for summary in sorted(summaries, key=repr):
         rows = TRUE
         if summary.value in ("cumsum", "cummax") and summary.args and not reads_the_trial(summary):
             # What is no value of one row keeps them all.
@@ -227,4 +217,4 @@ def _history_needed(table: Table, study: Study) -> tuple[int, Expr]:
                 value = convert(row_value(scope, summary.args[0]), Kind.NUMBER)
                 rows = TRUE if PERIOD in value.columns else ~value.equals(0).is_true
         remembered.append(rows)
-    return read.lags, any_of(remembered)
+    return any_of(remembered)

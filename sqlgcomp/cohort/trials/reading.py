@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from sqlgcomp.cohort.names import TRIAL_NAME, syntax_of_analysis
+from sqlgcomp.cohort.names import TRIAL_NAME, inputs_of, names_in, syntax_of_analysis
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import LONGEST_LAG, find_name
 from sqlgcomp.language.parsing import parse
@@ -19,13 +19,20 @@ class HistoryRead:
     """How many rows before a trial its lags and rolling summaries reach."""
     summaries: frozenset[Expr]
     """The unbound calls, such as cumsum(A), that reach back to a person's first row."""
+    unread: tuple[str, ...]
+    """The derived names that have a history, and that at most a criterion reads."""
 
 
 def history_read(study: Study) -> HistoryRead:
     """The history that person-trials must keep. Studies that agree in it can share their rows."""
     definitions = Definitions(study)
-    trees = [definitions.written_out(x) for x in syntax_of_analysis(study)]
-    trees += [x for name, x in definitions.items() if reads_the_trial(x)]
+    written = syntax_of_analysis(study)
+    written += [Expr("name", value=name) for name, x in definitions.items() if reads_the_trial(x)]
+    trees, read = list(map(definitions.written_out, written)), names_in([], written)
+    read += [x for name in read for x in inputs_of(study, name)]
+    unread = (
+        name for name, x in definitions.items() if _looks_back(x) and not find_name(name, read)
+    )
     reaches: dict[Expr, int] = {}
     # These read a person's last value without a call of lag().
     has_last_value = study.outcome.type == "multistate" or any(
@@ -33,7 +40,7 @@ def history_read(study: Study) -> HistoryRead:
     )
     unbounded = (x for tree in trees for x in tree.walk() if _calls(x, history.SUMMARIES))
     lags = max([int(has_last_value), *(_reach(tree, reaches) for tree in trees)])
-    return HistoryRead(lags, frozenset(unbounded))
+    return HistoryRead(lags, frozenset(unbounded), tuple(unread))
 
 
 def _reach(node: Expr, known: dict[Expr, int]) -> int:
@@ -52,7 +59,7 @@ def _calls(node: Expr, functions: Iterable[str]) -> bool:
     return node.op == "call" and node.value in functions
 
 
-def looks_back(tree: Expr) -> bool:
+def _looks_back(tree: Expr) -> bool:
     return any(_calls(node, _LOOKING_BACK) for node in tree.walk())
 
 
