@@ -97,7 +97,7 @@ def _depends(tree: Expr, column: Expr) -> Expr:
     """The rows in which `tree` reads a column. Either branch of an unknown condition may."""
     if tree == column or column not in tree.columns:
         return TRUE if tree == column else FALSE
-    if tree.function != "case" or not tree.value.startswith("(CASE WHEN"):
+    if tree.function != "case":
         return any_of([_depends(arg, column) for arg in tree.args])
     found, reached = FALSE, TRUE
     for condition, value in zip(tree.args[:-1:2], tree.args[1::2], strict=True):

@@ -46,7 +46,7 @@ class _Gradients:
 
 
 def influences(curves: Curves, fitter: Fitter) -> UnitTable:
-    """Each person's or cluster's influence on the flattened curves. A target's own people follow."""
+    """Each person's or cluster's influence on the flattened curves. A target's people follow."""
     size, cohort = curves.values[0].size, fitter.cohort
     count = cohort.units + (cohort.target.own_units if cohort.target else 0)
     table = UnitTable(fitter.replicates.workspace, (count, size), float)

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from functools import partial
 
 from sqlgcomp.cohort.causal_order import not_yet_known
-from sqlgcomp.cohort.target.first_row import blank
 from sqlgcomp.estimators.first_row import Input, inputs_of_regression
 from sqlgcomp.estimators.nice.models import JointModel
 from sqlgcomp.estimators.nice.row import Memory, Row
 from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.language import history
-from sqlgcomp.language.tree import FALSE, Expr, is_random
+from sqlgcomp.language.tree import FALSE, ZERO, Expr, is_random, literal
 
 
 def inputs_of_simulation(joint: JointModel, intervention: Intervention) -> Iterator[Input]:
@@ -50,7 +49,9 @@ def _recalled(joint: JointModel, intervention: Intervention) -> list[Expr]:
     if cohort.horizon == 1:
         return []
     later = Row(cohort, memory, first=False)
-    ended = {x: blank(x.kind) for x in not_yet_known(cohort, "outcome")}
+    # How a period ends is simulated, so any value can stand for it.
+    ended = dict.fromkeys(not_yet_known(cohort, "outcome"), ZERO)
+    ended |= {cohort.outcome: literal(state) for state in cohort.states[:1]}
     later.current = ended | {x.column: x.column for x in joint.variables}
     trees = [tree for submodel in joint.submodels for tree in submodel.model.trees]
     trees += [x for held in joint.variables for x in (held.model.when, held.distribution.absorbed)]
@@ -58,5 +59,4 @@ def _recalled(joint: JointModel, intervention: Intervention) -> list[Expr]:
     for tree in (*trees, *(part for rule in intervention.rules for part in rule.parts)):
         later.value(tree)
     later.finish({})
-    # How the first period ended is simulated, and only the periods before it are read.
     return [history.with_current(x, ended) for x in memory.carried if not is_random(x)]
