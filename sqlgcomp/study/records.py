@@ -44,6 +44,7 @@ class Records(Sourced):
     include_first_day: StrictBool = True
     extend: Annotated[float, Field(ge=0, strict=True)] | str | None = None
     after: str | None = None
+    washout: Annotated[float, Field(gt=0, strict=True)] | str | None = None
     fill: StrictBool | float | str | None = None
 
     @model_validator(mode="after")
@@ -57,7 +58,9 @@ class Records(Sourced):
             raise ValueError(f'{summary} takes no `window`. Remove it, or write "any".')
         if self.summary == "covered" and not self.window:
             raise ValueError(f"{summary} is a share of a window's days. Add a `window`.")
-        _ = self.look_back, self.extension
+        if self.washout is not None and self.summary != "first_date":
+            raise ValueError(f'{summary} takes no `washout`. Remove it, or write "first_date".')
+        _ = self.look_back, self.extension, self.washout_length
         return self
 
     @property
@@ -73,6 +76,11 @@ class Records(Sourced):
     def look_back(self) -> Duration | float | None:
         written = self.window
         return Duration.read(written, "window") if isinstance(written, str) else written
+
+    @property
+    def washout_length(self) -> Duration | float | None:
+        written = self.washout
+        return Duration.read(written, "washout") if isinstance(written, str) else written
 
     @property
     def extension(self) -> Duration | float | None:

@@ -85,7 +85,7 @@ def test_codes_of_records_stay_apart(tmp_path):
     rows = build(*people, records=records, derive={"c": "last = '250.10'"}).rows
     assert [[row[name] for row in rows] for name in "abc"] == [[0, 1]] * 3
     pd.DataFrame({"icd": [250.1]}).to_parquet(listed)
-    with pytest.raises(DataError, match="Save the list's codes as text"):
+    with pytest.raises(DataError, match="Save its codes as text"):
         build(*people, records=records)
 
 

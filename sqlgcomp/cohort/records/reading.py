@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from sqlgcomp.cohort.cleaning_log import PEOPLE
 from sqlgcomp.cohort.layouts.calendar import NO_DATE, parse_key, row_value
 from sqlgcomp.cohort.names import compared_with_text, names_in
-from sqlgcomp.cohort.records.matching import Side, comparable_ids, has_code
+from sqlgcomp.cohort.records.codes import CodeLists
+from sqlgcomp.cohort.records.matching import Side, comparable_ids
 from sqlgcomp.cohort.records.scales import extended
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
@@ -96,6 +97,13 @@ class RecordSet:
             return convert(row_value(scope, syntax), self.kind)
 
 
+class _File(NamedTuple):
+    source: Source
+    scope: Scope
+    keys: list[Expr]
+    """A record's id and its person's, in one type."""
+
+
 def read_records(table: Table, study: Study) -> list[RecordSet]:
     """The records of every [records] section. Sections that share a file open it once."""
     files: dict[Sourced, dict[str, Records]] = {}
@@ -103,7 +111,7 @@ def read_records(table: Table, study: Study) -> list[RecordSet]:
         reading = {key: getattr(section, key) for key in Sourced.model_fields}
         reading["id"] = section.id or study.data.person or study.data.id
         files.setdefault(Sourced(**reading), {})[name] = section
-    records, problems = {}, Problems()
+    records, problems, lists = {}, Problems(), CodeLists(table)
     for file, sections in files.items():
         with problems.collecting():
             with located(f"[records.{next(iter(sections))}]"):
@@ -120,10 +128,10 @@ def read_records(table: Table, study: Study) -> list[RecordSet]:
                 source.database, source.relation, key, source.meanings[id_name].caseless
             )
             person_id = Side(table.database, table.relation, OWNER if study.data.person else PERSON)
-            keys = comparable_ids([record_id, person_id])
+            opened = _File(source, scope, comparable_ids([record_id, person_id]))
             for name in sections:
                 with problems.collecting(), located(f"[records.{name}]"):
-                    records[name] = _select_records(table, study, name, source, scope, keys)
+                    records[name] = _select_records(table, study, name, opened, lists)
     problems.refuse()
     return [records[name] for name in study.records]
 
@@ -151,14 +159,15 @@ def _columns(source: Source, keys: Sequence[str | None]) -> list[str]:
 
 
 def _select_records(
-    table: Table, study: Study, name: str, source: Source, scope: Scope, keys: list[Expr]
+    table: Table, study: Study, name: str, file: _File, lists: CodeLists
 ) -> RecordSet:
+    source, scope, keys = file
     section, database, wanted = study.records[name], source.database, TRUE
     if section.where:
         with located("`where`"):
             wanted = convert(row_value(scope, parse(section.where)), Kind.CONDITION)
     if section.codes:
-        wanted &= has_code(table, source, section.codes)
+        wanted &= lists.has_code(source, section.codes)
     rows = select(source.relation, where=wanted).relation
     day = _date(database, scope, rows, "date", section.date, _kind_of_entry(table, study))
     end = _date(database, scope, rows, "end", section.end, day.kind) if section.end else day

@@ -39,6 +39,14 @@ def extended(day: Expr, section: Records, study: Study) -> Expr:
     return day + _as_number(section.extension, "extend", study)
 
 
+def washout_starts(day: Expr, section: Records, study: Study) -> Expr:
+    """The first day, or the first moment, of the section's `washout` before `day`."""
+    if day.kind is Kind.DATE:
+        return shifted(day, _as_duration(section.washout_length, "washout"), -1)
+    # The margin keeps 0.1 inside a washout of 0.3 before 0.4.
+    return day - _as_number(section.washout_length, "washout", study) * (1 + ROUNDING)
+
+
 @dataclass(frozen=True)
 class _Days:
     calendar: Calendar
