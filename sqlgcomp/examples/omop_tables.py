@@ -1,6 +1,6 @@
-"""Generated OMOP CDM tables: a monthly mechanism, written out as the dated records it would leave.
+"""The `omop` example: a monthly mechanism, written out as the dated records it would leave.
 
-Only the columns that identify, date and value a record are there. The effects are made up.
+The effects are made up.
 """
 
 from collections.abc import Callable, Iterator
@@ -8,24 +8,21 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 
+from sqlgcomp.examples.omop_cdm import (
+    ANGIOEDEMA,
+    DATA_CUT,
+    LISINOPRIL,
+    OTHER_DRUG,
+    OTHER_MEASUREMENT,
+    SBP,
+    STROKE,
+    Tables,
+    months_after,
+)
 from sqlgcomp.synth.equations import Array, bernoulli, expit
 
 MONTHS = 30
-DATA_CUT = np.datetime64("2023-12-31")
-LISINOPRIL, OTHER_DRUG = (1308216, 19080128), 1127433
-SBP, OTHER_MEASUREMENT, STROKE, ANGIOEDEMA = 3004249, 3006322, 443454, 432791
-MALE, FEMALE = 8507, 8532
-_COLUMNS = {
-    "drug_exposure": ("drug_concept_id", "drug_exposure_start_date", "drug_exposure_end_date"),
-    "measurement": ("measurement_concept_id", "measurement_date", "value_as_number"),
-    "condition_occurrence": ("condition_concept_id", "condition_start_date"),
-    "death": ("death_date",),
-    "observation_period": ("observation_period_start_date", "observation_period_end_date"),
-    "person": ("gender_concept_id", "year_of_birth"),
-}
 Rule = Callable[[int, Array, Array], Array]
 """The treatment to give, from the month, angioedema and the natural value of treatment."""
 
@@ -95,25 +92,14 @@ class Population:
 
     def first_day(self, month: int) -> Array:
         """The date on which each person's month of follow-up begins."""
-        start = self.entry.astype("datetime64[M]")
-        same_day = (start + month).astype("datetime64[D]") + (self.entry - start)
-        return np.minimum(same_day, (start + month + 1).astype("datetime64[D]") - 1)
+        return months_after(self.entry, month)
 
 
 def write_tables(folder: Path, persons: int = 10_000, seed: int = 1) -> Population:
     random = np.random.default_rng(seed)
-    people = Population.draw(persons, random)
-    records: dict[str, list[pa.Table]] = {name: [] for name in _COLUMNS}
+    people, tables = Population.draw(persons, random), Tables(persons, random)
+    add, days, code = tables.add, tables.days, tables.code
     everyone, entry = np.ones(persons, bool), people.entry
-
-    def add(name: str, who: Array, *values: Array | int) -> None:
-        columns = [np.broadcast_to(value, who.shape)[who] for value in values]
-        names = ["person_id", *_COLUMNS[name]]
-        records[name].append(pa.table([np.flatnonzero(who) + 1, *columns], names=names))
-
-    def days(least: int, most: int) -> Array:
-        return random.integers(least, most + 1, persons)
-
     # A few move away, and the rest are followed until the data end.
     end = np.minimum(entry + random.geometric(1 / 20_000, persons), people.first_day(MONTHS) - 1)
     end, swollen = np.minimum(end, DATA_CUT), ~everyone
@@ -122,23 +108,19 @@ def write_tables(folder: Path, persons: int = 10_000, seed: int = 1) -> Populati
         seen = month.at_risk & (day <= end)
         add("measurement", seen & month.visit, SBP, day - days(0, 27), month.sbp)
         onset = seen & month.angioedema & ~swollen
-        add("condition_occurrence", onset, ANGIOEDEMA, day - days(0, 27))
+        add("condition_occurrence", onset, code(ANGIOEDEMA), day - days(0, 27))
         swollen = month.angioedema
-        filled, product = day - days(8, 12) if number else day, random.choice(LISINOPRIL, persons)
+        filled = day - days(8, 12) if number else day
         last_dose = filled + (27 if number else 20)
-        add("drug_exposure", seen & month.treated & people.user, product, filled, last_dose)
-        happens = day + random.integers((people.first_day(number + 1) - day).astype(int))
-        add("condition_occurrence", month.stroke & (happens <= end), STROKE, happens)
-        dies = month.death & (happens <= end)
-        add("death", dies, happens)
-        end = np.where(dies, happens, end)
+        takes = seen & month.treated & people.user
+        add("drug_exposure", takes, code(LISINOPRIL), filled, last_dose)
+        happens = tables.day_in(day, people.first_day(number + 1))
+        end = tables.add_events(month.stroke, month.death, happens, end)
     before = entry - days(1, 100)
-    add("condition_occurrence", people.earlier_stroke, STROKE, before)
-    add("drug_exposure", bernoulli(0.3, persons, random), OTHER_DRUG, before, before + 13)
+    add("condition_occurrence", people.earlier_stroke, code(STROKE), before)
+    add("drug_exposure", bernoulli(0.3, persons, random), code(OTHER_DRUG), before, before + 13)
     add("measurement", everyone, OTHER_MEASUREMENT, before, days(365, 375) / 10)
     add("observation_period", everyone, entry - people.days_observed, end)
-    born = entry.astype("datetime64[Y]").astype(int) + 1970 - people.age
-    add("person", everyone, np.where(people.female, FEMALE, MALE), born)
-    for name, parts in records.items():
-        pq.write_table(pa.concat_tables(parts), folder / f"{name}.parquet")
+    tables.add_persons(people.female, people.age, entry)
+    tables.write(folder)
     return people

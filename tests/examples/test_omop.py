@@ -1,5 +1,6 @@
 """The OMOP example recovers the mechanism that its tables were written from."""
 
+import re
 import shutil
 from importlib.resources import files
 
@@ -11,7 +12,8 @@ from scipy.special import expit
 
 import sqlgcomp
 from sqlgcomp import cli
-from sqlgcomp.examples.omop_tables import DATA_CUT, follow, write_tables
+from sqlgcomp.examples.omop_cdm import DATA_CUT
+from sqlgcomp.examples.omop_tables import follow, write_tables
 
 RULES = {
     "natural": None,
@@ -49,6 +51,17 @@ def test_the_periods_are_the_months_that_were_drawn(trial):
         assert not ended[people.first_day(number + 1)[who] > DATA_CUT + 1].any()
         for name in ("stroke", "death"):
             assert (rows[name] == getattr(month, name)[who])[ended].all(), (name, number)
+
+
+def test_without_their_descendants_the_listed_concepts_miss_most_strokes(trial):
+    """With them, the test above finds every one."""
+    folder, strokes = trial[0], []
+    text = (folder / "study.toml").read_text()
+    (folder / "bare.toml").write_text(re.sub(r'("stroke.csv"), ancestors = ".*"', r"\1", text))
+    for study in ("study.toml", "bare.toml"):
+        command("periods", folder / study, "--out", folder / "periods.parquet")
+        strokes.append(pd.read_parquet(folder / "periods.parquet")["stroke"].sum())
+    assert 0 < strokes[1] < strokes[0] / 4
 
 
 @pytest.fixture(scope="module")
