@@ -5,12 +5,12 @@ import shutil
 from pathlib import Path
 
 from sqlgcomp.errors import StudyError
-from sqlgcomp.examples import GENERATED
-from sqlgcomp.examples.omop_tables import write_tables
+from sqlgcomp.examples import GENERATED, omop_tables, trial_tables
 from sqlgcomp.results.staging import staged
 from sqlgcomp.synth import write_cohort
 
 STUDY = "study.toml"
+_OMOP = {"omop": omop_tables.write_tables, "trial": trial_tables.write_tables}
 
 
 def write_example(name: str, folder: Path) -> Path:
@@ -20,8 +20,8 @@ def write_example(name: str, folder: Path) -> Path:
     with staged(folder) as staging:
         for file in (Path(__file__).parent / name).iterdir():
             shutil.copyfile(file, staging / file.name)
-        if name == "omop":
-            write_tables(staging)
+        if name in _OMOP:
+            _OMOP[name](staging)
         _refuse_to_overwrite(staging, folder)
     return folder / STUDY
 

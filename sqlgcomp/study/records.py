@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
+from sqlgcomp.study.data import Moment
 from sqlgcomp.study.durations import Duration
 from sqlgcomp.study.section import Converted, Section, default
 from sqlgcomp.study.source import PathLike, Sourced
@@ -43,7 +44,7 @@ class Records(Sourced):
     window: Annotated[float, Field(gt=0, strict=True)] | str | None = None
     include_first_day: StrictBool = True
     extend: Annotated[float, Field(ge=0, strict=True)] | str | None = None
-    after: str | None = None
+    after: Moment = default(None)
     washout: Annotated[float, Field(gt=0, strict=True)] | str | None = None
     fill: StrictBool | float | str | None = None
 
