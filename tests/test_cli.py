@@ -246,7 +246,7 @@ def test_a_failed_variant_sets_the_exit_status_after_the_rest_is_saved(command):
 
 
 def test_a_stores_history_tells_apart_the_groups_of_a_list(command):
-    ended = command("refresh study.toml --store store --set", 'estimator.by=["id % 2", "id < 90"]')
+    ended = command("refresh study.toml --store store", '--set=estimator.by=["id % 2", "id < 90"]')
     assert ended.status == 0
     groups = set(pd.read_csv("store/history.csv")["group"])
     assert groups == {f"{by} = {level}" for by in ("id % 2", "id < 90") for level in (0, 1)}

@@ -18,7 +18,7 @@ from sqlgcomp.engine.connecting import connect
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
-from sqlgcomp.errors import StudyError, listed, located
+from sqlgcomp.errors import StudyError, counted, listed, located
 from sqlgcomp.estimation import bind_methods
 from sqlgcomp.export import fitted as export
 from sqlgcomp.export.periods import add_weights, weighting_method
@@ -117,7 +117,8 @@ class SingleAnalysis:
             with problems.collecting():
                 describe(built.cohort)
             built.cohort.study = bindable_part(built.cohort, problems)
-            text = flow(built.cohort)
+            text, target = flow(built.cohort), built.cohort.target
+            text += f"\nThe target has {counted(target.size, 'member')}." if target else ""
             if not built.copies:
                 check_by_group(built.cohort)
                 return text

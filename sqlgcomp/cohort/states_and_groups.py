@@ -3,11 +3,11 @@
 from sqlgcomp.cohort.cleaning_log import ROWS
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import CENSORED, IN_FOLLOW_UP, LEAVES, STAYS, terminal_states
-from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people, spelled
+from sqlgcomp.errors import DataError, StudyError, counted, listed, located, spelled
 from sqlgcomp.language.binding import Use
 from sqlgcomp.language.compound import choose, first_of
 from sqlgcomp.language.functions import call, convert
-from sqlgcomp.language.tree import TIME, Expr, Kind, integer, literal, number
+from sqlgcomp.language.tree import TIME, TRUE, Expr, Kind, integer, literal, number
 
 MOST_STATES, MOST_GROUPS = 50, 200
 
@@ -31,7 +31,7 @@ def find_states(cohort: Cohort) -> None:
             given = table.add_one(_time_fixed(cohort, section.initial))
             before = initial = convert(given, outcome.kind)
     # The state before the first period is `initial`, else what a row of history says.
-    stored = table.add_one(choose(IN_FOLLOW_UP, outcome, before))
+    stored = table.add_one(outcome if cohort.trials else choose(IN_FOLLOW_UP, outcome, before))
     table.rebind(outcome, stored)
     table.scope.before_first_row[stored] = initial
     starts = cohort.levels(name, cohort.state_before, TIME.equals(1))[0]
@@ -75,10 +75,10 @@ def _time_fixed(cohort: Cohort, text: str, use: Use = Use.VALUE) -> Expr:
     value = cohort.table.value(text, use)
     if value.kind not in (Kind.NUMBER, Kind.TEXT):
         raise StudyError(f"`{text}` is {value.kind.value}. Make it a number or text in [derive].")
-    if changing := cohort.table.varying([value]):
+    if changing := cohort.table.varying([value], IN_FOLLOW_UP if cohort.trials else TRUE):
         raise DataError(
-            f"`{text}` changes over time in {people(changing[value])}. For its first value, write "
-            f"baseline({text})."
+            f"`{text}` changes over time in {cohort.members(changing[value])}. For its first "
+            f"value, write baseline({text})."
         )
     message = f"`{text}` is missing in {ROWS}. Fill it in."
     cohort.table.refuse([(value.is_missing & IN_FOLLOW_UP, message)])

@@ -127,22 +127,43 @@ class Result:
         *,
         interventions: str | Sequence[str] | None = None,
         state: str | int | None = None,
+        by: str | None = None,
         group: str | int | None = None,
         reference: str | None = None,
         measure: str | None = None,
         time: int | None = None,
+        grid: str | None = None,
+        variant: str | None = None,
+        at_risk: bool | None = None,
     ) -> "Figure":
-        """Draw curves, contrasts, forest, states or comparison, or a diagnostic.
+        """Draw a figure of the estimates, of the cohort, or of a diagnostic.
 
-        The diagnostics are natural_course, support, calibration, weights, balance and overlap.
-        `interventions`, `state`, `group` and `reference` keep part of the result. `measure` is the
-        contrast to draw, and `time` picks one for forest, comparison, balance or overlap.
+        Of the estimates: curves, contrasts, forest, states, subgroups, variants, dose_response and
+        comparison. Of the cohort: flow and characteristics. The diagnostics are natural_course,
+        support, calibration, weights, balance and overlap.
+
+        `interventions`, `state`, `by`, `group`, `reference` and `grid` keep part of the result.
+        `measure` is the contrast to draw, and `time` picks one where a figure shows only one.
+        `variant` draws that variant's result, and its subgroups stand under the main effect.
+        `at_risk=False` leaves out the numbers at risk beneath curves.
         """
         from sqlgcomp.results.plots.kinds import plot
 
-        choices = {"interventions": interventions, "state": state, "group": group}
-        rest = {"reference": reference, "measure": measure, "time": time}
-        return plot(self.tables, self.run, kind, **choices, **rest)
+        drawn = self if variant is None else self.variant(variant)
+        main = None if drawn is self else (self.tables, self.run)
+        rows: dict[str, Any] = {
+            "interventions": interventions,
+            "state": state,
+            "by": by,
+            "group": group,
+        }
+        rest: dict[str, Any] = {
+            "reference": reference,
+            "measure": measure,
+            "time": time,
+            "grid": grid,
+        }
+        return plot(drawn.tables, drawn.run, kind, main=main, at_risk=at_risk, **rows, **rest)
 
     def save(
         self, folder: str | os.PathLike[str], format: Literal["csv", "parquet"] = "csv"

@@ -70,10 +70,11 @@ def summary(tables: Tables, run: Keys) -> Summary:
 
 def _groups(table: pd.DataFrame) -> list[dict[Any, Any]]:
     """The labels of each group, in order. Without groups there is one, which has none."""
-    return table.filter(["by", "group"]).drop_duplicates().to_dict("records") or [{}]
+    labels = table.filter(["by", "group"])
+    return labels.drop_duplicates().to_dict("records") if "group" in labels else [{}]
 
 
-def _shown_times(estimates: pd.DataFrame, run: Keys) -> list[int]:
+def shown_times(estimates: pd.DataFrame, run: Keys) -> list[int]:
     times = sorted(set(estimates["time"]))
     return times if run["study"]["estimator"]["times"] and len(times) <= _MOST_TIMES else times[-1:]
 
@@ -82,7 +83,7 @@ def _sections(tables: Tables, run: Keys) -> Iterator[Section]:
     """Those of one group."""
     estimates, method = tables["estimates"], run["study"]["estimator"]["method"]
     for state in estimates["state"].unique():
-        for time in _shown_times(estimates, run):
+        for time in shown_times(estimates, run):
             title = f"{estimand(run, state)} after {counted(time, 'period')}"
             yield title, _effect_grids(tables, state, time)
             if grids := _comparison_grids(tables, method, state, time):
@@ -159,9 +160,9 @@ def _design_lines(run: Keys) -> Iterator[str]:
 def cohort_line(cohort: Mapping[str, int], outcome_type: str) -> str:
     event = ("change of state", "changes of state") if outcome_type == "multistate" else ("event",)
     excluded = cohort["read"] - cohort["people"]
+    trials = f" in {counted(size, 'person-trial')}" if (size := cohort.get("person_trials")) else ""
     parts = [
-        people(cohort["people"]) + (f" ({excluded:,} more excluded)" if excluded else ""),
-        *([counted(cohort["person_trials"], "person-trial")] if "person_trials" in cohort else []),
+        people(cohort["people"]) + (f" ({excluded:,} more excluded)" if excluded else "") + trials,
         counted(cohort["person_periods"], "person-period"),
         *([counted(cohort["events"], *event)] if cohort["events"] else []),
         *([counted(cohort["competing"], "competing event")] if cohort["competing"] else []),

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from small_studies import assert_close, cohort, pick, run, study
-from tiny_cohorts import analysis_of
+from small_studies import analysis, assert_close, cohort, pick, run, study
 
 from sqlgcomp import DataError, StudyError, load_result
 
@@ -52,7 +51,7 @@ def test_every_estimate_is_pooled_by_rubins_rules_and_ratios_on_the_log_scale():
         "estimates": always,
         "time_in_state": always,
         "time_in_state_contrasts": always,
-        **dict.fromkeys(["contrasts", "group_contrasts", "comparison"], {"measure": "difference"}),
+        **{x: {"measure": "difference"} for x in ("contrasts", "group_contrasts", "comparison")},
     }.items():
         own = np.array([figures(x.tables[name], **labels) for x in each])
         assert_close(figures(pooled.tables[name], **labels), by_hand(own[:, 0], own[:, 1]))
@@ -130,7 +129,10 @@ def test_eligibility_may_differ_and_table_one_is_the_mean_of_the_copies():
             STACKED.assign(X=STACKED.X.mask((STACKED.m == 3) & (STACKED.id == 1))),
             "In the imputed copy 3: .*`X` is missing",
         ),
-        (STACKED[(STACKED.m != 2) | (STACKED.t < 2)], "imputed copy 2: Its times are not the first"),
+        (
+            STACKED[(STACKED.m != 2) | (STACKED.t < 2)],
+            "imputed copy 2: Its times are not the first",
+        ),
     ],
 )
 def test_copies_that_cannot_be_pooled_are_refused(frame, message):
@@ -142,8 +144,8 @@ def test_what_rubins_rules_do_not_give_is_refused(tmp_path):
     for key, value in (("bands", True), ("interval", "percentile")):
         with pytest.raises(StudyError, match=f"Remove `inference.{key}`"):
             study(data=IMPUTED, inference={"method": "bootstrap", key: value})
-    analysis = analysis_of(study(data=IMPUTED), STACKED)
-    assert analysis.check().startswith("The first of 3 imputed copies: 400 people")
-    for command in (analysis.script, lambda: analysis.write_periods(tmp_path / "rows.parquet")):
-        with pytest.raises(StudyError, match="`data.imputation` makes several analyses"):
+    imputed = analysis(study(data=IMPUTED), STACKED)
+    assert imputed.check().startswith("The first of 3 imputed copies: 400 people")
+    for command in (imputed.script, lambda: imputed.write_periods(tmp_path / "rows.parquet")):
+        with pytest.raises(StudyError, match=r"`data.imputation` makes several analyses"):
             command()

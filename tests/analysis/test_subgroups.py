@@ -28,7 +28,7 @@ def own_fits(method="ice", by="V", **keys):
 def test_a_groups_own_fits_are_those_of_a_study_of_that_group_alone(method):
     together = run(FRAME, estimator=own_fits(method), inference=SANDWICH, **MODELS)
     alone = [
-        run(FRAME[FRAME.V == v], estimator={"method": method}, inference=SANDWICH, **MODELS)
+        run(FRAME[v == FRAME.V], estimator={"method": method}, inference=SANDWICH, **MODELS)
         for v in (0, 1)
     ]
     for name in ("estimates", "contrasts", "coefficients", "models", "support"):
@@ -86,7 +86,12 @@ def test_own_fits_equal_a_full_interaction_even_where_clusters_span_the_groups(e
 @pytest.mark.parametrize("fit_by_group", [False, True])
 def test_a_list_gives_the_groups_of_each_entry_in_turn(fit_by_group):
     def grouped(by):
-        estimator = {"by": by, "fit_by_group": fit_by_group, "compare": "ipw", "time_in_state": True}
+        estimator = {
+            "by": by,
+            "fit_by_group": fit_by_group,
+            "compare": "ipw",
+            "time_in_state": True,
+        }
         return run(FRAME, estimator=estimator, inference=SANDWICH, **MODELS)
 
     both = grouped(["V", "X > 0.5"])
@@ -113,10 +118,12 @@ def test_each_group_draws_its_own_controls():
 def test_a_warning_or_an_error_names_its_group():
     frame = FRAME.assign(X=FRAME.X * FRAME.V)
     result = run(frame, estimator=own_fits(), outcome={"model": "A + L + X"})
-    assert [x for x in result.warnings if "`X`" in x and x.startswith("In the group where `V` is 0")]
+    assert [
+        x for x in result.warnings if "`X`" in x and x.startswith("In the group where `V` is 0")
+    ]
     with pytest.raises(DataError, match="In the group where `V` is 1: Nobody is followed for more"):
         run(FRAME[(FRAME.V == 0) | (FRAME.t < 2)], estimator=own_fits())
-    with pytest.raises(DataError, match="`estimator.by`: `L` changes over time"):
+    with pytest.raises(DataError, match=r"`estimator.by`: `L` changes over time"):
         run(FRAME, estimator={"by": ["V", "L"]})
     with pytest.raises(StudyError, match="`fit_by_group` needs a `by`"):
         run(FRAME, estimator={"fit_by_group": True})

@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from small_studies import cohort, run, study
-from tiny_cohorts import analysis_of
+from small_studies import analysis, cohort, run, study
 
 from sqlgcomp import FitError, StudyError, load_result, load_study
 from sqlgcomp.analysis import single
@@ -123,7 +122,7 @@ def test_failures_are_reported_and_the_rest_is_kept(monkeypatch):
     assert list(result.variants.variant.unique()) == ["main", "Crude"]
     assert sum("failed." in x for x in result.warnings) == str(result).count("failed") == 4
     assert "a patient" not in json.dumps(result.run)
-    with pytest.raises(FitError, match="The variant `Unfit` failed. No fit."):
+    with pytest.raises(FitError, match=r"The variant `Unfit` failed. No fit."):
         result.variant("Unfit")
     with pytest.raises(StudyError, match="Did you mean `Crude`"):
         result.variant("crud")
@@ -147,15 +146,14 @@ def test_slips_are_refused_before_anything_runs(variants, message):
 def test_check_finds_the_faults_of_every_variant():
     variants = {"One": {"outcome.model": "A + Z"}, "Two": {"data.where": "X > 99"}}
     with pytest.raises(StudyError, match=r"(?s)variant `One`.*`Z`.*variant `Two`: Nobody is left"):
-        analysis_of(study(variants=variants), FRAME).check()
+        analysis(study(variants=variants), FRAME).check()
 
 
 def test_variants_are_saved_loaded_and_replaced_and_a_users_files_stay(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
     FRAME.to_csv(tmp_path / "visits.csv", index=False)
     FRAME[FRAME.V == 0].to_csv(tmp_path / "other.csv", index=False)
-    analysis, out = analysis_of(load_study(tmp_path / "study.toml"), None), tmp_path / "out"
-    result = analysis.run()
+    result, out = analysis(load_study(tmp_path / "study.toml")).run(), tmp_path / "out"
     assert result.variant("Other").run["cohort"]["people"] == FRAME[FRAME.V == 0].id.nunique()
     for format in ("parquet", "csv"):
         result.save(out, format)
@@ -172,6 +170,6 @@ def test_variants_are_saved_loaded_and_replaced_and_a_users_files_stay(tmp_path)
 
 def test_a_refresh_sees_a_column_of_a_table_that_only_a_variant_reads():
     keys = study(variants={"Adjusted": {"outcome.model": "A + L + X"}})
-    record = analysis_of(keys, FRAME).run_if_changed({}).run
-    assert analysis_of(keys, FRAME.assign(w=0)).run_if_changed(record) is None
-    assert analysis_of(keys, FRAME.assign(X=np.abs(FRAME.X))).run_if_changed(record)
+    record = analysis(keys, FRAME).run_if_changed({}).run
+    assert analysis(keys, FRAME.assign(w=0)).run_if_changed(record) is None
+    assert analysis(keys, FRAME.assign(X=np.abs(FRAME.X))).run_if_changed(record)

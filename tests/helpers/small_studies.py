@@ -12,6 +12,9 @@ import pandas as pd
 from scipy.special import expit
 
 import sqlgcomp
+from sqlgcomp.analysis import Analysis
+from sqlgcomp.engine.limits import Limits
+from sqlgcomp.engine.monitor import Monitor
 
 STATIC = {"never": {"A": 0}, "always": {"A": 1}}
 MULTISTATE = {"type": "multistate", "terminal": [3]}
@@ -33,6 +36,11 @@ def run(frame, threads=1, **sections):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sqlgcomp.SqlgcompWarning)
         return sqlgcomp.run(study(**sections), data=frame, threads=threads, quiet=True)
+
+
+def analysis(study, frame=None):
+    """What the commands call, for `check`, `periods`, `sql` and `refresh`."""
+    return Analysis(study, frame, Limits.of(None, 1, None), Monitor(lambda message: None, False))
 
 
 def pick(table, column="estimate", **labels):
