@@ -43,9 +43,9 @@ def bind_criteria(scope: Scope, criteria: Iterable[Criterion]) -> Exclusions:
     return exclusions
 
 
-def eligibility(exclusions: Exclusions) -> Expr:
+def eligibility(exclusions: Iterable[Expr]) -> Expr:
     """The value of an `eligibility` column: 1, or else minus the place of the first reason."""
-    codes = [(applies, -place) for place, applies in enumerate(exclusions.values(), 1)]
+    codes = [(applies, -place) for place, applies in enumerate(exclusions, 1)]
     return sql("CAST({0} AS SMALLINT)", first_of(codes, 1))
 
 

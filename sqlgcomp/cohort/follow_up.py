@@ -118,7 +118,7 @@ def follow_up_query(table: Table, study: Study, events: Events, padding: Expr) -
     """The query that sums up each person's rows, and judges their eligibility."""
     data = study.data
     status, weight = table.over_columns(
-        [eligibility(_exclusions(table, study)), _weight(table, study)]
+        [eligibility(_exclusions(table, study).values()), _weight(table, study)]
     )
     per_person = {"weight": ONE, "weight_varies": FALSE, "cluster": NULL, "cluster_varies": FALSE}
     for name, tree, given in (("weight", weight, data.weight), ("cluster", CLUSTER, study.cluster)):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 
 from sqlgcomp.cohort.cohort import UNIT, WEIGHT
+from sqlgcomp.cohort.eligibility import eligibility
 from sqlgcomp.cohort.follow_up import follow_up_query, people_query, person_faults
 from sqlgcomp.cohort.layouts.calendar import MOST_PERIODS, Calendar
 from sqlgcomp.cohort.layouts.persons import end_of_follow_up
@@ -15,6 +16,8 @@ from sqlgcomp.cohort.replicates import REPLICATE, resample
 from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, IN_FOLLOW_UP, LEAVES, read_events
 from sqlgcomp.cohort.sampling import sample_query
 from sqlgcomp.cohort.table import Table
+from sqlgcomp.cohort.trials.entry import begins, candidates_query
+from sqlgcomp.cohort.trials.expansion import as_people, expansion_query, person_trials_query
 from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.limits import Limits
@@ -56,12 +59,17 @@ _DEFAULTS = {
     "censoring": "0",
     "person_weight": "1",
     "period_length": "1",
+    "every": "1",
+    "first_trial": "NULL",
+    "last_trial": "NULL",
+    "horizon": "NULL",
     "seed": "1",
     "with_replacement": "false",
     "resampling": "'poisson'",
 }
 _LONG_PARAMETERS = "source person_id period outcome competing censoring"
 _ID, _LENGTH = column("id"), column("given_follow_up")
+_PERIOD, _ELIGIBLE = column("given_period"), column("given_eligible")
 _EVENTS = {name: column(f"given_{name}") for name in ("outcome", "competing", "censoring")}
 _PERSON_FAULTS = {
     "duplicate": "`period` repeats within a person. Keep one row for each person and period",
@@ -105,10 +113,16 @@ class Macro:
         value = _number(name)
         return self.setting(name, value, ~value.is_undefined & (value > 0), "a number above 0")
 
-    def whole(self, name: str, least: int) -> Expr:
+    def whole(self, name: str, least: int | None = None) -> Expr:
         value = sql(f"try_cast({name} AS BIGINT)")
+        if least is None:
+            return self.setting(name, value, value.equals(_number(name)), "a whole number")
         valid = value.equals(_number(name)) & (value >= least)
         return self.setting(name, value, valid, f"a whole number, {least} or more")
+
+    def optional(self, name: str, value: Expr, default: Expr) -> Expr:
+        """`value`, unless the parameter was left at NULL."""
+        return choose(sql(name).is_missing, default, value)
 
     def _error(self, problem: str, amount: Expr | str = "") -> Expr:
         message = f"{self.name}: {problem}"
@@ -135,7 +149,12 @@ def write_macros() -> str:
     heading = comments(_PREFACE.format(version=version("sqlgcomp")).splitlines())
     # No query is run: the database only lets a table be described.
     with start(Limits.of(None, 1, None), Monitor(print, show_progress=False)) as database:
-        macros = [_person_periods(database), _risk_sets(database), _case_control(database)]
+        macros = [
+            _person_periods(database),
+            _risk_sets(database),
+            _trials(database),
+            _case_control(database),
+        ]
         return "\n\n".join([heading, *macros, _bootstrap_weights(), _observed_curve(database)])
 
 
@@ -143,12 +162,17 @@ def _number(parameter: str) -> Expr:
     return sql(f"try_cast({parameter} AS DOUBLE)")
 
 
+def _indicator(parameter: str) -> Expr:
+    """Text that is not a number is read as -1."""
+    return choose(~sql(parameter).is_missing, call("coalesce", _number(parameter), -1))
+
+
 def _events(*names: str) -> tuple[dict[str, Expr], dict[str, Expr]]:
-    """The event columns to read, and their faults. Text that is not a number is read as -1."""
+    """The event columns to read, and their faults."""
     values, faults = {}, {}
     for name in names:
         given = _EVENTS[name]
-        values[given.value] = choose(~sql(name).is_missing, call("coalesce", _number(name), -1))
+        values[given.value] = _indicator(name)
         faults[f"`{name}` must be 0, 1 or missing, and is not"] = ~given.among([0, 1])
     both = _EVENTS["outcome"].equals(1) & _EVENTS["competing"].equals(1)
     faults["`outcome` and `competing` are both 1. Keep the one that came first"] = both
@@ -198,10 +222,15 @@ def _person_periods(database: Database) -> str:
     )
 
 
-def _cohort(database: Database, macro: Macro, weighted: bool = False) -> tuple[Sql, Sql]:
+def _cohort(
+    database: Database, macro: Macro, weighted: bool = False, for_trials: bool = False
+) -> tuple[Sql, Sql]:
     """Add the queries that check a long table. Returns the names of its risk sets and people."""
     values, faults = _events(*_EVENTS)
-    period, weight = column("given_period"), column("given_weight")
+    period, weight = _PERIOD, column("given_weight")
+    if for_trials:
+        values[_ELIGIBLE.value] = _indicator("eligible")
+        faults["`eligible` must be 0, 1 or missing, and is not"] = ~_ELIGIBLE.among([0, 1])
     values[period.value] = _number("period")
     broken = period.is_undefined | ~period.equals(call("floor", period))
     faults["`period` is missing or not a whole number"] = broken
@@ -218,6 +247,8 @@ def _cohort(database: Database, macro: Macro, weighted: bool = False) -> tuple[S
     padding = _EVENTS["outcome"].is_missing & ~events.competes
     eligible, conditions = column("eligibility").equals(1), person_faults(study)
     faults = {problem: eligible & conditions[key] for key, problem in _PERSON_FAULTS.items()}
+    if for_trials:
+        del faults[_PERSON_FAULTS["late"]]
     if weighted:
         faults["`person_weight` changes within a person"] = test("weight_varies")
     summary = macro.checked(
@@ -226,7 +257,7 @@ def _cohort(database: Database, macro: Macro, weighted: bool = False) -> tuple[S
     people = macro.add("people", people_query(summary, sql("least(end_time, last_time)")))
     query = step(
         "cohort/risk_sets",
-        values=period,
+        values=[period, _ELIGIBLE] if for_trials else period,
         periods=table.relation,
         people=people,
         event=events.event,
@@ -262,6 +293,35 @@ def _risk_sets(database: Database) -> str:
         "Those at risk in each period, and how it ended. A `censored` person left during the",
         "period, and one who `leaves` did so after it. Negative periods are history.",
         "Returns: id, period, time, event, competes, censored, leaves.",
+    )
+
+
+def _trials(database: Database) -> str:
+    parameters = _LONG_PARAMETERS.replace("outcome", "outcome eligible")
+    macro = Macro("gcomp_trials", parameters + " every first_trial last_trial horizon")
+    rows, people = _cohort(database, macro, for_trials=True)
+    first = macro.optional("first_trial", macro.whole("first_trial"), _PERIOD - TIME + 1)
+    last = macro.optional("last_trial", macro.whole("last_trial"), _PERIOD)
+    scheduled = begins(_PERIOD, first, macro.whole("every", 1), last)
+    status = eligibility([~_ELIGIBLE.equals(1).is_true])
+    candidates = macro.add("candidates", candidates_query(rows, _PERIOD, scheduled, status))
+    starts = macro.add("person_trials", person_trials_query(rows, people, candidates))
+    horizon = macro.optional("horizon", macro.whole("horizon", 1), _horizon(starts))
+    query = step(
+        "cohort/risk_sets",
+        values=_PERIOD,
+        periods=expansion_query(rows, starts, [_PERIOD], horizon),
+        people=as_people(starts),
+        event=EVENT,
+        competes=COMPETES,
+        censored=CENSORED,
+        horizon=horizon,
+    )
+    return macro.text(
+        step("export/macro_trials", rows=query, person_trials=starts),
+        "Nested trials: a person's periods at risk, again for each period in which they are",
+        "`eligible`. `trial` and `period` are in the data's numbering, and `time` counts from 1.",
+        "Returns: id, trial, period, time, event, competes, censored, leaves.",
     )
 
 

@@ -79,8 +79,11 @@ def _settings(keys: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
 
 def _names(cohort: Cohort, sources: Sequence[Source], arms: Sequence[str]) -> Iterator[str]:
     period, start = cohort.table.time_name, cohort.table.start
-    yield f"time: periods of follow-up, from 1 where `{period}` is {start}"
+    began = "in a person's follow-up, and then in each trial" if cohort.trials else ""
+    yield f"time: periods of follow-up, from 1 {began or f'where `{period}` is {start}'}"
     yield "person: the id, and from the table of risk sets on, its place among the eligible"
+    if cohort.trials:
+        yield "individual: that place. Once trials are expanded, `person` numbers the person-trials"
     yield from (f"arm {arm}: `{name}`" for arm, name in enumerate(arms, -1))
     yield from (f"group_number {i}: `{spelled(level)}`" for i, level in enumerate(cohort.groups))
     for source in sources:

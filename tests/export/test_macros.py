@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from duckdb_shell import error_of, execute, table_of
+from plain_trials import expanded, late_entrants
 from seen_weights import replicate_weights, sampling_weights
 from small_studies import assert_close, cohort, curves, run
 from tiny_cohorts import build
@@ -58,6 +59,33 @@ def test_risk_sets_are_a_studys(query):
     assert found.pop("period").tolist() == [3, 4, 5]
     expected = run(FRAME, competing=COMPETING).risk_sets[list(found)]
     assert found.to_numpy().tolist() == expected.to_numpy().tolist()
+
+
+@pytest.mark.parametrize(
+    ("settings", "keys", "horizon"),
+    [
+        ("", {}, 99),
+        (", every := 2, first_trial := 1, last_trial := 4, horizon := 2", {"trial": [1, 3]}, 2),
+    ],
+)
+def test_trials_are_a_plain_expansion(settings, keys, horizon, query):
+    frame = late_entrants(endings="CD")
+    # A window may be written in the call.
+    new = "coalesce(lag(A) OVER (PARTITION BY id ORDER BY t), 0) = 0"
+    found = query(
+        f"FROM gcomp_trials('visits', id, t, coalesce(Y, 0), {new}, competing := D, "
+        f"censoring := C{settings})",
+        frame,
+    )
+    starts = frame.groupby("id")["A"].shift(fill_value=0) == 0
+    starts &= frame["t"].isin(keys.get("trial", frame["t"]))
+    rows = expanded(frame, starts).query("0 <= t < @horizon")
+    expected = [rows["who"], rows["trial"], rows["period"], rows["t"] + 1, rows["Y"] == 1]
+    expected += [rows["D"] == 1, rows["C"] == 1]
+    assert found.iloc[:, :7].astype(int).to_numpy().tolist() == np.transpose(expected).tolist()
+    is_last = rows.groupby("id")["t"].transform("max") == rows["t"]
+    leaves = is_last & (rows["Y"] == 0) & (rows["t"] < rows["t"].max())
+    assert found["leaves"].tolist() == leaves.tolist()
 
 
 @pytest.mark.parametrize(("replace", "seed"), [(False, 1), (False, 2**40), (True, 0)])

@@ -41,7 +41,7 @@ def begins(period: Expr, first: Expr | int, every: Expr | int, last: Expr | int 
 
 
 def candidates_query(
-    periods: Sql, trial: Expr, scheduled: Expr, exclusions: Exclusions, weight: Expr = WEIGHT
+    periods: Sql, trial: Expr, scheduled: Expr, status: Expr, weight: Expr = WEIGHT
 ) -> Step:
     return step(
         "cohort/trials/candidates",
@@ -49,7 +49,7 @@ def candidates_query(
         trial=sql("CAST({0} AS DOUBLE)", trial),
         begins=scheduled,
         weight=weight,
-        eligibility=eligibility(exclusions),
+        eligibility=status,
     )
 
 
@@ -72,10 +72,8 @@ def judge_candidates(
         with located("`data.weight`"):
             weight = convert(table.value(str(study.data.weight)), Kind.NUMBER)
         exclusions[NO_WEIGHT] = weight.equals(0)
-    trees = [PERIOD, scheduled, weight, *exclusions.values()]
-    trial, begun, weight, *conditions = table.over_columns(trees)
-    stored = dict(zip(exclusions, conditions, strict=True))
-    query = candidates_query(table.relation, trial, begun, stored, weight)
+    stored = table.over_columns([PERIOD, scheduled, eligibility(exclusions.values()), weight])
+    query = candidates_query(table.relation, *stored)
     candidates = table.database.create(table.database.new_name("candidates"), query)
     left_out = _count(table, study, candidates, exclusions, people)
     entrants = scheduled & IN_FOLLOW_UP & ~any_of([x.is_true for x in exclusions.values()])

@@ -4,7 +4,7 @@ The data are cleaned and checked once, a person at a time. Until the expansion, 
 a trial began in it: `trial` is its period, and baseline(x) is x.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -141,6 +141,18 @@ def person_trials_query(
     )
 
 
+def expansion_query(
+    periods: Sql, person_trials: Sql, values: Sequence[Expr], horizon: Expr | int
+) -> Step:
+    return step(
+        "cohort/trials/expand_trials",
+        values=values,
+        periods=periods,
+        person_trials=person_trials,
+        horizon=horizon,
+    )
+
+
 def as_people(person_trials: Sql) -> Sql:
     """The person-trials, as sql/cohort/risk_sets.sql joins them to the expanded rows."""
     kept = [_NUMBER, _EXIT, *map(column, ("unit", "lost", "weight"))]
@@ -154,13 +166,8 @@ def _expand(table: Table, study: Study, starts: Sql, horizon: int) -> None:
     scope, again = table.scope, _stored_by_trial(table, study)
     for name in again:
         del scope.columns[name]
-    table.relation = step(
-        "cohort/trials/expand_trials",
-        values=list(dict.fromkeys(table.columns.values())),
-        periods=table.relation,
-        person_trials=starts,
-        horizon=horizon,
-    ).relation
+    values = list(dict.fromkeys(table.columns.values()))
+    table.relation = expansion_query(table.relation, starts, values, horizon).relation
     table.forget()
     scope.columns[TRIAL_NAME] = TRIAL
     scope.enter_trials(TRIAL)
