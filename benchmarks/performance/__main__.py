@@ -12,7 +12,14 @@ from pathlib import Path
 import click
 
 from benchmarks.measure import machine, markdown, write_figures
-from benchmarks.performance import against_peers, against_shape, against_size, records, weighting
+from benchmarks.performance import (
+    against_peers,
+    against_shape,
+    against_size,
+    records,
+    trials,
+    weighting,
+)
 from benchmarks.performance.bench import Bench
 
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
@@ -31,6 +38,8 @@ BENCHMARKS = {
         against_size.threads,
         against_size.expansion,
         records.records,
+        trials.trials,
+        trials.large_trials,
         against_shape.covariates,
         against_shape.small_files,
         against_peers.taubman,
