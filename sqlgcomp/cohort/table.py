@@ -36,6 +36,8 @@ class Table:
         """What the study calls the period."""
         self.entry: Expr | None = None
         """Time zero, where the periods were cut from a span of follow-up."""
+        self.time_in_data = TIME
+        """What `period` turns into a row's period in the data. A trial's own time would not do."""
         self.categories: list[str] = []
         """The names that the study treats as categorical."""
         self.added: set[Expr] = set()
@@ -69,7 +71,7 @@ class Table:
         self.scope.columns[str(self.scope.label(old))] = new
 
     def period(self, time: int) -> int:
-        """The data's own number for the period that is `time` into follow-up."""
+        """The number of the period that is `time` into follow-up, in the data or in a trial."""
         return time + self.start - 1
 
     def replace(self, query: Step) -> None:
@@ -173,8 +175,9 @@ class Table:
     def find(self, conditions: Mapping[Key, Expr]) -> dict[Key, tuple[int, int]]:
         """For each condition that holds somewhere: in how many rows, and the first such period."""
         rows = self.summarise({key: count(x) for key, x in conditions.items() if x != FALSE})
-        times = self.summarise({key: earliest(conditions[key]) for key in rows if rows[key]})
-        return {key: (rows[key], self.period(time)) for key, time in times.items()}
+        firsts = {key: earliest(conditions[key], self.time_in_data) for key in rows if rows[key]}
+        times = self.summarise(firsts)
+        return {key: (rows[key], self.period(int(time))) for key, time in times.items()}
 
     def refuse(self, faults: Iterable[Fault]) -> None:
         """Raise an error for every fault that some row has."""

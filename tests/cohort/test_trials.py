@@ -73,6 +73,11 @@ def test_a_late_entrant_without_a_first_value_is_counted():
     assert built.warned("1 of 4 people, who have no `x` in their first period")
 
 
+def test_a_missing_value_is_placed_in_the_datas_own_period():
+    with pytest.raises(DataError, match="`x` is missing in 3 of .* first in period 2"):
+        check(VISITS.replace("1 7 60", "1 _ 60"), outcome={"model": "x"}, trials={})
+
+
 def test_a_column_called_trial_is_no_obstacle_while_it_is_not_read():
     assert build(VISITS.replace("age", "Trial"), trials={}).size == 9
 
@@ -89,7 +94,7 @@ def test_a_column_called_trial_is_no_obstacle_while_it_is_not_read():
         ({"data": {"weight": "x"}}, DataError, r"write baseline\(x\)"),
         ({"data": {"weight": "baseline(x) - 1"}}, DataError, "out of range for 2 of them"),
         ({"derive": {"trial": "1"}}, StudyError, "gives that name to another"),
-        ({"derive": {"a": "lag(b)", "b": "a"}}, StudyError, "in terms of itself"),
+        ({"derive": {"b": "lag(c)", "c": "b"}}, StudyError, "in terms of itself"),
         ({"interventions": {"late": {"trial": 3}}}, StudyError, "nothing can model or set it"),
         ({"estimator": {"horizon": 5}}, StudyError, "nobody is followed for more than 4"),
         (

@@ -57,7 +57,8 @@ def analysis_of(folder, table, data=None, outcome=None, **sections):
 def build(table, data=None, outcome=None, **sections):
     with tempfile.TemporaryDirectory() as folder:
         analysis = analysis_of(folder, table, data, outcome, **sections)
-        with analysis._cohort(to_fit=False) as (_, cohort):
+        with analysis.building(to_fit=False) as built:
+            cohort = built.cohort
             cohort.database.write_parquet(person_periods(cohort), Path(folder) / "periods.parquet")
             return Built(
                 pq.read_table(Path(folder) / "periods.parquet").to_pylist(),

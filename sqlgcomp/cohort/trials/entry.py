@@ -15,7 +15,7 @@ from sqlgcomp.cohort.eligibility import (
     warn_of_unstated,
 )
 from sqlgcomp.cohort.follow_up import weight_by_trial
-from sqlgcomp.cohort.names import event_columns
+from sqlgcomp.cohort.names import event_columns, intervened_columns
 from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
@@ -131,7 +131,7 @@ def _warnings(table: Table, study: Study, trials: Trials, entrants: Expr) -> Ite
                 "period ended. So it selects people by their outcome. Only those at risk start a "
                 f"trial anyway. For the period before, write lag({names[0]})."
             )
-        treatments |= {x: opening for x in study.treatments if scope.column(x) in read}
+        treatments |= {x: opening for x in intervened_columns(study) if scope.column(x) in read}
     values = table.extremes({name: choose(entrants, scope.column(name)) for name in treatments})
     for name, (lowest, highest) in values.items():
         if lowest == highest:

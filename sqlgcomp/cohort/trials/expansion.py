@@ -44,7 +44,18 @@ from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.compound import any_of, choose
 from sqlgcomp.language.functions import call, convert
 from sqlgcomp.language.parsing import parse
-from sqlgcomp.language.tree import FALSE, PERIOD, TRUE, Expr, Kind, Sql, column, is_random, sql
+from sqlgcomp.language.tree import (
+    FALSE,
+    PERIOD,
+    TIME,
+    TRUE,
+    Expr,
+    Kind,
+    Sql,
+    column,
+    is_random,
+    sql,
+)
 from sqlgcomp.study import Study
 from sqlgcomp.study.trials import Trials
 
@@ -169,7 +180,7 @@ def _expand(table: Table, study: Study, starts: Sql, horizon: int) -> None:
     values = list(dict.fromkeys(table.columns.values()))
     table.relation = expansion_query(table.relation, starts, values, horizon).relation
     table.forget()
-    scope.columns[TRIAL_NAME] = TRIAL
+    scope.columns[TRIAL_NAME], table.time_in_data = TRIAL, TIME + TRIAL
     scope.enter_trials(TRIAL)
     scope.derived |= {name: str(_written(study, name)) for name in again}
     store_derived(table, dict.fromkeys(again, "derive"))
