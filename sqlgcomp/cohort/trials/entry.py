@@ -15,7 +15,7 @@ from sqlgcomp.cohort.eligibility import (
     warn_of_unstated,
 )
 from sqlgcomp.cohort.follow_up import weight_by_trial
-from sqlgcomp.cohort.names import event_columns
+from sqlgcomp.cohort.names import event_columns, intervened_columns
 from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
@@ -41,7 +41,7 @@ def begins(period: Expr, first: Expr | int, every: Expr | int, last: Expr | int 
 
 
 def candidates_query(
-    periods: Sql, trial: Expr, scheduled: Expr, exclusions: Exclusions, weight: Expr = WEIGHT
+    periods: Sql, trial: Expr, scheduled: Expr, status: Expr, weight: Expr = WEIGHT
 ) -> Step:
     return step(
         "cohort/trials/candidates",
@@ -49,7 +49,7 @@ def candidates_query(
         trial=sql("CAST({0} AS DOUBLE)", trial),
         begins=scheduled,
         weight=weight,
-        eligibility=eligibility(exclusions),
+        eligibility=status,
     )
 
 
@@ -72,10 +72,8 @@ def judge_candidates(
         with located("`data.weight`"):
             weight = convert(table.value(str(study.data.weight)), Kind.NUMBER)
         exclusions[NO_WEIGHT] = weight.equals(0)
-    trees = [PERIOD, scheduled, weight, *exclusions.values()]
-    trial, begun, weight, *conditions = table.over_columns(trees)
-    stored = dict(zip(exclusions, conditions, strict=True))
-    query = candidates_query(table.relation, trial, begun, stored, weight)
+    stored = table.over_columns([PERIOD, scheduled, eligibility(exclusions.values()), weight])
+    query = candidates_query(table.relation, *stored)
     candidates = table.database.create(table.database.new_name("candidates"), query)
     left_out = _count(table, study, candidates, exclusions, people)
     entrants = scheduled & IN_FOLLOW_UP & ~any_of([x.is_true for x in exclusions.values()])
@@ -133,7 +131,7 @@ def _warnings(table: Table, study: Study, trials: Trials, entrants: Expr) -> Ite
                 "period ended. So it selects people by their outcome. Only those at risk start a "
                 f"trial anyway. For the period before, write lag({names[0]})."
             )
-        treatments |= {x: opening for x in study.treatments if scope.column(x) in read}
+        treatments |= {x: opening for x in intervened_columns(study) if scope.column(x) in read}
     values = table.extremes({name: choose(entrants, scope.column(name)) for name in treatments})
     for name, (lowest, highest) in values.items():
         if lowest == highest:
