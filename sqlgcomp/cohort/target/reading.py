@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.names import compared_with_text, event_columns, inputs_of, names_in
 from sqlgcomp.cohort.table import Table
-from sqlgcomp.cohort.target.first_row import blank, count_people, rests_on_history, without_history
+from sqlgcomp.cohort.target.first_row import blank, count_people, without_history
 from sqlgcomp.engine.steps import select
-from sqlgcomp.errors import DataError, suggestion
+from sqlgcomp.errors import DataError, StudyError, suggestion
 from sqlgcomp.io.columns import identifier, require, type_columns
 from sqlgcomp.io.columns.text import category, replaced
 from sqlgcomp.io.sources import Source
+from sqlgcomp.language import history
 from sqlgcomp.language.binding import Use, find_name
 from sqlgcomp.language.compound import choose
 from sqlgcomp.language.functions import call, convert, defined
 from sqlgcomp.language.meanings import PLAIN
-from sqlgcomp.language.tree import TIME, Expr, Kind, column, integer, sql
+from sqlgcomp.language.tree import NULL, TIME, Expr, Kind, column, integer, sql
 
 ID = column("id", Kind.TEXT)
 
@@ -33,6 +34,9 @@ class TargetRows:
     """Those among them that it has, but in another type."""
 
     def require(self, tree: Expr) -> None:
+        """Refuse an expression that a row of the source cannot give."""
+        if any(history.is_history(x) and x.op != "baseline" for x in tree.walk()):
+            raise StudyError("a target has one row a person, so it has no history to read.")
         for each in (x for x in without_history(tree).columns if x in self.lacking):
             raise DataError(self.lacking[each])
 
@@ -40,7 +44,9 @@ class TargetRows:
 def read_rows(cohort: Cohort, source: Source) -> TargetRows:
     """A column is read if the source has it, and else is derived as in the cohort."""
     study, table = cohort.study, Table(cohort.database, cohort.table.relation, cohort.table.start)
-    scope = table.scope = replace(cohort.scope, unread=list(source.types))
+    scope = table.scope = replace(cohort.scope, unread=list(source.types), lowest=lambda _: NULL)
+    # The columns that it adds must not take the names of the cohort's.
+    table._serial = cohort.table._serial
     events = list(event_columns(study).values())
     wanted = {x: tree for x, tree in cohort.table.columns.items() if not find_name(x, events)}
     held = {tree: found for x, tree in wanted.items() if (found := find_name(x, source.types))}
@@ -50,7 +56,7 @@ def read_rows(cohort: Cohort, source: Source) -> TargetRows:
     source.ask([*held.values(), *own])
     read, errors = _in_the_cohorts_types(cohort, source, held)
     values |= read | _own_columns(cohort, source, own, table)
-    absent = [tree for tree in wanted.values() if tree not in read]
+    absent = [tree for tree in cohort.table.columns.values() if tree not in read]
     values |= {tree: blank(tree.kind) for tree in absent}
     query = select(source.relation, [{x.value: y for x, y in values.items()}, {"time": integer(1)}])
     table.relation = cohort.database.receive(source.database, query)
@@ -165,7 +171,8 @@ def _definitions(cohort: Cohort) -> dict[Expr, Expr]:
         stored = cohort.table.columns.get(find_name(name, cohort.table.columns) or "")
         if stored and not find_name(name, events):
             use = Use.CATEGORY if stored.kind is Kind.TEXT else Use.VALUE
-            found[stored] = defined(scope.bind(text, use=use))
+            with scope.defining(name):
+                found[stored] = defined(scope.bind(text, use=use))
     if cohort.states and study.outcome.initial:
         (stored,) = scope.before_first_row[cohort.outcome].columns
         found[stored] = convert(cohort.table.value(study.outcome.initial), stored.kind)
@@ -178,7 +185,8 @@ def _underivable(cohort: Cohort, rows: TargetRows, tree: Expr, definition: Expr)
         if each in rows.misread:
             rows.misread.add(tree)
         return rows.lacking[each] + (f" Or add `{name}`, which is derived from it." if name else "")
-    if count_people(cohort.table, {0: rests_on_history(definition)}):
+    alone = without_history(definition)
+    if alone != definition and count_people(cohort.table, {0: call("is distinct from", tree, alone)}):
         return (
             f"`{name or 'outcome.initial'}` is derived from periods before the first, which the "
             "cohort has and a target does not. Give the target a column of that name."
