@@ -63,8 +63,9 @@ def _refuse_history(cohort: Cohort, inputs: Sequence[Input]) -> None:
     for (name, _), number in found.items():
         raise DataError(
             f"In [target]: {name} reads periods before the first. The cohort has those, for "
-            f"{people(number)} or more, and a target's one row cannot give them. Hold that value "
-            "in a column of both tables, or pick the target from the cohort, with `where` alone."
+            f"{cohort.members(number)} or more, and a target's one row cannot give them. Hold "
+            "that value in a column of both tables, or pick the target from the cohort, with "
+            "`where` alone."
         )
 
 

@@ -64,7 +64,9 @@ def test_risks_by_hand_with_the_cohorts_cut_points_levels_and_derived_names():
 def test_a_text_column_stays_text_and_the_order_of_its_levels_is_the_cohorts():
     order = pd.CategoricalDtype(["rest", "1", "2"], ordered=True)
     ordered = VISITS.astype({"site": order})
-    ranked = standardised(frame=ordered, model="A + I(site > '1')", target={"where": "site > 'rest'"})
+    ranked = standardised(
+        frame=ordered, model="A + I(site > '1')", target={"where": "site > 'rest'"}
+    )
     pd.read_csv("target.csv").to_parquet("numbers.parquet")
     listed = standardised(model="A + I(site = '2')", target={"source": "numbers.parquet"})
     assert_close(ranked.estimates["estimate"], listed.estimates["estimate"])

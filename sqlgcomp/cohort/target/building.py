@@ -1,5 +1,7 @@
 """The steps from [target] to its checked people, and what they change in the study."""
 
+from collections.abc import Callable
+
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
 from sqlgcomp.cohort.names import intervened_columns
 from sqlgcomp.cohort.table import Table
@@ -32,7 +34,7 @@ def read_target(cohort: Cohort) -> Target | None:
         if section.source:
             return _from_a_source(cohort, section)
         where, weight = _bind(cohort.table, section, WEIGHT)
-        return Target(*_choose(cohort.table, where, weight, section))
+        return Target(*_choose(cohort.table, where, weight, section, cohort.members))
 
 
 def _from_a_source(cohort: Cohort, section: Section) -> Target:
@@ -64,8 +66,14 @@ def _bind(table: Table, section: Section, usual_weight: Expr) -> tuple[Expr, Exp
     return where, weight or usual_weight
 
 
-def _choose(table: Table, where: Expr, weight: Expr, section: Section) -> tuple[Expr, Expr, int]:
-    """Who is in the target, with what weight, and how many they are."""
+def _choose(
+    table: Table,
+    where: Expr,
+    weight: Expr,
+    section: Section,
+    members: Callable[[int], str] = people,
+) -> tuple[Expr, Expr, int]:
+    """Who is in the target, with what weight, and how many they are. `members` words a count."""
     reasons = {
         "have a missing value for `where`": where.is_missing,
         "have a weight of 0": where & weight.equals(0),
@@ -78,15 +86,15 @@ def _choose(table: Table, where: Expr, weight: Expr, section: Section) -> tuple[
     if "faulty" in found:
         raise DataError(
             f"the weight `{section.weight}` must be a number, 0 or more. It is missing or out of "
-            f"range for {people(found['faulty'])}."
+            f"range for {members(found['faulty'])}."
         )
     if "chosen" not in found:
         raise DataError(
-            f"none of the {people(found['read'])} meets `where` with a weight above 0. Check its "
+            f"none of the {members(found['read'])} meets `where` with a weight above 0. Check its "
             "values, and their letter case."
         )
     for reason in (x for x in reasons if x in found):
-        table.warn(f"Left out: {found[reason]:,} of {people(found['read'])}, who {reason}.")
+        table.warn(f"Left out: {found[reason]:,} of {members(found['read'])}, who {reason}.")
     return chosen, weight, found["chosen"]
 
 

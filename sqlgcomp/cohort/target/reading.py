@@ -186,7 +186,9 @@ def _underivable(cohort: Cohort, rows: TargetRows, tree: Expr, definition: Expr)
             rows.misread.add(tree)
         return rows.lacking[each] + (f" Or add `{name}`, which is derived from it." if name else "")
     alone = without_history(definition)
-    if alone != definition and count_people(cohort.table, {0: call("is distinct from", tree, alone)}):
+    if alone != definition and count_people(
+        cohort.table, {0: call("is distinct from", tree, alone)}
+    ):
         return (
             f"`{name or 'outcome.initial'}` is derived from periods before the first, which the "
             "cohort has and a target does not. Give the target a column of that name."

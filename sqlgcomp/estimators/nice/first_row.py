@@ -51,7 +51,8 @@ def _recalled(joint: JointModel, intervention: Intervention) -> list[Expr]:
     later = Row(cohort, memory, first=False)
     # How a period ends is simulated, so any value can stand for it.
     ended = dict.fromkeys(not_yet_known(cohort, "outcome"), ZERO)
-    ended |= {cohort.outcome: literal(state) for state in cohort.states[:1]}
+    if cohort.states:
+        ended[cohort.outcome] = literal(cohort.states[0])
     later.current = ended | {x.column: x.column for x in joint.variables}
     trees = [tree for submodel in joint.submodels for tree in submodel.model.trees]
     trees += [x for held in joint.variables for x in (held.model.when, held.distribution.absorbed)]

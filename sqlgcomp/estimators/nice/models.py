@@ -8,7 +8,7 @@ from dataclasses import replace
 from sqlgcomp.cohort.causal_order import not_yet_known, refuse_later
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
-from sqlgcomp.errors import StudyError, counted, people
+from sqlgcomp.errors import StudyError, counted
 from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history
@@ -159,8 +159,8 @@ class JointModel:
         self.unchanging.update(cohort.constant(undeclared))
         changing = cohort.table.varying(undeclared - self.unchanging, IN_FOLLOW_UP, blanks=True)
         problems = [
-            f"`{name}` is not constant: it changes over time in {people(changing[tree])}, and "
-            f"nothing says how to simulate it.\nDeclare [variables.{name}], or write "
+            f"`{name}` is not constant: it changes over time in {cohort.members(changing[tree])}, "
+            f"and nothing says how to simulate it.\nDeclare [variables.{name}], or write "
             f"baseline({name}) for its first value."
             for tree in changing
             for name in cohort.scope.labels([tree])
