@@ -63,9 +63,10 @@ def _refuse_history(cohort: Cohort, inputs: Sequence[Input]) -> None:
     for (name, _), number in found.items():
         raise DataError(
             f"In [target]: {name} reads periods before the first. The cohort has those, for "
-            f"{cohort.members(number)} or more, and a target's one row cannot give them. Hold "
-            "that value in a column of both tables, or pick the target from the cohort, with "
-            "`where` alone."
+            f"{cohort.members(number)} or more, and a target's one row cannot give them. Pick "
+            "the target from the cohort, with `where` alone. Or, for a first value that no rule or "
+            "simulation changes, give the target a column that [derive] defines for the cohort, "
+            'such as before = "baseline(lag(x))".'
         )
 
 

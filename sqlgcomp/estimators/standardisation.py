@@ -16,6 +16,7 @@ from sqlgcomp.estimators.curves import Curves, states_of
 from sqlgcomp.estimators.influence import Gradient, Terms
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.rows import POINT, Batch, Replicates
+from sqlgcomp.language.binding import Use
 from sqlgcomp.language.compound import first_of
 from sqlgcomp.language.tree import TIME, TRUE, Expr, integer
 from sqlgcomp.models import reading
@@ -49,9 +50,9 @@ class Population:
         others = copy(cohort)
         others.table, others.size, others.units = target.table, target.size, target.size
         others.sample = others.packed_weights = None
-        if not cohort.groups:
+        if not (by := cohort.study.estimator.grouping):
             return cls(others, target=target)
-        value = without_history(cohort.grouping)
+        value = without_history(cohort.table.value(by, Use.CATEGORY))
         others.group = first_of(
             [(value.equals(x), integer(i)) for i, x in enumerate(cohort.groups)]
         )

@@ -147,6 +147,19 @@ def test_history_is_refused_only_where_a_fill_would_differ_from_the_cohorts():
     assert len(run(frame, outcome={"model": "A + lag(L)"}, target={"where": "A = 1"}).estimates)
 
 
+@pytest.mark.parametrize("sections", [{}, NICE])
+def test_a_target_may_hold_a_derived_name_in_place_of_its_inputs(sections):
+    sections = sections | {"trials": {"eligible": "lag(cummax(A)) = 0"}}
+    sections["estimator"] = sections.get("estimator", {}) | {"by": "age > 50"}
+    derive = {"age": "50 + 10 * X", "now": "age + t", "before": "baseline(lag(V))"}
+    text, model = "L,A,V,age,before,trial\n0,0,1,45,1,1\n1,0,1,60,0,0\n", "A + L + now + before"
+    derived = standardised(text, model=model, derive=derive, **sections)
+    frame = VISITS.assign(age=50 + 10 * VISITS["X"])
+    keys = {"now": "age + t", "before": "V * (trial > 0)"}
+    held = standardised(text, frame, model, derive=keys, **sections)
+    assert_close(derived.estimates["estimate"], held.estimates["estimate"])
+
+
 def test_a_target_beyond_the_cohort_gets_a_warning_with_counts():
     text = PEOPLE.replace("0.2", "77.7").replace("0.3,2", "-88,Oslo")
     (warning,) = (

@@ -180,6 +180,22 @@ def test_without_the_treatment_there_is_no_natural_course(saved, estimator, tmp_
     assert "natural" not in repr(result)
 
 
+def test_a_group_with_its_own_fits_is_a_study_of_that_group(saved):
+    frame, target = cohort(400), {"source": saved(others())}
+    sections = {"outcome": {"model": "A + L + X"}, "inference": SANDWICH}
+    result = run(frame, estimator={"by": "V", "fit_by_group": True}, target=target, **sections)
+    difference = {"intervention": "always", "measure": "difference"}
+    errors = []
+    for level in "01":
+        where = {"where": f"V = {level}"}
+        alone = run(frame, data=where, target=target | where, **sections)
+        for column in ("estimate", "se"):
+            found = curves(result, "always", column, group=level)
+            assert_close(found, curves(alone, "always", column))
+        errors.append(pick(alone.contrasts, "se", **difference))
+    assert_close(pick(result.group_contrasts, "se", **difference), np.hypot(*errors))
+
+
 def test_a_warehouse_agrees_with_duckdb_on_a_table_of_its_own(backend, saved):
     frame, target = cohort(400), others(60).drop(columns=["id", "A"])
     frame["G"], target["G"] = (np.resize(["a", "B", "é"], len(x)) for x in (frame, target))

@@ -10,8 +10,8 @@ from sqlgcomp.cohort.target.first_row import (
     rests_on_history,
     without_history,
 )
-from sqlgcomp.cohort.target.people import Target
-from sqlgcomp.cohort.target.reading import ID, TargetRows, read_rows
+from sqlgcomp.cohort.target.people import Target, TargetRows
+from sqlgcomp.cohort.target.reading import ID, read_rows
 from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.steps import ALL, select, step
 from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people

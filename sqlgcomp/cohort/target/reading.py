@@ -1,48 +1,29 @@
 """The table of `target.source`, read into the cohort's own columns."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.names import compared_with_text, event_columns, inputs_of, names_in
 from sqlgcomp.cohort.table import Table
-from sqlgcomp.cohort.target.first_row import blank, count_people, without_history
+from sqlgcomp.cohort.target.derived import complete, store_given_names
+from sqlgcomp.cohort.target.first_row import blank
+from sqlgcomp.cohort.target.people import TargetRows
 from sqlgcomp.engine.steps import select
-from sqlgcomp.errors import DataError, StudyError, suggestion
+from sqlgcomp.errors import suggestion
 from sqlgcomp.io.columns import identifier, require, type_columns
 from sqlgcomp.io.columns.text import category, replaced
 from sqlgcomp.io.sources import Source
-from sqlgcomp.language import history
-from sqlgcomp.language.binding import Use, find_name
-from sqlgcomp.language.compound import choose
-from sqlgcomp.language.functions import call, convert, defined
+from sqlgcomp.language.binding import find_name
 from sqlgcomp.language.meanings import PLAIN
-from sqlgcomp.language.tree import NULL, TIME, Expr, Kind, column, integer, sql
+from sqlgcomp.language.tree import NULL, Expr, Kind, column, integer, sql
 
 ID = column("id", Kind.TEXT)
 
 
-@dataclass
-class TargetRows:
-    """Every row of the source, before `where`."""
-
-    table: Table
-    id_name: str | None
-    lacking: dict[Expr, str]
-    """The cohort's columns that the source cannot give, each with the error for needing it."""
-    misread: set[Expr]
-    """Those among them that it has, but in another type."""
-
-    def require(self, tree: Expr) -> None:
-        """Refuse an expression that a row of the source cannot give."""
-        if any(history.is_history(x) and x.op != "baseline" for x in tree.walk()):
-            raise StudyError("a target has one row a person, so it has no history to read.")
-        for each in (x for x in without_history(tree).columns if x in self.lacking):
-            raise DataError(self.lacking[each])
-
-
 def read_rows(cohort: Cohort, source: Source) -> TargetRows:
     """A column is read if the source has it, and else is derived as in the cohort."""
+    store_given_names(cohort, source.types)
     study, table = cohort.study, Table(cohort.database, cohort.table.relation, cohort.table.start)
     scope = table.scope = replace(cohort.scope, unread=list(source.types), lowest=lambda _: NULL)
     # The columns that it adds must not take the names of the cohort's.
@@ -67,7 +48,7 @@ def read_rows(cohort: Cohort, source: Source) -> TargetRows:
         if name not in wanted
     }
     rows = TargetRows(table, id_name, lacking, set(errors))
-    _complete(cohort, rows, values)
+    complete(cohort, rows, values)
     return rows
 
 
@@ -131,66 +112,3 @@ def _in_the_cohorts_types(
                 "it as the cohort does."
             )
     return values, errors
-
-
-def _complete(cohort: Cohort, rows: TargetRows, stored: Iterable[Expr]) -> None:
-    """Derive the columns that the source lacks, and fill blanks where a `when` is false."""
-    scope, values = cohort.scope, {tree: tree for tree in stored}
-    waiting = {
-        x: y for x, y in _definitions(cohort).items() if x not in values or x in rows.lacking
-    }
-    waiting = {x: y for x, y in waiting.items() if x not in rows.misread}
-    values |= {tree: blank(tree.kind) for tree in waiting}
-    while waiting:
-        # An input comes first, and the cohort has refused any circle.
-        tree = next(x for x, y in waiting.items() if waiting.keys().isdisjoint(y.columns))
-        definition = waiting.pop(tree)
-        if problem := _underivable(cohort, rows, tree, definition):
-            rows.lacking[tree] = problem
-        else:
-            rows.lacking.pop(tree, None)
-            values[tree] = without_history(definition).substitute(values)
-    for name, variable in cohort.study.ordered_variables.items():
-        tree = scope.column(name)
-        if variable.when and variable.otherwise is not None and tree not in rows.lacking:
-            when = scope.bind(variable.when, Kind.CONDITION)
-            filled = call("coalesce", tree, scope.bind(variable.otherwise, tree.kind))
-            values[tree] = without_history(choose(~when, filled, tree)).substitute(values)
-    plain = dict(
-        zip((x.value for x in values), rows.table.over_columns(values.values()), strict=True)
-    )
-    rows.table.relation = select(rows.table.relation, [plain, TIME]).relation
-
-
-def _definitions(cohort: Cohort) -> dict[Expr, Expr]:
-    """The cohort's columns that it derived and then stored, each with its definition."""
-    study, scope, found = cohort.study, cohort.scope, {}
-    observed = {name: x.observed for name, x in study.variables.items() if x.observed}
-    events = list(event_columns(study).values())
-    for name, text in {**study.derive, **observed}.items():
-        stored = cohort.table.columns.get(find_name(name, cohort.table.columns) or "")
-        if stored and not find_name(name, events):
-            use = Use.CATEGORY if stored.kind is Kind.TEXT else Use.VALUE
-            with scope.defining(name):
-                found[stored] = defined(scope.bind(text, use=use))
-    if cohort.states and study.outcome.initial:
-        (stored,) = scope.before_first_row[cohort.outcome].columns
-        found[stored] = convert(cohort.table.value(study.outcome.initial), stored.kind)
-    return found
-
-
-def _underivable(cohort: Cohort, rows: TargetRows, tree: Expr, definition: Expr) -> str | None:
-    name = cohort.scope.label(tree)
-    for each in (x for x in without_history(definition).columns if x in rows.lacking):
-        if each in rows.misread:
-            rows.misread.add(tree)
-        return rows.lacking[each] + (f" Or add `{name}`, which is derived from it." if name else "")
-    alone = without_history(definition)
-    if alone != definition and count_people(
-        cohort.table, {0: call("is distinct from", tree, alone)}
-    ):
-        return (
-            f"`{name or 'outcome.initial'}` is derived from periods before the first, which the "
-            "cohort has and a target does not. Give the target a column of that name."
-        )
-    return None
