@@ -267,7 +267,7 @@ def test_a_figure_without_its_table_says_what_to_set(kind):
     ("kind", "choices", "message"),
     [
         ("weights", {"time": 1}, "takes no `time`"),
-        ("overlap", {"group": 1}, "takes no `group`"),
+        ("overlap", {"group": 1}, "have no `group`"),
         ("overlap", {"time": 4}, "Choose from `1`, `2`, `3`"),
         ("balance", {"interventions": "natural"}, "no `intervention` that this plot can show"),
         ("comparison", {"measure": "estimate"}, "is no `measure`"),

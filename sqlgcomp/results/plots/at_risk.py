@@ -32,7 +32,7 @@ class Counts:
 
 
 def at_risk(view: View, curves: pd.DataFrame, styles: Mapping[str, Style]) -> list[Counts]:
-    """Everyone at risk in a panel's group, and then the followers of each intervention with a style."""
+    """Those at risk in a panel's group, and then the followers of each rule in `styles`."""
 
     def counts(title: str, colour: str, table: pd.DataFrame, column: str) -> Iterable[Counts]:
         if column in table and table[column].notna().any():
@@ -43,7 +43,7 @@ def at_risk(view: View, curves: pd.DataFrame, styles: Mapping[str, Style]) -> li
     support = where(view.tables.get("support", pd.DataFrame()), **group)
     title = "Person-trials at risk" if view.study.get("trials") else "Number at risk"
     title += " in the cohort" if view.study.get("target") else ""
-    found = []
+    found: list[Counts] = []
     if group and "at_risk" in support:
         # Each intervention repeats the count, and a report may have hidden it in some.
         everyone = support.groupby("time", as_index=False)[["at_risk"]].first()

@@ -36,10 +36,11 @@ def characteristics(view: View) -> Figure:
         for index, (group, style) in enumerate(zip(shown, USER_DEFINED, strict=False)):
             own = table[table["group"] == group]
             values = dict(zip(map(_key, own["variable"], own["level"]), own["smd"], strict=True))
+            style = style | {"linestyle": "", "markersize": 4.5, "label": group}
             (points,) = axes.plot(
                 [values.get(key, np.nan) for key in keys],
                 listing.places + 0.18 * (index - (len(shown) - 1) / 2),
-                **style | {"linestyle": "", "markersize": 4.5, "label": group},
+                **style,
             )
             panels.legend |= {names[group]: points} if together else {}
         panels.legend |= balance_guides(axes)

@@ -19,11 +19,7 @@ from sqlgcomp.results.plots.view import View, chosen
 from sqlgcomp.results.summary import confidence_level, gaps, written_estimates
 
 NO_EFFECT = {"difference": 0, "ratio": 1, "hazard_ratio": 1}
-_MARKERS: dict[str, Style] = {
-    "plain": {"marker": "s", "color": BLUE, "markersize": 4.5},
-    "main": {"marker": "D", "color": "black", "markersize": 5.5},
-    "apart": {"marker": "s", "color": BLUE, "markersize": 4.5, "markerfacecolor": "white"},
-}
+_POINT: Style = {"marker": "s", "color": BLUE, "markersize": 4.5, "linestyle": ""}
 _GUIDE: Style = {"color": RED, "linestyle": (0, (2, 2)), "linewidth": 0.9, "zorder": 1}
 
 
@@ -137,12 +133,13 @@ def _draw(axes: Axes, listing: Listing, ratio: bool) -> dict[str, Artist]:
     roles, marks = np.array([row.role for row in listing.rows]), dict[str, Artist]()
     colours = ["black" if role == "main" else BLUE for role in roles]
     axes.hlines(listing.places, points["lower"], points["upper"], colors=colours, linewidth=1.4)
-    for role, style in _MARKERS.items():
-        if (own := roles == role).any():
-            (marks[role],) = axes.plot(points["estimate"][own], listing.places[own], ls="", **style)
-    marks.pop("main", None)
-    for estimate in points["estimate"][roles == "main"].dropna():
-        marks["main"] = axes.axvline(estimate, **_GUIDE)
+    estimates, places = points["estimate"].to_numpy(), listing.places
+    axes.plot(estimates, places, **_POINT)
+    for row in np.flatnonzero((roles == "main") & ~np.isnan(estimates)):
+        marks["main"] = axes.axvline(estimates[row], **_GUIDE)
+        axes.plot(estimates[row], places[row], "kD", markersize=6)
+    if (apart := roles == "apart").any():
+        (marks["apart"],) = axes.plot(estimates[apart], places[apart], mfc="white", **_POINT)
     listing.name(axes)
     listing.rule(axes)
     return marks

@@ -44,7 +44,7 @@ def variants(view: View) -> Figure:
     drawn = [_described(view, x, rows) for x in names if len(rows := table[table["variant"] == x])]
     table = pd.concat(drawn, ignore_index=True)
     when = table["when"].iloc[0]
-    parts, scales = [], []
+    parts, scales = list[tuple[str, Listing]](), []
     for keys, rows in split(table, "title"):
         found = list(_rows(rows, when))
         if not parts or (rows["variant"] == MAIN).any():
