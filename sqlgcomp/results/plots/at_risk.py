@@ -4,7 +4,7 @@ The number under a time counts those who begin the period that starts then. Nobo
 the horizon, so the last number stands a period before it.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -16,6 +16,7 @@ from sqlgcomp.results.plots.styles import Style
 from sqlgcomp.results.plots.view import View
 from sqlgcomp.results.summary import where
 
+FIRST_COPY = "The counts are the first imputed copy's."
 _MISSING = "–"
 _BELOW_TICKS, _BETWEEN = 0.3, 0.04
 """Inches."""
@@ -54,7 +55,7 @@ def at_risk(view: View, curves: pd.DataFrame, styles: Mapping[str, Style]) -> li
     for name in curves["intervention"].unique():
         if name in styles:
             title, own = view.labels.intervention(name), where(support, intervention=name)
-            found += counts(f"Following {title}", styles[name]["color"], own, "following")
+            found += counts(f"Following: {title}", styles[name]["color"], own, "following")
     return found
 
 
@@ -67,27 +68,29 @@ def height(lines: Iterable[Counts], letters: int) -> float:
     return sum(LINE * (wrapped(x.title, letters).count("\n") + 2) + _BETWEEN for x in lines)
 
 
-def write_beneath(axes: Axes, lines: list[Counts], ticks: range, letters: int) -> None:
+def times_of(lines: Sequence[Counts], ticks: range, end: int, letters: int) -> list[int]:
+    """Where the numbers stand on an axis up to `end`: at its ticks, and the last too if it fits."""
+    last = max(max(line.texts) for line in lines)
+    times = [time for time in ticks if time <= last]
+    fits = last <= end and (last - times[-1]) / end * letters >= widest(lines) + 2
+    return [*times, last] if fits else times
+
+
+def write_beneath(axes: Axes, lines: Sequence[Counts], times: list[int], letters: int) -> None:
     """They are the axes' own annotations, so they keep their places if the axes are edited."""
+    axes.set_xticks(times, minor=True)
+    style: Style = {"textcoords": "offset points", "fontsize": SMALL, "va": "top"}
     for index, line in enumerate(lines):
         top = _BELOW_TICKS + height(lines[:index], letters)
-        bottom = _BELOW_TICKS + height(lines[: index + 1], letters) - _BETWEEN
-        style: Style = {"textcoords": "offset points", "fontsize": SMALL, "va": "top"}
-        axes.annotate(
-            wrapped(line.title, letters),
-            (0, 0),
-            (-0.32 * SMALL * len(line.texts.get(0, "")), -72 * top),
-            xycoords="axes fraction",
-            color=line.colour,
-            **style,
-        )
-        for time in _times(
-            ticks, max(line.texts), axes.get_xlim()[1], letters / (widest(lines) + 2)
-        ):
+        title = wrapped(line.title, letters)
+        # The titles line up with the left of the first numbers, which are centred on the axis's end.
+        corner = (-0.3 * SMALL * widest(lines), -72 * top)
+        axes.annotate(title, (0, 0), corner, xycoords="axes fraction", color=line.colour, **style)
+        for time in times:
             axes.annotate(
                 line.texts.get(time, _MISSING),
                 (time, 0),
-                (0, -72 * (bottom - LINE)),
+                (0, -72 * (top + LINE * (title.count("\n") + 1))),
                 xycoords=axes.get_xaxis_transform(),
                 annotation_clip=True,
                 ha="center",
@@ -95,8 +98,8 @@ def write_beneath(axes: Axes, lines: list[Counts], ticks: range, letters: int) -
             )
 
 
-def _times(ticks: range, last: int, reach: float, places: float) -> list[int]:
-    """The ticks up to the `last` count, and that too if it fits: the axis has so many `places`."""
-    times = [time for time in ticks if time <= last]
-    fits = last <= reach and last - times[-1] >= reach / places
-    return [*times, last] if fits else times
+def notes(view: View, times: list[int], ticks: range) -> Iterator[str]:
+    if times[-1] not in ticks:
+        yield f"The last counts are after {view.labels.elapsed(times[-1])}."
+    if "imputations" in view.run:
+        yield FIRST_COPY

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from sqlgcomp.errors import StudyError
@@ -64,14 +65,16 @@ class Panels(Generic[Content]):
         rows = math.ceil(count / columns)
         self.letters = (_LETTERS_ACROSS - margin) // columns
         """About how many letters fit across a panel."""
+        self.columns, self.titles = columns, list[Text]()
         self.beneath = 0.0
         """Inches of text under each panel."""
         self.contents = [content for _, content in parts]
         self.legend: dict[str, Artist] = {}
+        self.notes: list[str] = []
         titles = [wrapped(title, self.letters, 6) for title, _ in parts]
         height = height or _PANEL_HEIGHTS[columns] + (0.6 if count == 3 else 0)
         self._heights = height if isinstance(height, list) else [height] * rows
-        self._titles = LINE * sum(
+        self._title_height = LINE * sum(
             max(x.count("\n") for x in titles[start : start + columns])
             for start in range(0, count, columns)
         )
@@ -90,7 +93,8 @@ class Panels(Generic[Content]):
             )
             repeats = place % columns and scales[place] == scales[place - 1]
             # A title with a set height spares matplotlib a search for what it might overlap.
-            axes.set_title(title, loc="left", y=1, fontsize=SMALL if columns > 2 else NORMAL)
+            size = SMALL if columns > 2 else NORMAL
+            self.titles.append(axes.set_title(title, loc="left", y=1, fontsize=size))
             axes.spines[["top", "right"]].set_visible(False)
             axes.tick_params(labelsize=SMALL, length=2.5, labelleft=not repeats)
             axes.locator_params(nbins=7 if columns < 3 else 5, steps=[1, 2, 5, 10])
@@ -100,11 +104,11 @@ class Panels(Generic[Content]):
     def __iter__(self) -> Iterator[tuple[Axes, Content]]:
         return zip(self.figure.axes, self.contents, strict=True)
 
-    def finish(self, xlabel: str, ylabel: str = "", notes: Sequence[str] = ()) -> Figure:
-        """Add the titles of the axes, with `notes` at the foot, and the legend. Size the figure."""
-        foot = "\n".join(wrapped(x, _LETTERS_ACROSS) for x in (xlabel, " ".join(notes)) if x)
+    def finish(self, xlabel: str, ylabel: str = "") -> Figure:
+        """Add the titles of the axes, the notes and the legend, and size the figure."""
+        foot = "\n".join(wrapped(x, _LETTERS_ACROSS) for x in (xlabel, " ".join(self.notes)) if x)
         self.figure.supxlabel(foot, fontsize=NORMAL)
-        height = sum(self._heights) + len(self._heights) * self.beneath + self._titles + 0.35
+        height = sum(self._heights) + len(self._heights) * self.beneath + self._title_height + 0.35
         height += LINE * (foot.count("\n") + 1.3 * self._add_legend())
         self.figure.set_size_inches(WIDTH, height)
         if ylabel:

@@ -27,29 +27,26 @@ def characteristics(view: View) -> Figure:
     names = {x: view.labels.group(view.study["characteristics"]["by"], x) for x in groups}
     keys, rows = zip(*_rows(view.labels, table), strict=True)
     listing, together = Listing(rows), len(others) <= len(USER_DEFINED)
-    parts = [("", others)] if together else [(names[x], [x]) for x in others]
-    across = 1 if together else _ACROSS
-    panels = Panels(parts, listing.height, across=across, margin=30)
-    for place, (axes, shown) in enumerate(panels):
+    shown = [others] if together else [[x] for x in others]
+    parts = [("" if together else names[x[0]], listing) for x in shown]
+    panels = Panels(parts, listing.height, across=1 if together else _ACROSS, margin=20)
+    for place, (axes, _) in enumerate(panels):
         if place:
             axes.sharex(panels.figure.axes[0])
-        for index, (group, style) in enumerate(zip(shown, USER_DEFINED, strict=False)):
+        for index, (group, style) in enumerate(zip(shown[place], USER_DEFINED, strict=False)):
             own = table[table["group"] == group]
             values = dict(zip(map(_key, own["variable"], own["level"]), own["smd"], strict=True))
             style = style | {"linestyle": "", "markersize": 4.5, "label": group}
-            (points,) = axes.plot(
-                [values.get(key, np.nan) for key in keys],
-                listing.places + 0.18 * (index - (len(shown) - 1) / 2),
-                **style,
-            )
+            places = listing.places + 0.18 * (index - (len(shown[place]) - 1) / 2)
+            (points,) = axes.plot([values.get(key, np.nan) for key in keys], places, **style)
             panels.legend |= {names[group]: points} if together else {}
         panels.legend |= balance_guides(axes)
         listing.name(axes)
         listing.rule(axes)
         axes.locator_params(axis="x", nbins="auto")
-        axes.tick_params(labelleft=place % across == 0)
-    figure = panels.finish(f"Standardised difference from {names[lowest]}")
-    return align_left(figure, [(axes, listing) for axes in figure.axes[::across]])
+        axes.tick_params(labelleft=place % panels.columns == 0)
+    panels.finish(f"Standardised difference from {names[lowest]}")
+    return align_left(panels)
 
 
 def _key(variable: str, level: object) -> tuple[str, str | None]:

@@ -45,8 +45,9 @@ def curves(view: View) -> Figure:
         return draw_forest(view, table, "estimate")
     if outcome == "survival":
         table = _from_zero(table)
-    counted = view.choices.get("at_risk", True)
-    panels, shared = draw_lines(view, table, [NATURAL, OBSERVED], counted)
+    panels, shared = draw_lines(view, table, [NATURAL, OBSERVED])
+    if view.choices.get("at_risk", True):
+        _add_numbers_at_risk(view, panels, table["time"].max())
     # AIPW's estimates are not clipped.
     negative = set(table.loc[table["estimate"] < 0, "state"])
     for axes, lines in panels:
@@ -54,11 +55,8 @@ def curves(view: View) -> Figure:
             axes.axhline(0, color=GREY, linewidth=0.8, zorder=1)
         else:
             axes.set_ylim(bottom=0)
-    notes = _interval_notes(view, panels)
-    if panels.beneath and "imputations" in view.run:
-        notes.append("The counts are the first imputed copy's.")
     ylabel = shared or ("Risk" if outcome == "survival" else "Share")
-    return panels.finish(view.labels.time_axis, ylabel, notes)
+    return panels.finish(view.labels.time_axis, ylabel)
 
 
 def contrasts(view: View) -> Figure:
@@ -73,7 +71,7 @@ def contrasts(view: View) -> Figure:
             axes.set_yscale("log")
             ratio_ticks(axes.yaxis)
     ylabel = view.measure_name(measure) + (f" in {shared[0].lower()}{shared[1:]}" if shared else "")
-    return panels.finish(view.labels.time_axis, ylabel, _interval_notes(view, panels))
+    return panels.finish(view.labels.time_axis, ylabel)
 
 
 def _from_zero(table: pd.DataFrame) -> pd.DataFrame:
@@ -85,12 +83,11 @@ def _from_zero(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def draw_lines(
-    view: View, table: pd.DataFrame, anchors: Sequence[str] = (), counted: bool = False
+    view: View, table: pd.DataFrame, anchors: Sequence[str] = ()
 ) -> tuple[Panels[Lines], str]:
     """A line for each intervention. Returns the panels, and the title that they share, if any.
 
-    Where interventions are too many for one panel, the `anchors` are in each. If `counted`, the
-    numbers at risk are beneath.
+    Where interventions are too many for one panel, the `anchors` are in each.
     """
     facets = view.parts(table, "group", "reference", "state")
     shared = facets[0][0] if len(facets) == 1 else ""
@@ -101,29 +98,35 @@ def draw_lines(
     ]
     scales = [x.rows["state"].iloc[0] if "state" in table else "" for _, x in parts]
     panels, ends = Panels(parts, scales=scales), []
-    counts = [
-        at_risk.at_risk(view, x.rows, {name: x.styles[name] for name in x.legend})
-        if counted
-        else []
-        for _, x in parts
-    ]
-    panels.beneath = max(at_risk.height(x, panels.letters) for x in counts)
-    span = (0 if panels.beneath else table["time"].min(), table["time"].max())
-    widest = max(map(at_risk.widest, counts))
-    for (axes, lines), numbers in zip(panels, counts, strict=True):
-        for keys, curve in split(lines.rows, "intervention"):
-            name = keys["intervention"]
+    for axes, lines in panels:
+        for facet, curve in split(lines.rows, "intervention"):
+            name = facet["intervention"]
             line = _draw(axes, curve, lines.styles[name], name)
             panels.legend |= {lines.legend[name]: line} if lines.legend.get(name) else {}
             if ENDED in curve and curve[ENDED].any():
                 ends.append(_mark_end(axes, curve))
-        ticks = time_axis(axes, view.labels, span, panels.letters, widest)
-        at_risk.write_beneath(axes, numbers, ticks, panels.letters)
+        time_axis(axes, view.labels, (table["time"].min(), table["time"].max()), panels.letters)
         axes.grid(axis="y", color="0.92", linewidth=0.6)
         axes.set_axisbelow(True)
     if ends:
         panels.legend["no followers left"] = ends[0]
+    panels.notes += _interval_notes(view, panels)
     return panels, shared
+
+
+def _add_numbers_at_risk(view: View, panels: Panels[Lines], end: int) -> None:
+    counts = [
+        at_risk.at_risk(view, x.rows, {name: x.styles[name] for name in x.legend})
+        for x in panels.contents
+    ]
+    if not (every := [line for lines in counts for line in lines]):
+        return
+    panels.beneath = max(at_risk.height(lines, panels.letters) for lines in counts)
+    for axes, lines in zip(panels.figure.axes, counts, strict=True):
+        ticks = time_axis(axes, view.labels, (0, end), panels.letters, at_risk.widest(every))
+        times = at_risk.times_of(every, ticks, end, panels.letters)
+        at_risk.write_beneath(axes, lines, times, panels.letters)
+    panels.notes += at_risk.notes(view, times, ticks)
 
 
 def _shared_out(

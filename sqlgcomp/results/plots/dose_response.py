@@ -46,8 +46,8 @@ def dose_response(view: View) -> Figure:
         ratio_ticks(axes.yaxis)
     when = "" if measure == "hazard_ratio" else f" after {view.labels.elapsed(table['time'].max())}"
     note = f"With {confidence_level(view.study)} pointwise confidence intervals."
-    notes = [note] if table["lower"].notna().any() else []
-    return panels.finish("".join(shared), view.measure_name(measure) + when, notes)
+    panels.notes = [note] if table["lower"].notna().any() else []
+    return panels.finish("".join(shared), view.measure_name(measure) + when)
 
 
 def _chosen_grids(view: View) -> list[str]:

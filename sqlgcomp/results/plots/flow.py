@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, Rectangle
 
 from sqlgcomp.errors import counted
+from sqlgcomp.results.plots.at_risk import FIRST_COPY
 from sqlgcomp.results.plots.canvas import NORMAL, WIDTH, Canvas
 from sqlgcomp.results.plots.lettering import keep_literal, wrapped
 from sqlgcomp.results.plots.view import View, split
@@ -36,7 +37,7 @@ def flow(view: View) -> Figure:
     bottom = _draw(axes, [*_selection(view), _follow_up(view)])
     if "imputations" in view.run:
         bottom += _GAP
-        axes.text(0.1, bottom, "The counts are the first imputed copy's.", fontsize=NORMAL)
+        axes.text(0.1, bottom, FIRST_COPY, fontsize=NORMAL)
     axes.set(xlim=(0, WIDTH), ylim=(bottom + 0.1, -0.1))
     figure.set_size_inches(WIDTH, bottom + 0.2)
     keep_literal(figure)

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sqlgcomp.results.plots.canvas import Panels, ratio_ticks
-from sqlgcomp.results.plots.rows import Listing, Row
+from sqlgcomp.results.plots.rows import Listing, Row, align_left
 from sqlgcomp.results.plots.styles import BLUE, GREY, RED, Style
 from sqlgcomp.results.plots.view import View, chosen
 from sqlgcomp.results.summary import confidence_level, gaps, written_estimates
@@ -55,8 +55,8 @@ def draw_forest(view: View, table: pd.DataFrame, measure: str) -> Figure:
         (title, Listing(_of_methods(rows, main) if by_method else _of_interventions(view, rows)))
         for title, rows in view.parts(table, "group", "reference", "state", *facets)
     ]
-    panels = forest_panels(parts, measure, {"main": f"{main}, the main method"})
-    return panels.finish(measure_axis(view, table, measure))
+    legend = {"main": f"{main}, the main method"}
+    return draw_listings(parts, measure, measure_axis(view, table, measure), legend)
 
 
 def _of_interventions(view: View, table: pd.DataFrame) -> list[Row]:
@@ -91,17 +91,18 @@ def measure_axis(view: View, table: pd.DataFrame, measure: str) -> str:
     return view.measure_name(measure) + when + with_interval(view, table, ", with {}")
 
 
-def forest_panels(
+def draw_listings(
     parts: Sequence[tuple[str, Listing]],
     measure: str,
+    xlabel: str,
     legend: dict[str, str],
     scales: Sequence[object] = (),
-) -> Panels[Listing]:
+) -> Figure:
     """A panel for each listing. Those with equal `scales`, or else all, share their axis.
 
     `legend` says what the roles `main` and `apart` mean.
     """
-    panels = Panels(parts, [listing.height for _, listing in parts], margin=30)
+    panels = Panels(parts, [listing.height for _, listing in parts])
     scales, ratio = scales or [0] * len(parts), NO_EFFECT.get(measure) == 1
     for place, (axes, listing) in enumerate(panels):
         if (first := scales.index(scales[place])) < place:
@@ -115,7 +116,8 @@ def forest_panels(
         if ratio:
             axes.set_xscale("log")
             ratio_ticks(axes.xaxis)
-    return panels
+    panels.finish(xlabel)
+    return align_left(panels)
 
 
 def on_log_scale(table: pd.DataFrame) -> pd.DataFrame:

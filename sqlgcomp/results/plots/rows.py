@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.transforms import ScaledTranslation
 
-from sqlgcomp.results.plots.canvas import FRAME, LINE, SMALL
+from sqlgcomp.results.plots.canvas import FRAME, LINE, SMALL, Panels
 from sqlgcomp.results.plots.lettering import wrapped
 
 _LABEL_WIDTH = 34
-_ROW, _INDENT = 0.21, 0.12
+_ROW, _INDENT, _TICK_PAD = 0.21, 0.12, 0.05
 """Inches."""
 
 
@@ -77,7 +77,7 @@ class Listing:
                     fontweight="bold" if row.role == "heading" else "normal",
                 )
             widest = max(len(line) for _, row in cells for line in row.cells[column].split("\n"))
-            offset += 0.58 * SMALL * widest + 10
+            offset += 0.55 * SMALL * widest + 10
 
     def rule(self, axes: Axes) -> None:
         """A faint line leads the eye along each row but the headings."""
@@ -87,8 +87,12 @@ class Listing:
             line.set_visible(row.role != "heading")
 
 
-def align_left(figure: Figure, panels: Sequence[tuple[Axes, Listing]]) -> Figure:
-    """Set a finished figure's labels and titles flush left, so that indents show under headings."""
+def align_left(panels: Panels[Listing]) -> Figure:
+    """Set a finished figure's labels flush left, so that indents show under their headings.
+
+    The titles of a single column of panels go with them.
+    """
+    figure = panels.figure
 
     def move(text: Text, inches: float) -> None:
         shift = ScaledTranslation(inches, 0, figure.dpi_scale_trans)
@@ -97,9 +101,11 @@ def align_left(figure: Figure, panels: Sequence[tuple[Axes, Listing]]) -> Figure
     labels = [
         (label, _INDENT * row.is_indented)
         for axes, listing in panels
-        for label, row in zip(axes.get_yticklabels(), listing.rows, strict=True)
+        for label, row in zip(axes.get_yticklabels(), listing.rows, strict=False)
     ]
     width = max(x.get_window_extent().width / figure.dpi + indent for x, indent in labels) + 0.05
     for label, indent in labels:
         move(label, indent - width)
+    for title in panels.titles if panels.columns == 1 else ():
+        move(title, -width - _TICK_PAD)
     return figure

@@ -9,14 +9,14 @@ from matplotlib.figure import Figure
 from sqlgcomp.results.plots.forest import (
     NO_EFFECT,
     at_one_time,
-    forest_panels,
+    draw_listings,
     measure_axis,
     rows_of,
     spans_of,
     with_interval,
 )
 from sqlgcomp.results.plots.lettering import wrapped
-from sqlgcomp.results.plots.rows import Listing, Row, align_left
+from sqlgcomp.results.plots.rows import Listing, Row
 from sqlgcomp.results.plots.variants import departures
 from sqlgcomp.results.plots.view import NothingToDraw, View, split
 from sqlgcomp.results.summary import where, written_estimates
@@ -45,8 +45,8 @@ def subgroups(view: View) -> Figure:
             table, "intervention", "reference", "state", *spans_of(measure)
         )
     ]
-    panels = forest_panels(parts, measure, {"main": "the overall effect, in the main analysis"})
-    return align_left(panels.finish(measure_axis(view, table, measure)), list(panels))
+    legend = {"main": "the overall effect, in the main analysis"}
+    return draw_listings(parts, measure, measure_axis(view, table, measure), legend)
 
 
 def _rows(view: View, table: pd.DataFrame) -> Iterator[Row]:

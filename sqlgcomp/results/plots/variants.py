@@ -16,12 +16,12 @@ from sqlgcomp.results.labels import Labels
 from sqlgcomp.results.plots.forest import (
     NO_EFFECT,
     at_one_time,
-    forest_panels,
+    draw_listings,
     rows_of,
     with_interval,
 )
 from sqlgcomp.results.plots.lettering import wrapped
-from sqlgcomp.results.plots.rows import Listing, Row, align_left
+from sqlgcomp.results.plots.rows import Listing, Row
 from sqlgcomp.results.plots.view import View, split
 from sqlgcomp.results.summary import Keys, confidence_level
 from sqlgcomp.results.variants import failures
@@ -55,9 +55,10 @@ def variants(view: View) -> Figure:
         parts.append((keys["title"], Listing([header, *found], _LABEL_WIDTH)))
         scales.append(rows["scale"].iloc[0])
     legend = {"main": "the main analysis", "apart": "not like for like: see its note"}
-    panels = forest_panels(parts, measure, legend, scales)
-    unless = ", unless noted" * (table["when"].nunique() > 1)
-    return align_left(panels.finish(f"{view.measure_name(measure)} {when}{unless}"), list(panels))
+    xlabel = f"{view.measure_name(measure)} {when}" + ", unless noted" * (
+        table["when"].nunique() > 1
+    )
+    return draw_listings(parts, measure, xlabel, legend, scales)
 
 
 def _described(view: View, name: str, table: pd.DataFrame) -> pd.DataFrame:
@@ -111,7 +112,7 @@ def _label(name: str) -> str:
 
 
 def departures(study: Keys, other: Keys, interventions: Sequence[str]) -> Iterator[str]:
-    """How a study's contrast of these interventions is unlike the other's, in a few words each."""
+    """How a study's contrast of an intervention and its reference is unlike the other's."""
 
     def differ(*path: str) -> bool:
         return bool(_key(study, path) != _key(other, path))
@@ -120,11 +121,11 @@ def departures(study: Keys, other: Keys, interventions: Sequence[str]) -> Iterat
     for note, keys in _ESTIMAND.items():
         if any(differ(*key.split(".")) for key in keys.split()):
             yield note
-    for name in interventions:
+    for name, note in zip(interventions, ("other rule", "other reference rule"), strict=True):
         grids = [x for x in other.get("grids", {}) if name.startswith(f"{x}_")]
         changed = differ("interventions", name) or any(differ("grids", x, "rules") for x in grids)
         if changed and name in study["interventions"] and name in other["interventions"]:
-            yield f"other rule for {labels.intervention(name)}"
+            yield note
     method = study["estimator"]["method"]
     if (method == "baseline") != (other["estimator"]["method"] == "baseline"):
         yield "intervenes once" if method == "baseline" else "intervenes throughout"
