@@ -44,7 +44,7 @@ class Labels:
         grid, parameter, value = self._members[name]
         if not (self._given.get(grid) or self._find(parameter)):
             return name
-        return f"{self._given.get(grid) or grid}, {self.name(parameter)} = {value}"
+        return f"{self._given.get(grid) or grid} ({self.name(parameter)} = {value})"
 
     def level(self, variable: str, level: str) -> str:
         """A level, to stand under its variable's name: "Women", "1", or "yes" for a condition."""

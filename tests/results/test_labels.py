@@ -49,7 +49,7 @@ def test_a_grids_member_takes_the_labels_of_its_grid():
     assert labels(grids=GRID).intervention("above_2") == "above_2"
     found = labels({"above": "Treat", "k": "LDL", "above_2": "Late"}, grids=GRID)
     names = ["above_0.5", "above_2", "never"]
-    assert list(map(found.intervention, names)) == ["Treat, LDL = 0.5", "Late", "never"]
+    assert list(map(found.intervention, names)) == ["Treat (LDL = 0.5)", "Late", "never"]
 
 
 @pytest.mark.parametrize(

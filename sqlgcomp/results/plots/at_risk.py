@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from sqlgcomp.results.plots.canvas import LINE, SMALL
 from sqlgcomp.results.plots.lettering import wrapped
-from sqlgcomp.results.plots.styles import Style
+from sqlgcomp.results.plots.styles import BUILT_IN, SYMBOLS, Style
 from sqlgcomp.results.plots.view import View
 from sqlgcomp.results.summary import where
 
@@ -32,7 +32,9 @@ class Counts:
     """By the periods that have elapsed."""
 
 
-def at_risk(view: View, curves: pd.DataFrame, styles: Mapping[str, Style]) -> list[Counts]:
+def at_risk(
+    view: View, curves: pd.DataFrame, styles: Mapping[str, Style], letters: int
+) -> list[Counts]:
     """Those at risk in a panel's group, and then the followers of each rule in `styles`."""
 
     def counts(title: str, colour: str, table: pd.DataFrame, column: str) -> Iterable[Counts]:
@@ -52,10 +54,15 @@ def at_risk(view: View, curves: pd.DataFrame, styles: Mapping[str, Style]) -> li
     if not found:
         title += ", all groups" if group else ""
         found += counts(title, "black", view.tables.get("risk_sets", pd.DataFrame()), "at_risk")
-    for name in curves["intervention"].unique():
-        if name in styles:
-            title, own = view.labels.intervention(name), where(support, intervention=name)
-            found += counts(f"Following: {title}", styles[name]["color"], own, "following")
+    names = [x for x in curves["intervention"].unique() if x in styles and x not in BUILT_IN]
+    titles = [f"Following: {view.labels.intervention(name)}" for name in names]
+    if any(len(title) > letters for title in titles):
+        # The legend says what each marker stands for.
+        titles = [f"Following {SYMBOLS[styles[name]['marker']]}" for name in names]
+    for name, title in zip(names, titles, strict=True):
+        found += counts(
+            title, styles[name]["color"], where(support, intervention=name), "following"
+        )
     return found
 
 
@@ -83,7 +90,7 @@ def write_beneath(axes: Axes, lines: Sequence[Counts], times: list[int], letters
     for index, line in enumerate(lines):
         top = _BELOW_TICKS + height(lines[:index], letters)
         title = wrapped(line.title, letters)
-        # The titles line up with the left of the first numbers, which are centred on the axis's end.
+        # The titles line up with the first numbers, which are centred on the axis's end.
         corner = (-0.3 * SMALL * widest(lines), -72 * top)
         axes.annotate(title, (0, 0), corner, xycoords="axes fraction", color=line.colour, **style)
         for time in times:

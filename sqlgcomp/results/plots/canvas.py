@@ -19,7 +19,7 @@ from sqlgcomp.results.plots.lettering import keep_literal, wrapped
 WIDTH = 7.0
 """Inches: both columns of a journal's page."""
 SMALL, NORMAL = 8, 9
-LINE, FRAME = 0.135, 0.55
+LINE, FRAME = 0.135, 0.58
 """Inches: a line of text, and a panel's title and ticks."""
 _PANEL_HEIGHTS = {1: 3.6, 2: 2.7, 3: 2.1, 4: 1.55}
 _MOST_PANELS = 200
@@ -61,7 +61,7 @@ class Panels(Generic[Content]):
                 f"This plot would have {count} panels, and {_MOST_PANELS} is the most. Choose a "
                 "`state`, a `group` or fewer `interventions`."
             )
-        columns = across if height else {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}.get(count, 4)
+        columns = across if height else _columns([title for title, _ in parts])
         rows = math.ceil(count / columns)
         self.letters = (_LETTERS_ACROSS - margin) // columns
         """About how many letters fit across a panel."""
@@ -72,14 +72,14 @@ class Panels(Generic[Content]):
         self.legend: dict[str, Artist] = {}
         self.notes: list[str] = []
         titles = [wrapped(title, self.letters, 6) for title, _ in parts]
-        height = height or _PANEL_HEIGHTS[columns] + (0.6 if count == 3 else 0)
+        height = height or _PANEL_HEIGHTS[columns] + (0.6 if count == columns == 3 else 0)
         self._heights = height if isinstance(height, list) else [height] * rows
         self._title_height = LINE * sum(
             max(x.count("\n") for x in titles[start : start + columns])
             for start in range(0, count, columns)
         )
         self.figure = figure = Canvas(
-            layout=ConstrainedLayoutEngine(w_pad=0.06, h_pad=0.06, hspace=0)
+            layout=ConstrainedLayoutEngine(w_pad=0.06, h_pad=0.08, hspace=0)
         )
         ratios = [x - FRAME for x in self._heights]
         grid, scales = (
@@ -138,6 +138,14 @@ class Panels(Generic[Content]):
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set_text(label)
         return math.ceil(sum(label.count("\n") + 1 for label in labels) / columns)
+
+
+def _columns(titles: Sequence[str]) -> int:
+    """How many panels to set side by side. Long titles make them fewer and wider."""
+    columns = {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}.get(len(titles), 4)
+    while columns > 2 and max(map(len, titles)) > 3 * _LETTERS_ACROSS / columns:
+        columns -= 1
+    return columns
 
 
 def ratio_ticks(axis: Axis) -> None:

@@ -26,6 +26,7 @@ from sqlgcomp.results.plots.view import View, split
 from sqlgcomp.results.summary import confidence_level
 from sqlgcomp.study.sections import NATURAL, OBSERVED
 
+_MOST_LARGE_PANELS = 4
 _INTERVALS = ["lower", "upper", "band_lower", "band_upper"]
 
 
@@ -89,10 +90,9 @@ def draw_lines(
 
     Where interventions are too many for one panel, the `anchors` are in each.
     """
-    facets = view.parts(table, "group", "reference", "state")
-    shared = facets[0][0] if len(facets) == 1 else ""
+    shared, facets = _facets(view, table)
     parts = [
-        (": ".join(filter(None, [name, "" if shared else title])), lines)
+        (": ".join(filter(None, [name, title])), lines)
         for title, rows in facets
         for name, lines in _shared_out(view, table, rows, anchors)
     ]
@@ -114,9 +114,21 @@ def draw_lines(
     return panels, shared
 
 
+def _facets(view: View, table: pd.DataFrame) -> tuple[str, list[tuple[str, pd.DataFrame]]]:
+    """The words that all the facets share, and each one's own title and rows."""
+    facets = view.parts(table, "group", "reference", "state")
+    if len(facets) == 1:
+        return facets[0][0], [("", table)]
+    estimands = view.parts(table, "reference", "state")
+    # Small panels have no room to repeat the estimand.
+    if len(facets) > _MOST_LARGE_PANELS and len(estimands) == 1:
+        return estimands[0][0], view.parts(table, "group")
+    return "", facets
+
+
 def _add_numbers_at_risk(view: View, panels: Panels[Lines], end: int) -> None:
     counts = [
-        at_risk.at_risk(view, x.rows, {name: x.styles[name] for name in x.legend})
+        at_risk.at_risk(view, x.rows, {name: x.styles[name] for name in x.legend}, panels.letters)
         for x in panels.contents
     ]
     if not (every := [line for lines in counts for line in lines]):
@@ -134,8 +146,8 @@ def _shared_out(
 ) -> Iterator[tuple[str, Lines]]:
     """The panels for some `rows` of the table, with their names: one, if the styles suffice.
 
-    Otherwise a large grid has a panel, in shades of its parameter, and so does each other
-    intervention.
+    Otherwise a large grid has a panel, in shades of its parameter. The others then have one
+    together, or if they are still too many, one each.
     """
     names, label = list(table["intervention"].unique()), view.labels.intervention
     if len(set(names) - set(BUILT_IN)) <= len(USER_DEFINED):
@@ -157,6 +169,14 @@ def _shared_out(
             bare = lines.rows.assign(**dict.fromkeys(_INTERVALS, float("nan")))
             yield view.labels.name(grid), replace(lines, rows=bare)
             left = [name for name in left if name not in members]
+    if 0 < len(left) <= len(USER_DEFINED):
+        yield (
+            "",
+            beside_anchors(
+                dict(zip(left, USER_DEFINED, strict=False)), {name: label(name) for name in left}
+            ),
+        )
+        return
     for name in left:
         legend = "the panel's intervention" if set(anchors) & set(names) else ""
         yield label(name), beside_anchors({name: USER_DEFINED[0]}, {name: legend})

@@ -10,16 +10,21 @@ from matplotlib.text import Text
 
 
 def wrapped(label: str, width: int, most_lines: int = 4) -> str:
-    """The label in lines of `width`, broken after a space or an underscore where possible."""
+    """The label in lines of `width`, broken after a space or an underscore where possible.
+
+    One that is too long loses its middle, since labels often differ only at their ends.
+    """
     # No font draws a control character, and an SVG file may not hold one.
     text = "".join(" " if unicodedata.category(x) in ("Cc", "Cn") else x for x in label)
     lines = [""]
-    for word in re.findall(r"[^ _]*[ _]|[^ _]+", text):
+    for word in re.findall(r"_*[^ _]+[ _]?|[ _]", text):
         for piece in [word] if _width(word) <= width else word:
             if _width(lines[-1] + piece.rstrip()) > width:
                 lines.append("")
             lines[-1] += piece
-    return "\n".join(map(str.strip, lines[:most_lines])) + ("…" if lines[most_lines:] else "")
+    if len(lines) > most_lines:
+        lines[most_lines - 2 : -1] = [lines[most_lines - 2].rstrip() + "…"]
+    return "\n".join(map(str.strip, lines))
 
 
 def _width(text: str) -> int:

@@ -76,8 +76,7 @@ class Listing:
                     fontsize=SMALL,
                     fontweight="bold" if row.role == "heading" else "normal",
                 )
-            widest = max(len(line) for _, row in cells for line in row.cells[column].split("\n"))
-            offset += 0.55 * SMALL * widest + 10
+            offset += 10 + max(_points_across(row, column) for _, row in cells)
 
     def rule(self, axes: Axes) -> None:
         """A faint line leads the eye along each row but the headings."""
@@ -85,6 +84,11 @@ class Listing:
         axes.set_axisbelow(True)
         for line, row in zip(axes.get_ygridlines(), self.rows, strict=False):
             line.set_visible(row.role != "heading")
+
+
+def _points_across(row: Row, column: int) -> float:
+    letters = max(map(len, row.cells[column].split("\n")))
+    return letters * SMALL * (0.62 if row.role == "heading" else 0.55)
 
 
 def align_left(panels: Panels[Listing]) -> Figure:

@@ -18,6 +18,8 @@ USER_DEFINED: list[Style] = [
     {"color": "#009E73", "linestyle": (0, (2.2, 1.2)), "marker": "D"},
     {"color": "#CC79A7", "linestyle": (0, (5, 1, 1, 1, 1, 1)), "marker": "v"},
 ]
+SYMBOLS = {"s": "■", "^": "▲", "D": "◆", "v": "▼"}
+"""Those markers, as letters."""
 BUILT_IN: dict[str, Style] = {
     NATURAL: {"color": "black", "linestyle": "-", "marker": "o"},
     OBSERVED: {"color": GREY, "linestyle": (0, (1, 1)), "marker": "x"},
@@ -35,7 +37,7 @@ def styles_of(names: Iterable[str], study_order: Iterable[str]) -> dict[str, Sty
 def ramp(values: Mapping[str, float]) -> tuple[dict[str, Style], list[str]]:
     """Shades that lighten as the values rise, and the few names that a legend should list."""
     names, numbers = list(values), np.array(list(values.values()))
-    shades = colormaps["viridis"](0.8 * (numbers - numbers.min()) / np.ptp(numbers))
+    shades = colormaps["viridis"](0.72 * (numbers - numbers.min()) / np.ptp(numbers))
     listed = [names[0], names[len(names) // 2], names[-1]]
     markers = {name: style["marker"] for name, style in zip(listed, USER_DEFINED, strict=False)}
     return {

@@ -19,7 +19,7 @@ def time_axis(
     About so many `letters` fit along it, and each tick gets room for the `widest` text beneath it.
     """
     first, last = span
-    room = max(widest, len(f"{last * labels.step:,}")) + 3
+    room = max(widest, len(f"{last * labels.step:,}")) + 2
     step = _step(labels, last, (last - first) / max(min(letters // room, _MOST_TICKS), 2))
     axes.xaxis.set_major_locator(MultipleLocator(step))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x * labels.step:z,.10g}"))
