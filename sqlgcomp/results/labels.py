@@ -4,6 +4,7 @@ Every label is plain text. Whoever shows it escapes it.
 """
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,6 +24,7 @@ class Labels:
         self._study = study
         # An earlier release's record has neither labels nor grids.
         self._given: Mapping[str, str] = study.get("labels", {})
+        self._uses = Counter(self._given.values())
         self._members = {
             member_name(name, value): (name, grid["parameter"], spelled(value))
             for name, grid in study.get("grids", {}).items()
@@ -39,8 +41,11 @@ class Labels:
 
     def intervention(self, name: str) -> str:
         """A grid's member with no label of its own takes those of its grid and parameter."""
-        if self._given.get(name) or name not in self._members:
-            return self._given.get(name) or name
+        if label := self._given.get(name):
+            alike = [x for x in self._study["interventions"] if self._given.get(x) == label]
+            return f"{label} ({name})" if alike[1:] else label
+        if name not in self._members:
+            return name
         grid, parameter, value = self._members[name]
         if not (self._given.get(grid) or self._find(parameter)):
             return name
@@ -53,10 +58,12 @@ class Labels:
 
     def group(self, variable: str, level: str) -> str:
         """A level, to stand alone: "Women", "Sex = 1", or "age >= 65: yes"."""
-        sign = ": " if _is_condition(variable) else " = "
-        return self._find(variable, level) or self.name(variable) + sign + self.level(
-            variable, level
-        )
+        label = self._find(variable, level)
+        # "Yes", or a label that another level has too, does not say of what.
+        if label and label.casefold() not in _ANSWERS.values() and self._uses[label] == 1:
+            return label
+        sign = ": " if label or _is_condition(variable) else " = "
+        return self.name(variable) + sign + self.level(variable, level)
 
     def state(self, state: str) -> str:
         """A value of the tables' `state`: an event's column, or a state such as "Y = 3"."""

@@ -12,7 +12,7 @@ from sqlgcomp.study.sections import NATURAL, OBSERVED
 
 def natural_course(view: View) -> Figure:
     labels = view.labels
-    table = view.rows("natural_course", "It needs an estimate of `natural` in the cohort itself.")
+    table = view.rows("natural_course")
     parts = split(table, "group", "variable")
     panels = Panels([(view.title(x, labels.variable(x["variable"])), rows) for x, rows in parts])
     for axes, rows in panels:
@@ -31,6 +31,8 @@ def natural_course(view: View) -> Figure:
                 apart["time"], apart[NATURAL], "D", color=RED, markersize=6, markerfacecolor="none"
             )
         time_axis(axes, labels, (time.min(), time.max()), panels.letters)
+    if view.study.get("target"):
+        panels.notes.append("Both are of the cohort, and not of the target population.")
     return panels.finish(view.labels.time_axis, "Risk, share or mean")
 
 

@@ -70,7 +70,7 @@ def _draw(
     found = table.set_index("intervention")[["estimate", "lower", "upper"]]
     estimate, lower, upper = found.reindex(list(members)).to_numpy(float, copy=True).T
     is_reference = np.isin(list(members), list(table.get("reference", [])))
-    estimate[is_reference] = null or 0
+    estimate[is_reference] = lower[is_reference] = upper[is_reference] = null or 0
     few = len(values) <= _MOST_BARS
     axes.plot(values, estimate, "s-", color=BLUE, linewidth=1.2, markersize=4.5 if few else 2)
     if few:

@@ -18,6 +18,7 @@ _LINE, _PAD, _GAP, _BRANCH = 0.155, 0.08, 0.26, 0.06
 """Inches: a line, inside a box, between two boxes, and round a box of exclusions."""
 _COLUMNS = {False: (0.1, 3.1), True: (3.5, 3.4)}
 """The left edge and width of the boxes, by whether they are exclusions."""
+_SPINE = _COLUMNS[False][0] + _COLUMNS[False][1] / 2
 _LETTERS_AN_INCH, _MOST_LINES = 13, 12
 _EVENTS = {"survival": "events: {}", "binary": "with {} at the end", "multistate": "changes in {}"}
 _SINGULARS = {"people": "person", "person-trials": "person-trial"}
@@ -34,11 +35,13 @@ def flow(view: View) -> Figure:
     figure = Canvas()
     axes = figure.add_axes((0, 0, 1, 1))
     axes.set_axis_off()
-    bottom = _draw(axes, [*_selection(view), _follow_up(view)])
+    boxes = [*_selection(view), _follow_up(view)]
+    bottom = _draw(axes, boxes)
+    left = 0 if any(box.is_exclusion for box in boxes) else _SPINE - WIDTH / 2
     if "imputations" in view.run:
         bottom += _GAP
         axes.text(0.1, bottom, FIRST_COPY, fontsize=NORMAL)
-    axes.set(xlim=(0, WIDTH), ylim=(bottom + 0.1, -0.1))
+    axes.set(xlim=(left, left + WIDTH), ylim=(bottom + 0.1, -0.1))
     figure.set_size_inches(WIDTH, bottom + 0.2)
     keep_literal(figure)
     return figure
@@ -100,17 +103,16 @@ def _follow_up(view: View) -> Box:
 
 def _draw(axes: Axes, boxes: Sequence[Box]) -> float:
     """Draw the boxes downward from 0, in inches, and return how far they reach."""
-    spine = _COLUMNS[False][0] + _COLUMNS[False][1] / 2
     top, above, bottom = 0.0, None, 0.0
     for box, following in zip(boxes, [*boxes[1:], None], strict=True):
         bottom = _draw_box(axes, box, top)
         if box.is_exclusion:
             middle = (top + bottom) / 2
-            _arrow(axes, (spine, middle), (_COLUMNS[True][0], middle))
+            _arrow(axes, (_SPINE, middle), (_COLUMNS[True][0], middle))
             top = bottom - _BRANCH
             continue
         if above is not None:
-            _arrow(axes, (spine, above), (spine, top))
+            _arrow(axes, (_SPINE, above), (_SPINE, top))
         above = bottom
         top = bottom + (-_BRANCH if following and following.is_exclusion else _GAP)
     return bottom

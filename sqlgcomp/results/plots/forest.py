@@ -111,8 +111,9 @@ def draw_listings(
         panels.legend |= {text: marks[role] for role, text in legend.items() if role in marks}
         if measure in NO_EFFECT:
             axes.axvline(NO_EFFECT[measure], color=GREY, linewidth=0.8, zorder=1)
+    cells = max(len(row.cells) for _, listing in parts for row in listing.rows)
     for axes in (panels.figure.axes[scales.index(x)] for x in dict.fromkeys(scales)):
-        axes.locator_params(axis="x", nbins="auto")
+        axes.locator_params(axis="x", nbins=6 if cells == 1 else 4)
         if ratio:
             axes.set_xscale("log")
             ratio_ticks(axes.xaxis)

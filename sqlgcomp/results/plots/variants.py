@@ -31,6 +31,8 @@ _ESTIMAND = {
     "other population": "data.source data.where data.start data.entry data.weight trials target",
     "other outcome": "outcome.type outcome.date outcome.terminal outcome.initial",
     "other competing event": "competing.column competing.date competing.eliminate",
+    "other periods": "data.period data.time",
+    "other follow-up": "data.follow_up data.exit data.observed_until",
 }
 """What a change in each of these keys means."""
 _LABEL_WIDTH, _NOTE_WIDTH = 28, 24
@@ -45,14 +47,14 @@ def variants(view: View) -> Figure:
     table = pd.concat(drawn, ignore_index=True)
     when = table["when"].iloc[0]
     parts, scales = list[tuple[str, Listing]](), []
-    for keys, rows in split(table, "title"):
+    for _, rows in split(table, "intervention", "reference", "state", "scale"):
         found = list(_rows(rows, when))
         if not parts or (rows["variant"] == MAIN).any():
             found += _without_estimates(view, [x for x in names if x not in set(table["variant"])])
         heading = measure.replace("_", " ").capitalize() + with_interval(view, rows, " ({})")
         notes = ["Note"] * any(any(row.cells[1:]) for row in found)
         header = Row("", cells=[wrapped(heading, _NOTE_WIDTH), *notes], role="heading")
-        parts.append((keys["title"], Listing([header, *found], _LABEL_WIDTH)))
+        parts.append((rows["title"].iloc[0], Listing([header, *found], _LABEL_WIDTH)))
         scales.append(rows["scale"].iloc[0])
     legend = {"main": "the main analysis", "apart": "not like for like: see its note"}
     xlabel = f"{view.measure_name(measure)} {when}" + ", unless noted" * (

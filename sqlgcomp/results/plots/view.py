@@ -68,7 +68,7 @@ class View:
             wanted = self.choices[choice]
             several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
             table = chosen(table, column, list(wanted) if several else [wanted])
-        return table
+        return table.reset_index(drop=True)
 
     def contrasts(self, *measures: str, name: str = "contrasts") -> tuple[str, pd.DataFrame]:
         """The chosen measure, which must be among `measures`, and its rows of the named table."""

@@ -87,7 +87,7 @@ def balance(view: View) -> Figure:
         _compress(panels.figure.axes[0])
         label += ", on a scale that is compressed away from 0"
     if table["time"].nunique() > len(spans):
-        label += "\nLater periods: the point is their median, and the line their range."
+        panels.notes.append("Later periods: the point is their median, and the line their range.")
     return panels.finish(label)
 
 
