@@ -67,3 +67,10 @@ def test_time_is_in_the_unit_that_the_period_was_written_in(period, title, axis,
     data = {"layout": "persons", "follow_up": "days", "period": period}
     found = labels({"t": title} if title else {}, data=data)
     assert (found.time_axis, found.elapsed(3), found.span(1, 3)) == (axis, elapsed, span)
+
+
+def test_labels_that_are_alike_say_what_they_stand_for():
+    given = {"V": "Diabetes", "V = 1": "Yes", "L = 1": "High", "X = 1": "High"}
+    found = labels(given | {"never": "Care", "always": "Care"})
+    assert [found.group(x, "1") for x in "VLX"] == ["Diabetes: Yes", "L: High", "X: High"]
+    assert found.intervention("never") == "Care (never)"

@@ -71,13 +71,12 @@ def _described(view: View, name: str, table: pd.DataFrame) -> pd.DataFrame:
     table = table[table["from_time"] == table["from_time"].min()]
     labels, found = own.labels, []
     for row in table.to_dict("records"):
-        by = row["by"] if pd.notna(row.get("by")) else study["estimator"]["by"]
         rules = [row["intervention"], row["reference"]]
         span = labels.span(row["from_time"], row["time"])
         is_hazard = row["measure"] == "hazard_ratio"
         words = {
             "title": own.title({x: row[x] for x in ("intervention", "reference", "state")}),
-            "within": labels.group(by, row["group"]) if pd.notna(row.get("group")) else "",
+            "within": labels.group(row["by"], row["group"]) if pd.notna(row.get("group")) else "",
             "when": f"in {span}" if is_hazard else f"after {labels.elapsed(row['time'])}",
             "notes": list(departures(study, view.study, rules)),
             # Risks and shares have one scale, and each mean has its own.

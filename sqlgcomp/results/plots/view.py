@@ -17,8 +17,6 @@ _ADVICE = {
     "comparison": 'Name other methods in the study, as in `estimator.compare = ["ipw", "tmle"]`.',
     "variants": "Add [variants.NAME] and an intervention to the study.",
 }
-_OWN_GROUPS = ("characteristics", "variants")
-"""The tables whose groups need not be those of `estimator.by`."""
 Facet = dict[str, Any]
 """The values that some rows have in common, by column."""
 
@@ -28,7 +26,7 @@ class NothingToDraw(StudyError):
 
 
 class View:
-    """Here a table that has `group` always has `by`, and the estimates have `ended`."""
+    """Here the groups of `estimator.by` always have a column `by`, and estimates have `ended`."""
 
     def __init__(
         self,
@@ -44,7 +42,7 @@ class View:
         estimator = self.study["estimator"]
         self.tables = with_endings(tables, estimator["method"])
         for name, table in self.tables.items():
-            if "group" in table and "by" not in table and name not in _OWN_GROUPS:
+            if "group" in table and "by" not in table and name != "characteristics":
                 self.tables[name] = table.assign(by=estimator["by"])
 
     @property
