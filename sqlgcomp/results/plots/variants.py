@@ -16,12 +16,12 @@ from sqlgcomp.results.labels import Labels
 from sqlgcomp.results.plots.forest import (
     NO_EFFECT,
     at_one_time,
-    forest_panels,
+    draw_listings,
     rows_of,
     with_interval,
 )
 from sqlgcomp.results.plots.lettering import wrapped
-from sqlgcomp.results.plots.rows import Listing, Row, align_left
+from sqlgcomp.results.plots.rows import Listing, Row
 from sqlgcomp.results.plots.view import View, split
 from sqlgcomp.results.summary import Keys, confidence_level
 from sqlgcomp.results.variants import failures
@@ -31,6 +31,8 @@ _ESTIMAND = {
     "other population": "data.source data.where data.start data.entry data.weight trials target",
     "other outcome": "outcome.type outcome.date outcome.terminal outcome.initial",
     "other competing event": "competing.column competing.date competing.eliminate",
+    "other periods": "data.period data.time",
+    "other follow-up": "data.follow_up data.exit data.observed_until",
 }
 """What a change in each of these keys means."""
 _LABEL_WIDTH, _NOTE_WIDTH = 28, 24
@@ -44,20 +46,21 @@ def variants(view: View) -> Figure:
     drawn = [_described(view, x, rows) for x in names if len(rows := table[table["variant"] == x])]
     table = pd.concat(drawn, ignore_index=True)
     when = table["when"].iloc[0]
-    parts, scales = [], []
-    for keys, rows in split(table, "title"):
+    parts, scales = list[tuple[str, Listing]](), []
+    for _, rows in split(table, "intervention", "reference", "state", "scale"):
         found = list(_rows(rows, when))
         if not parts or (rows["variant"] == MAIN).any():
             found += _without_estimates(view, [x for x in names if x not in set(table["variant"])])
         heading = measure.replace("_", " ").capitalize() + with_interval(view, rows, " ({})")
         notes = ["Note"] * any(any(row.cells[1:]) for row in found)
         header = Row("", cells=[wrapped(heading, _NOTE_WIDTH), *notes], role="heading")
-        parts.append((keys["title"], Listing([header, *found], _LABEL_WIDTH)))
+        parts.append((rows["title"].iloc[0], Listing([header, *found], _LABEL_WIDTH)))
         scales.append(rows["scale"].iloc[0])
     legend = {"main": "the main analysis", "apart": "not like for like: see its note"}
-    panels = forest_panels(parts, measure, legend, scales)
-    unless = ", unless noted" * (table["when"].nunique() > 1)
-    return align_left(panels.finish(f"{view.measure_name(measure)} {when}{unless}"), list(panels))
+    xlabel = f"{view.measure_name(measure)} {when}" + ", unless noted" * (
+        table["when"].nunique() > 1
+    )
+    return draw_listings(parts, measure, xlabel, legend, scales)
 
 
 def _described(view: View, name: str, table: pd.DataFrame) -> pd.DataFrame:
@@ -68,13 +71,12 @@ def _described(view: View, name: str, table: pd.DataFrame) -> pd.DataFrame:
     table = table[table["from_time"] == table["from_time"].min()]
     labels, found = own.labels, []
     for row in table.to_dict("records"):
-        by = row["by"] if pd.notna(row.get("by")) else study["estimator"]["by"]
         rules = [row["intervention"], row["reference"]]
         span = labels.span(row["from_time"], row["time"])
         is_hazard = row["measure"] == "hazard_ratio"
         words = {
             "title": own.title({x: row[x] for x in ("intervention", "reference", "state")}),
-            "within": labels.group(by, row["group"]) if pd.notna(row.get("group")) else "",
+            "within": labels.group(row["by"], row["group"]) if pd.notna(row.get("group")) else "",
             "when": f"in {span}" if is_hazard else f"after {labels.elapsed(row['time'])}",
             "notes": list(departures(study, view.study, rules)),
             # Risks and shares have one scale, and each mean has its own.
@@ -111,7 +113,7 @@ def _label(name: str) -> str:
 
 
 def departures(study: Keys, other: Keys, interventions: Sequence[str]) -> Iterator[str]:
-    """How a study's contrast of these interventions is unlike the other's, in a few words each."""
+    """How a study's contrast of an intervention and its reference is unlike the other's."""
 
     def differ(*path: str) -> bool:
         return bool(_key(study, path) != _key(other, path))
@@ -120,11 +122,11 @@ def departures(study: Keys, other: Keys, interventions: Sequence[str]) -> Iterat
     for note, keys in _ESTIMAND.items():
         if any(differ(*key.split(".")) for key in keys.split()):
             yield note
-    for name in interventions:
+    for name, note in zip(interventions, ("other rule", "other reference rule"), strict=True):
         grids = [x for x in other.get("grids", {}) if name.startswith(f"{x}_")]
         changed = differ("interventions", name) or any(differ("grids", x, "rules") for x in grids)
         if changed and name in study["interventions"] and name in other["interventions"]:
-            yield f"other rule for {labels.intervention(name)}"
+            yield note
     method = study["estimator"]["method"]
     if (method == "baseline") != (other["estimator"]["method"] == "baseline"):
         yield "intervenes once" if method == "baseline" else "intervenes throughout"
