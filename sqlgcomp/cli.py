@@ -68,13 +68,19 @@ def sqlgcomp() -> None:
 @sqlgcomp.command()
 @_study
 @click.option("--out", type=_PATH, help="Save the result in this folder.")
+@click.option("--report", is_flag=True, help="Write the report and its files there too.")
 @_data
 @_engine
 @_format
 @_settings
-def run(study: Path, out: Path | None, format: str, **settings: Any) -> None:
+def run(study: Path, out: Path | None, report: bool, format: str, **settings: Any) -> None:
     """Run a study and print its main figures."""
-    refuse_failures(_run(_analysis(study, **settings), out, format).run)
+    if report and not out:
+        raise click.UsageError("--report needs --out, to say which folder it goes in.")
+    result = _run(_analysis(study, **settings), out, format)
+    if report and out:
+        _report(out, settings["quiet"], with_files=True)
+    refuse_failures(result.run)
 
 
 @sqlgcomp.command()
@@ -122,11 +128,7 @@ def example(name: str, out: Path | None, format: str, **settings: Any) -> None:
     with nullcontext(out) if out else tempfile.TemporaryDirectory() as folder:
         result = _run(_analysis(write_example(name, Path(folder)), **settings), out, format)
     if out:
-        from sqlgcomp.results.report.page import write_report
-
-        page = write_report(out)
-        if not settings["quiet"]:
-            click.echo(f"The report is in {page}", err=True)
+        _report(out, settings["quiet"])
     refuse_failures(result.run)
 
 
@@ -138,11 +140,12 @@ def example(name: str, out: Path | None, format: str, **settings: Any) -> None:
     metavar="N",
     help="Hide counts from 1 to N-1, and round the others.",
 )
-def report(folder: Path, suppress: int | None) -> None:
+@click.option("--files", is_flag=True, help="Also save each table and figure in DIR/report-files.")
+def report(folder: Path, suppress: int | None, files: bool) -> None:
     """Write DIR/report.html, from the result that is saved in DIR."""
     from sqlgcomp.results.report.page import write_report
 
-    click.echo(write_report(folder, suppress))
+    click.echo(write_report(folder, suppress, files))
 
 
 @sqlgcomp.command()
@@ -234,6 +237,14 @@ def _run(analysis: "Analysis", out: Path | None, format: Any) -> Result:
     result = run_into(analysis, out, format) if out else analysis.run()
     click.echo(result)
     return result
+
+
+def _report(folder: Path, quiet: bool, with_files: bool = False) -> None:
+    from sqlgcomp.results.report.page import write_report
+
+    page = write_report(folder, with_files=with_files)
+    if not quiet:
+        click.echo(f"The report is in {page}", err=True)
 
 
 def _log(message: str) -> None:

@@ -14,6 +14,7 @@ from pyarrow import csv
 
 from sqlgcomp.errors import StudyError
 from sqlgcomp.results.columns import LABELS, table_of
+from sqlgcomp.results.report.files import saved_files
 from sqlgcomp.results.staging import staged
 
 FORMAT_VERSION = 1
@@ -50,6 +51,7 @@ def variant_folders(run: Mapping[str, Any]) -> dict[str, Path]:
 def _our_files(folder: Path) -> list[str]:
     """The files of the result that a folder holds, from the folder."""
     files = [REPORT, RECORD] if is_our_report(folder / REPORT) else [RECORD]
+    files += saved_files(folder)
     with suppress(StudyError):
         record = read_record(folder)
         files += record["tables"].values()
@@ -123,7 +125,7 @@ def write_csv(table: pd.DataFrame, file: Path) -> None:
     labels = (x for name in LABELS if name in table for x in table[name].dropna().unique())
     # Python quotes a carriage return only if lines end in one.
     ending = "\r\n" if any("\r" in label for label in labels) else "\n"
-    _relabel(table, _protect).to_csv(file, index=False, lineterminator=ending)
+    _relabel(table, protected).to_csv(file, index=False, lineterminator=ending)
 
 
 def _read_csv(file: Path) -> pd.DataFrame:
@@ -144,7 +146,8 @@ def _relabel(table: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
     return table.assign(**changed)
 
 
-def _protect(label: str) -> str:
+def protected(label: str) -> str:
+    """The label as a cell of a CSV file, which no spreadsheet takes for a formula."""
     return "'" + label if _FORMULA.match(label) else label
 
 

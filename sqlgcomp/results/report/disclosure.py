@@ -1,17 +1,22 @@
 """Keep small counts off the page.
 
 Hiding a count is not enough, since a total less its other parts gives it back. So the other counts
-are rounded, and whatever is a count divided by another is left out.
+are rounded, and whatever is a count divided by another is left out. Rounded counts still bound a
+hidden one, sometimes to one value, so stand_ins.py first takes it out of the sums that hold it.
 """
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from sqlgcomp.errors import counted
 from sqlgcomp.results.endings import is_beyond, periods_until
-from sqlgcomp.results.summary import Keys, Tables, competing_column
+from sqlgcomp.results.summary import Keys, Tables, competing_column, where
 from sqlgcomp.study.sections import OBSERVED
 
 HIDDEN = "[hidden]"
@@ -19,7 +24,7 @@ _PLURALS = {"person": "people", "change of state": "changes of state"} | {
     noun: noun + "s"
     for noun in (
         *("person-period", "skipped period", "row", "such row", "record", "cell"),
-        *("event", "competing event", "cluster"),
+        *("event", "competing event", "cluster", "person-trial"),
     )
 }
 _NOUNS = "|".join(
@@ -38,6 +43,8 @@ _HARMLESS = "|".join(
 )
 _NUMBER = re.compile(rf"({_HARMLESS})|(?<![\w.])\d+(?:[.,]\d+)*(?:e[+-]?\d+)?%?")
 _EXACT = ("observed", "predicted", "calibration_error")
+_OVER_TIME = ("estimates", "contrasts", "comparison")
+_TO_THE_HORIZON = ("time_in_state", "time_in_state_contrasts")
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,39 @@ class Disclosure:
             return f"fewer than {self.least:,}"
         return f"{'about ' if self.least and count else ''}{self.rounded(count):,}"
 
-    def text(self, message: str) -> str:
+    def counted(self, count: int, noun: str) -> str:
+        return self.text(counted(count, noun, _PLURALS[noun]))
+
+    def brief(self, count: int) -> str:
+        """A count where there is little room, as under a curve."""
+        return f"<{self.least:,}" if self.is_small(count) else f"{self.rounded(count):,}"
+
+    def stand_in(self, count: int) -> int:
+        """The count, or one value for all that are small. Two of that value are not small."""
+        return math.ceil((self.least or 0) / 2) if self.is_small(count) else count
+
+    def parts(self, counts: Sequence[int]) -> list[int] | None:
+        """The parts of a known total, with stand-ins. The largest part makes up the difference.
+
+        None if that would leave it small.
+        """
+        found = [self.stand_in(count) for count in counts]
+        if not any(map(self.is_small, counts)):
+            return found
+        largest = counts.index(max(counts))
+        found[largest] += sum(counts) - sum(found)
+        return found if min(found[largest], counts[largest]) >= (self.least or 0) else None
+
+    def steps(self, so_far: NDArray[np.int64]) -> list[int]:
+        """Which rows of running totals to show, so that no step, nor what is left, is small."""
+        kept, before = [], 0 * so_far[0]
+        for place, now in enumerate(so_far):
+            if not any(map(self.is_small, [*(now - before), *(so_far[-1] - now)])):
+                kept.append(place)
+                before = now
+        return kept
+
+    def text(self, message: str, with_counts: bool = True) -> str:
         """The message with its counts rounded, and any number not known to be harmless hidden."""
         if not self.least or _REPLICATES.fullmatch(message):
             return message
@@ -68,7 +107,7 @@ class Disclosure:
         parts = [_hide_numbers(words)]
         for number, noun, words in zip(rest[::3], rest[1::3], rest[2::3], strict=True):
             # A singular noun would give a count of 1 away.
-            count = self.count(int(number.replace(",", "")))
+            count = self.count(int(number.replace(",", ""))) if with_counts else HIDDEN
             parts += [f"{count} {_PLURALS.get(noun, noun)}", _hide_numbers(words)]
         return "".join(parts)
 
@@ -76,40 +115,63 @@ class Disclosure:
         """The events that so few people had, or were spared, that a risk would give the count."""
         counts, outcome = run["cohort"], run["study"]["outcome"]
         events = {outcome["column"]: "events", competing_column(run["study"]): "competing"}
+        size = counts.get("person_trials", counts["people"])
         return [
             name
             for name, key in events.items()
             if name and counts[key]
-            if self.is_small(counts[key]) or self.is_small(counts["people"] - counts[key])
+            if self.is_small(counts[key]) or self.is_small(size - counts[key])
         ]
 
     def tables(self, tables: Tables, run: Keys) -> Tables:
-        """The tables that the page may use. A table that is not named here is withheld."""
+        """The estimates and diagnostics that the page may use. Any not named here is withheld."""
         if not self.least:
             return tables
+        shown = self._estimates(tables, run)
+        shown["risk_sets"] = tables["risk_sets"][["time", "at_risk"]]
+        if "models" in tables:
+            shown["models"] = tables["models"].drop(columns=list(_EXACT))
+        counted = {"support": self._support, "weights": self._weights, "overlap": self._overlap}
+        shown |= {name: show(tables[name]) for name, show in counted.items() if name in tables}
+        for labels in self._small_groups(tables, run):
+            shown = {name: _without(table, name, labels) for name, table in shown.items()}
+        if "group_contrasts" in tables:
+            shown["group_contrasts"] = _between(tables["group_contrasts"], shown["contrasts"])
+        return shown
+
+    def _estimates(self, tables: Tables, run: Keys) -> dict[str, pd.DataFrame]:
         rare, estimates = self.rare_states(run), tables["estimates"]
         # A multistate outcome's states go by their values, and they add up to 1.
         if rare and run["study"]["outcome"]["type"] == "multistate":
             rare = list(estimates["state"].unique())
         times = self._times(tables["risk_sets"], sorted(set(estimates["time"])))
-        found = {"estimates": estimates[estimates["time"].isin(times)]}
-        for name in ("contrasts", "comparison"):
+        found = {name: tables[name] for name in _TO_THE_HORIZON if name in tables and not rare}
+        for name in _OVER_TIME:
             if (table := tables.get(name)) is not None:
-                found[name] = table[
-                    table["time"].isin(times) | (table["measure"] == "hazard_ratio")
-                ]
-        if "time_in_state" in tables and not rare:
-            found["time_in_state"] = tables["time_in_state"]
-        shown = {
+                is_hazard_ratio = table.get("measure") == "hazard_ratio"
+                found[name] = table[table["time"].isin(times) | is_hazard_ratio]
+        return {
             name: table[(table["intervention"] != OBSERVED) & ~table["state"].isin(rare)]
             for name, table in self._well_followed(found, tables, run).items()
         }
-        if "models" in tables:
-            shown["models"] = tables["models"].drop(columns=list(_EXACT))
-        counted = {"support": self._support, "weights": self._weights, "overlap": self._overlap}
-        return shown | {
-            name: show(tables[name]) for name, show in counted.items() if name in tables
-        }
+
+    def _small_groups(self, tables: Tables, run: Keys) -> list[dict[str, str]]:
+        """The subgroups of few people, and the states whose risk in one stands for few events."""
+        support, estimates, found = tables.get("support", pd.DataFrame()), tables["estimates"], []
+        if "group" not in support:
+            return []
+        last = where(estimates, intervention=OBSERVED, time=estimates["time"].max())
+        has_events = run["study"]["outcome"]["type"] in ("survival", "binary")
+        for row in support.drop_duplicates(list(support.filter(["by", "group"]))).to_dict("records"):
+            labels, size = {x: row[x] for x in ("by", "group") if x in row}, row["at_risk"]
+            risks = where(last, **labels).dropna(subset="estimate")
+            if self.is_small(size):
+                found.append(labels)
+            elif has_events:
+                for state, risk in zip(risks["state"], risks["estimate"], strict=True):
+                    if any(self.is_small(round(size * x)) for x in (risk, 1 - risk)):
+                        found.append(labels | {"state": state})
+        return found
 
     def _well_followed(self, found: Tables, tables: Tables, run: Keys) -> Tables:
         """A weighted estimate that rests on a few followers would tell what became of them."""
@@ -131,20 +193,21 @@ class Disclosure:
         so_far = risk_sets.set_index("time")[["events", "competing"]].cumsum()
         # An event that is rare in all has no curve on the page.
         so_far = so_far.loc[:, ~so_far.iloc[-1].map(self.is_small)]
-        counts = so_far.loc[reported].to_numpy()
-        kept, before = [], 0 * counts[0]
-        for time, now in zip(reported, counts, strict=True):
-            if not any(map(self.is_small, [*(now - before), *(counts[-1] - now)])):
-                kept.append(time)
-                before = now
-        return kept
+        return [reported[place] for place in self.steps(so_far.loc[reported].to_numpy())]
 
     def _support(self, table: pd.DataFrame) -> pd.DataFrame:
-        table = table[table["following"].notna() & (table["at_risk"] > 0)]
-        following, at_risk = table["following"].astype(int), table["at_risk"]
-        small = following.map(self.is_small) | (at_risk - following).map(self.is_small)
+        """Its counts are for the numbers at risk, which are written by `brief`."""
+        is_known = table["following"].notna()
+        following, at_risk = table["following"].fillna(0).astype(int), table["at_risk"]
+        others = at_risk - following
+        small = following.map(self.is_small) | others.map(self.is_small)
         percent = 100 * following.map(self.rounded) / at_risk.map(self.rounded)
-        return table.drop(columns=["following", "at_risk"]).assign(percent=percent.mask(small))
+        # Followers are one rule's alone, and those who do not follow it may be another's.
+        shown = (at_risk - others.map(self.stand_in)).clip(lower=self.least)
+        shown = shown.where(following >= (self.least or 0), following.map(self.stand_in))
+        return table.assign(
+            following=shown.astype("Int64").where(is_known), percent=percent.where(is_known & ~small)
+        )
 
     def _weights(self, table: pd.DataFrame) -> pd.DataFrame:
         """A weight is a count over another, and so is left out."""
@@ -163,3 +226,22 @@ class Disclosure:
 
 def _hide_numbers(words: str) -> str:
     return _NUMBER.sub(lambda found: found[1] or HIDDEN, words)
+
+
+def _without(table: pd.DataFrame, name: str, labels: dict[str, str]) -> pd.DataFrame:
+    """The table without a subgroup's rows, or without its estimates for one state."""
+    if name in _TO_THE_HORIZON:
+        # Their states add up to the horizon.
+        labels = {column: label for column, label in labels.items() if column != "state"}
+    if not set(labels) <= set(table):
+        return table
+    return table.drop(index=where(table, **labels).index)
+
+
+def _between(pairs: pd.DataFrame, contrasts: pd.DataFrame) -> pd.DataFrame:
+    """The contrasts between subgroups of which both sides are shown. Either would give the other."""
+    same = ["by", "intervention", "reference", "state", "from_time", "time", "measure"]
+    same = [column for column in same if column in pairs]
+    for side in ("group", "reference_group"):
+        pairs = pairs.merge(contrasts[[*same, "group"]].rename(columns={"group": side}))
+    return pairs

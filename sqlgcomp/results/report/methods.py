@@ -1,10 +1,11 @@
-"""A paragraph for a paper's methods section, made from the study as it was run."""
+"""A paper's methods section, made from the study as it was run."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
 from sqlgcomp.errors import counted, listed, people
-from sqlgcomp.results.report import weighting
+from sqlgcomp.results.report import design, weighting
 from sqlgcomp.results.report.disclosure import Disclosure
+from sqlgcomp.results.report.draft import joined
 from sqlgcomp.results.report.models import models, models_of
 from sqlgcomp.results.report.rules import written
 from sqlgcomp.results.summary import (
@@ -14,71 +15,68 @@ from sqlgcomp.results.summary import (
     hazard_ratio_name,
     methods_of,
 )
+from sqlgcomp.study.criteria import by_name
 from sqlgcomp.study.sections import DOUBLY_ROBUST, WEIGHTING
 
 _ALL = 1000
 """So many names that `listed` leaves none out."""
 
 
-def methods(run: Keys, disclosure: Disclosure) -> str:
+def methods(run: Keys, disclosure: Disclosure, has_natural_course: bool = True) -> str:
+    """Paragraphs, a line each: the design, the estimator, and what was made of its estimates."""
     study = run["study"]
-    sentences = [
-        *_cohort(study, run["cohort"], disclosure),
-        *_estimand(study),
+    of_design = [
+        *_cohort(run, disclosure),
+        *design.records(study),
+        *design.gaps_and_missing_values(study),
+        *_estimand(study, has_natural_course),
+    ]
+    of_estimator = [
         *_estimators(study),
         *_grace(study),
         *_learners(run),
-        *_competing_and_censoring(study),
+        *competing_and_censoring(study),
         *weighting.weights(run),
-        *_sampling(study),
+        *sampling(study),
+        *design.subgroups(study),
+    ]
+    of_estimates = [
         *_summaries(run),
-        *_inference(run),
+        *design.imputation(run),
+        *inference(run),
         *_comparison(study),
-        *_assumptions(study),
+        *design.variants(study),
+        *assumptions(study),
         f"The analysis used sqlgcomp {run['versions']['sqlgcomp']}, with seed {run['seed']}.",
     ]
-    return " ".join(sentences)
+    return "\n".join(map(" ".join, [of_design, of_estimator, of_estimates]))
 
 
-def _cohort(study: Keys, counts: Mapping[str, int], disclosure: Disclosure) -> Iterator[str]:
-    data, size = study["data"], disclosure.text(people(counts["people"]))
-    span = counted(counts["periods"], "period")
-    if data["period"] is not None:
-        unit = "" if isinstance(data["period"], str) else " (in the data's unit of time)"
-        span += f" of {written(data['period'])}{unit}"
-    eligible = f" who met `{data['where']}` at entry" if data["where"] else ""
-    yield f"We followed {size}{eligible} for up to {span}."
-    if data["person"]:
-        yield f"Someone who entered more than once (by `{data['person']}`) counted each time."
-    if data["weight"]:
-        yield f"Fits and means were weighted by `{data['weight']}`."
-    if data["max_gap"] is not None:
-        gap = counted(data["max_gap"], "period")
+def _cohort(run: Keys, disclosure: Disclosure) -> Iterator[str]:
+    study, size = run["study"], disclosure.counted(run["cohort"]["people"], "person")
+    criteria = joined(design.criteria(by_name(study["data"]["where"])))
+    eligible = f" who met {criteria} at entry" if criteria else ""
+    within = " in each trial" * bool(study.get("trials"))
+    yield f"We followed {size}{eligible} for up to {design.horizon(run)}{within}."
+    yield from design.repeated_entries(study)
+    if within:
+        yield from design.trials(study)
+        yield "The trials were pooled, with time counted from the start of each."
+    if weight := study["data"]["weight"]:
+        is_external = (study.get("target") or {}).get("source")
+        yield f"Fits {'and means ' * (not is_external)}were weighted by `{weight}`."
+
+
+def _estimand(study: Keys, has_natural_course: bool) -> Iterator[str]:
+    rules = study["interventions"]
+    under = ["under the natural course"] * has_natural_course
+    under += [f"under {counted(len(rules), 'intervention')}"] * bool(rules)
+    yield f"The estimand was {design.outcome(study)} {joined(under)}."
+    if study.get("target"):
         yield (
-            f"Values were carried over gaps of up to {gap}, and a longer gap censored."
-            if data["max_gap"]
-            else "A skipped period ended follow-up."
+            "The models were fitted to the cohort, and the estimates were standardised to "
+            f"{design.population(study)}."
         )
-    for name, way in study["missing"].items():
-        if isinstance(way, str):
-            done = "took its last value" if way == "carry" else "ended follow-up"
-        else:
-            done = f"took its last value for up to {counted(way['carry'], 'period')}, then censored"
-        yield f"A missing `{name}` {done}."
-
-
-def _estimand(study: Keys) -> Iterator[str]:
-    outcome, estimator, rules = study["outcome"], study["estimator"], study["interventions"]
-    what = {
-        "survival": "the cumulative risk of `{}`",
-        "binary": "the probability of `{}` in the last period",
-        "continuous": "the mean of `{}` in the last period",
-        "multistate": "the share of people in each state of `{}`",
-    }[outcome["type"]].format(outcome["column"])
-    what += f" (terminal: {listed(map(written, outcome['terminal']))})" * bool(outcome["terminal"])
-    under = f" and under {counted(len(rules), 'intervention')}" if rules else ""
-    within = f", within each level of `{estimator['by']}`" if estimator["by"] else ""
-    yield f"The estimand was {what} under the natural course{under}{within}."
 
 
 def _estimators(study: Keys) -> Iterator[str]:
@@ -91,11 +89,12 @@ def _estimators(study: Keys) -> Iterator[str]:
 
 def _nice(study: Keys) -> Iterator[str]:
     estimator = study["estimator"]
+    start = "target population's" if study.get("target") else "observed"
     order = estimator["order"] or list(study["variables"])
     modelled = f"{listed(order, _ALL)}, in that order within a period, and " if order else ""
     yield (
         f"used the parametric g-formula: we modelled {modelled}the outcome, and simulated "
-        f"{people(estimator['simulations'])} from the observed first periods."
+        f"{people(estimator['simulations'])} from the {start} first periods."
     )
     if study["interventions"] and order:
         yield {
@@ -116,10 +115,11 @@ def _ice(study: Keys) -> Iterator[str]:
 
 def _baseline(study: Keys) -> Iterator[str]:
     cox = study["estimator"]["hazard"] == "cox"
+    whom = "target population" if study.get("target") else "cohort"
     model = "Cox model (with Breslow's ties and baseline)" if cox else "discrete-time hazard model"
     yield (
         f"fitted a {model} on first-period values, applied each rule once at baseline, and "
-        "averaged the predicted risks over the cohort."
+        f"averaged the predicted risks over the {whom}."
     )
 
 
@@ -167,13 +167,14 @@ def _units(study: Keys) -> str:
     return f"clusters of `{cluster}`" if cluster else "people"
 
 
-def _competing_and_censoring(study: Keys) -> Iterator[str]:
+def competing_and_censoring(study: Keys) -> Iterator[str]:
     censoring, methods = study["censoring"], methods_of(study)
     if competing := competing_column(study):
         modelled = "modelled and " if methods != ["ipw"] or study["estimator"]["msm"] else ""
-        yield f"`{competing}` was a competing event, which was {modelled}not eliminated."
+        yield f"{design.named(study, competing)} was a competing event, which was {modelled}not eliminated."
     elif study["competing"]:
-        yield f"The competing event `{study['competing']['column']}` was treated as censoring."
+        event = design.named(study, study["competing"]["column"])
+        yield f"The competing event {event} was treated as censoring."
     if censoring and not censoring["eliminate"]:
         yield "Censoring was modelled and simulated too, to mimic the observed data."
     elif methods == ["ipw"]:
@@ -187,15 +188,15 @@ def _competing_and_censoring(study: Keys) -> Iterator[str]:
         yield "The observed values were weighted by the inverse probability of staying uncensored."
 
 
-def _sampling(study: Keys) -> Iterator[str]:
-    sampling, methods = study["sampling"], methods_of(study)
-    if sampling and (methods != ["ipw"] or study["estimator"]["msm"]):
-        ratio = sampling["controls_per_case"]
+def sampling(study: Keys) -> Iterator[str]:
+    keys, methods = study["sampling"], methods_of(study)
+    if keys and (methods != ["ipw"] or study["estimator"]["msm"]):
+        ratio = keys["controls_per_case"]
         yield (
             f"For fitting, each period kept its cases, its censored rows and "
             f"{written(ratio)} controls a case"
             f"{' (by period)' if isinstance(ratio, list) else ''}, drawn "
-            f"{'with' if sampling['replace'] else 'without'} replacement and weighted by the "
+            f"{'with' if keys['replace'] else 'without'} replacement and weighted by the "
             "inverse of their sampling fraction; a period with no case or too few "
             "controls was kept whole."
         )
@@ -204,27 +205,26 @@ def _sampling(study: Keys) -> Iterator[str]:
 
 
 def _summaries(run: Keys) -> Iterator[str]:
-    estimator = run["study"]["estimator"]
-    if run["study"]["interventions"]:
-        reference = estimator["reference"]
-        names = [reference] if isinstance(reference, str) else reference
-        yield f"Contrasts are against {listed(dict.fromkeys(names), _ALL)}."
+    study, estimator = run["study"], run["study"]["estimator"]
+    if study["interventions"]:
+        names = [design.named_intervention(study, name) for name in design.references(study)]
+        yield f"Contrasts are against {joined(names)}."
         if estimator["hazard_ratio"] is not False:
             yield f"{hazard_ratio_name(run)}s are marginal, and come from the risk curves."
     if estimator["time_in_state"]:
         yield "Time in each state is a mean restricted to the horizon."
 
 
-def _inference(run: Keys) -> Iterator[str]:
+def inference(run: Keys) -> Iterator[str]:
     study, failed = run["study"], run["failed_replicates"]
-    inference, estimator = study["inference"], study["estimator"]
+    keys, estimator = study["inference"], study["estimator"]
     source = f"{confidence_level(study)} confidence intervals come from"
     units, methods = _units(study), methods_of(study)
     robust = [method for method in methods if method in DOUBLY_ROBUST]
-    if inference["method"] == "none":
+    if keys["method"] == "none":
         yield "No confidence intervals were computed."
         return
-    if inference["method"] == "sandwich":
+    if keys["method"] == "sandwich":
         influence = "the variance of the efficient influence function"
         variance = influence if robust == methods else "the sandwich variance"
         yield f"Wald {source} {variance}, with {units} as the units."
@@ -238,17 +238,23 @@ def _inference(run: Keys) -> Iterator[str]:
                 else "IPW's sandwich allows for the estimation of the weights."
             )
     else:
-        kind = "Wald" if inference["interval"] == "wald" else "Percentile"
-        weights = "Poisson" if inference["resampling"] == "poisson" else "multinomial"
-        text = f"{kind} {source} {inference['replicates']:,} bootstrap replicates"
+        kind = "Wald" if keys["interval"] == "wald" or "imputations" in run else "Percentile"
+        weights = "Poisson" if keys["resampling"] == "poisson" else "multinomial"
+        text = f"{kind} {source} {keys['replicates']:,} bootstrap replicates"
         text += f", with {weights} weights on {units}"
         if "nice" in methods:
-            simulated = inference["simulations"] or min(estimator["simulations"], 10_000)
+            simulated = keys["simulations"] or min(estimator["simulations"], 10_000)
             text += f" and {simulated:,} simulated people in each"
         yield text + (f", less {failed:,} that failed." if failed else ".")
         if set(methods) & set(WEIGHTING):
             yield "Each replicate refitted the models of the weights."
-    if inference["bands"]:
+    if study.get("trials"):
+        yield "All the trials of one person were kept together."
+    if (study.get("target") or {}).get("source"):
+        yield "The intervals also allow for the sampling of the target population's rows."
+    if "imputations" in run:
+        yield "They add the variance between the imputed copies, and use Rubin's t distribution."
+    if keys["bands"]:
         yield "Simultaneous (sup-t) bands cover all the reported times together."
 
 
@@ -262,7 +268,7 @@ def _comparison(study: Keys) -> Iterator[str]:
         )
 
 
-def _assumptions(study: Keys) -> Iterator[str]:
+def assumptions(study: Keys) -> Iterator[str]:
     methods = methods_of(study)
     robust = [method for method in methods if method in DOUBLY_ROBUST]
     start = "The estimates assume exchangeability (no unmeasured confounding), positivity"
@@ -279,3 +285,10 @@ def _assumptions(study: Keys) -> Iterator[str]:
                 else "."
             )
         )
+    if (study.get("target") or {}).get("source"):
+        yield (
+            "They also assume transportability: that the models hold in the target population, "
+            "whose characteristics all occur in the cohort."
+        )
+    if study["data"].get("imputation"):
+        yield "They assume too that the imputation, which preceded this analysis, was valid."

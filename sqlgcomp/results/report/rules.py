@@ -1,48 +1,46 @@
 """The interventions, in words."""
 
-from typing import NamedTuple
-
-import pandas as pd
-
 from sqlgcomp.errors import counted
-from sqlgcomp.results.summary import Keys, Tables, where
+from sqlgcomp.results.labels import Labels
+from sqlgcomp.results.summary import Keys
+from sqlgcomp.study.rules import Rule, as_rule
+
+_DEFAULTS = {name: field.default for name, field in Rule.model_fields.items()}
 
 
-class Intervention(NamedTuple):
-    name: str
-    rules: list[str]
-    changed: list[str]
-    """The share of people for whom a rule changed a value, in each group."""
-
-
-def rules(tables: Tables, study: Keys) -> list[Intervention]:
-    found = []
-    for name, by_column in study["interventions"].items():
-        rows = where(tables.get("intervened", pd.DataFrame()), intervention=name)
-        changed = [
-            f"{row['cumulative_percent']:.1f}%" + (f" ({row['group']})" if "group" in row else "")
-            for row in rows.to_dict("records")
-        ]
-        found.append(Intervention(name, [_rule(*pair) for pair in by_column.items()], changed))
-    return found
+def in_words(study: Keys, rules: Keys) -> str:
+    """A sentence for each column's rule. A grid's rules are recorded as they were written."""
+    labels = Labels(study)
+    return " ".join(
+        _rule(labelled(column, labels.name(column)), _DEFAULTS | as_rule(rule))
+        for column, rule in rules.items()
+    )
 
 
 def _rule(column: str, rule: Keys) -> str:
-    text = f"Set `{column}` to `{written(rule['set'])}`"
+    text = f"Set {column} to `{written(rule['set'])}`"
     text += " (a value a period)" if isinstance(rule["set"], list) else ""
     text += f" when `{rule['when']}`" if rule["when"] else ""
-    if rule["grace"] is not None:
+    if (grace := rule["grace"]) is not None:
         start = {
             "natural": "when it would have started anyway, or else at the end",
             "uniform": "in any of its periods with equal chance",
         }[rule["grace_type"]]
-        text += f", for good, after a grace of up to {counted(rule['grace'], 'period')} ({start})"
+        span = f"`{grace}` periods" if isinstance(grace, str) else counted(grace, "period")
+        text += f", for good, after a grace of up to {span} ({start})"
     text += "" if rule["otherwise"] is None else f", otherwise to `{written(rule['otherwise'])}`"
     return text + (f", unless `{rule['unless']}`." if rule["unless"] else ".")
+
+
+def labelled(name: str, label: str) -> str:
+    """A name as code, after its label if it has one."""
+    return f"`{name}`" if label == name else f"{label} (`{name}`)"
 
 
 def written(value: object) -> str:
     """A value as the study file has it: 1, and not the 1.0 of run.json."""
     if isinstance(value, list):
         return f"[{', '.join(map(written, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
     return f"{value:.15g}" if isinstance(value, float) else str(value)

@@ -45,7 +45,7 @@ def tmle(study: Keys) -> Iterator[str]:
     form = "multinomial" if kind == "multistate" else "logistic"
     yield (
         f"used targeted maximum likelihood estimation (TMLE): {_ITERATED}, each updated by a "
-        f"weighted {form} intercept{f' for each level of `{by}`' if by else ''}."
+        f"weighted {form} intercept{' for each subgroup' if by else ''}."
     )
     if kind == "continuous":
         yield "For TMLE, the outcome was scaled from its observed range to between 0 and 1."

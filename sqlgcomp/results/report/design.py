@@ -1,0 +1,148 @@
+"""Sentences on a study's design, which the protocol table and the methods share.
+
+An earlier release's record lacks the keys of trials, target, imputation and records' washout.
+"""
+
+from collections.abc import Iterator, Mapping
+
+from sqlgcomp.errors import counted
+from sqlgcomp.results.labels import Labels
+from sqlgcomp.results.report.draft import joined
+from sqlgcomp.results.report.rules import labelled, written
+from sqlgcomp.results.summary import Keys
+from sqlgcomp.study.criteria import by_name
+
+
+def named(study: Keys, name: str) -> str:
+    """A column or an expression as code, after its label if it has one."""
+    return labelled(name, Labels(study).name(name))
+
+
+def named_intervention(study: Keys, name: str) -> str:
+    return labelled(name, Labels(study).intervention(name))
+
+
+def criteria(conditions: Mapping[str, str]) -> list[str]:
+    return [labelled(condition, name) for name, condition in conditions.items()]
+
+
+def groupings(study: Keys) -> list[str]:
+    by = study["estimator"]["by"]
+    return list(dict.fromkeys(filter(None, by if isinstance(by, list) else [by])))
+
+
+def references(study: Keys) -> list[str]:
+    reference = study["estimator"]["reference"]
+    return list(dict.fromkeys(reference if isinstance(reference, list) else [reference]))
+
+
+def horizon(run: Keys) -> str:
+    """The longest follow-up: "3 periods", or "90 days (3 periods of 30 days)"."""
+    periods, length = run["cohort"]["periods"], run["study"]["data"]["period"]
+    span = counted(periods, "period")
+    if isinstance(length, str):
+        return f"{Labels(run['study']).elapsed(periods)} ({span} of {length})"
+    return span if length is None else f"{span} of {written(length)} (in the data's unit of time)"
+
+
+def outcome(study: Keys) -> str:
+    """What is estimated of the outcome."""
+    keys = study["outcome"]
+    what = {
+        "survival": "the cumulative risk of {}",
+        "binary": "the probability of {} in the last period",
+        "continuous": "the mean of {} in the last period",
+        "multistate": "the share of people in each state of {}",
+    }[keys["type"]].format(named(study, keys["column"]))
+    terminal = ", ".join(f"`{written(state)}`" for state in keys["terminal"])
+    return f"{what} (terminal: {terminal})" if terminal else what
+
+
+def repeated_entries(study: Keys) -> Iterator[str]:
+    if person := study["data"]["person"]:
+        yield f"Someone who entered more than once (by `{person}`) counted each time."
+
+
+def trials(study: Keys) -> Iterator[str]:
+    if not (keys := study.get("trials")):
+        return
+    every = "each period" if keys["every"] == 1 else f"one period in every {keys['every']:,}"
+    ends = {"from": keys["first"], "up to": keys["last"]}
+    span = "".join(f" {word} period {x}" for word, x in ends.items() if x is not None)
+    met = joined(criteria(by_name(keys["eligible"])))
+    yield (
+        f"A nested trial began in {every}{span}. It enrolled everyone who was then still "
+        f"followed{f' and met {met}' if met else ''}, so a person could enter several trials."
+    )
+
+
+def records(study: Keys) -> Iterator[str]:
+    """Washouts, and code lists with their descendants."""
+    for name, keys in study["records"].items():
+        if (washout := keys.get("washout")) is not None:
+            after = f" on or after `{keys['after']}`" if keys["after"] else ""
+            unit = "" if isinstance(washout, str) else " (in the data's unit of time)"
+            yield (
+                f"The date {named(study, name)} was that of the first record{after} with no such "
+                f"record in a washout of {written(washout)}{unit} before it."
+            )
+    expanded = [x for x, keys in study["records"].items() if (keys["codes"] or {}).get("ancestors")]
+    if expanded:
+        names = joined([named(study, name) for name in expanded])
+        yield f"The codes listed for {names} were matched together with their descendants."
+
+
+def gaps_and_missing_values(study: Keys) -> Iterator[str]:
+    if (gap := study["data"]["max_gap"]) is not None:
+        yield (
+            f"Values were carried over gaps of up to {counted(gap, 'period')}, and a longer gap "
+            "censored."
+            if gap
+            else "A skipped period ended follow-up."
+        )
+    for name, way in study["missing"].items():
+        if isinstance(way, str):
+            done = "took its last value" if way == "carry" else "ended follow-up"
+        else:
+            done = f"took its last value for up to {counted(way['carry'], 'period')}, then censored"
+        yield f"A missing {named(study, name)} {done}."
+
+
+def population(study: Keys) -> str:
+    """Whom the estimates are means over."""
+    units = "person-trials" if study.get("trials") else "people"
+    target, weights = study.get("target"), [study["data"]["weight"]]
+    whom = f"all the eligible {units}"
+    if target:
+        met = f" that met `{target['where']}`" if target["where"] else ""
+        if target["source"]:
+            whom, weights = f"the rows of an external target population{met}", []
+        elif met:
+            whom = f"the eligible {units}{met} at time zero"
+        weights.append(target["weight"])
+    by = joined([f"`{weight}`" for weight in weights if weight])
+    return f"{whom}, weighted by {by}" if by else whom
+
+
+def subgroups(study: Keys) -> Iterator[str]:
+    if not (names := [named(study, name) for name in groupings(study)]):
+        return
+    fits = "models of its own" if study["estimator"].get("fit_by_group") else "the same fitted models"
+    yield (
+        f"Estimates were made within each level of {joined(names)}{', in turn' * bool(names[1:])}. "
+        f"Each subgroup had {fits}."
+    )
+
+
+def imputation(run: Keys) -> Iterator[str]:
+    if copies := run.get("imputations", {}).get("copies"):
+        yield (
+            f"We analysed each of {counted(copies, 'imputed copy', 'imputed copies')} of the data, "
+            "and pooled the estimates by Rubin's rules, with ratios on the log scale."
+        )
+
+
+def variants(study: Keys) -> Iterator[str]:
+    if count := len(study.get("variants", ())):
+        analyses = counted(count, "variant")
+        yield f"The study also specified {analyses} of this analysis, with some settings changed."
