@@ -55,12 +55,12 @@ def describe(table: pd.DataFrame, run: Keys, disclosure: Disclosure) -> Descript
     record, is_weighted = run["characteristics"], bool(run["study"]["data"]["weight"])
     sizes = {group: round(size) for group, size in record["sizes"]}
     if any(map(disclosure.is_small, sizes.values())):
-        sizes, table = {None: sizes[None]}, table[table["group"].isna()]
+        sizes = {None: sizes[None]}
     found = []
     for name, rows in table.groupby("variable", sort=False):
         # Under weights, a mean of 0s and 1s does not say how many are 1.
         is_indicator = name in record["indicators"] and not is_weighted
-        own = _characteristic(str(name), rows, list(sizes.values()), is_indicator)
+        own = _characteristic(str(name), rows, sizes, is_indicator)
         if disclosure.least:
             protect = _with_stand_ins if own.is_counted else _without_telling_means
             own = protect(own, list(sizes.values()), disclosure)
@@ -70,19 +70,20 @@ def describe(table: pd.DataFrame, run: Keys, disclosure: Disclosure) -> Descript
 
 
 def _characteristic(
-    name: str, rows: pd.DataFrame, sizes: list[int], is_indicator: bool
+    name: str, rows: pd.DataFrame, sizes: dict[str | None, int], is_indicator: bool
 ) -> Characteristic:
     lines, known = [], np.zeros(len(sizes), int)
-    for start in range(0, len(rows), len(sizes)):
-        own = rows.iloc[start : start + len(sizes)]
-        level, counts = own["level"].iloc[0], own["n"].round().astype(int)
+    for _, own in rows.groupby("level", dropna=False, sort=False):
+        level, groups = own["level"].iloc[0], [x if isinstance(x, str) else None for x in own["group"]]
+        own = own.reset_index().reindex([groups.index(x) if x in groups else -1 for x in sizes])
+        counts = own["n"].fillna(0).astype(int)
         known += counts.to_numpy()
         if is_indicator:
             counts = (counts * own["mean"].fillna(0)).round().astype(int)
         values = (own[column].tolist() for column in ("mean", "sd", "smd"))
         lines.append(Line(None if pd.isna(level) else level, counts.tolist(), *values))
     # The mean counts of imputed copies are rounded, and need not add up.
-    missing = (sizes - known).clip(min=0).tolist()
+    missing = (list(sizes.values()) - known).clip(min=0).tolist()
     return Characteristic(name, lines, missing, is_indicator or lines[0].level is not None)
 
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from sqlgcomp.errors import counted
 from sqlgcomp.results.endings import is_beyond, periods_until
 from sqlgcomp.results.summary import Keys, Tables, competing_column, where
-from sqlgcomp.study.sections import OBSERVED
+from sqlgcomp.study.sections import NATURAL, OBSERVED
 
 HIDDEN = "[hidden]"
 _PLURALS = {"person": "people", "change of state": "changes of state"} | {
@@ -160,7 +160,9 @@ class Disclosure:
         support, estimates, found = tables.get("support", pd.DataFrame()), tables["estimates"], []
         if "group" not in support:
             return []
-        last = where(estimates, intervention=OBSERVED, time=estimates["time"].max())
+        # With a target there is no observed curve.
+        name = OBSERVED if OBSERVED in set(estimates["intervention"]) else NATURAL
+        last = where(estimates, intervention=name, time=estimates["time"].max())
         has_events = run["study"]["outcome"]["type"] in ("survival", "binary")
         for row in support.drop_duplicates(list(support.filter(["by", "group"]))).to_dict("records"):
             labels, size = {x: row[x] for x in ("by", "group") if x in row}, row["at_risk"]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.rules import written
+from sqlgcomp.results.report.shown import Shown
 from sqlgcomp.results.summary import Grid, Keys, Tables, competing_column, methods_of
 from sqlgcomp.study.sections import FITTERS, OBSERVED, WEIGHTING
 from sqlgcomp.weights.numerator import NUMERATOR
@@ -36,13 +37,6 @@ class Model(NamedTuple):
     kind: str
     formulas: tuple[str, ...]
     is_learned: bool
-
-
-def coefficient_grids(tables: Tables, disclosure: Disclosure) -> dict[str, Grid]:
-    if "coefficients" not in tables:
-        return {}
-    by_model = tables["coefficients"].groupby("model", sort=False)
-    return {str(name): grid_of(rows.drop(columns="model"), disclosure) for name, rows in by_model}
 
 
 def models(run: Keys) -> dict[Model, list[str]]:
@@ -155,14 +149,32 @@ def _model(name: str, section: Keys, family: str) -> Model:
     return Model(name, ", ".join(notes), tuple(formulas), fitter not in FITTERS)
 
 
-def grid_of(table: pd.DataFrame, disclosure: Disclosure) -> Grid:
-    table = table.dropna(axis="columns", how="all")
+def grid_of(table: pd.DataFrame, shown: Shown) -> Grid:
+    """One of the result's tables as it stands, but for the study's labels and unit of time."""
+    table = _labelled(table.dropna(axis="columns", how="all"), shown)
     grid = [[name.replace("_", " ") for name in table.columns]]
     for row in table.head(_MOST_ROWS).to_dict("records"):
-        grid.append([_cell(str(name), value, disclosure) for name, value in row.items()])
+        grid.append([_cell(str(name), value, shown.disclosure) for name, value in row.items()])
     if len(table) > _MOST_ROWS:
         grid.append([f"and {len(table) - _MOST_ROWS:,} more rows, in the saved table"])
     return grid
+
+
+def _labelled(table: pd.DataFrame, shown: Shown) -> pd.DataFrame:
+    labels = shown.labels
+    names = {"intervention": labels.intervention, "model": labels.name, "term": labels.variable}
+    for column in names.keys() & set(table):
+        words = {x: names[column](x) for x in table[column].dropna().unique()}
+        table = table.assign(**{column: table[column].map(words)})
+    if "group" in table:
+        by = table.get("by", [shown.study["estimator"]["by"]] * len(table))
+        pairs = zip(by, table["group"], strict=True)
+        groups = [labels.group(name, x) if isinstance(x, str) else "" for name, x in pairs]
+        table = table.assign(group=groups).drop(columns="by", errors="ignore")
+    if "time" in table and labels.unit != "period":
+        table = table.assign(time=table["time"] * labels.step)
+        table = table.rename(columns={"time": f"{labels.unit}s"})
+    return table
 
 
 def _cell(column: str, value: Any, disclosure: Disclosure) -> str:
