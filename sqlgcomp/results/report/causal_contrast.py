@@ -1,7 +1,7 @@
 """Which effect a study estimates: intention-to-treat or per-protocol, and total or direct."""
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import Expr
@@ -9,7 +9,7 @@ from sqlgcomp.results.report import design
 from sqlgcomp.results.report.draft import joined
 from sqlgcomp.results.summary import Keys, competing_column, methods_of
 
-_COMPARISONS = {
+_COMPARISONS: dict[str, Callable[..., bool]] = {
     "=": operator.eq,
     "<>": operator.ne,
     "<": operator.lt,
@@ -44,7 +44,7 @@ def causal_contrast(run: Keys) -> Iterator[str]:
 def _adherence(run: Keys) -> Iterator[str]:
     study = run["study"]
     if run["cohort"]["periods"] == 1:
-        yield "Follow-up is one period, so the intention-to-treat and per-protocol effects coincide."
+        yield "With one period, the intention-to-treat and per-protocol effects coincide."
         return
     once = [name for name in study["interventions"] if is_at_time_zero(run, name)]
     if len(once) in (0, len(study["interventions"])):
@@ -63,7 +63,7 @@ def _competing_events(study: Keys) -> Iterator[str]:
     if competing_column(study):
         yield f"It is a total effect: the competing event {event} is left to occur."
     else:
-        yield f"It is a controlled direct effect: that had the competing event {event} not occurred."
+        yield f"It is a controlled direct effect, with the competing event {event} eliminated."
 
 
 def is_at_time_zero(run: Keys, intervention: str) -> bool:

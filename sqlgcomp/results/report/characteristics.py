@@ -1,7 +1,7 @@
 """A paper's Table 1: the `characteristics` table with a column for each group."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ class Line:
     """A variable, or one of its levels. Each list has everyone's value, and then each group's."""
 
     level: str | None
-    counts: list[int | None]
+    counts: Sequence[int | None]
     """Those who have the level, or a 1, or else any value. None is hidden."""
     means: list[float]
     sds: list[float]
@@ -74,7 +74,10 @@ def _characteristic(
 ) -> Characteristic:
     lines, known = [], np.zeros(len(sizes), int)
     for _, own in rows.groupby("level", dropna=False, sort=False):
-        level, groups = own["level"].iloc[0], [x if isinstance(x, str) else None for x in own["group"]]
+        level, groups = (
+            own["level"].iloc[0],
+            [x if isinstance(x, str) else None for x in own["group"]],
+        )
         own = own.reset_index().reindex([groups.index(x) if x in groups else -1 for x in sizes])
         counts = own["n"].fillna(0).astype(int)
         known += counts.to_numpy()
@@ -181,7 +184,10 @@ def _rows(x: Characteristic, labels: Labels, disclosure: Disclosure) -> Iterator
         cells = _shares(line, disclosure) if x.is_counted else _means(line)
         yield [name, *cells, *(_number(smd, 2) for smd in line.smds[2:])]
     if any(x.missing):
-        yield [f"{INDENT}Missing", *(HIDDEN if n is None else disclosure.count(n) for n in x.missing)]
+        yield [
+            f"{INDENT}Missing",
+            *(HIDDEN if n is None else disclosure.count(n) for n in x.missing),
+        ]
 
 
 def _shares(line: Line, disclosure: Disclosure) -> Iterator[str]:

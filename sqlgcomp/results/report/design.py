@@ -127,7 +127,9 @@ def population(study: Keys) -> str:
 def subgroups(study: Keys) -> Iterator[str]:
     if not (names := [named(study, name) for name in groupings(study)]):
         return
-    fits = "models of its own" if study["estimator"].get("fit_by_group") else "the same fitted models"
+    fits = (
+        "models of its own" if study["estimator"].get("fit_by_group") else "the same fitted models"
+    )
     yield (
         f"Estimates were made within each level of {joined(names)}{', in turn' * bool(names[1:])}. "
         f"Each subgroup had {fits}."

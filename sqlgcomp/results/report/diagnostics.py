@@ -28,10 +28,10 @@ _CHECKS = {
 _SECTIONS = {
     "comparison": (
         "Comparison of methods",
-        "A gap is a method's estimate less that of the main method. The methods share their people, "
-        "so judge a gap by its own standard error, and not by whether the intervals overlap. A gap "
-        "beyond noise means that some model is wrong, or that positivity fails. Agreement does not "
-        "rule out unmeasured confounding.",
+        "A gap is a method's estimate less that of the main method. The methods share their "
+        "people, so judge a gap by its own standard error, and not by whether the intervals "
+        "overlap. A gap beyond noise means that some model is wrong, or that positivity fails. "
+        "Agreement does not rule out unmeasured confounding.",
         "Each method's difference from the reference, at the last time.",
     ),
     "weights": (
@@ -50,9 +50,9 @@ _SECTIONS = {
     ),
     "overlap": (
         "Overlap",
-        "Positivity needs people on both sides wherever a rule changes the treatment. Those who had "
-        "a treatment although its chance was near 0 get the largest weights. Rows in which it was "
-        "certain are left out.",
+        "Positivity needs people on both sides wherever a rule changes the treatment. Those who "
+        "had a treatment although its chance was near 0 get the largest weights. Rows in which it "
+        "was certain are left out.",
         "The propensity score of the rows that had each treatment, and of the others.",
     ),
 }
@@ -86,7 +86,9 @@ def diagnostics(draft: Draft, shown: Shown) -> None:
 def _comparison(shown: Shown) -> Effects:
     main = shown.study["estimator"]["method"]
     table = where(at_the_times(shown, "comparison"), measure="difference")
-    own = table.groupby(list(table.filter(["Subgroup", "state", "time", "reference", "intervention"])), sort=False)
+    own = table.groupby(
+        list(table.filter(["Subgroup", "state", "time", "reference", "intervention"])), sort=False
+    )
     table = table.iloc[own.ngroup().argsort(kind="stable")]
     found = effects(table.assign(Method=table["method"]), measures(shown.study))
     cells = found.cells.assign(gap=list(map(with_minus, gaps(table, main))))

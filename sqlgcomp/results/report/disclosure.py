@@ -157,15 +157,17 @@ class Disclosure:
 
     def _small_groups(self, tables: Tables, run: Keys) -> list[dict[str, str]]:
         """The subgroups of few people, and the states whose risk in one stands for few events."""
-        support, estimates, found = tables.get("support", pd.DataFrame()), tables["estimates"], []
+        support, estimates = tables.get("support", pd.DataFrame()), tables["estimates"]
+        found: list[dict[str, str]] = []
         if "group" not in support:
             return []
         # With a target there is no observed curve.
         name = OBSERVED if OBSERVED in set(estimates["intervention"]) else NATURAL
         last = where(estimates, intervention=name, time=estimates["time"].max())
         has_events = run["study"]["outcome"]["type"] in ("survival", "binary")
-        for row in support.drop_duplicates(list(support.filter(["by", "group"]))).to_dict("records"):
-            labels, size = {x: row[x] for x in ("by", "group") if x in row}, row["at_risk"]
+        keys = list(support.filter(["by", "group"]))
+        for row in support.drop_duplicates(keys).to_dict("records"):
+            labels, size = {str(x): row[x] for x in keys}, row["at_risk"]
             risks = where(last, **labels).dropna(subset="estimate")
             if self.is_small(size):
                 found.append(labels)
@@ -208,7 +210,8 @@ class Disclosure:
         shown = (at_risk - others.map(self.stand_in)).clip(lower=self.least)
         shown = shown.where(following >= (self.least or 0), following.map(self.stand_in))
         return table.assign(
-            following=shown.astype("Int64").where(is_known), percent=percent.where(is_known & ~small)
+            following=shown.astype("Int64").where(is_known),
+            percent=percent.where(is_known & ~small),
         )
 
     def _weights(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -241,7 +244,7 @@ def _without(table: pd.DataFrame, name: str, labels: dict[str, str]) -> pd.DataF
 
 
 def _between(pairs: pd.DataFrame, contrasts: pd.DataFrame) -> pd.DataFrame:
-    """The contrasts between subgroups of which both sides are shown. Either would give the other."""
+    """The contrasts between subgroups that are both shown. With one, a pair gives the other."""
     same = ["by", "intervention", "reference", "state", "from_time", "time", "measure"]
     same = [column for column in same if column in pairs]
     for side in ("group", "reference_group"):

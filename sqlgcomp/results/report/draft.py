@@ -84,7 +84,9 @@ class Draft:
         if grid[1:]:
             cells = [[CODE.sub(r"\1", x) for x in row] for row in grid]
             formats = {"csv": _spreadsheet(cells if style == "prose" else grid)}
-            table = Exhibit("Table", self._next("Table"), name, caption, formats, grid, style, labels)
+            table = Exhibit(
+                "Table", self._next("Table"), name, caption, formats, grid, style, labels
+            )
             self.sections[-1].blocks.append(table)
 
     def figure(self, name: str, caption: str, draw: Callable[[], Figure]) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -11,7 +11,7 @@ from sqlgcomp.results.endings import ENDED
 from sqlgcomp.results.plots.view import View
 from sqlgcomp.results.report.draft import Draft, joined
 from sqlgcomp.results.report.shown import Shown
-from sqlgcomp.results.summary import Keys, confidence_level, shown_times, written_estimates
+from sqlgcomp.results.summary import Keys, _shown_times, confidence_level, written_estimates
 
 # The columns that name a row, in order, and how a caption says that one is the same in all rows.
 _KEYS = {
@@ -47,7 +47,7 @@ def worded(shown: Shown, table: pd.DataFrame) -> pd.DataFrame:
         table = table.assign(measure="estimate", from_time=0)
     by = table.get("by", [shown.study["estimator"]["by"]] * len(table))
     times = table[["measure", "from_time", "time"]].to_numpy()
-    words = {
+    words: dict[str, Any] = {
         "Outcome": table["state"].map({x: view.title({"state": x}) for x in set(table["state"])}),
         "Follow-up": [
             labels.span(start, end) if measure == "hazard_ratio" else labels.elapsed(end)
@@ -66,7 +66,7 @@ def worded(shown: Shown, table: pd.DataFrame) -> pd.DataFrame:
 def at_the_times(shown: Shown, name: str) -> pd.DataFrame:
     """A table's rows at the few times that the study names, or else at the last. In words."""
     table = shown.with_endings[name]
-    table = table[table["time"].isin(shown_times(shown.tables["estimates"], shown.run))]
+    table = table[table["time"].isin(_shown_times(shown.tables["estimates"], shown.run))]
     return worded(shown, table[table["measure"] != "hazard_ratio"] if "measure" in table else table)
 
 
@@ -144,11 +144,15 @@ def listing(rows: pd.DataFrame, measure: str, word: str, key: str = "Strategy") 
 
 
 def leading(found: Effects, measure: str, shown: Shown) -> pd.DataFrame:
-    """The rows that a sentence gives: of the main outcome, the last time and the first reference."""
+    """What a sentence gives: the main outcome's rows, at the last time and first reference."""
     rows = found.of(measure)
     rows = rows[rows["state"] == main_state(shown)]
     rows = rows[rows["time"] == rows["time"].max()]
-    return rows[rows["reference"] == next(iter(rows["reference"]), "")] if "reference" in rows else rows
+    return (
+        rows[rows["reference"] == next(iter(rows["reference"]), "")]
+        if "reference" in rows
+        else rows
+    )
 
 
 def main_state(shown: Shown) -> str:

@@ -152,8 +152,8 @@ def e_values(draft: Draft, shown: Shown) -> None:
             f"{listing(rows, 'e_value', 'for')} ({draft.next_table})."
         )
     caption = (
-        "E-values. Each is the least risk ratio that an unmeasured confounder would need, with both "
-        "the treatment and the outcome, to bring the estimate, or the end of its interval nearer "
-        "to 1, to 1."
+        "E-values. Each is the least risk ratio that an unmeasured confounder would need, with "
+        "both the treatment and the outcome, to explain away the estimate, or to make its interval "
+        "include 1."
     )
     add_table(draft, "e-values", caption, found, shown.study)

@@ -65,7 +65,8 @@ def _subgroups(draft: Draft, shown: Shown, variant: str, choices: dict[str, Any]
 def _in_subgroups(found: Effects, shown: Shown) -> Iterator[str]:
     strategies = leading(found, "difference", shown).groupby("intervention", sort=False)
     for _, rows in strategies if len(strategies) <= _MOST_SENTENCES else ():
-        yield f"{_opening(rows.iloc[0])} was {listing(rows, 'difference', 'in the group', 'Subgroup')}."
+        rows = rows.assign(Subgroup="“" + rows["Subgroup"] + "”")
+        yield f"{_opening(rows.iloc[0])} was {listing(rows, 'difference', 'in', 'Subgroup')}."
 
 
 def _opening(row: "pd.Series[Any]") -> str:
@@ -114,7 +115,9 @@ def variants(draft: Draft, shown: Shown) -> None:
         f"Of these, {joined(failed)} failed, and gave no estimate." if failed else "",
     )
     draft.table("variants", "The variants, and what each changed.", _definitions(shown), "prose")
-    analyses = {_MAIN: shown} | {f"“{x}”" if x == _MAIN else x: y for x, y in shown.variants.items()}
+    analyses = {_MAIN: shown} | {
+        f"“{x}”" if x == _MAIN else x: y for x, y in shown.variants.items()
+    }
     parts = [_contrasts(name, variant, shown) for name, variant in analyses.items()]
     kinds = {x.study["outcome"]["type"] for x in analyses.values()}
     headings = {"difference": "Difference", "ratio": "Ratio"}
@@ -161,9 +164,10 @@ def _across_variants(found: Effects, shown: Shown) -> Iterator[str]:
         same = where(rows, **{x: first[x] for x in ("intervention", "reference", "Follow-up")})
         if len(same := same[same["Analysis"].isin(alike)]):
             same = same.assign(Analysis="“" + same["Analysis"] + "”")
+            others = listing(same, "difference", "in", "Analysis")
             yield (
-                f"{_opening(first)} was {first['difference']} in the main analysis. In the variants "
-                f"with the same estimand it was {listing(same, 'difference', 'in', 'Analysis')}."
+                f"{_opening(first)} was {first['difference']} in the main analysis. In the "
+                f"variants with the same estimand it was {others}."
             )
 
 

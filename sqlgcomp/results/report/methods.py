@@ -171,7 +171,8 @@ def competing_and_censoring(study: Keys) -> Iterator[str]:
     censoring, methods = study["censoring"], methods_of(study)
     if competing := competing_column(study):
         modelled = "modelled and " if methods != ["ipw"] or study["estimator"]["msm"] else ""
-        yield f"{design.named(study, competing)} was a competing event, which was {modelled}not eliminated."
+        event = design.named(study, competing)
+        yield f"{event} was a competing event, which was {modelled}not eliminated."
     elif study["competing"]:
         event = design.named(study, study["competing"]["column"])
         yield f"The competing event {event} was treated as censoring."

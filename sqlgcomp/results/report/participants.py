@@ -54,7 +54,9 @@ def _endings(shown: Shown) -> Iterator[str]:
         noun = "change of state" if kind == "multistate" else "event"
         parts.append(f"{of(counts['events'], noun)} ({outcome})")
     if competing := competing_column(study):
-        parts.append(f"{of(counts['competing'], 'competing event')} ({shown.labels.name(competing)})")
+        parts.append(
+            f"{of(counts['competing'], 'competing event')} ({shown.labels.name(competing)})"
+        )
     yield f"Follow-up lasted up to {shown.labels.elapsed(counts['periods'])}, with {joined(parts)}."
     if "person_trials" in counts:
         yield "An event counts once in each trial that it ended."
@@ -78,7 +80,9 @@ def _follow_up(shown: Shown) -> Grid:
     grid = [["Step", "Number"]]
     for number, label, is_part in found:
         text = CODE.sub(lambda code: shown.labels.name(code[1]), label)
-        grid.append([INDENT + text if is_part else capitalised(text), shown.disclosure.count(number)])
+        grid.append(
+            [INDENT + text if is_part else capitalised(text), shown.disclosure.count(number)]
+        )
     return grid
 
 
@@ -110,7 +114,10 @@ def _characteristics(draft: Draft, shown: Shown) -> None:
     if not (description := shown.description):
         return
     draft.begin("characteristics", "Characteristics at time zero")
-    by, groups = shown.study["characteristics"]["by"], [x for x in description.sizes if x is not None]
+    by, groups = (
+        shown.study["characteristics"]["by"],
+        [x for x in description.sizes if x is not None],
+    )
     within = f", by {shown.labels.name(by)}" if groups else ""
     draft.say(f"{draft.next_table} describes the cohort at time zero{within}.", *_imbalance(shown))
     notes = [f"Characteristics at time zero{within}.", *_notes(shown, groups)]

@@ -51,10 +51,9 @@ def _strategies(study: Keys, has_natural_course: bool) -> Iterator[str]:
             yield f"{design.named_intervention(study, name)}: {in_words(study, rules)}"
     for name, grid in grids.items():
         values = joined([written(value) for value in grid["values"]])
-        yield (
-            f"{design.named(study, name)}, a strategy for each {design.named(study, grid['parameter'])} "
-            f"of {values}: {in_words(study, grid['rules'])}"
-        )
+        family, parameter = (design.named(study, x) for x in (name, grid["parameter"]))
+        rules = in_words(study, grid["rules"])
+        yield f"{family}, a strategy for each {parameter} of {values}: {rules}"
     if has_natural_course:
         yield f"{design.named_intervention(study, 'natural')}: The natural course, with no rule."
     if study["interventions"] and study["estimator"]["method"] == "baseline":
@@ -94,7 +93,8 @@ def _follow_up(run: Keys) -> Iterator[str]:
     ends += ["the end of the person's data"]
     ends += [f"the end of observation (`{x}`)" for x in [data["observed_until"]] if x]
     yield f"Time zero was {_time_zero(run)}."
-    yield f"Follow-up lasted up to {design.horizon(run)}, and ended earlier at {joined(ends, 'or')}."
+    yield f"Follow-up lasted up to {design.horizon(run)}."
+    yield f"It ended sooner at {joined(ends, 'or')}."
     yield from design.gaps_and_missing_values(study)
 
 
@@ -115,7 +115,7 @@ def _outcome(study: Keys) -> Iterator[str]:
     if date := study["outcome"]["date"]:
         yield f"The event's date was {design.named(study, date)}."
     if competing := competing_column(study):
-        yield f"The risk of the competing event, {design.named(study, competing)}, was also estimated."
+        yield f"{design.named(study, competing)} was a competing event."
 
 
 def _assumptions(study: Keys) -> Iterator[str]:

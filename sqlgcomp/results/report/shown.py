@@ -1,4 +1,4 @@
-"""What the report may show of a result. Every sentence, table and figure is made from this alone."""
+"""What the report may show of a result. Its sentences, tables and figures are made from this."""
 
 import os
 from collections.abc import Callable, Mapping

@@ -20,7 +20,9 @@ def flow_with_stand_ins(tables: Tables, run: Keys, disclosure: Disclosure) -> tu
     counts, flow = run["cohort"], dict(run.get("flow", {}))
     table = tables.get("attrition", pd.DataFrame(columns=["excluded", "remaining", "unit"]))
     # An earlier release's result has no attrition, and may have no reasons either.
-    reasons = where(table, unit=PEOPLE)["excluded"] if len(table) else flow.get("excluded", {}).values()
+    reasons = (
+        where(table, unit=PEOPLE)["excluded"] if len(table) else flow.get("excluded", {}).values()
+    )
     of_trials = where(table, unit=PERSON_TRIALS)["excluded"]
     rest = counts["read"] - counts["people"] - sum(reasons)
     ends = {
@@ -58,7 +60,9 @@ def _in_no_trial(
     return disclosure.stand_in(people)
 
 
-def _attrition(table: pd.DataFrame, ends: Mapping[str, int], disclosure: Disclosure) -> pd.DataFrame:
+def _attrition(
+    table: pd.DataFrame, ends: Mapping[str, int], disclosure: Disclosure
+) -> pd.DataFrame:
     """Who remains is counted back from each unit's last row."""
     excluded = table["excluded"].map(disclosure.stand_in)
     later = excluded[::-1].groupby(table["unit"]).cumsum() - excluded
