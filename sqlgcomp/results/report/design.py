@@ -72,7 +72,7 @@ def trials(study: Keys) -> Iterator[str]:
     met = joined(criteria(by_name(keys["eligible"])))
     yield (
         f"A nested trial began in {every}{span}. It enrolled everyone who was then still "
-        f"followed{f' and met {met}' if met else ''}, so a person could enter several trials."
+        f"followed{f' and met its criteria: {met}' if met else ''}. A person could enter several."
     )
 
 

@@ -9,6 +9,7 @@ from sqlgcomp.results.report.effect_tables import (
     at_the_times,
     effects,
     measures,
+    together,
     with_minus,
 )
 from sqlgcomp.results.report.effects import crowded_choice
@@ -86,10 +87,7 @@ def diagnostics(draft: Draft, shown: Shown) -> None:
 def _comparison(shown: Shown) -> Effects:
     main = shown.study["estimator"]["method"]
     table = where(at_the_times(shown, "comparison"), measure="difference")
-    own = table.groupby(
-        list(table.filter(["Subgroup", "state", "time", "reference", "intervention"])), sort=False
-    )
-    table = table.iloc[own.ngroup().argsort(kind="stable")]
+    table = together(table, "state", "Subgroup", "time", "reference", "intervention")
     found = effects(table.assign(Method=table["method"]), measures(shown.study))
     cells = found.cells.assign(gap=list(map(with_minus, gaps(table, main))))
     return Effects(cells, {**found.headings, "gap": f"Gap from {main}"})

@@ -113,7 +113,9 @@ def _spreadsheet(grid: Grid) -> bytes:
 
 
 def joined(parts: list[str], last: str = "and") -> str:
-    """As in "a, b and c"."""
+    """As in "a, b and c". Semicolons set apart any parts with a comma outside brackets."""
+    if any("," in re.sub(r"\(.*\)|`.*`|\d,\d", "", part) for part in parts) and parts[2:]:
+        return f"{'; '.join(parts[:-1])}; {last} {parts[-1]}"
     return f" {last} ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 

@@ -1,14 +1,13 @@
 """Estimates and contrasts as a paper's tables: in words, with a column for each measure."""
 
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from sqlgcomp.errors import spelled
 from sqlgcomp.results.endings import ENDED
-from sqlgcomp.results.plots.view import View
 from sqlgcomp.results.report.draft import Draft, joined
 from sqlgcomp.results.report.shown import Shown
 from sqlgcomp.results.summary import Keys, _shown_times, confidence_level, written_estimates
@@ -42,13 +41,13 @@ class Effects(NamedTuple):
 
 def worded(shown: Shown, table: pd.DataFrame) -> pd.DataFrame:
     """A table of estimates or of contrasts, with the words for each row beside it."""
-    labels, view = shown.labels, View({}, shown.run, {})
+    labels = shown.labels
     if "measure" not in table:
         table = table.assign(measure="estimate", from_time=0)
     by = table.get("by", [shown.study["estimator"]["by"]] * len(table))
     times = table[["measure", "from_time", "time"]].to_numpy()
     words: dict[str, Any] = {
-        "Outcome": table["state"].map({x: view.title({"state": x}) for x in set(table["state"])}),
+        "Outcome": table["state"].map(labels.state),
         "Follow-up": [
             labels.span(start, end) if measure == "hazard_ratio" else labels.elapsed(end)
             for measure, start, end in times
@@ -78,9 +77,15 @@ def with_estimates(estimates: pd.DataFrame, contrasts: pd.DataFrame) -> pd.DataF
     return pd.concat([*repeated, contrasts]) if repeated else estimates
 
 
+def together(table: pd.DataFrame, *columns: str) -> pd.DataFrame:
+    """The table with like rows side by side: by each column in turn, as its values first come."""
+    ranks = [pd.factorize(table[column])[0] for column in reversed(columns) if column in table]
+    return table.iloc[np.lexsort(ranks)]
+
+
 def effects(table: pd.DataFrame, headings: Mapping[str, str]) -> Effects:
     """A worded table, with its measures side by side. One that has no value is left out."""
-    table = table[table["measure"].isin(list(headings))].reset_index(drop=True)
+    table = together(table[table["measure"].isin(list(headings))], "state").reset_index(drop=True)
     # Two interventions may have been given one label, so their names keep the rows apart.
     names = ("by", "group", "state", "from_time", "time", "reference", "intervention")
     keys = [key for key in (*_KEYS, *names) if key in table]
@@ -125,9 +130,10 @@ def add_table(draft: Draft, name: str, caption: str, found: Effects, study: Keys
     draft.table(name, " ".join(notes), grid, labels=len(keys))
 
 
-def estimand(title: str) -> str:
-    """The title of an outcome, to stand in a sentence."""
-    return re.sub("^share:", "share in the state", title[0].lower() + title[1:])
+def estimand(study: Keys, outcome: str) -> str:
+    """What is estimated of an outcome or a state, to stand in a sentence."""
+    words = {"continuous": "mean of", "multistate": "share with"}
+    return f"{words.get(study['outcome']['type'], 'risk of')} {outcome}"
 
 
 def brackets(study: Keys) -> str:

@@ -38,7 +38,6 @@ def main_estimates(draft: Draft, shown: Shown) -> None:
     add_estimates(draft, "estimates", "Estimates under each strategy.", found, shown)
     ratios = worded(shown, where(shown.with_endings["contrasts"], measure="hazard_ratio"))
     name = hazard_ratio_name(shown.run)
-    ratios = ratios.assign(Outcome=ratios["state"].map(shown.labels.state))
     hazards = effects(ratios, {"hazard_ratio": name})
     add_table(draft, "hazard-ratios", f"Marginal {name.lower()}s.", hazards, shown.study)
     for name, caption, kind, choices in _figures(shown):
@@ -66,7 +65,7 @@ def _sentences(found: Effects, shown: Shown) -> Iterator[str]:
     if rows.empty or "Subgroup" in rows:
         return
     first, is_quoted = rows.iloc[0], rows["estimate"].str.contains(", ").any()
-    what = estimand(first["Outcome"])
+    what = estimand(shown.study, first["Outcome"])
     yield f"After {first['Follow-up']}, the {what} was {listing(rows, 'estimate', 'under')}."
     for measure in ("difference", "ratio"):
         own = leading(found, measure, shown)

@@ -20,6 +20,7 @@ from sqlgcomp.results.report.effect_tables import (
     leading,
     listing,
     main_state,
+    together,
 )
 from sqlgcomp.results.report.effects import add_estimates, estimates_of
 from sqlgcomp.results.report.rules import written
@@ -27,6 +28,7 @@ from sqlgcomp.results.report.shown import Shown
 from sqlgcomp.results.summary import Grid, confidence_level, where
 from sqlgcomp.study.grids import member_name
 from sqlgcomp.study.paths import path_keys
+from sqlgcomp.study.sections import NATURAL
 from sqlgcomp.study.variants import undotted
 
 _MAIN = "Main analysis"
@@ -49,13 +51,14 @@ def _subgroups(draft: Draft, shown: Shown, variant: str, choices: dict[str, Any]
         return
     names = joined([shown.labels.name(by) for by in design.groupings(shown.study)])
     opening = f"The variant “{variant}”" if variant else "The main analysis"
-    draft.say(f"{opening} was made within the levels of {names}.", *_in_subgroups(found, shown))
+    draft.say(f"{opening} had subgroups by {names}.", *_in_subgroups(found, shown))
     if variant:
         add_estimates(draft, "subgroups", f"Estimates within subgroups.{source}", found, shown)
     # An earlier release's result has no such table.
     if "group_contrasts" in shown.tables:
         headings = {"difference": "Difference of differences", "ratio": "Ratio of ratios"}
-        between = effects(at_the_times(shown, "group_contrasts"), headings)
+        table = together(at_the_times(shown, "group_contrasts"), "reference", "intervention")
+        between = effects(table, headings)
         caption = f"How each subgroup's effect differs from the first subgroup's.{source}"
         add_table(draft, "group-contrasts", caption, between, shown.study)
     caption = f"The effect within each subgroup.{source}"
@@ -63,16 +66,23 @@ def _subgroups(draft: Draft, shown: Shown, variant: str, choices: dict[str, Any]
 
 
 def _in_subgroups(found: Effects, shown: Shown) -> Iterator[str]:
-    strategies = leading(found, "difference", shown).groupby("intervention", sort=False)
+    strategies = _of_rules(leading(found, "difference", shown)).groupby("intervention", sort=False)
     for _, rows in strategies if len(strategies) <= _MOST_SENTENCES else ():
         rows = rows.assign(Subgroup="“" + rows["Subgroup"] + "”")
-        yield f"{_opening(rows.iloc[0])} was {listing(rows, 'difference', 'in', 'Subgroup')}."
+        values = listing(rows, "difference", "in", "Subgroup")
+        yield f"{_opening(rows.iloc[0], shown)} was {values}."
 
 
-def _opening(row: "pd.Series[Any]") -> str:
+def _of_rules(rows: pd.DataFrame) -> pd.DataFrame:
+    """Without the natural course, unless it is all that is set against the reference."""
+    others = rows[rows["intervention"] != NATURAL]
+    return others if len(others) else rows
+
+
+def _opening(row: "pd.Series[Any]", shown: Shown) -> str:
     return (
         f"For {row['Strategy']} against {row['Reference']}, the difference in the "
-        f"{estimand(row['Outcome'])} after {row['Follow-up']}"
+        f"{estimand(shown.study, row['Outcome'])} after {row['Follow-up']}"
     )
 
 
@@ -97,7 +107,7 @@ def grids(draft: Draft, shown: Shown) -> None:
         if "Subgroup" not in rows:
             first = rows.iloc[0]
             sentences.append(
-                f"After {first['Follow-up']}, the {estimand(first['Outcome'])} was "
+                f"After {first['Follow-up']}, the {estimand(shown.study, first['Outcome'])} was "
                 f"{listing(rows, 'estimate', 'at')}."
             )
         draft.say("The grid", *sentences)
@@ -122,7 +132,8 @@ def variants(draft: Draft, shown: Shown) -> None:
     kinds = {x.study["outcome"]["type"] for x in analyses.values()}
     headings = {"difference": "Difference", "ratio": "Ratio"}
     headings = contrast_measures(shown.study) if len(kinds) == 1 else headings
-    found = effects(pd.concat([x for x in parts if len(x)] or parts), headings)
+    table = pd.concat([x for x in parts if len(x)] or parts)
+    found = effects(together(table, "reference", "intervention"), headings)
     draft.say(*_across_variants(found, shown))
     caption = "The main analysis and its variants, each at its own last time."
     add_table(draft, "variant-estimates", caption, found, shown.study)
@@ -152,7 +163,7 @@ def _across_variants(found: Effects, shown: Shown) -> Iterator[str]:
     """For the variants that estimate the very same contrast as the main analysis."""
     rows = found.of("difference")
     rows = where(rows, Subgroup="", state=main_state(shown))
-    own = where(rows, Analysis=_MAIN)
+    own = _of_rules(where(rows, Analysis=_MAIN))
     own = where(own, reference=next(iter(own["reference"]), ""))
     for _, first in own.iterrows() if len(own) <= _MOST_SENTENCES else ():
         rules = [first["intervention"], first["reference"]]
@@ -166,8 +177,8 @@ def _across_variants(found: Effects, shown: Shown) -> Iterator[str]:
             same = same.assign(Analysis="“" + same["Analysis"] + "”")
             others = listing(same, "difference", "in", "Analysis")
             yield (
-                f"{_opening(first)} was {first['difference']} in the main analysis. In the "
-                f"variants with the same estimand it was {others}."
+                f"{_opening(first, shown)} was {first['difference']} in the main analysis. "
+                f"In the variants with the same estimand it was {others}."
             )
 
 

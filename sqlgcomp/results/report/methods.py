@@ -49,15 +49,18 @@ def methods(run: Keys, disclosure: Disclosure, has_natural_course: bool = True) 
         *assumptions(study),
         f"The analysis used sqlgcomp {run['versions']['sqlgcomp']}, with seed {run['seed']}.",
     ]
-    return "\n".join(map(" ".join, [of_design, of_estimator, of_estimates]))
+    return "\n".join(
+        " ".join(x).replace("\n", " ") for x in (of_design, of_estimator, of_estimates)
+    )
 
 
 def _cohort(run: Keys, disclosure: Disclosure) -> Iterator[str]:
     study, size = run["study"], disclosure.counted(run["cohort"]["people"], "person")
     criteria = joined(design.criteria(by_name(study["data"]["where"])))
-    eligible = f" who met {criteria} at entry" if criteria else ""
     within = " in each trial" * bool(study.get("trials"))
-    yield f"We followed {size}{eligible} for up to {design.horizon(run)}{within}."
+    yield f"We followed {size} for up to {design.horizon(run)}{within}."
+    if criteria:
+        yield f"At entry, they had to meet these criteria: {criteria}."
     yield from design.repeated_entries(study)
     if within:
         yield from design.trials(study)
