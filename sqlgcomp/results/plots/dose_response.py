@@ -46,8 +46,8 @@ def dose_response(view: View) -> Figure:
         ratio_ticks(axes.yaxis)
     when = "" if measure == "hazard_ratio" else f" after {view.labels.elapsed(table['time'].max())}"
     note = f"With {confidence_level(view.study)} pointwise confidence intervals."
-    notes = [note] if table["lower"].notna().any() else []
-    return panels.finish("".join(shared), view.measure_name(measure) + when, notes)
+    panels.notes = [note] if table["lower"].notna().any() else []
+    return panels.finish("".join(shared), view.measure_name(measure) + when)
 
 
 def _chosen_grids(view: View) -> list[str]:
@@ -70,7 +70,7 @@ def _draw(
     found = table.set_index("intervention")[["estimate", "lower", "upper"]]
     estimate, lower, upper = found.reindex(list(members)).to_numpy(float, copy=True).T
     is_reference = np.isin(list(members), list(table.get("reference", [])))
-    estimate[is_reference] = null or 0
+    estimate[is_reference] = lower[is_reference] = upper[is_reference] = null or 0
     few = len(values) <= _MOST_BARS
     axes.plot(values, estimate, "s-", color=BLUE, linewidth=1.2, markersize=4.5 if few else 2)
     if few:

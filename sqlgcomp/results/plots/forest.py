@@ -13,17 +13,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sqlgcomp.results.plots.canvas import Panels, ratio_ticks
-from sqlgcomp.results.plots.rows import Listing, Row
+from sqlgcomp.results.plots.rows import Listing, Row, align_left
 from sqlgcomp.results.plots.styles import BLUE, GREY, RED, Style
 from sqlgcomp.results.plots.view import View, chosen
 from sqlgcomp.results.summary import confidence_level, gaps, written_estimates
 
 NO_EFFECT = {"difference": 0, "ratio": 1, "hazard_ratio": 1}
-_MARKERS: dict[str, Style] = {
-    "plain": {"marker": "s", "color": BLUE, "markersize": 4.5},
-    "main": {"marker": "D", "color": "black", "markersize": 5.5},
-    "apart": {"marker": "s", "color": BLUE, "markersize": 4.5, "markerfacecolor": "white"},
-}
+_POINT: Style = {"marker": "s", "color": BLUE, "markersize": 4.5, "linestyle": ""}
 _GUIDE: Style = {"color": RED, "linestyle": (0, (2, 2)), "linewidth": 0.9, "zorder": 1}
 
 
@@ -59,8 +55,8 @@ def draw_forest(view: View, table: pd.DataFrame, measure: str) -> Figure:
         (title, Listing(_of_methods(rows, main) if by_method else _of_interventions(view, rows)))
         for title, rows in view.parts(table, "group", "reference", "state", *facets)
     ]
-    panels = forest_panels(parts, measure, {"main": f"{main}, the main method"})
-    return panels.finish(measure_axis(view, table, measure))
+    legend = {"main": f"{main}, the main method"}
+    return draw_listings(parts, measure, measure_axis(view, table, measure), legend)
 
 
 def _of_interventions(view: View, table: pd.DataFrame) -> list[Row]:
@@ -95,17 +91,18 @@ def measure_axis(view: View, table: pd.DataFrame, measure: str) -> str:
     return view.measure_name(measure) + when + with_interval(view, table, ", with {}")
 
 
-def forest_panels(
+def draw_listings(
     parts: Sequence[tuple[str, Listing]],
     measure: str,
+    xlabel: str,
     legend: dict[str, str],
     scales: Sequence[object] = (),
-) -> Panels[Listing]:
+) -> Figure:
     """A panel for each listing. Those with equal `scales`, or else all, share their axis.
 
     `legend` says what the roles `main` and `apart` mean.
     """
-    panels = Panels(parts, [listing.height for _, listing in parts], margin=30)
+    panels = Panels(parts, [listing.height for _, listing in parts])
     scales, ratio = scales or [0] * len(parts), NO_EFFECT.get(measure) == 1
     for place, (axes, listing) in enumerate(panels):
         if (first := scales.index(scales[place])) < place:
@@ -114,12 +111,14 @@ def forest_panels(
         panels.legend |= {text: marks[role] for role, text in legend.items() if role in marks}
         if measure in NO_EFFECT:
             axes.axvline(NO_EFFECT[measure], color=GREY, linewidth=0.8, zorder=1)
+    cells = max(len(row.cells) for _, listing in parts for row in listing.rows)
     for axes in (panels.figure.axes[scales.index(x)] for x in dict.fromkeys(scales)):
-        axes.locator_params(axis="x", nbins="auto")
+        axes.locator_params(axis="x", nbins=6 if cells == 1 else 4)
         if ratio:
             axes.set_xscale("log")
             ratio_ticks(axes.xaxis)
-    return panels
+    panels.finish(xlabel)
+    return align_left(panels)
 
 
 def on_log_scale(table: pd.DataFrame) -> pd.DataFrame:
@@ -137,12 +136,13 @@ def _draw(axes: Axes, listing: Listing, ratio: bool) -> dict[str, Artist]:
     roles, marks = np.array([row.role for row in listing.rows]), dict[str, Artist]()
     colours = ["black" if role == "main" else BLUE for role in roles]
     axes.hlines(listing.places, points["lower"], points["upper"], colors=colours, linewidth=1.4)
-    for role, style in _MARKERS.items():
-        if (own := roles == role).any():
-            (marks[role],) = axes.plot(points["estimate"][own], listing.places[own], ls="", **style)
-    marks.pop("main", None)
-    for estimate in points["estimate"][roles == "main"].dropna():
-        marks["main"] = axes.axvline(estimate, **_GUIDE)
+    estimates, places = points["estimate"].to_numpy(), listing.places
+    axes.plot(estimates, places, **_POINT)
+    for row in np.flatnonzero((roles == "main") & ~np.isnan(estimates)):
+        marks["main"] = axes.axvline(estimates[row], **_GUIDE)
+        axes.plot(estimates[row], places[row], "kD", markersize=6)
+    if (apart := roles == "apart").any():
+        (marks["apart"],) = axes.plot(estimates[apart], places[apart], mfc="white", **_POINT)
     listing.name(axes)
     listing.rule(axes)
     return marks
