@@ -18,7 +18,7 @@ from sqlgcomp.results.stacking import with_variants
 from sqlgcomp.results.variants import failure_of, failures
 from sqlgcomp.study import Study
 from sqlgcomp.study.unused_keys import unused_keys
-from sqlgcomp.study.variants import changed_method, variant_keys
+from sqlgcomp.study.variants import changed_method, lost_intervals, variant_keys
 
 Outcomes = dict[str, Result | SqlgcompError]
 
@@ -124,6 +124,7 @@ class Analysis(SingleAnalysis):
         monitor.timings, own = {}, list[str]()
         try:
             with monitor.apart(set_aside) as own:
+                monitor.warn(*lost_intervals(self.study, name))
                 yield
         finally:
             monitor.warn(*(f"In the variant `{name}`: {x}" for x in own if not monitor.has_said(x)))

@@ -49,6 +49,17 @@ def variant_keys(study: Sections, name: str) -> dict[str, Any]:
     return keys
 
 
+def lost_intervals(study: Sections, name: str) -> Iterator[str]:
+    """A warning, where the sandwich was among the keys that a variant's method set aside."""
+    method = changed_method(study, name)
+    asked = undotted(study.variants[name]).get("inference", {})
+    if method and "method" not in asked and study.under(method).inference != study.inference:
+        yield (
+            f"The sandwich does not apply to {study.under(method).no_sandwich}, so there are no "
+            'confidence intervals. Add `inference.method = "bootstrap"` to the variant.'
+        )
+
+
 def variant_checks(study: Sections) -> Iterator[str]:
     """Slips of typing are refused at once. Any other fault fails that variant alone."""
     if len(study.variants) > MOST_VARIANTS:

@@ -48,7 +48,8 @@ def test_the_chance_of_treatment_and_who_departs(tmp_path, rule, expected):
         interventions={"rule": {"A": rule}},
         estimator={"method": "nice"},
     )
-    with analysis._cohort() as (_, built):
+    with analysis.building() as opened:
+        built = opened.cohort
         _, intervention = bind_interventions(built)
         choices, treatment = Strategy.of(intervention).choices, built.scope.column("A")
         values = [
