@@ -114,7 +114,7 @@ def _group_contrast_sections(tables: Tables, run: Keys) -> Iterator[Section]:
             f"{estimand(run, state)} after {counted(last, 'period')}: the difference from "
             f"{reference}, less that where `{by}` is {lowest}"
         )
-        yield title, [_pivoted(rows, list(rows["group"]))]
+        yield title, [_pivoted(rows, [f"`{by}` is {group}" for group in rows["group"]])]
 
 
 def _variant_sections(tables: Tables, run: Keys) -> Iterator[Section]:

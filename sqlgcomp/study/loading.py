@@ -10,10 +10,10 @@ from typing import Any
 
 from sqlgcomp.errors import StudyError
 from sqlgcomp.study.encodings import decoded, encoding_of
+from sqlgcomp.study.overrides import merge, undotted
 from sqlgcomp.study.paths import path_keys
 from sqlgcomp.study.schema import Study
 from sqlgcomp.study.source import BareName
-from sqlgcomp.study.variants import merge, undotted
 
 _PATH = re.compile(
     r"""\b(source|file|ancestors)[ \t]*=[ \t]*"[^"\n]*"(?=[ \t]*([,}#]|$))""", re.MULTILINE

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
     StrictBool,
@@ -19,6 +20,7 @@ from sqlgcomp.errors import suggestion
 from sqlgcomp.study.characteristics import Characteristics
 from sqlgcomp.study.data import Data, LagFill, Missing
 from sqlgcomp.study.grids import Grid
+from sqlgcomp.study.overrides import undotted
 from sqlgcomp.study.records import Records
 from sqlgcomp.study.rules import Rule, as_rule
 from sqlgcomp.study.section import Converted, NonEmpty, Section, Value, default
@@ -311,7 +313,9 @@ class Sections(Section):
     target: Target | None = None
     characteristics: Characteristics | None = None
     grids: dict[str, Grid] = Field(default_factory=dict)
-    variants: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    variants: dict[str, Annotated[dict[str, Any], AfterValidator(undotted)]] = Field(
+        default_factory=dict
+    )
     labels: dict[str, str] = Field(default_factory=dict)
 
     @field_serializer("variants", when_used="json")

@@ -1,8 +1,9 @@
 """[variants]: sensitivity analyses, each of which is the study with some keys overridden."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, get_args
 
+from sqlgcomp.study.overrides import merge
 from sqlgcomp.study.section import unknown_keys
 from sqlgcomp.study.sections import Method, Sections
 
@@ -10,33 +11,15 @@ MAIN = "main"
 MOST_VARIANTS = 100
 
 
-def merge(keys: dict[str, Any], changes: Mapping[str, Any]) -> None:
-    """Override some of `keys`. A table changes only the keys that it names."""
-    for key, value in changes.items():
-        if isinstance(value, dict) and isinstance(keys.get(key), dict):
-            merge(keys[key], value)
-        else:
-            keys[key] = _thawed(value)
-
-
-def _thawed(value: Any) -> Any:
-    return {key: _thawed(x) for key, x in value.items()} if isinstance(value, dict) else value
-
-
-def undotted(changes: Mapping[str, Any]) -> dict[str, Any]:
-    """The key "outcome.model", as Python writes it or TOML in quotes, made a table in a table."""
-    keys: dict[str, Any] = {}
-    for key, value in changes.items():
-        for part in reversed(key.split(".")):
-            value = {part: value}
-        merge(keys, value)
-    return keys
+def _section(study: Sections, name: str, section: str) -> dict[str, Any]:
+    """The keys that a variant gives in one section. The schema will refuse another type."""
+    keys = study.variants[name].get(section)
+    return keys if isinstance(keys, dict) else {}
 
 
 def changed_method(study: Sections, name: str) -> Method | None:
     """The variant's method, if that is not the study's."""
-    estimator = undotted(study.variants[name]).get("estimator")
-    method = estimator.get("method") if isinstance(estimator, dict) else None
+    method = _section(study, name, "estimator").get("method")
     return method if method in get_args(Method) and method != study.estimator.method else None
 
 
@@ -45,15 +28,18 @@ def variant_keys(study: Sections, name: str) -> dict[str, Any]:
     method = changed_method(study, name)
     keys = (study.under(method) if method else study).model_dump(exclude_unset=True)
     del keys["variants"]
-    merge(keys, undotted(study.variants[name]))
+    merge(keys, study.variants[name])
     return keys
 
 
 def lost_intervals(study: Sections, name: str) -> Iterator[str]:
     """A warning, where the sandwich was among the keys that a variant's method set aside."""
     method = changed_method(study, name)
-    asked = undotted(study.variants[name]).get("inference", {})
-    if method and "method" not in asked and study.under(method).inference != study.inference:
+    if (
+        method
+        and "method" not in _section(study, name, "inference")
+        and study.under(method).inference != study.inference
+    ):
         yield (
             f"The sandwich does not apply to {study.under(method).no_sandwich}, so there are no "
             'confidence intervals. Add `inference.method = "bootstrap"` to the variant.'
@@ -70,7 +56,7 @@ def variant_checks(study: Sections) -> Iterator[str]:
             yield f"A variant cannot be called `{name}`: `{MAIN}` is the study itself. Rename it."
         elif not changes:
             yield f'[variants.{name}] changes nothing. Add a key, such as outcome.model = "A".'
-        elif "variants" in undotted(changes):
+        elif "variants" in changes:
             yield f"[variants.{name}] has variants of its own. List each under [variants]."
         else:
             slips = unknown_keys(Sections, variant_keys(study, name))

@@ -1,6 +1,7 @@
 """A variant gives what its own run would, and one that fails loses nothing else."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,8 @@ from small_studies import analysis, cohort, run, study
 
 from sqlgcomp import FitError, StudyError, load_result, load_study
 from sqlgcomp.analysis import single
-from sqlgcomp.study.variants import merge, undotted
+from sqlgcomp.engine.checkpoint import Checkpoint
+from sqlgcomp.study.overrides import merge, undotted
 
 FRAME = cohort(400, leaving=["after"])
 MAIN = {
@@ -176,6 +178,30 @@ def test_variants_are_saved_loaded_and_replaced_and_a_users_files_stay(tmp_path)
     result.variant("Other").save(out)
     left = [x.relative_to(out) for x in out.glob("*/**/*")]
     assert sorted(left) == [Path("variants/1-crude"), Path("variants/1-crude/notes.txt")]
+
+
+def test_a_refresh_sees_a_file_that_only_a_variant_reads(tmp_path):
+    main, other = tmp_path / "main.csv", tmp_path / "other.csv"
+    for file in (main, other):
+        FRAME.to_csv(file, index=False)
+    keys = study(data={"source": main}, variants={"Other": {"data.source": other}})
+    record = analysis(keys).run_if_changed({}).run
+    assert analysis(keys).run_if_changed(record) is None
+    FRAME[FRAME.V == 1].to_csv(other, index=False)
+    assert analysis(keys).run_if_changed(record)
+
+
+def test_every_part_of_a_bootstrap_resumes_from_its_own_checkpoint(tmp_path):
+    groups = {"estimator.by": ["V", "X > 0"], "estimator.fit_by_group": True}
+    main = MAIN | {"estimator": MAIN["estimator"] | {"horizon": 2}, "interventions": {}}
+    inference = {"method": "bootstrap", "replicates": 2}
+    keys = study(**main, inference=inference, variants={"Groups": groups})
+    first, second = (
+        replace(analysis(keys, FRAME), checkpoint=Checkpoint(tmp_path)).run().variant("Groups")
+        for _ in range(2)
+    )
+    assert first.run["resumed_parts"] == 0 < second.run["resumed_parts"]
+    assert_same(second, first)
 
 
 def test_a_refresh_sees_a_column_of_a_table_that_only_a_variant_reads():
