@@ -30,7 +30,7 @@ def build_cohort(database: Database, source: Source, study: Study, to_fit: bool 
     # Time zero, and one row for each person in each period from there.
     table = expand_to_person_periods(database, source, study)
     if study.trials:
-        refuse_unknowable(study, study.trials)
+        refuse_unknowable(table.scope, study, study.trials)
     warn_of_immortal_time(table, study)
 
     # Missed visits and missing values: carry forward, or censor.

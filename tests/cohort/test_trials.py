@@ -67,6 +67,17 @@ def test_a_trial_keeps_only_the_history_that_the_study_reads(model, first_period
     assert [row["t"] for row in built.rows] == list(range(first_period, 1))
 
 
+def test_a_treatment_that_is_derived_from_history_needs_none_in_the_trial():
+    built = build(
+        VISITS,
+        derive={"waited": "since(x = 6)", "recent": "waited < 2"},
+        outcome={"model": "recent"},
+        interventions={"treat": {"recent": 1}},
+        trials={"eligible": "x = 7"},
+    )
+    assert [x[1:] for x in rows_of(built, "waited", "recent")] == [(2, 0, 1, 1), (2, 1, 2, 0)]
+
+
 def test_a_late_entrant_without_a_first_value_is_counted():
     rows = VISITS.replace("2   2 0 1", "2   2 0 _")
     built = build(rows, trials={}, missing={"x": "censor"})
@@ -74,7 +85,7 @@ def test_a_late_entrant_without_a_first_value_is_counted():
 
 
 def test_a_missing_value_is_placed_in_the_datas_own_period():
-    with pytest.raises(DataError, match="`x` is missing in 3 of .* first in period 2"):
+    with pytest.raises(DataError, match=r"`x` is missing in 3 of .* first in period 2"):
         check(VISITS.replace("1 7 60", "1 _ 60"), outcome={"model": "x"}, trials={})
 
 

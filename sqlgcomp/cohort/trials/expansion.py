@@ -64,8 +64,11 @@ _EVENTS = Events(EVENT, COMPETES, CENSORED, TRUE, [], [], FALSE)
 _NUMBER, _EXIT = column("number"), column("exit_time")
 
 
-def refuse_unknowable(study: Study, trials: Trials) -> None:
+def refuse_unknowable(scope: Scope, study: Study, trials: Trials) -> None:
     """Refuse what depends on the trial, and is needed before there are any."""
+    # Binding refuses a definition that is circular, or too large to write out.
+    for name in scope.derived:
+        scope.column(name)
     definitions = Definitions(study)
     for criterion in [*study.data.stated, *trials.stated]:
         tree = definitions.written_out(parse(criterion.condition))

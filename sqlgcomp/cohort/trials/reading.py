@@ -1,9 +1,14 @@
 """What a study reads of the rows before a trial, and of the trial itself. Touches no data."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
-from sqlgcomp.cohort.names import TRIAL_NAME, inputs_of, names_in, syntax_of_analysis
+from sqlgcomp.cohort.names import (
+    TRIAL_NAME,
+    intervened_columns,
+    modelled_columns,
+    syntax_of_analysis,
+)
 from sqlgcomp.language import history
 from sqlgcomp.language.binding import LONGEST_LAG, find_name
 from sqlgcomp.language.parsing import parse
@@ -20,19 +25,19 @@ class HistoryRead:
     summaries: frozenset[Expr]
     """The unbound calls, such as cumsum(A), that reach back to a person's first row."""
     unread: tuple[str, ...]
-    """The derived names that have a history, and that at most a criterion reads."""
+    """The derived names that look back, and that no model or rule works out afresh."""
 
 
 def history_read(study: Study) -> HistoryRead:
     """The history that person-trials must keep. Studies that agree in it can share their rows."""
-    definitions = Definitions(study)
-    written = syntax_of_analysis(study)
-    written += [Expr("name", value=name) for name, x in definitions.items() if reads_the_trial(x)]
-    trees, read = list(map(definitions.written_out, written)), names_in([], written)
-    read += [x for name in read for x in inputs_of(study, name)]
-    unread = (
-        name for name, x in definitions.items() if _looks_back(x) and not find_name(name, read)
-    )
+    everything = dict(Definitions(study).items())
+    by_trial = [name for name, tree in everything.items() if reads_the_trial(tree)]
+    definitions = Definitions(study, [x for x in _stored(study) if not find_name(x, by_trial)])
+    written = [*syntax_of_analysis(study), *(Expr("name", value=name) for name in by_trial)]
+    trees = list(map(definitions.written_out, written))
+    unread = [
+        x for x, tree in everything.items() if _looks_back(tree) and x not in definitions.read
+    ]
     reaches: dict[Expr, int] = {}
     # These read a person's last value without a call of lag().
     has_last_value = study.outcome.type == "multistate" or any(
@@ -41,6 +46,16 @@ def history_read(study: Study) -> HistoryRead:
     unbounded = (x for tree in trees for x in tree.walk() if _calls(x, history.SUMMARIES))
     lags = max([int(has_last_value), *(_reach(tree, reaches) for tree in trees)])
     return HistoryRead(lags, frozenset(unbounded), tuple(unread))
+
+
+def _stored(study: Study) -> list[str]:
+    """The names that have a column before the expansion, however they were derived."""
+    period = [study.data.time] if study.data.names_the_period else []
+    if study.target and study.target.source:
+        # A target derives them again, and must learn whether they rest on the cohort's history.
+        return period
+    modelled = filter(None, (name for _, name, _ in modelled_columns(study)))
+    return [*period, *modelled, *intervened_columns(study), *study.missing]
 
 
 def _reach(node: Expr, known: dict[Expr, int]) -> int:
@@ -79,11 +94,17 @@ def reads_the_trial_in_history(tree: Expr) -> bool:
 class Definitions:
     """The names of [derive] and of `observed`, to write out in unbound expressions."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, kept: Collection[str] = ()) -> None:
+        """The `kept` names stay as they are."""
         observed = {name: x.observed for name, x in study.variables.items() if x.observed}
-        texts = {**study.derive, **observed}
+        texts = {x: y for x, y in {**study.derive, **observed}.items() if not find_name(x, kept)}
         self._texts = {name: text for name, text in texts.items() if isinstance(text, str)}
         self._done: dict[str, Expr] = {}
+
+    @property
+    def read(self) -> Collection[str]:
+        """The names that have been written out so far."""
+        return self._done.keys()
 
     def items(self) -> Iterator[tuple[str, Expr]]:
         return ((name, self._of(name)) for name in self._texts)
