@@ -49,7 +49,7 @@ def test_a_grids_member_takes_the_labels_of_its_grid():
     assert labels(grids=GRID).intervention("above_2") == "above_2"
     found = labels({"above": "Treat", "k": "LDL", "above_2": "Late"}, grids=GRID)
     names = ["above_0.5", "above_2", "never"]
-    assert list(map(found.intervention, names)) == ["Treat, LDL = 0.5", "Late", "never"]
+    assert list(map(found.intervention, names)) == ["Treat (LDL = 0.5)", "Late", "never"]
 
 
 @pytest.mark.parametrize(
@@ -67,3 +67,10 @@ def test_time_is_in_the_unit_that_the_period_was_written_in(period, title, axis,
     data = {"layout": "persons", "follow_up": "days", "period": period}
     found = labels({"t": title} if title else {}, data=data)
     assert (found.time_axis, found.elapsed(3), found.span(1, 3)) == (axis, elapsed, span)
+
+
+def test_labels_that_are_alike_say_what_they_stand_for():
+    given = {"V": "Diabetes", "V = 1": "Yes", "L = 1": "High", "X = 1": "High"}
+    found = labels(given | {"never": "Care", "always": "Care"})
+    assert [found.group(x, "1") for x in "VLX"] == ["Diabetes: Yes", "L: High", "X: High"]
+    assert found.intervention("never") == "Care (never)"
