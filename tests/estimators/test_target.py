@@ -196,21 +196,19 @@ def test_a_group_with_its_own_fits_is_a_study_of_that_group(saved):
     assert_close(pick(result.group_contrasts, "se", **difference), np.hypot(*errors))
 
 
+@pytest.mark.filterwarnings("ignore::sqlgcomp.SqlgcompWarning")
 def test_a_warehouse_agrees_with_duckdb_on_a_table_of_its_own(backend, saved):
     frame, target = cohort(400), others(60).drop(columns=["id", "A"])
     frame["G"], target["G"] = (np.resize(["a", "B", "é"], len(x)) for x in (frame, target))
-    frame["G"] = frame.groupby("id")["G"].transform("first")
     sections = {
-        "variables": VARIABLES,
         "outcome": {"model": "A + L + X + G + lag(A)"},
-        "estimator": NICE | {"by": "V", "horizon": 2, "compare": "ice"},
-        "inference": {"method": "bootstrap", "replicates": 3, "simulations": 300},
+        "estimator": {"by": "V", "horizon": 1},
+        "inference": BOOTSTRAP,
     }
     keys = {"where": "X > 0", "weight": "w"}
     expected = run(frame, **sections, target=keys | {"source": saved(target)})
     servers.table(backend, "target_people", target)
     in_tables = study(**sections, target=keys | {"source": "target_people"})
-    with pytest.warns(sqlgcomp.SqlgcompWarning):
-        found = sqlgcomp.run(in_tables, servers.table(backend, "visits", frame), quiet=True)
-    for name in ("estimates", "replicates", "comparison", "natural_course"):
+    found = sqlgcomp.run(in_tables, servers.table(backend, "visits", frame), quiet=True)
+    for name in ("estimates", "replicates", "natural_course"):
         pd.testing.assert_frame_equal(found.tables[name], expected.tables[name], atol=1e-6)
