@@ -110,6 +110,7 @@ def test_a_variable_is_filled_where_its_when_is_false():
         (PEOPLE, {"target": {"weight": "w - 2"}}, "out of range for 2 people"),
         (PEOPLE, {"target": {"weight": "nullif(w, 2)"}}, "out of range for 1 person"),
         (PEOPLE, {"estimator": {"by": "X > 0"}}, "nobody is in the group where `X > 0` is `0`"),
+        (PEOPLE, {"target": {"source": None, "where": "Y = 1"}}, "`Y` is not known until"),
         (PEOPLE, {"target": {"where": "lag(L) = 0"}}, "no history to read"),
         (PEOPLE.replace("2,1,1", "2,4,1"), {"estimator": {"by": "V"}}, "lacks for 1 person"),
         (without("A"), {"estimator": {"reference": "natural"}}, "no `natural` course"),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from sqlgcomp.cohort.causal_order import not_yet_known
 from sqlgcomp.cohort.cohort import WEIGHT, Cohort
 from sqlgcomp.cohort.names import intervened_columns
 from sqlgcomp.cohort.table import Table
@@ -16,6 +17,7 @@ from sqlgcomp.engine.aggregates import count
 from sqlgcomp.engine.steps import ALL, select, step
 from sqlgcomp.errors import DataError, StudyError, counted, listed, located, people
 from sqlgcomp.io.sources import open_source
+from sqlgcomp.language import history
 from sqlgcomp.language.binding import Use
 from sqlgcomp.language.functions import convert
 from sqlgcomp.language.tree import ONE, TIME, TRUE, Expr, Kind, column, sql
@@ -34,6 +36,12 @@ def read_target(cohort: Cohort) -> Target | None:
         if section.source:
             return _from_a_source(cohort, section)
         where, weight = _bind(cohort.table, section, WEIGHT)
+        endings = history.all_read_now([where, weight]) & not_yet_known(cohort, "outcome")
+        if names := cohort.scope.labels(endings):
+            raise StudyError(
+                f"{listed(names)} is not known until the first period ends, and a target is chosen "
+                "at time zero. Remove it from `where` and `weight`."
+            )
         return Target(*_choose(cohort.table, where, weight, section, cohort.members))
 
 

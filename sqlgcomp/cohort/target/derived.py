@@ -42,10 +42,8 @@ def store_given_names(cohort: Cohort, given: Collection[str]) -> None:
 def complete(cohort: Cohort, rows: TargetRows, stored: Iterable[Expr]) -> None:
     """Derive the columns that the source lacks, and fill blanks where a `when` is false."""
     scope, values = cohort.scope, {tree: tree for tree in stored}
-    waiting = {
-        x: y for x, y in _definitions(cohort).items() if x not in values or x in rows.lacking
-    }
-    waiting = {x: y for x, y in waiting.items() if x not in rows.misread}
+    given = (values.keys() - rows.lacking.keys()) | rows.misread
+    waiting = {tree: x for tree, x in _definitions(cohort).items() if tree not in given}
     values |= {tree: blank(tree.kind) for tree in waiting}
     while waiting:
         # An input comes first, and the cohort has refused any circle.
@@ -63,9 +61,8 @@ def complete(cohort: Cohort, rows: TargetRows, stored: Iterable[Expr]) -> None:
             fill = choose(~when, scope.bind(variable.otherwise, tree.kind))
             if not count_people(cohort.table, {0: rests_on_history(fill)}):
                 values[tree] = call("coalesce", tree, without_history(fill)).substitute(values)
-    plain = dict(
-        zip((x.value for x in values), rows.table.over_columns(values.values()), strict=True)
-    )
+    names = [tree.value for tree in values]
+    plain = dict(zip(names, rows.table.over_columns(values.values()), strict=True))
     rows.table.relation = select(rows.table.relation, [plain, TIME]).relation
 
 
