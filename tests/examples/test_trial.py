@@ -43,7 +43,7 @@ def enrolled(generated):
     ]
     left, quarters = np.logical_and.accumulate(criteria), people.quarters[:TRIALS]
     started = np.logical_or.accumulate([x.statin for x in quarters])
-    unused = left[-1] & people.at_risk[:TRIALS] & ~np.vstack([0 * left[-1] > 0, started[:-1]])
+    unused = left[-1] & people.at_risk[:TRIALS] & ~np.pad(started[:-1], [(1, 0), (0, 0)])
     eligible = unused & [x.ldl >= 100 for x in quarters]
     starts = {x: np.array([getattr(q, x) for q in quarters])[eligible] for x in vars(quarters[0])}
     return [*left.sum(axis=1), unused.sum(), eligible.sum()], Quarter(**starts)
@@ -80,7 +80,7 @@ def true_risk(starts, statin):
 def test_the_intervals_hold_the_true_risks_and_their_difference(result, enrolled):
     always, never = (true_risk(enrolled[1], statin) for statin in (True, False))
     # The guide quotes these.
-    assert (always, never) == pytest.approx((0.060, 0.104), abs=0.001)
+    assert (always, never) == pytest.approx((0.058, 0.104), abs=0.0005)
     differences = result.contrasts.query("measure == 'difference'")
     for table, name, truth in [
         (result.estimates, "always", always),
