@@ -1,12 +1,15 @@
 """The trial example recovers the people, and the effect, that its tables were written from."""
 
 import shutil
+import tomllib
 from dataclasses import replace
 from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from doc_examples import blocks_of
 from small_studies import pick
 
 import sqlgcomp
@@ -90,6 +93,20 @@ def test_the_intervals_hold_the_true_risks_and_their_difference(result, enrolled
         labels = {"intervention": name, "state": "stroke", "time": HORIZON}
         lower, upper = (pick(table, end, **labels).item() for end in ("lower", "upper"))
         assert lower < truth < upper < lower + 0.03
+
+
+def leaves(keys, *path):
+    for key, value in keys.items():
+        yield from leaves(value, *path, key) if isinstance(value, dict) else [(*path, key, value)]
+
+
+def test_the_guide_quotes_the_study():
+    study = (files("sqlgcomp.examples") / "trial" / "study.toml").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "target-trial.md").read_text("utf-8")
+    blocks = [tomllib.loads(block.text) for block in blocks_of(page) if block.language == "toml"]
+    quoted, stated = [x for keys in blocks for x in leaves(keys)], [*leaves(tomllib.loads(study))]
+    assert len(quoted) > 30
+    assert [key for key in quoted if key not in stated] == []
 
 
 def test_every_variant_passes_the_checks(tmp_path):
