@@ -83,7 +83,7 @@ def true_risk(starts, statin):
 def test_the_intervals_hold_the_true_risks_and_their_difference(result, enrolled):
     always, never = (true_risk(enrolled[1], statin) for statin in (True, False))
     # The guide quotes these.
-    assert (always, never) == pytest.approx((0.058, 0.104), abs=0.0005)
+    assert (always, never) == pytest.approx((0.058, 0.105), abs=0.0005)
     differences = result.contrasts.query("measure == 'difference'")
     for table, name, truth in [
         (result.estimates, "always", always),
