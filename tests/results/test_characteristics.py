@@ -190,8 +190,8 @@ def test_a_rare_level_is_hidden_only_where_it_is_rare():
     )
     table, record, _ = described(frame, ["site", "birthplace"], "site")
     assert "Zyzzyva" not in json.dumps(record)
-    shown = without_rare_labels({"characteristics": table}, {"characteristics": record})
-    shown = shown["characteristics"]
+    run = {"study": study().model_dump(), "characteristics": record}
+    shown = without_rare_labels({"characteristics": table}, run)["characteristics"]
     assert list(shown["group"].dropna().unique()) == [label for label, _ in record["sizes"][1:]]
     assert shown.groupby("variable")["level"].agg(set).to_dict() == {
         "site": {"Bern", "rare level 1"},
