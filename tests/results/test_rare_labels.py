@@ -1,15 +1,13 @@
 """A marker planted in the data reaches the result tables alone."""
 
-import base64
 import json
-import re
 
 import numpy as np
 import pytest
+from reading_pages import everything_in, page_of
 from small_studies import MULTISTATE, cohort, run
 
 import sqlgcomp
-from sqlgcomp.results.report.page import write_report
 
 MARKER = "Zyzzyva"
 VARIABLES = {
@@ -34,10 +32,9 @@ def marked(holders, outcome="survival"):
 
 def published(result, folder):
     result.save(folder)
-    page = write_report(folder).read_text()
-    figures = [base64.b64decode(x).decode() for x in re.findall(r"base64,([^\"]*)", page)]
-    assert figures
-    return "".join([json.dumps(result.run), (folder / "run.json").read_text(), page, *figures])
+    page = everything_in(page_of(sqlgcomp.load_result(folder)))
+    assert "<svg" in page
+    return "".join([json.dumps(result.run), (folder / "run.json").read_text(), page])
 
 
 STUDIES = {

@@ -7,14 +7,15 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from reading_pages import figure_words, words
+from reading_pages import figure_words, page_of, without_figures, words
 from small_studies import MULTISTATE, cohort, pick, run, study
 
 from sqlgcomp import StudyError, load_result
+from sqlgcomp.results.report import draft
 from sqlgcomp.results.report import page as report
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.methods import methods
-from sqlgcomp.results.report.rules import rules
+from sqlgcomp.results.report.rules import in_words
 
 SAVED = Path(__file__).parents[2] / "fixtures" / "saved_results"
 
@@ -37,24 +38,23 @@ def folder(tmp_path):
 
 @pytest.fixture(scope="module")
 def whole(result):
-    return report.page(result.tables, result.run, Disclosure(None))
+    return page_of(result)
 
 
 @pytest.fixture(scope="module")
 def suppressed(result):
-    return report.page(result.tables, result.run, Disclosure(5))
+    return page_of(result, 5)
 
 
-def test_the_page_has_the_answer_then_the_warnings_then_the_rest(result, whole):
-    order = ["answer", "warnings", "flow", "figures", "models", "methods"]
-    assert re.findall(r'<section id="(\w+)"', whole) == order
-    assert words(whole, "answer").startswith(" ".join(repr(result).split()))
+def test_the_page_has_the_protocol_then_the_warnings_then_the_rest(result, whole):
+    order = "protocol warnings flow estimates e-values diagnostics models methods"
+    assert re.findall(r'<section id="([^"]+)"', whole) == order.split()
+    assert whole.index('href="#warnings">Read the') < whole.index("<section")
     assert "Left out: 2 of 403 people, who have a weight of 0." in words(whole, "warnings")
-    assert (
-        "403 people read 5 excluded 2 who have a weight of 0 3 who do not meet data.where "
-        "398 at risk in period 0"
-    ) in words(whole, "flow")
-    assert "4 competing events in D" in words(whole, "flow")
+    assert ("People in the data 403 id >= 3 3 400 Has a weight above 0 2 398") in words(
+        whole, "flow"
+    )
+    assert "Competing events in D 4" in words(whole, "flow")
     assert {"observed", "always", "Risk of D"} <= figure_words(whole)
     slope = pick(result.coefficients, model="Y", term="A", period=0)[0]
     assert f"0 A {slope:.4g}" in words(whole, "models")
@@ -66,19 +66,20 @@ def test_the_page_names_no_folder(result, whole):
 
 def test_small_counts_are_hidden_and_the_others_rounded(suppressed):
     flow = words(suppressed, "flow")
-    assert "fewer than 5 who have a weight of 0 fewer than 5 who do not meet" in flow
-    assert "about 405 people read about 5 excluded" in flow and "about 400 at risk" in flow
+    assert "id >= 3 fewer than 5 about 400 Has a weight above 0 fewer than 5 about 400" in flow
+    assert "People in the data about 405" in flow and "At risk in period 0 about 400" in flow
     assert "fewer than 5 competing events" in flow
     assert "fewer than 5 of about 405 people" in words(suppressed, "warnings")
-    everything = " ".join(words(suppressed, x) for x in ("answer", "flow", "models", "methods"))
+    everything = " ".join(words(suppressed, x) for x in ("estimates", "flow", "models", "methods"))
     assert not re.search(r"(?<![\d.])(403|398)\b", everything)
-    assert all(int(x) % 5 == 0 for x in re.findall(r"(?<!period )\b\d+", flow))
+    assert all(int(x) % 5 == 0 for x in re.findall(r"about (\d+)", flow))
+    assert not re.search(r"(?<!about )\b\d\d", flow)
 
 
 def test_no_share_gives_a_small_count_away(suppressed):
-    answer, drawn = words(suppressed, "answer"), figure_words(suppressed)
-    assert "Risk of Y" in answer and "Risk of Y" in drawn
-    assert "Risk of D" not in answer and not any("Risk of D" in text for text in drawn)
+    answer, drawn = words(suppressed, "estimates"), figure_words(suppressed)
+    assert "Outcome: Y" in answer and "Risk of Y" in drawn
+    assert "Outcome: D" not in answer and not any("Risk of D" in text for text in drawn)
     assert "observed" not in drawn and "observed" not in answer
     assert "Intercept" not in suppressed and "predicted" not in words(suppressed, "models")
 
@@ -129,9 +130,9 @@ def test_no_step_of_a_curve_is_a_small_count(result, events, times):
 
 def test_a_multistate_outcome_with_few_changes_has_no_estimates_on_the_page():
     found = run(cohort(300, "multistate"), outcome=MULTISTATE, estimator={"time_in_state": True})
-    page = report.page(found.tables, found.run, Disclosure(found.run["cohort"]["events"] + 1))
-    assert "Too few people had Y" in words(page, "answer")
-    assert not re.search(r"\d\.\d", words(page, "answer"))
+    page = page_of(found, found.run["cohort"]["events"] + 1)
+    assert "Too few people had Y" in words(page, "estimates")
+    assert not re.search(r"\d\.\d", words(page, "estimates")) and "restricted-means" not in page
 
 
 def test_support_omits_small_cells_and_rounds_the_rest(result):
@@ -139,7 +140,9 @@ def test_support_omits_small_cells_and_rounds_the_rest(result):
         {"at_risk": 101, "following": [0, 4, 52, 97, 101, None], "percent": -1.0}
     )
     shown = Disclosure(5).tables({**result.tables, "support": support}, result.run)["support"]
-    assert shown.fillna(-2).to_dict("list") == {"percent": [0, -2, 50, -2, 100]}
+    assert shown["percent"].fillna(-2).tolist() == [0, -2, 50, -2, 100, -2]
+    # Neither 4 followers, nor 4 who do not follow, can be told from 3.
+    assert shown["following"].fillna(-2).tolist() == [0, 3, 52, 98, 101, -2]
 
 
 @pytest.mark.parametrize(
@@ -193,30 +196,31 @@ def test_support_omits_small_cells_and_rounds_the_rest(result):
 def test_the_methods_follow_the_study(result, sections, said, unsaid):
     record = dict(result.run) | {"study": study(**sections).model_dump(mode="json")}
     text = methods(record, Disclosure(None))
-    assert re.search(said, text) and not re.search(unsaid, text), text
+    assert re.search(said, text, re.DOTALL) and not re.search(unsaid, text), text
 
 
 def test_rules_are_put_in_words():
     rule = {"set": 1, "when": "L = 1", "otherwise": 0, "unless": "V = 1"}
     keys = study(interventions={"mixed": {"A": rule, "B": [0, 0.5]}}).model_dump(mode="json")
-    assert rules({}, keys)[0].rules == [
-        "Set `A` to `1` when `L = 1`, otherwise to `0`, unless `V = 1`.",
-        "Set `B` to `[0, 0.5]` (a value a period).",
-    ]
+    assert in_words(keys, keys["interventions"]["mixed"]) == (
+        "Set `A` to `1` when `L = 1`, otherwise to `0`, unless `V = 1`. "
+        "Set `B` to `[0, 0.5]` (a value a period)."
+    )
 
 
 @pytest.mark.parametrize("format", ["csv", "parquet"])
 def test_a_result_of_the_first_format_has_a_report(tmp_path, format):
     folder = shutil.copytree(SAVED / f"format_1_{format}", tmp_path / "result")
     page = report.write_report(folder).read_text("utf-8")
-    assert "8 at risk in the first period 3 events in Y" in words(page, "flow")
+    assert "At risk in the first period 8 Events in Y 3" in words(page, "flow")
     assert "=treated" in figure_words(page)
     page = report.write_report(folder, suppress=5).read_text("utf-8")
-    assert "fewer than 5 events" in words(page, "answer") and "0.375" not in page
+    assert "fewer than 5 events" in words(page, "flow") and "0.375" not in page
 
 
 def test_saving_again_removes_the_report(folder):
-    file = report.write_report(folder)
+    with without_figures():
+        file = report.write_report(folder)
     load_result(folder).save(folder, "parquet")
     assert not file.exists()
 
@@ -232,7 +236,7 @@ def test_a_page_of_the_users_own_is_left_alone(folder):
 def test_no_report_is_left_if_the_result_is_replaced_while_it_is_drawn(folder, monkeypatch):
     other = copy.deepcopy(load_result(folder))
     other.run["seed"] = 2
-    monkeypatch.setattr(report, "figures", lambda *_: other.save(folder) or [])
+    monkeypatch.setattr(draft, "images", lambda _: other.save(folder) or {})
     with pytest.raises(StudyError, match="was replaced meanwhile"):
         report.write_report(folder)
     assert not (folder / "report.html").exists()

@@ -31,13 +31,13 @@ _SUSTAINED = (
 
 def causal_contrast(run: Keys) -> Iterator[str]:
     study = run["study"]
-    if study["interventions"]:
+    if design.has_contrasts(run):
         yield from _adherence(run)
         against = joined([design.named_intervention(study, x) for x in design.references(study)])
         yield f"Each strategy is compared with {against}."
         yield from _competing_events(study)
     else:
-        yield "None: with no intervention, the study describes the natural course."
+        yield "None: the study has a single strategy."
     yield f"The population is {design.population(study)}."
 
 

@@ -105,6 +105,8 @@ def _with_stand_ins(x: Characteristic, sizes: list[int], disclosure: Disclosure)
         columns += [nothing] * len(groups)
     *counts, missing, _ = map(list, zip(*columns, strict=True))
     lines = [replace(line, counts=own) for line, own in zip(x.lines, counts, strict=False)]
+    if x.is_counted and any(map(disclosure.is_small, table.flat)):
+        lines = [replace(line, smds=[math.nan] * len(sizes)) for line in lines]
     return replace(x, lines=lines, missing=missing)
 
 
@@ -143,9 +145,7 @@ def _tells_of_few(n: int, mean: float, sd: float, disclosure: Disclosure) -> boo
 def _with_rounded_shares(
     x: Characteristic, sizes: list[int], disclosure: Disclosure, is_weighted: bool
 ) -> Characteristic:
-    """Shares, and their standardised differences, are made again from the counts as shown."""
-    if not x.is_counted:
-        return x
+    """Shares are made again from the counts as they are shown."""
     lines = []
     for line in x.lines:
         shares = [
@@ -154,14 +154,10 @@ def _with_rounded_shares(
             else min(disclosure.rounded(n) / disclosure.rounded(size - (missing or 0)), 1)
             for n, size, missing in zip(line.counts, sizes, x.missing, strict=True)
         ]
-        smds = [math.nan] * len(sizes[:2]) + [_smd(share, shares[1]) for share in shares[2:]]
-        lines.append(replace(line, means=shares, sds=[math.nan] * len(sizes), smds=smds))
+        own = replace(line, means=shares, sds=[math.nan] * len(sizes)) if x.is_counted else line
+        # The figure would hold all their digits.
+        lines.append(replace(own, smds=[round(smd, 2) for smd in line.smds]))
     return replace(x, lines=lines)
-
-
-def _smd(share: float, reference: float) -> float:
-    spread = math.sqrt((share * (1 - share) + reference * (1 - reference)) / 2)
-    return (share - reference) / spread if spread else math.nan
 
 
 def grid(description: Description, study: Keys, disclosure: Disclosure) -> Grid:

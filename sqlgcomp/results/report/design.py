@@ -12,6 +12,9 @@ from sqlgcomp.results.report.rules import labelled, written
 from sqlgcomp.results.summary import Keys
 from sqlgcomp.study.criteria import by_name
 
+LACKS_NATURAL = "lacks_natural"
+"""The report adds this key to the record. A target without the treatment has no natural course."""
+
 
 def named(study: Keys, name: str) -> str:
     """A column or an expression as code, after its label if it has one."""
@@ -34,6 +37,10 @@ def groupings(study: Keys) -> list[str]:
 def references(study: Keys) -> list[str]:
     reference = study["estimator"]["reference"]
     return list(dict.fromkeys(reference if isinstance(reference, list) else [reference]))
+
+
+def has_contrasts(run: Keys) -> bool:
+    return len(run["study"]["interventions"]) > run.get(LACKS_NATURAL, False)
 
 
 def horizon(run: Keys) -> str:
@@ -116,7 +123,7 @@ def population(study: Keys) -> str:
     if target:
         met = f" that met `{target['where']}`" if target["where"] else ""
         if target["source"]:
-            whom, weights = f"the rows of an external target population{met}", []
+            whom, weights = f"{'those of ' * bool(met)}an external target population{met}", []
         elif met:
             whom = f"the eligible {units}{met} at time zero"
         weights.append(target["weight"])

@@ -79,16 +79,19 @@ class Disclosure:
         return math.ceil((self.least or 0) / 2) if self.is_small(count) else count
 
     def parts(self, counts: Sequence[int]) -> list[int] | None:
-        """The parts of a known total, with stand-ins. The largest part makes up the difference.
+        """The parts of a known total, with stand-ins, or None if they are too few to hide any.
 
-        None if that would leave it small.
+        The first part that is not small makes up the difference. To choose it by its size would
+        tell something of the small ones.
         """
-        found = [self.stand_in(count) for count in counts]
-        if not any(map(self.is_small, counts)):
+        found, least = [self.stand_in(count) for count in counts], self.least or 0
+        if not (small := list(filter(self.is_small, counts))):
             return found
-        largest = counts.index(max(counts))
-        found[largest] += sum(counts) - sum(found)
-        return found if min(found[largest], counts[largest]) >= (self.least or 0) else None
+        first = next((place for place, count in enumerate(counts) if count >= least), None)
+        if first is None or counts[first] + sum(small) <= least + len(small) + 1:
+            return None
+        found[first] = max(found[first] + sum(counts) - sum(found), least)
+        return found
 
     def steps(self, so_far: NDArray[np.int64]) -> list[int]:
         """Which rows of running totals to show, so that no step, nor what is left, is small."""

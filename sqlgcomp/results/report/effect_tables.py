@@ -86,7 +86,7 @@ def together(table: pd.DataFrame, *columns: str) -> pd.DataFrame:
 def effects(table: pd.DataFrame, headings: Mapping[str, str]) -> Effects:
     """A worded table, with its measures side by side. One that has no value is left out."""
     table = together(table[table["measure"].isin(list(headings))], "state").reset_index(drop=True)
-    # Two interventions may have been given one label, so their names keep the rows apart.
+    # Two labels may be alike, so the names keep the rows apart.
     names = ("by", "group", "state", "from_time", "time", "reference", "intervention")
     keys = [key for key in (*_KEYS, *names) if key in table]
     table[keys] = table[keys].astype(object).where(table[keys].notna(), "")

@@ -22,14 +22,14 @@ _ALL = 1000
 """So many names that `listed` leaves none out."""
 
 
-def methods(run: Keys, disclosure: Disclosure, has_natural_course: bool = True) -> str:
+def methods(run: Keys, disclosure: Disclosure) -> str:
     """Paragraphs, a line each: the design, the estimator, and what was made of its estimates."""
     study = run["study"]
     of_design = [
         *_cohort(run, disclosure),
         *design.records(study),
         *design.gaps_and_missing_values(study),
-        *_estimand(study, has_natural_course),
+        *_estimand(run),
     ]
     of_estimator = [
         *_estimators(study),
@@ -70,9 +70,9 @@ def _cohort(run: Keys, disclosure: Disclosure) -> Iterator[str]:
         yield f"Fits {'and means ' * (not is_external)}were weighted by `{weight}`."
 
 
-def _estimand(study: Keys, has_natural_course: bool) -> Iterator[str]:
-    rules = study["interventions"]
-    under = ["under the natural course"] * has_natural_course
+def _estimand(run: Keys) -> Iterator[str]:
+    study, rules = run["study"], run["study"]["interventions"]
+    under = ["under the natural course"] * (not run.get(design.LACKS_NATURAL))
     under += [f"under {counted(len(rules), 'intervention')}"] * bool(rules)
     yield f"The estimand was {design.outcome(study)} {joined(under)}."
     if study.get("target"):
@@ -210,7 +210,7 @@ def sampling(study: Keys) -> Iterator[str]:
 
 def _summaries(run: Keys) -> Iterator[str]:
     study, estimator = run["study"], run["study"]["estimator"]
-    if study["interventions"]:
+    if design.has_contrasts(run):
         names = [design.named_intervention(study, name) for name in design.references(study)]
         yield f"Contrasts are against {joined(names)}."
         if estimator["hazard_ratio"] is not False:

@@ -51,7 +51,7 @@ def draft_of(result: Result, disclosure: Disclosure) -> Draft:
     draft, shown = Draft(), shown_of(result, disclosure)
     draft.begin("protocol", "Protocol")
     caption = "The emulated trial, in the items of the TARGET guideline (Cashin et al. 2025)."
-    draft.table("protocol", caption, protocol(shown.run, shown.has_natural_course), "prose")
+    draft.table("protocol", caption, protocol(shown.run), "prose")
     draft.begin("warnings", "Warnings")
     draft.say("" if shown.run["warnings"] else "The run gave none.")
     for warning in shown.run["warnings"]:
@@ -66,7 +66,7 @@ def draft_of(result: Result, disclosure: Disclosure) -> Draft:
     diagnostics.diagnostics(draft, shown)
     diagnostics.models(draft, shown, fitted_models(result.tables, result.run))
     draft.begin("methods", "Methods")
-    for paragraph in methods(shown.run, disclosure, shown.has_natural_course).split("\n"):
+    for paragraph in methods(shown.run, disclosure).split("\n"):
         draft.say(paragraph, style="prose")
     return draft
 

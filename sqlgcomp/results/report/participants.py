@@ -43,7 +43,7 @@ def _selection(shown: Shown) -> Iterator[str]:
         is_of_trials = shown.study["trials"] and not shown.study["target"]["source"]
         size = of(target["people"], "person-trial" if is_of_trials else "person")
         whom = CODE.sub(r"\1", design.population(shown.study))
-        yield f"The estimates are for a target population of {size}: {whom}."
+        yield f"The estimates are for {whom} ({size})."
 
 
 def _endings(shown: Shown) -> Iterator[str]:
@@ -153,7 +153,9 @@ def _notes(shown: Shown, groups: list[str]) -> Iterator[str]:
         yield (
             "Weighted percentages are left out."
             if weight
-            else "Percentages and their SMDs are those of the rounded counts."
+            else "Percentages are those of the rounded counts."
         )
+        if groups[1:]:
+            yield "An SMD that could give a small count away is left out."
         if by and not groups:
             yield "The groups are not shown, since one is too small."

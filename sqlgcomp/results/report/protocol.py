@@ -10,14 +10,14 @@ from sqlgcomp.results.report.rules import in_words, written
 from sqlgcomp.results.summary import Grid, Keys, competing_column, method_name, methods_of
 from sqlgcomp.study.criteria import by_name
 from sqlgcomp.study.grids import member_name
-from sqlgcomp.study.sections import WEIGHTING
+from sqlgcomp.study.sections import NATURAL, WEIGHTING
 
 
-def protocol(run: Keys, has_natural_course: bool = True) -> Grid:
+def protocol(run: Keys) -> Grid:
     """A row for each item. A cell has a line for each statement."""
     items = {
         "Eligibility": _eligibility(run["study"]),
-        "Strategies": _strategies(run["study"], has_natural_course),
+        "Strategies": _strategies(run),
         "Assignment": _assignment(run),
         "Follow-up": _follow_up(run),
         "Outcome": _outcome(run["study"]),
@@ -43,7 +43,8 @@ def _eligibility(study: Keys) -> Iterator[str]:
     yield from design.trials(study)
 
 
-def _strategies(study: Keys, has_natural_course: bool) -> Iterator[str]:
+def _strategies(run: Keys) -> Iterator[str]:
+    study = run["study"]
     grids = study.get("grids", {})
     members = {member_name(name, x) for name, grid in grids.items() for x in grid["values"]}
     for name, rules in study["interventions"].items():
@@ -54,8 +55,8 @@ def _strategies(study: Keys, has_natural_course: bool) -> Iterator[str]:
         family, parameter = (design.named(study, x) for x in (name, grid["parameter"]))
         rules = in_words(study, grid["rules"])
         yield f"{family}, a strategy for each {parameter} of {values}: {rules}"
-    if has_natural_course:
-        yield f"{design.named_intervention(study, 'natural')}: The natural course, with no rule."
+    if not run.get(design.LACKS_NATURAL):
+        yield f"{design.named_intervention(study, NATURAL)}: The natural course, with no rule."
     if study["interventions"] and study["estimator"]["method"] == "baseline":
         yield "Each rule was applied once, at time zero."
 

@@ -14,6 +14,7 @@ from sqlgcomp.results.endings import with_endings
 from sqlgcomp.results.labels import Labels
 from sqlgcomp.results.plots.kinds import plot
 from sqlgcomp.results.report.characteristics import Description, describe
+from sqlgcomp.results.report.design import LACKS_NATURAL
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.stand_ins import enrolment, flow_with_stand_ins
 from sqlgcomp.results.result import Result
@@ -22,6 +23,7 @@ from sqlgcomp.results.summary import Keys, Tables
 from sqlgcomp.results.variants import failures
 from sqlgcomp.study.paths import path_keys
 from sqlgcomp.study.sections import NATURAL
+from sqlgcomp.study.variants import undotted
 
 _OF_VARIANTS = ("In the variant `", "The variant `")
 
@@ -36,7 +38,6 @@ class Shown:
     description: Description | None = None
     variants: Mapping[str, "Shown"] = field(default_factory=dict)
     """Those that ran."""
-    has_natural_course: bool = True
 
     @property
     def study(self) -> Keys:
@@ -59,7 +60,9 @@ class Shown:
 
         A variant's counts are all hidden, since they may differ from the main ones by a few.
         """
-        folders = {Path(keys[key]).parent for keys, key in path_keys(dict(self.study))}
+        variants = {name: undotted(x) for name, x in self.study.get("variants", {}).items()}
+        paths = path_keys({**self.study, "variants": variants})
+        folders = {Path(str(keys[key])).parent for keys, key in paths}
         for folder in sorted((str(x) for x in folders if x.name), key=len, reverse=True):
             text = text.replace(folder + os.sep, "")
         is_of_variant |= text.startswith(_OF_VARIANTS)
@@ -89,5 +92,5 @@ def _shown_alone(result: Result, disclosure: Disclosure) -> Shown:
     if "characteristics" in whole:
         description = describe(whole["characteristics"], run, disclosure)
         tables["characteristics"] = description.differences()
-    has_natural_course = NATURAL in set(whole["estimates"]["intervention"])
-    return Shown(tables, run, disclosure, description, {}, has_natural_course)
+    run[LACKS_NATURAL] = NATURAL not in set(whole["estimates"]["intervention"])
+    return Shown(tables, run, disclosure, description)
