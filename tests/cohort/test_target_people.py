@@ -64,7 +64,9 @@ def test_risks_by_hand_with_the_cohorts_cut_points_levels_and_derived_names():
 def test_a_text_column_stays_text_and_the_order_of_its_levels_is_the_cohorts():
     order = pd.CategoricalDtype(["rest", "1", "2"], ordered=True)
     ordered = VISITS.astype({"site": order})
-    ranked = standardised(frame=ordered, model="A + I(site > '1')", target={"where": "site > 'rest'"})
+    ranked = standardised(
+        frame=ordered, model="A + I(site > '1')", target={"where": "site > 'rest'"}
+    )
     pd.read_csv("target.csv").to_parquet("numbers.parquet")
     listed = standardised(model="A + I(site = '2')", target={"source": "numbers.parquet"})
     assert_close(ranked.estimates["estimate"], listed.estimates["estimate"])
@@ -100,14 +102,15 @@ def test_a_variable_is_filled_where_its_when_is_false():
         (PEOPLE.replace("2,1,1", "2,1,2"), NICE, "`L` must be 0 or 1, and is not for 1 person"),
         (PEOPLE.replace("0.2", "high"), {}, "`X` holds numbers, but 1 row has text"),
         ("L,A,X,site\n0,no,0,1", {}, "`A` is text here, and a number in the cohort"),
-        (PEOPLE.replace(",2,", ",Oslo,"), {}, "`site` takes a level .* lacks for 2 people"),
+        (PEOPLE.replace(",2,", ",Oslo,"), {}, ".site.` takes a level .* lacks for 2 people"),
         (PEOPLE.replace("\n3,", "\n2,"), {}, "`id` is duplicated in 1 row"),
-        (PEOPLE, {"target": {"id": "key"}}, "`target.id` names `key`"),
+        (PEOPLE, {"target": {"id": "key"}}, "a column `key`"),
         (PEOPLE.splitlines()[0], {}, "no rows"),
         (PEOPLE, {"target": {"where": "X > 9"}}, "none of the 3 people meets `where`"),
         (PEOPLE, {"target": {"weight": "w - 2"}}, "out of range for 2 people"),
         (PEOPLE, {"target": {"weight": "nullif(w, 2)"}}, "out of range for 1 person"),
-        (PEOPLE, {"estimator": {"by": "site"}}, r"nobody is in the group where `site` is `rest`"),
+        (PEOPLE, {"estimator": {"by": "X > 0"}}, "nobody is in the group where `X > 0` is `0`"),
+        (PEOPLE, {"target": {"where": "lag(L) = 0"}}, "no history to read"),
         (PEOPLE.replace("2,1,1", "2,4,1"), {"estimator": {"by": "V"}}, "lacks for 1 person"),
         (without("A"), {"estimator": {"reference": "natural"}}, "no `natural` course"),
         *(
@@ -142,6 +145,19 @@ def test_history_is_refused_only_where_a_fill_would_differ_from_the_cohorts():
     with pytest.raises(DataError, match="function of `L` reads periods before the first"):
         standardised(frame=frame, model=model, **NICE | further)
     assert len(run(frame, outcome={"model": "A + lag(L)"}, target={"where": "A = 1"}).estimates)
+
+
+@pytest.mark.parametrize("sections", [{}, NICE])
+def test_a_target_may_hold_a_derived_name_in_place_of_its_inputs(sections):
+    sections = sections | {"trials": {"eligible": "lag(cummax(A)) = 0"}}
+    sections["estimator"] = sections.get("estimator", {}) | {"by": "age > 50"}
+    derive = {"age": "50 + 10 * X", "now": "age + t", "before": "baseline(lag(V))"}
+    text, model = "L,A,V,age,before,trial\n0,0,1,45,1,1\n1,0,1,60,0,0\n", "A + L + now + before"
+    derived = standardised(text, model=model, derive=derive, **sections)
+    frame = VISITS.assign(age=50 + 10 * VISITS["X"])
+    keys = {"now": "age + t", "before": "V * (trial > 0)"}
+    held = standardised(text, frame, model, derive=keys, **sections)
+    assert_close(derived.estimates["estimate"], held.estimates["estimate"])
 
 
 def test_a_target_beyond_the_cohort_gets_a_warning_with_counts():
