@@ -4,7 +4,7 @@ The data are cleaned and checked once, a person at a time. Until the expansion, 
 a trial began in it: `trial` is its period, and baseline(x) is x.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -44,7 +44,18 @@ from sqlgcomp.language.binding import Scope, find_name
 from sqlgcomp.language.compound import any_of, choose
 from sqlgcomp.language.functions import call, convert
 from sqlgcomp.language.parsing import parse
-from sqlgcomp.language.tree import FALSE, PERIOD, TRUE, Expr, Kind, Sql, column, is_random, sql
+from sqlgcomp.language.tree import (
+    FALSE,
+    PERIOD,
+    TIME,
+    TRUE,
+    Expr,
+    Kind,
+    Sql,
+    column,
+    is_random,
+    sql,
+)
 from sqlgcomp.study import Study
 from sqlgcomp.study.trials import Trials
 
@@ -141,6 +152,18 @@ def person_trials_query(
     )
 
 
+def expansion_query(
+    periods: Sql, person_trials: Sql, values: Sequence[Expr], horizon: Expr | int
+) -> Step:
+    return step(
+        "cohort/trials/expand_trials",
+        values=values,
+        periods=periods,
+        person_trials=person_trials,
+        horizon=horizon,
+    )
+
+
 def as_people(person_trials: Sql) -> Sql:
     """The person-trials, as sql/cohort/risk_sets.sql joins them to the expanded rows."""
     kept = [_NUMBER, _EXIT, *map(column, ("unit", "lost", "weight"))]
@@ -154,15 +177,10 @@ def _expand(table: Table, study: Study, starts: Sql, horizon: int) -> None:
     scope, again = table.scope, _stored_by_trial(table, study)
     for name in again:
         del scope.columns[name]
-    table.relation = step(
-        "cohort/trials/expand_trials",
-        values=list(dict.fromkeys(table.columns.values())),
-        periods=table.relation,
-        person_trials=starts,
-        horizon=horizon,
-    ).relation
+    values = list(dict.fromkeys(table.columns.values()))
+    table.relation = expansion_query(table.relation, starts, values, horizon).relation
     table.forget()
-    scope.columns[TRIAL_NAME] = TRIAL
+    scope.columns[TRIAL_NAME], table.time_in_data = TRIAL, TIME + TRIAL
     scope.enter_trials(TRIAL)
     scope.derived |= {name: str(_written(study, name)) for name in again}
     store_derived(table, dict.fromkeys(again, "derive"))
