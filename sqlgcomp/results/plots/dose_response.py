@@ -10,7 +10,7 @@ from sqlgcomp.errors import StudyError, suggestion
 from sqlgcomp.results.plots.canvas import NORMAL, Panels, ratio_ticks
 from sqlgcomp.results.plots.forest import NO_EFFECT, at_one_time, on_log_scale, spans_of
 from sqlgcomp.results.plots.lettering import wrapped
-from sqlgcomp.results.plots.styles import BLUE, GREY, RED
+from sqlgcomp.results.plots.styles import BLUE, GREY, RED, Style
 from sqlgcomp.results.plots.view import NothingToDraw, View
 from sqlgcomp.results.summary import confidence_level
 from sqlgcomp.study.sections import NATURAL
@@ -82,10 +82,9 @@ def _draw(
             values[is_reference], null or 0, "s", color=BLUE, markersize=5.5, mfc="white"
         )
     if (empty := np.isnan(estimate)).any():
-        where = axes.get_xaxis_transform()
-        (legend["no value"],) = axes.plot(
-            values[empty], [0.03] * empty.sum(), "x", color=RED, markersize=5, transform=where
-        )
+        # These lie on the axis, so that their height is not read as a value.
+        place: Style = {"transform": axes.get_xaxis_transform(), "clip_on": False, "zorder": 3}
+        (legend["no value"],) = axes.plot(values[empty], 0 * values[empty], "x", c=RED, **place)
     if null is not None:
         axes.axhline(null, color=GREY, linewidth=0.8, zorder=1)
     elif NATURAL in found.index:

@@ -42,7 +42,7 @@ def ramp(values: Mapping[str, float]) -> tuple[dict[str, Style], list[str]]:
     markers = {name: style["marker"] for name, style in zip(listed, USER_DEFINED, strict=False)}
     return {
         name: {"color": to_hex(shade), "linestyle": "-", "marker": markers.get(name, "")}
-        | ({"zorder": 2.1} if name in listed else {"linewidth": 0.7})
+        | ({"zorder": 2.1} if name in listed else {"linewidth": 0.7, "zorder": 1.9})
         for name, shade in zip(names, shades, strict=True)
     }, listed
 

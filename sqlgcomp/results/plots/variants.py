@@ -30,7 +30,7 @@ from sqlgcomp.study.variants import MAIN, merge, undotted
 _ESTIMAND = {
     "other population": "data.source data.where data.start data.entry data.weight trials target",
     "other outcome": "outcome.type outcome.date outcome.terminal outcome.initial",
-    "other competing event": "competing.column competing.date competing.eliminate",
+    "competing event differs": "competing.column competing.date competing.eliminate",
     "other periods": "data.period data.time",
     "other follow-up": "data.follow_up data.exit data.observed_until",
 }
