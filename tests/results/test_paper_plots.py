@@ -261,7 +261,9 @@ def test_a_variant_without_the_chosen_time_is_listed_and_not_drawn(result):
 
 def test_a_variant_of_another_kind_of_outcome_has_its_own_scale(result):
     table = result.variants.query("variant in ('main', 'Crude') and intervention == 'always'")
-    other = changed(result, {"variants": table}, variants={"Crude": {"outcome.type": "continuous"}})
+    other = changed(
+        result, {"variants": table}, variants={"Crude": {"outcome": {"type": "continuous"}}}
+    )
     risk, mean = other.plot("variants").axes
     assert mean.get_title("left") == "Treat: Mean of stroke, against never"
     assert not risk.get_shared_x_axes().joined(risk, mean)

@@ -25,7 +25,8 @@ from sqlgcomp.results.plots.rows import Listing, Row
 from sqlgcomp.results.plots.view import View, split
 from sqlgcomp.results.summary import Keys, confidence_level
 from sqlgcomp.results.variants import failures
-from sqlgcomp.study.variants import MAIN, merge, undotted
+from sqlgcomp.study.overrides import merge
+from sqlgcomp.study.variants import MAIN
 
 _ESTIMAND = {
     "other population": "data.source data.where data.start data.entry data.weight trials target",
@@ -66,7 +67,7 @@ def variants(view: View) -> Figure:
 def _described(view: View, name: str, table: pd.DataFrame) -> pd.DataFrame:
     """A variant's rows at its own last time, with the words that its own study gives them."""
     study = copy.deepcopy(dict(view.study))
-    merge(study, undotted(study["variants"].get(name, {})))
+    merge(study, study["variants"].get(name, {}))
     own, table = View({}, {"study": study}, {}), table[table["time"] == table["time"].max()]
     table = table[table["from_time"] == table["from_time"].min()]
     labels, found = own.labels, []
