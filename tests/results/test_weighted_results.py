@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from reading_pages import figure_words, line, panel, texts, words
+from reading_pages import figure_words, line, page_of, panel, texts, words
 from sklearn.linear_model import LogisticRegression
 from small_studies import MULTISTATE, assert_close, cohort, pick, run, study
 
@@ -14,7 +14,6 @@ from sqlgcomp import Result, StudyError, load_result
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.methods import methods
 from sqlgcomp.results.report.models import fitted_models, models
-from sqlgcomp.results.report.page import page
 
 pytestmark = pytest.mark.filterwarnings("error")
 TREATMENT = {"A": {"family": "binary", "model": "L + X + lag(A)"}}
@@ -252,7 +251,7 @@ def test_a_rule_that_nobody_ever_follows_can_be_shown():
         cohort().assign(A=0), variables=TREATMENT, estimator={"method": "ipw", "times": [3]}
     )
     assert "`always` ended before the first period's end" in repr(result)
-    assert "ended" in figure_words(page(result.tables, result.run, Disclosure(None)))
+    assert "ended" in figure_words(page_of(result))
     assert "ended" in texts(result.plot("states"))
     assert "rows" in texts(result.plot("weights", interventions="always"))
 
@@ -279,10 +278,13 @@ def test_a_wrong_choice_is_refused(compared, kind, choices, message):
 
 
 def test_the_page_has_a_section_for_each_table(compared):
-    whole = page(compared.tables, compared.run, Disclosure(None))
-    sections = ["figures", "comparison", "weights", "balance", "overlap", "models"]
-    assert re.findall(r'<section id="(\w+)"', whole)[3:-1] == sections
-    assert words(whole, "answer").startswith(" ".join(repr(compared).split()))
+    whole = page_of(compared)
+    sections = ["diagnostics", "comparison", "weights", "balance", "overlap", "models"]
+    assert re.findall(r'<section id="(\w+)"', whole)[4:-1] == sections
+    by_method = " ".join(
+        map(" ".join, printed(compared, "Risk of Y after 3 periods, by method")[1:])
+    )
+    assert " ".join(by_method.split()).replace("-", "−") in words(whole, "comparison")
     (row,) = compared.weights.query("intervention == 'never' and time == 2").to_dict("records")
     cells = f"never 2 {row['rows']} {row['mean']:.4g} {row['max']:.4g} {row['effective_size']:.0f}"
     assert cells in words(whole, "weights")
@@ -300,11 +302,9 @@ def test_the_page_lists_the_models_that_were_fitted_and_no_others(structural, le
         "A (numerator)": ("lag(A)",),
         "Y": ("intervention * t",),
     }
-    whole = page(structural.tables, structural.run, Disclosure(None))
+    whole = page_of(structural)
     assert "<h1>IPW estimates for Y" in whole and "natural course against" not in whole
-    assert "period fold term estimate se" in words(
-        page(learned.tables, learned.run, Disclosure(None)), "models"
-    )
+    assert "period fold term estimate se" in words(page_of(learned, drawn=False), "models")
 
 
 def record(result, **sections):
@@ -389,7 +389,7 @@ SAMPLING = {"controls_per_case": 5}
 )
 def test_the_methods_follow_the_study(compared, sections, said, unsaid):
     text = methods(record(compared, **sections), Disclosure(None))
-    assert re.search(said, text) and not re.search(unsaid, text), text
+    assert re.search(said, text, re.DOTALL) and not re.search(unsaid, text), text
 
 
 def test_no_weights_for_censoring_are_claimed_if_nobody_was_censored(ended):
@@ -408,7 +408,7 @@ def test_suppression_rounds_the_followers_and_withholds_the_weights_and_balance(
         "rows": [405, 50],
         "effective_size": [400, 5],
     }
-    whole = page(tables, compared.run, Disclosure(5))
+    whole = page_of(changed(compared, **tables), 5)
     assert "never 1 about 405 about 400" in words(whole, "weights")
     assert 'id="balance"' not in whole and not {"largest", "mean"} & figure_words(whole)
 
@@ -436,8 +436,8 @@ def test_suppression_hides_a_weighted_estimate_that_rests_on_few_people(ended):
 
 
 def test_suppression_hides_a_rare_events_comparison(compared):
-    whole = page(compared.tables, compared.run, Disclosure(compared.run["cohort"]["events"] + 1))
-    assert 'id="comparison"' not in whole and not numbers(words(whole, "answer"))
+    whole = page_of(compared, compared.run["cohort"]["events"] + 1)
+    assert 'id="comparison"' not in whole and not numbers(words(whole, "estimates"))
 
 
 def test_suppression_keeps_a_warnings_thresholds_and_hides_its_share():

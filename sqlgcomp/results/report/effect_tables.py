@@ -10,7 +10,7 @@ from sqlgcomp.errors import spelled
 from sqlgcomp.results.endings import ENDED
 from sqlgcomp.results.report.draft import Draft, joined
 from sqlgcomp.results.report.shown import Shown
-from sqlgcomp.results.summary import Keys, _shown_times, confidence_level, written_estimates
+from sqlgcomp.results.summary import Keys, confidence_level, shown_times, written_estimates
 
 # The columns that name a row, in order, and how a caption says that one is the same in all rows.
 _KEYS = {
@@ -65,7 +65,7 @@ def worded(shown: Shown, table: pd.DataFrame) -> pd.DataFrame:
 def at_the_times(shown: Shown, name: str) -> pd.DataFrame:
     """A table's rows at the few times that the study names, or else at the last. In words."""
     table = shown.with_endings[name]
-    table = table[table["time"].isin(_shown_times(shown.tables["estimates"], shown.run))]
+    table = table[table["time"].isin(shown_times(shown.tables["estimates"], shown.run))]
     return worded(shown, table[table["measure"] != "hazard_ratio"] if "measure" in table else table)
 
 

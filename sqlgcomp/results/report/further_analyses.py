@@ -27,9 +27,9 @@ from sqlgcomp.results.report.rules import written
 from sqlgcomp.results.report.shown import Shown
 from sqlgcomp.results.summary import Grid, confidence_level, where
 from sqlgcomp.study.grids import member_name
+from sqlgcomp.study.overrides import undotted
 from sqlgcomp.study.paths import path_keys
 from sqlgcomp.study.sections import NATURAL
-from sqlgcomp.study.variants import undotted
 
 _MAIN = "Main analysis"
 _MOST_SENTENCES = 4

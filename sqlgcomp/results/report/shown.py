@@ -21,9 +21,9 @@ from sqlgcomp.results.result import Result
 from sqlgcomp.results.stacking import with_variants
 from sqlgcomp.results.summary import Keys, Tables
 from sqlgcomp.results.variants import failures
+from sqlgcomp.study.overrides import undotted
 from sqlgcomp.study.paths import path_keys
 from sqlgcomp.study.sections import NATURAL
-from sqlgcomp.study.variants import undotted
 
 _OF_VARIANTS = ("In the variant `", "The variant `")
 
