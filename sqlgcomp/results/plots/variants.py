@@ -25,12 +25,13 @@ from sqlgcomp.results.plots.rows import Listing, Row
 from sqlgcomp.results.plots.view import View, split
 from sqlgcomp.results.summary import Keys, confidence_level
 from sqlgcomp.results.variants import failures
-from sqlgcomp.study.variants import MAIN, merge, undotted
+from sqlgcomp.study.overrides import merge
+from sqlgcomp.study.variants import MAIN
 
 _ESTIMAND = {
     "other population": "data.source data.where data.start data.entry data.weight trials target",
     "other outcome": "outcome.type outcome.date outcome.terminal outcome.initial",
-    "other competing event": "competing.column competing.date competing.eliminate",
+    "competing event differs": "competing.column competing.date competing.eliminate",
     "other periods": "data.period data.time",
     "other follow-up": "data.follow_up data.exit data.observed_until",
 }
@@ -66,7 +67,7 @@ def variants(view: View) -> Figure:
 def _described(view: View, name: str, table: pd.DataFrame) -> pd.DataFrame:
     """A variant's rows at its own last time, with the words that its own study gives them."""
     study = copy.deepcopy(dict(view.study))
-    merge(study, undotted(study["variants"].get(name, {})))
+    merge(study, study["variants"].get(name, {}))
     own, table = View({}, {"study": study}, {}), table[table["time"] == table["time"].max()]
     table = table[table["from_time"] == table["from_time"].min()]
     labels, found = own.labels, []
