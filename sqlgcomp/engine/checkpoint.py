@@ -90,6 +90,11 @@ class Checkpoint:
         self._names[name] += 1
         return f"{name}-{self._names[name]}"
 
+    def turn(self, stem: str) -> str:
+        """Like `name`, but the first is `stem` itself, as format 1 has it."""
+        self._names[stem] += 1
+        return stem if self._names[stem] == 1 else f"{stem}-turn-{self._names[stem]}"
+
     def find(self, name: str) -> Arrays | None:
         """The saved part of this name, or None if it is absent or a crash has damaged it."""
         if self._folder is None:

@@ -60,7 +60,7 @@ def summary(tables: Tables, run: Keys) -> Summary:
         suffix = (
             f", where `{labels.get('by', estimator['by'])}` is {labels['group']}" if labels else ""
         )
-        sections += [(title + suffix, grids) for title, grids in _sections(within, run)]
+        sections += _sections(within, run, suffix)
     sections += _group_contrast_sections(tables, run)
     sections += _variant_sections(tables, run)
     cohort = cohort_line(run["cohort"], run["study"]["outcome"]["type"])
@@ -79,26 +79,26 @@ def shown_times(estimates: pd.DataFrame, run: Keys) -> list[int]:
     return times if run["study"]["estimator"]["times"] and len(times) <= _MOST_TIMES else times[-1:]
 
 
-def _sections(tables: Tables, run: Keys) -> Iterator[Section]:
-    """Those of one group."""
+def _sections(tables: Tables, run: Keys, suffix: str) -> Iterator[Section]:
+    """Those of one group, which `suffix` names."""
     estimates, method = tables["estimates"], run["study"]["estimator"]["method"]
     for state in estimates["state"].unique():
         for time in shown_times(estimates, run):
-            title = f"{estimand(run, state)} after {counted(time, 'period')}"
+            title = f"{estimand(run, state)} after {counted(time, 'period')}{suffix}"
             yield title, _effect_grids(tables, state, time)
             if grids := _comparison_grids(tables, method, state, time):
                 yield f"{title}, by method", grids
         ratios = where(tables["contrasts"], state=state, measure="hazard_ratio")
         for reference, rows in ratios.groupby("reference", sort=False):
             spans = [f"periods {a + 1}-{b}" for a, b in rows[["from_time", "time"]].to_numpy()]
-            title = f"{hazard_ratio_name(run)} of {state}, against {reference!s}"
+            title = f"{hazard_ratio_name(run)} of {state}, against {reference!s}{suffix}"
             yield title, [_pivoted(rows, spans)]
     if (means := tables.get("time_in_state")) is not None:
-        title = f"Mean periods in each state, of {run['cohort']['periods']}"
+        title = f"Mean periods in each state, of {run['cohort']['periods']}{suffix}"
         yield title, [_pivoted(means, list(means["state"]))]
     if (differences := tables.get("time_in_state_contrasts")) is not None:
         for reference, rows in differences.groupby("reference", sort=False):
-            title = f"Difference in those means, from {reference!s}"
+            title = f"Difference in those means, from {reference!s}{suffix}"
             yield title, [_pivoted(rows, list(rows["state"]))]
 
 

@@ -46,6 +46,7 @@ _FOLDS_FOR_LEARNERS = 5
 
 Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
 Simulations = Annotated[int, Field(ge=1, le=100_000_000)]
+Overrides = Annotated[dict[str, Any], AfterValidator(undotted)]
 Ratio = Annotated[float, Field(ge=1)]
 Family = Literal[
     "binary",
@@ -313,9 +314,7 @@ class Sections(Section):
     target: Target | None = None
     characteristics: Characteristics | None = None
     grids: dict[str, Grid] = Field(default_factory=dict)
-    variants: dict[str, Annotated[dict[str, Any], AfterValidator(undotted)]] = Field(
-        default_factory=dict
-    )
+    variants: dict[str, Overrides] = Field(default_factory=dict)
     labels: dict[str, str] = Field(default_factory=dict)
 
     @field_serializer("variants", when_used="json")

@@ -74,7 +74,8 @@ class Simulation:
 
     def estimate(self, simulations: int, advance: Advance, checkpoint: Checkpoint) -> Floats:
         """Sums by half-batch, group, intervention, time and the quantity that Period.run lists."""
-        if found := checkpoint.find("simulated-estimate"):
+        name = checkpoint.turn("simulated-estimate")
+        if found := checkpoint.find(name):
             advance(simulations)
             return found["sums"]
         totals = np.zeros((2 * BATCHES, *self._shape, len(self._estimate.sums)))
@@ -84,7 +85,7 @@ class Simulation:
                     # The other queries must stop before the diagnosis replaces their tables.
                     results.close()
                     raise self._diagnose(simulations, piece)
-        checkpoint.keep("simulated-estimate", {"sums": totals})
+        checkpoint.keep(name, {"sums": totals})
         return totals
 
     def replicate(
@@ -95,8 +96,8 @@ class Simulation:
         shared = self._shared_program(count, people)
         totals = np.zeros((count, *self._shape, len(self._estimate.sums) - 2 - len(self._tracked)))
 
-        done = 1
-        while found := checkpoint.find(f"simulated-from-{done}"):
+        done, stem = 1, checkpoint.turn("simulated-from")
+        while found := checkpoint.find(f"{stem}-{done}"):
             totals[done : done + len(found["sums"])] = found["sums"]
             done += len(found["sums"])
         advance((done - 1) * simulations)
@@ -111,7 +112,7 @@ class Simulation:
                     totals[table["replicate"].to_numpy()[faulty]] = np.nan
                     if piece.people.stop == people:
                         start, stop = piece.replicates.start, piece.replicates.stop
-                        checkpoint.keep(f"simulated-from-{start}", {"sums": totals[start:stop]})
+                        checkpoint.keep(f"{stem}-{start}", {"sums": totals[start:stop]})
         return totals[1:]
 
     def written_out(self, simulations: int) -> tuple[Step, Program]:
