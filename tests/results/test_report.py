@@ -54,7 +54,7 @@ def test_the_page_has_the_protocol_then_the_warnings_then_the_rest(result, whole
     assert ("People in the data 403 id >= 3 3 400 Has a weight above 0 2 398") in words(
         whole, "flow"
     )
-    assert "Competing events in D 4" in words(whole, "flow")
+    assert "Competing events: D 4" in words(whole, "flow")
     assert {"observed", "always", "Risk of D"} <= figure_words(whole)
     slope = pick(result.coefficients, model="Y", term="A", period=0)[0]
     assert f"0 A {slope:.4g}" in words(whole, "models")
@@ -67,7 +67,7 @@ def test_the_page_names_no_folder(result, whole):
 def test_small_counts_are_hidden_and_the_others_rounded(suppressed):
     flow = words(suppressed, "flow")
     assert "id >= 3 fewer than 5 about 400 Has a weight above 0 fewer than 5 about 400" in flow
-    assert "People in the data about 405" in flow and "At risk in period 0 about 400" in flow
+    assert "People in the data about 405" in flow and "People at time zero about 400" in flow
     assert "fewer than 5 competing events" in flow
     assert "fewer than 5 of about 405 people" in words(suppressed, "warnings")
     everything = " ".join(words(suppressed, x) for x in ("estimates", "flow", "models", "methods"))
@@ -212,7 +212,7 @@ def test_rules_are_put_in_words():
 def test_a_result_of_the_first_format_has_a_report(tmp_path, format):
     folder = shutil.copytree(SAVED / f"format_1_{format}", tmp_path / "result")
     page = report.write_report(folder).read_text("utf-8")
-    assert "At risk in the first period 8 Events in Y 3" in words(page, "flow")
+    assert "People at time zero 8 Events: Y 3" in words(page, "flow")
     assert "=treated" in figure_words(page)
     page = report.write_report(folder, suppress=5).read_text("utf-8")
     assert "fewer than 5 events" in words(page, "flow") and "0.375" not in page

@@ -80,7 +80,7 @@ def test_a_rerun_leaves_none_of_our_earlier_files(folder):
     assert b"0.375" in exact["table-03-estimates.csv"]
     assert CliRunner().invoke(sqlgcomp, [*command, "--suppress", "5"]).exit_code == 0
     hidden = files_in(folder)
-    assert ["Events in Y", "fewer than 5"] in cells(hidden["table-02-follow-up.csv"])
+    assert ["Events: Y", "fewer than 5"] in cells(hidden["table-02-follow-up.csv"])
     assert not [name for name in hidden if "estimates" in name or "coefficients" in name]
     write_report(folder, suppress=5)
     assert not (folder / "report-files").exists()

@@ -122,12 +122,20 @@ def test_a_variant_has_its_warnings_or_its_error_and_no_folder(whole):
     text = words(whole, "variants")
     assert f"Warnings of “{HOSTILE[2]}” Dropped from the model for Y" in text
     assert f"Warnings of “{HOSTILE[3]}” It failed. In [target]: No data file matches absent" in text
+    assert f"Warnings of the main analysis also arose in “{HOSTILE[2]}”" in text
     assert "One variant failed" in whole[: whole.index("<section")]
     assert "private" not in everything_in(whole)
 
 
 def test_labels_are_text_in_the_page_and_its_figures(whole):
     assert "<script" not in whole and {SCRIPT, HOSTILE[0]} <= figure_words(whole)
+
+
+def test_people_in_no_trial_are_accounted_for():
+    table = cohort(200)
+    result = run(table, trials={"eligible": "L = 1"}, estimator={"horizon": 1})
+    never = (table.groupby("id")["L"].max() == 0).sum()
+    assert f"also held {never} people eligible for no trial" in page_of(result, drawn=False)
 
 
 def test_missing_values_have_a_line():

@@ -329,7 +329,7 @@ SAMPLING = {"controls_per_case": 5}
     [
         (
             {"estimator": IPW, "sampling": SAMPLING, "inference": SANDWICH},
-            "weighted Kaplan-Meier.*score for `A`.*All censoring had no model.*not capped.*"
+            "weighted Kaplan-Meier.*score for `A`.*Censoring had no model.*not capped.*"
             "allows for the estimation of the weights",
             "structural|controls|terms of the models|influence|stabilised",
         ),

@@ -52,6 +52,11 @@ def horizon(run: Keys) -> str:
     return span if length is None else f"{span} of {written(length)} (in the data's unit of time)"
 
 
+def period(study: Keys) -> str:
+    length = study["data"]["period"]
+    return f"period of {length}" if isinstance(length, str) else "period"
+
+
 def outcome(study: Keys) -> str:
     """What is estimated of the outcome."""
     keys = study["outcome"]
@@ -73,7 +78,9 @@ def repeated_entries(study: Keys) -> Iterator[str]:
 def trials(study: Keys) -> Iterator[str]:
     if not (keys := study.get("trials")):
         return
-    every = "each period" if keys["every"] == 1 else f"one period in every {keys['every']:,}"
+    every = f"each {period(study)}"
+    if keys["every"] > 1:
+        every = f"one {period(study)} in every {keys['every']:,}"
     ends = {"from": keys["first"], "up to": keys["last"]}
     span = "".join(f" {word} period {x}" for word, x in ends.items() if x is not None)
     met = joined(criteria(by_name(keys["eligible"])))

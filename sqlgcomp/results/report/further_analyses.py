@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sqlgcomp.errors import counted
@@ -57,7 +58,7 @@ def _subgroups(draft: Draft, shown: Shown, variant: str, choices: dict[str, Any]
     # An earlier release's result has no such table.
     if "group_contrasts" in shown.tables:
         headings = {"difference": "Difference of differences", "ratio": "Ratio of ratios"}
-        table = together(at_the_times(shown, "group_contrasts"), "reference", "intervention")
+        table = _by_contrast(at_the_times(shown, "group_contrasts"))
         between = effects(table, headings)
         caption = f"How each subgroup's effect differs from the first subgroup's.{source}"
         add_table(draft, "group-contrasts", caption, between, shown.study)
@@ -71,6 +72,12 @@ def _in_subgroups(found: Effects, shown: Shown) -> Iterator[str]:
         rows = rows.assign(Subgroup="“" + rows["Subgroup"] + "”")
         values = listing(rows, "difference", "in", "Subgroup")
         yield f"{_opening(rows.iloc[0], shown)} was {values}."
+
+
+def _by_contrast(table: pd.DataFrame) -> pd.DataFrame:
+    """Each contrast's rows together, and the natural course's last."""
+    table = table.iloc[np.argsort(table["intervention"].to_numpy() == NATURAL, kind="stable")]
+    return together(table, "reference", "intervention")
 
 
 def _of_rules(rows: pd.DataFrame) -> pd.DataFrame:
@@ -103,7 +110,7 @@ def grids(draft: Draft, shown: Shown) -> None:
         if rows.empty:
             continue
         rows = rows.assign(Strategy=f"{parameter} = " + rows["intervention"].map(members))
-        sentences = [f"{labels.name(name)} had {counted(len(values), 'value')} of {parameter}."]
+        sentences = [f"“{labels.name(name)}” had {counted(len(values), 'value')} of {parameter}."]
         if "Subgroup" not in rows:
             first = rows.iloc[0]
             sentences.append(
@@ -111,7 +118,7 @@ def grids(draft: Draft, shown: Shown) -> None:
                 f"{listing(rows, 'estimate', 'at')}."
             )
         draft.say("The grid", *sentences)
-        caption = f"The estimate at each value of {parameter}, in the grid {labels.name(name)}."
+        caption = f"The estimate at each value of {parameter}, in the grid “{labels.name(name)}”."
         draft.figure("dose-response", caption, shown.drawing("dose_response", grid=name))
 
 
@@ -133,19 +140,22 @@ def variants(draft: Draft, shown: Shown) -> None:
     headings = {"difference": "Difference", "ratio": "Ratio"}
     headings = contrast_measures(shown.study) if len(kinds) == 1 else headings
     table = pd.concat([x for x in parts if len(x)] or parts)
-    found = effects(together(table, "reference", "intervention"), headings)
+    found = effects(_by_contrast(table), headings)
     draft.say(*_across_variants(found, shown))
     caption = "The main analysis and its variants, each at its own last time."
     add_table(draft, "variant-estimates", caption, found, shown.study)
     caption = "The effect in the main analysis and in each variant."
     draft.figure("variants", caption, shown.drawing("variants"))
-    for name, outcome in outcomes.items():
-        if outcome["error"]:
-            messages = [f"It failed. {outcome['error']}"]
-        else:
-            own = shown.variants[name].run["warnings"]
-            messages = [x for x in own if x not in shown.run["warnings"]]
-            messages += ["It shares warnings with the main analysis."] * (len(messages) < len(own))
+    _warnings(draft, shown)
+
+
+def _warnings(draft: Draft, shown: Shown) -> None:
+    own = {name: x.run["warnings"] for name, x in shown.variants.items()}
+    main = set(shown.run["warnings"])
+    if sharing := [f"“{name}”" for name, warnings in own.items() if main.intersection(warnings)]:
+        draft.say(f"Warnings of the main analysis also arose in {joined(sharing)}.")
+    for name, outcome in shown.run["variants"].items():
+        messages = [x for x in own.get(name, [f"It failed. {outcome['error']}"]) if x not in main]
         draft.say(f"Warnings of “{name}”" * bool(messages), style="heading")
         for message in messages:
             draft.say(shown.message(message, is_of_variant=True), style="warning")

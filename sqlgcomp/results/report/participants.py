@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 
+import pandas as pd
+
 from sqlgcomp.errors import counted
-from sqlgcomp.results.flow import steps
 from sqlgcomp.results.report import characteristics, design
-from sqlgcomp.results.report.draft import CODE, INDENT, Draft, capitalised, joined
+from sqlgcomp.results.report.draft import CODE, INDENT, Draft, joined
 from sqlgcomp.results.report.shown import Shown
-from sqlgcomp.results.summary import Grid, competing_column
+from sqlgcomp.results.report.stand_ins import PEOPLE
+from sqlgcomp.results.summary import Grid, competing_column, where
 
 _IMBALANCE, _MOST_NAMED, _MOST_OPEN = 0.1, 6, 40
 
@@ -20,7 +22,8 @@ def participants(draft: Draft, shown: Shown) -> None:
     if "attrition" in shown.tables:
         caption = "Attrition. Each criterion was applied to those who had met the earlier ones."
         draft.table("attrition", caption + of_copy, _attrition(shown))
-    draft.table("follow-up", f"How follow-up ended.{of_copy}", _follow_up(shown))
+    rows = [[name, shown.disclosure.count(count)] for name, count in _follow_up(shown)]
+    draft.table("follow-up", f"How follow-up ended.{of_copy}", [["Follow-up", "Number"], *rows])
     if "enrolment" in shown.tables:
         _trials(draft, shown, of_copy)
     _characteristics(draft, shown)
@@ -35,6 +38,11 @@ def _selection(shown: Shown) -> Iterator[str]:
             f"The data held {read}. Of these, {people} entered a trial, which gave "
             f"{of(counts['person_trials'], 'person-trial')} in {trials}."
         )
+        excluded = where(shown.tables.get("attrition", pd.DataFrame()), unit=PEOPLE).get(
+            "excluded", ()
+        )
+        if rest := counts["read"] - sum(excluded) - counts["people"]:
+            yield f"The cohort also held {of(rest, 'person')} eligible for no trial."
     elif counts["read"] == counts["people"]:
         yield f"The data held {read}, and all were analysed."
     else:
@@ -72,18 +80,23 @@ def _attrition(shown: Shown) -> Grid:
     return grid
 
 
-def _follow_up(shown: Shown) -> Grid:
-    found = steps(shown.run, int(shown.tables["risk_sets"]["at_risk"].iloc[-1]))
-    if "attrition" in shown.tables or shown.run["cohort"]["read"] == shown.run["cohort"]["people"]:
-        # Those who were read, those who were excluded, and why.
-        found = found[2 + len(shown.run.get("flow", {}).get("excluded", ())) :]
-    grid = [["Step", "Number"]]
-    for number, label, is_part in found:
-        text = CODE.sub(lambda code: shown.labels.name(code[1]), label)
-        grid.append(
-            [INDENT + text if is_part else capitalised(text), shown.disclosure.count(number)]
-        )
-    return grid
+def _follow_up(shown: Shown) -> Iterator[tuple[str, int]]:
+    counts, flow, labels = shown.run["cohort"], shown.run.get("flow", {}), shown.labels
+    outcome, units = (
+        shown.study["outcome"],
+        "Person-trials" if "person_trials" in counts else "People",
+    )
+    yield f"{units} at time zero", counts.get("person_trials", counts["people"])
+    if outcome["type"] != "continuous":
+        events = "Changes of state" if outcome["type"] == "multistate" else "Events"
+        yield f"{events}: {labels.name(outcome['column'])}", counts["events"]
+    if competing := competing_column(shown.study):
+        yield f"Competing events: {labels.name(competing)}", counts["competing"]
+    yield "Censored", counts["censored"]
+    yield from ((f"{INDENT}{when} a period", n) for when, n in flow.get("censored", {}).items())
+    if counts["periods"] > 1:
+        last = int(shown.tables["risk_sets"]["at_risk"].iloc[-1])
+        yield f"At risk after {labels.elapsed(counts['periods'] - 1)}", last
 
 
 def _trials(draft: Draft, shown: Shown, of_copy: str) -> None:
@@ -105,7 +118,7 @@ def _trials(draft: Draft, shown: Shown, of_copy: str) -> None:
     grid = [["Trial", "Person-trials", *[events] * ("events" in table)]]
     for start, end, *counts in table.to_numpy():
         grid.append([str(start) if start == end else f"{start} to {end}", *map(count, counts)])
-    caption = "The trials, by the period in which each began."
+    caption = f"The trials, by the {design.period(shown.study)} in which each began."
     caption += " Neighbours are joined where a count would be small." * is_joined + of_copy
     draft.table("trials", caption, grid, "folded" if len(table) > _MOST_OPEN else "numbers")
 

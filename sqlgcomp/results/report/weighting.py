@@ -86,5 +86,5 @@ def _leaving(run: Keys) -> Iterator[str]:
             f"remaining free of `{competing['column']}`."
         )
     if not is_modelled or censoring["column"]:
-        other = "Any other" if any(leaving_models(run)) else "All"
-        yield f"{other} censoring had no model, and the weights took it as independent."
+        other = "Any other censoring" if any(leaving_models(run)) else "Censoring"
+        yield f"{other} had no model, and the weights took it as independent."
