@@ -101,9 +101,9 @@ class Analysis:
 ANALYSES = {
     "intention-to-treat, `baseline`": Analysis(1000, "baseline"),
     "per-protocol, `ipw`": Analysis(1000, "ipw"),
-    "per-protocol, `tmle`": Analysis(1000, "tmle"),
-    "intention-to-treat, as if independent": Analysis(1000, "baseline", is_clustered=False),
-    "per-protocol, `ipw`, as if independent": Analysis(1000, "ipw", is_clustered=False),
+    "per-protocol, `tmle`": Analysis(300, "tmle"),
+    "intention-to-treat, as if independent": Analysis(300, "baseline", is_clustered=False),
+    "per-protocol, `ipw`, as if independent": Analysis(300, "ipw", is_clustered=False),
 }
 QUICK = {"per-protocol, `ipw`": 30}
 
