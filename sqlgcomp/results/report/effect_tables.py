@@ -10,7 +10,7 @@ from sqlgcomp.errors import spelled
 from sqlgcomp.results.endings import ENDED
 from sqlgcomp.results.report.draft import Draft, joined
 from sqlgcomp.results.report.shown import Shown
-from sqlgcomp.results.summary import Keys, _shown_times, confidence_level, written_estimates
+from sqlgcomp.results.summary import Keys, confidence_level, shown_times, written_estimates
 
 # The columns that name a row, in order, and how a caption says that one is the same in all rows.
 _KEYS = {
@@ -65,7 +65,7 @@ def worded(shown: Shown, table: pd.DataFrame) -> pd.DataFrame:
 def at_the_times(shown: Shown, name: str) -> pd.DataFrame:
     """A table's rows at the few times that the study names, or else at the last. In words."""
     table = shown.with_endings[name]
-    table = table[table["time"].isin(_shown_times(shown.tables["estimates"], shown.run))]
+    table = table[table["time"].isin(shown_times(shown.tables["estimates"], shown.run))]
     return worded(shown, table[table["measure"] != "hazard_ratio"] if "measure" in table else table)
 
 
@@ -86,7 +86,7 @@ def together(table: pd.DataFrame, *columns: str) -> pd.DataFrame:
 def effects(table: pd.DataFrame, headings: Mapping[str, str]) -> Effects:
     """A worded table, with its measures side by side. One that has no value is left out."""
     table = together(table[table["measure"].isin(list(headings))], "state").reset_index(drop=True)
-    # Two interventions may have been given one label, so their names keep the rows apart.
+    # Two labels may be alike, so the names keep the rows apart.
     names = ("by", "group", "state", "from_time", "time", "reference", "intervention")
     keys = [key for key in (*_KEYS, *names) if key in table]
     table[keys] = table[keys].astype(object).where(table[keys].notna(), "")
