@@ -14,6 +14,7 @@ from benchmarks.validation.repetitions import (
     misses,
     performance_measures,
     repeat,
+    resumable,
     run_repetition,
     table_rows,
 )
@@ -32,8 +33,7 @@ QUICK = {
 
 @click.command(help=__doc__)
 @click.option("--quick", is_flag=True, help="Check a slice and the bias, and write nothing.")
-@click.option("--keep", type=click.Path(path_type=Path), help="A file from which to resume.")
-@click.option("--processes", type=int, help="Default: every core.")
+@resumable
 def main(quick: bool, keep: Path | None, processes: int | None) -> None:
     counts = QUICK if quick else {name: scenario.cohorts for name, scenario in SCENARIOS.items()}
     by_scenario = repeat(run_repetition, counts, keep, processes)

@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 from tqdm import tqdm
 
@@ -32,6 +33,12 @@ HEADINGS = (
     "band coverage",
     "seconds",
 )
+
+
+def resumable(main: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options that `repeat` takes."""
+    keep = click.option("--keep", type=click.Path(path_type=Path), help="A file to resume from.")
+    return keep(click.option("--processes", type=int, help="Default: every core.")(main))
 
 
 def run_repetition(name: str, seed: int) -> Repetition:

@@ -16,7 +16,14 @@ from scipy.special import expit
 import sqlgcomp
 from benchmarks.measure import markdown, write_figures
 from benchmarks.validation.feedback import Feedback, Values
-from benchmarks.validation.repetitions import Figures, Repetition, measures, misses, repeat
+from benchmarks.validation.repetitions import (
+    Figures,
+    Repetition,
+    measures,
+    misses,
+    repeat,
+    resumable,
+)
 from benchmarks.validation.scenarios import PAGE, SANDWICH
 
 HEADINGS = (
@@ -155,8 +162,7 @@ def check_trials(processes: int | None) -> tuple[str, list[str]]:
 
 
 @click.command(help=__doc__)
-@click.option("--keep", type=click.Path(path_type=Path), help="A file from which to resume.")
-@click.option("--processes", type=int, help="Default: every core.")
+@resumable
 def main(keep: Path | None, processes: int | None) -> None:
     counts = {name: analysis.cohorts for name, analysis in ANALYSES.items()}
     table = _table(repeat(run_repetition, counts, keep, processes))

@@ -18,7 +18,14 @@ import sqlgcomp
 from benchmarks.measure import markdown, write_figures
 from benchmarks.validation import feedback
 from benchmarks.validation.feedback import Curved, Feedback, NoEffect
-from benchmarks.validation.repetitions import Figures, Repetition, measures, misses, repeat
+from benchmarks.validation.repetitions import (
+    Figures,
+    Repetition,
+    measures,
+    misses,
+    repeat,
+    resumable,
+)
 from benchmarks.validation.scenarios import PAGE, SANDWICH, Keys
 
 HEADINGS = (
@@ -177,8 +184,7 @@ def check_weighting(processes: int | None) -> tuple[str, list[str]]:
 
 
 @click.command(help=__doc__)
-@click.option("--keep", type=click.Path(path_type=Path), help="A file from which to resume.")
-@click.option("--processes", type=int, help="Default: every core.")
+@resumable
 def main(keep: Path | None, processes: int | None) -> None:
     counts = {name: analysis.cohorts for name, analysis in ANALYSES.items()}
     table = _table(repeat(run_repetition, counts, keep, processes))

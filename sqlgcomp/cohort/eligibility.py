@@ -37,9 +37,8 @@ def bind_criteria(scope: Scope, criteria: Iterable[Criterion]) -> Exclusions:
     for criterion in criteria:
         with located(criterion.place):
             met = scope.bind(criterion.condition, Kind.CONDITION)
-        exclusions[_unmet(criterion)] = ~met
         unknown = Reason(f"have a missing value for `{criterion.title}`", criterion.name)
-        exclusions[unknown] = met.is_missing
+        exclusions |= {unknown: met.is_missing, _unmet(criterion): ~met}
     return exclusions
 
 

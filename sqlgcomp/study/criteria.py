@@ -51,12 +51,3 @@ def stated_in(key: str, written: Written) -> list[Criterion]:
         Criterion(name, text, name, f"the criterion `{name}` of `{key}`")
         for name, text in by_name(written).items()
     ]
-
-
-def all_met(written: Written) -> str | None:
-    """One condition that holds where they all do."""
-    conditions = list(by_name(written).values())
-    if len(conditions) < 2:
-        return next(iter(conditions), None)
-    # A condition may end in a comment.
-    return " AND ".join(f"({text}\n)" for text in conditions)

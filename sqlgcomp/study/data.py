@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, WrapValidator, model_validator
 
-from sqlgcomp.study.criteria import Criteria, Criterion, all_met, by_name, stated_in
+from sqlgcomp.study.criteria import Criteria, Criterion, by_name, stated_in
 from sqlgcomp.study.durations import Duration
 from sqlgcomp.study.section import Converted, Section, default
 from sqlgcomp.study.source import Sourced
@@ -85,11 +85,6 @@ class Data(Sourced):
     @property
     def stated(self) -> list[Criterion]:
         return stated_in("data.where", self.where)
-
-    @property
-    def eligible(self) -> str | None:
-        """`where`, as one condition."""
-        return all_met(self.where)
 
     @property
     def names_the_period(self) -> bool:

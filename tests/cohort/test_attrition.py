@@ -42,7 +42,7 @@ def test_a_criterion_that_cannot_be_judged_is_named_in_a_warning():
     [
         ("agee > 1", StudyError, "the criterion `Old` of `data.where`: there is no column `agee`"),
         ("age >", StudyError, "In the criterion `Old` of `data.where`"),
-        ("age > 99", DataError, "4 do not meet `Old`, 1 have a missing value for `Old`"),
+        ("age > 99", DataError, "1 have a missing value for `Old`, 4 do not meet `Old`"),
     ],
 )
 def test_an_error_names_the_criterion(condition, error, words):

@@ -62,6 +62,12 @@ from sqlgcomp.study.trials import Trials
 _EVENTS = Events(EVENT, COMPETES, CENSORED, TRUE, [], [], FALSE)
 """How a row ended, once its person's risk sets have said so."""
 _NUMBER, _EXIT = column("number"), column("exit_time")
+_TOTALS = {
+    "size": count(TRUE),
+    "people": sql("count(DISTINCT {0})", INDIVIDUAL),
+    "longest": sql("max({0})", _EXIT),
+    "uncensored": sql("max(last_uncensored)"),
+}
 
 
 def refuse_unknowable(scope: Scope, study: Study, trials: Trials) -> None:
@@ -101,7 +107,7 @@ def nest_trials(
 ) -> tuple[Cohort, FollowUp]:
     """Replace the people's rows by the risk sets of their person-trials."""
     database = table.database
-    # One period further, since an outcome at the horizon is not read in a person's own.
+    # One period further than any trial, or a blank outcome there would censor the person.
     reach = trials.reach(study.estimator.horizon, table.start) or people.longest
     form_risk_sets(table, study, events, people.people, min(reach, people.longest) + 1)
     table.cleaning_log.report_changes(table.relation, people.people)
@@ -118,22 +124,13 @@ def nest_trials(
     database.drop(candidates)
     found = summarise(database, starts, _TOTALS)
     follow_up = FollowUp(starts, people.read, found["size"], found["longest"], found["uncensored"])
+    # From here on, the period column counts from 0 in each trial.
     table.start = 0
     horizon = choose_horizon(table, study, follow_up, to_fit)
     _expand(table, study, starts, horizon)
     cohort = Cohort(study, table, starts, people.read, found["size"], horizon, found["longest"])
-    candidate_count = found["size"] + sum(left_out.values())
-    return replace(
-        cohort, trials=PersonTrials(found["people"], candidate_count, left_out)
-    ), follow_up
-
-
-_TOTALS = {
-    "size": count(TRUE),
-    "people": sql("count(DISTINCT {0})", INDIVIDUAL),
-    "longest": sql("max({0})", _EXIT),
-    "uncensored": sql("max(last_uncensored)"),
-}
+    cohort.trials = PersonTrials(found["people"], cohort.size + sum(left_out.values()), left_out)
+    return cohort, follow_up
 
 
 def person_trials_query(
