@@ -118,7 +118,7 @@ def repetition(name: str, seed: int) -> Repetition:
 
 
 @click.command(help=__doc__)
-@click.option("--cohorts", default=400, show_default=True, help="Of each row; NICE has half.")
+@click.option("--cohorts", default=300, show_default=True, help="Of each row; NICE has half.")
 @click.option("--keep", type=click.Path(path_type=Path), help="A file from which to resume.")
 @click.option("--processes", type=int, help="Default: every core.")
 def main(cohorts: int, keep: Path | None, processes: int | None) -> None:
