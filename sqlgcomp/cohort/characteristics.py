@@ -126,8 +126,8 @@ def _of_numbers(
     found: dict[str, ByGroup] = {name: {} for name in gaps}
     for name, by_group in _means(cohort, gaps, groups).items():
         for group, (n, shift, square) in by_group.items():
-            mean, spread = rough[name][group].mean + shift, square - shift**2
-            is_rounding = spread <= math.ulp(mean) ** 2
+            mean, spread = rough[name][group].mean + shift, square - shift * shift
+            is_rounding = spread <= math.ulp(mean) * math.ulp(mean)
             found[name][group] = [Moments(n, mean, _corrected(0 if is_rounding else spread, n))]
     return found
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from small_studies import cohort, study
+from small_studies import cohort, run, study
 
 import sqlgcomp
 from sqlgcomp.cohort.building import build_cohort
@@ -190,11 +190,20 @@ def test_a_rare_level_is_hidden_only_where_it_is_rare():
     )
     table, record, _ = described(frame, ["site", "birthplace"], "site")
     assert "Zyzzyva" not in json.dumps(record)
-    run = {"study": study().model_dump(), "characteristics": record}
-    shown = without_rare_labels({"characteristics": table}, run)["characteristics"]
+    saved = {"study": study().model_dump(), "characteristics": record}
+    shown = without_rare_labels({"characteristics": table}, saved)["characteristics"]
     assert list(shown["group"].dropna().unique()) == [label for label, _ in record["sizes"][1:]]
     assert shown.groupby("variable")["level"].agg(set).to_dict() == {
         "site": {"Bern", "rare level 1"},
         "birthplace": {"Bern", "Zyzzyva"},
     }
     assert "Zyzzyva" not in set(shown["group"]) and "Zyzzyva" in set(table["group"])
+
+
+@pytest.mark.parametrize("format", ["csv", "parquet"])
+def test_a_table_with_no_level_and_no_group_is_loaded_as_it_was_saved(tmp_path, format):
+    result = run(cohort(100), characteristics={"columns": ["X"]})
+    result.save(tmp_path, format)
+    loaded = sqlgcomp.load_result(tmp_path)
+    pd.testing.assert_frame_equal(loaded.characteristics, result.characteristics)
+    assert loaded.characteristics[["level", "group"]].isna().all(axis=None)
