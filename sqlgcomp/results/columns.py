@@ -51,6 +51,9 @@ def table_of(columns: Mapping[str, Any]) -> pd.DataFrame:
 def _typed(name: str, values: Any, nullable: Any) -> Any:
     if name in LABELS:
         labels = pd.Series(np.asarray(values, object), dtype=object)
+        if len(values) and labels.isna().all():
+            # As NaN, they would pass for numbers.
+            return pd.Series([None] * len(values), dtype=object)
         return labels.infer_objects() if len(values) else pd.Series([], dtype=str)
     if nullable:
         return pd.array(list(values), nullable)

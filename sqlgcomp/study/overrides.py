@@ -1,7 +1,10 @@
 """Keys that override a study's, as `--set` and [variants] give them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, PlainSerializer
+from pydantic_core import to_jsonable_python
 
 
 def merge(keys: dict[str, Any], changes: Mapping[str, Any]) -> None:
@@ -25,3 +28,13 @@ def undotted(changes: Mapping[str, Any]) -> dict[str, Any]:
             value = {part: value}
         merge(keys, value)
     return keys
+
+
+def _as_json(changes: dict[str, Any]) -> Any:
+    """A learner is named, as it is in its own section."""
+    return to_jsonable_python(changes, fallback=str)
+
+
+Overrides = Annotated[
+    dict[str, Any], AfterValidator(undotted), PlainSerializer(_as_json, when_used="json")
+]

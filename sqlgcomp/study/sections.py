@@ -6,7 +6,6 @@ from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    AfterValidator,
     BeforeValidator,
     Field,
     StrictBool,
@@ -14,13 +13,12 @@ from pydantic import (
     field_validator,
     model_validator,
 )
-from pydantic_core import to_jsonable_python
 
 from sqlgcomp.errors import suggestion
 from sqlgcomp.study.characteristics import Characteristics
 from sqlgcomp.study.data import Data, LagFill, Missing
 from sqlgcomp.study.grids import Grid
-from sqlgcomp.study.overrides import undotted
+from sqlgcomp.study.overrides import Overrides
 from sqlgcomp.study.records import Records
 from sqlgcomp.study.rules import Rule, as_rule
 from sqlgcomp.study.section import Converted, NonEmpty, Section, Value, default
@@ -46,7 +44,6 @@ _FOLDS_FOR_LEARNERS = 5
 
 Count = Annotated[int, Field(ge=1, le=2**31 - 1)]
 Simulations = Annotated[int, Field(ge=1, le=100_000_000)]
-Overrides = Annotated[dict[str, Any], AfterValidator(undotted)]
 Ratio = Annotated[float, Field(ge=1)]
 Family = Literal[
     "binary",
@@ -316,10 +313,6 @@ class Sections(Section):
     grids: dict[str, Grid] = Field(default_factory=dict)
     variants: dict[str, Overrides] = Field(default_factory=dict)
     labels: dict[str, str] = Field(default_factory=dict)
-
-    @field_serializer("variants", when_used="json")
-    def _name_the_objects(self, variants: Any) -> Any:
-        return to_jsonable_python(variants, fallback=str)
 
     def with_grids(self) -> Self:
         """The study with each grid's members among its interventions."""

@@ -206,7 +206,7 @@ def test_tables_are_attributes_and_a_result_can_be_pickled(plain):
 
 
 def test_every_table_is_declared_for_type_checkers(result):
-    assert len(result.tables) == 12
+    assert len(result.tables) == 14
     for name, table in result.tables.items():
         assert hasattr(Result, name) and getattr(result, name) is table
 
