@@ -40,6 +40,10 @@ def published(result, folder):
 STUDIES = {
     "term": {"outcome": {"model": "A * site + L"}},
     "group": {"outcome": {"model": "A + L"}, "estimator": {"by": "site"}},
+    "paper": {
+        "characteristics": {"columns": ["G"], "by": "site"},
+        "variants": {"Sites": {"estimator.by": "site"}},
+    },
     "variable": {
         "variables": VARIABLES,
         "outcome": {"model": "A + lag(G)"},

@@ -12,7 +12,15 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from reading_pages import everything_in, figure_words, page_of, tables_of, without_figures, words
+from reading_pages import (
+    everything_in,
+    figure_words,
+    page_of,
+    tables_of,
+    texts,
+    without_figures,
+    words,
+)
 from small_studies import cohort, run, study
 from whole_trial import whole_trial
 
@@ -21,7 +29,7 @@ from sqlgcomp.results.report import characteristics
 from sqlgcomp.results.report.disclosure import HIDDEN, Disclosure
 from sqlgcomp.results.report.draft import Draft
 from sqlgcomp.results.report.participants import participants
-from sqlgcomp.results.report.shown import _shown_alone
+from sqlgcomp.results.report.shown import _shown_alone, shown_of
 from sqlgcomp.results.report.stand_ins import enrolment
 
 DESCRIBED = study(characteristics={"columns": ["x"], "by": "A"}).model_dump(mode="json")
@@ -239,4 +247,5 @@ def test_a_small_subgroup_or_variant_has_no_estimate_and_no_contrast_with_anothe
     assert "Tiny" in str(exact["variant-estimates"]) and "Tiny" not in str(
         shown["variant-estimates"]
     )
-    assert not [x for x in figure_words(page_of(result, 11)) if "few " in x]
+    drawn = texts(shown_of(result, Disclosure(11)).variants["Sites"].drawing("subgroups")())
+    assert "b" in drawn and "few" not in str(drawn)

@@ -89,7 +89,7 @@ def effects(table: pd.DataFrame, headings: Mapping[str, str]) -> Effects:
     # Two labels may be alike, so the names keep the rows apart.
     names = ("by", "group", "state", "from_time", "time", "reference", "intervention")
     keys = [key for key in (*_KEYS, *names) if key in table]
-    table[keys] = table[keys].astype(object).where(table[keys].notna(), "")
+    table = table.fillna({key: "" for key in keys if table[key].hasnans})
     cells = table[keys].drop_duplicates()
     for measure, rows in table.groupby("measure", sort=False):
         parts = [own.assign(text=texts(own, measure != "nnt")) for _, own in rows.groupby("state")]
@@ -98,7 +98,8 @@ def effects(table: pd.DataFrame, headings: Mapping[str, str]) -> Effects:
             cells = cells.merge(written.rename(columns={"text": str(measure)}), "left", on=keys)
     if "difference" in cells and "reference" in cells:
         cells.loc[cells["intervention"] == cells["reference"], "difference"] = REFERENCE
-    return Effects(cells.fillna(""), {x: y for x, y in headings.items() if x in cells})
+    headings = {measure: heading for measure, heading in headings.items() if measure in cells}
+    return Effects(cells.fillna(dict.fromkeys(headings, "")), headings)
 
 
 def texts(rows: pd.DataFrame, with_interval: bool = True) -> list[str]:
