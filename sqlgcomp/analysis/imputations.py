@@ -56,7 +56,7 @@ def pooled_result(
 
     def add(cohort: Cohort) -> None:
         results.append(estimate(cohort))
-        require_same_rows(results[0].estimates, results[-1].estimates)
+        require_same_rows(results[0], results[-1])
 
     each_copy(first, its_warnings, copies, add)
     result = pooled(study, results)

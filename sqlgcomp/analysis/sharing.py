@@ -8,12 +8,16 @@ from sqlgcomp.cohort.names import (
     event_columns,
     intervened_columns,
     modelled_columns,
+    names_in,
     names_of_categories,
     names_used,
+    syntax_of_analysis,
 )
+from sqlgcomp.cohort.records.overlapping_summaries import overlap_warnings
 from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.cohort.trials.reading import history_read
 from sqlgcomp.language.binding import find_name
+from sqlgcomp.language.tree import Expr
 from sqlgcomp.study import Study
 
 _OF_A_FIT = {"model", "by_period", "fitter", "link"}
@@ -36,6 +40,9 @@ def serves(cohort: Cohort, study: Study) -> bool:
         kept, needed = history_read(built), history_read(study)
         if needed.lags > kept.lags or not set(needed.summaries) <= set(kept.summaries):
             return False
+    # Building warns where a value that the analysis reads looks past a person's entry.
+    if cohort.table.entry and not _values_read(study) <= _values_read(built):
+        return False
     known = dict.fromkeys([*cohort.scope.names, *cohort.scope.unread])
 
     def columns(names: Iterable[str]) -> set[str]:
@@ -58,7 +65,17 @@ def _cohort_keys(study: Study) -> list[object]:
         [study.cluster, bool(study.cluster) and inference.method != "none"],
         # Only if nobody's outcome is seen in the last period does the kind of fit matter.
         estimator.horizon or study.fits_by_period(study.outcome),
+        list(overlap_warnings(study)),
+        # A target's own table is read for the columns that the models and the method need.
+        study.target
+        and study.target.source
+        and (sorted(names_used(study)), estimator.runs("nice")),
     ]
+
+
+def _values_read(study: Study) -> set[Expr]:
+    fitted = study.model_copy(update={"characteristics": None, "target": None})
+    return {tree for tree in syntax_of_analysis(fitted) if names_in([], [tree])}
 
 
 def _ends_alike(cohort: Cohort, study: Study, wanted: set[str]) -> bool:

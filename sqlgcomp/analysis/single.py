@@ -12,7 +12,7 @@ from sqlgcomp.checking import bindable_part, gathering, readable_part
 from sqlgcomp.cohort.building import build_cohort, person_periods
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.extract import Extract
-from sqlgcomp.cohort.imputations import imputed_copies
+from sqlgcomp.cohort.imputations import imputed_copies, refuse_other_copies
 from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.engine.connecting import connect
 from sqlgcomp.engine.database import Database
@@ -74,7 +74,9 @@ class SingleAnalysis:
         copies = imputed_copies(source, study)
         label, first = next(iter(copies.items()))
         with located(place_of(label)), self.monitor.apart() as warnings:
-            return Built(build_cohort(database, first, study, to_fit), source, copies, warnings)
+            cohort = build_cohort(database, first, study, to_fit)
+        refuse_other_copies(cohort.table.cleaning_log.sources, study.data.imputation)
+        return Built(cohort, source, copies, warnings)
 
     def fingerprints(self, extract: Extract, built: Built | None = None) -> dict[str, str]:
         sources = [built.source, *built.cohort.table.cleaning_log.sources] if built else []

@@ -10,16 +10,18 @@ from sqlgcomp.analysis.methods import estimate
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.copies import borrowed, only_group
 from sqlgcomp.cohort.data_warnings import data_warnings
-from sqlgcomp.cohort.states_and_groups import find_groups
+from sqlgcomp.cohort.states_and_groups import find_groups, lowest_group, units_by_group
 from sqlgcomp.cohort.target.building import adapt_to_target
 from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.errors import DataError, counted, located, spelled
 from sqlgcomp.estimation import bind_methods
-from sqlgcomp.inference.subgroups import against_first_group, paired_effects
+from sqlgcomp.inference.estimates import FEW_CLUSTERS
+from sqlgcomp.inference.subgroups import against_group, paired_effects
 from sqlgcomp.inference.uncertainty import Uncertainty
 from sqlgcomp.results import tables
 from sqlgcomp.results.characteristics import describe
 from sqlgcomp.results.cohort_tables import cohort_tables
+from sqlgcomp.results.endings import ESTIMATED
 from sqlgcomp.results.rare_labels import KEY, find_rare_labels
 from sqlgcomp.results.record import record_of
 from sqlgcomp.results.result import Result
@@ -27,6 +29,7 @@ from sqlgcomp.results.stacking import Labelled, stacked
 from sqlgcomp.study import Study
 
 _OF_FITS = ("coefficients", "models", "calibration", "overlap")
+_OF_INTERVALS = ("se", "lower", "upper", "band_lower", "band_upper", "e_value_limit", "gap_se")
 
 
 @dataclass
@@ -55,11 +58,14 @@ def check_by_group(cohort: Cohort) -> None:
     """Bind the models and rules, as `result_of` would."""
     adapt_to_target(cohort)
     for each in _groupings(cohort):
-        if each.study.estimator.fit_by_group:
+        if not each.study.estimator.fit_by_group:
+            bind_methods(each)
+            continue
+        with each.monitor.in_parts() as within:
             for index, place in enumerate(_places(each)):
-                with located(place), only_group(each, index) as part:
+                with within(place), only_group(each, index) as part:
                     _require_the_horizon(part)
-        bind_methods(each)
+                    bind_methods(part)
 
 
 def _groupings(cohort: Cohort) -> Iterator[Cohort]:
@@ -89,33 +95,61 @@ def _places(cohort: Cohort) -> list[str]:
 
 
 def _of_one_grouping(cohort: Cohort, checkpoint: Checkpoint) -> Findings:
-    if cohort.study.estimator.fit_by_group:
-        return _with_own_fits(cohort, checkpoint)
+    lone = _groups_of_one_cluster(cohort)
+    fit = _with_own_fits if cohort.study.estimator.fit_by_group else _with_shared_fits
+    found = fit(cohort, checkpoint)
+    for name in found.results.tables.keys() & ESTIMATED if lone else ():
+        table = found.results.tables[name]
+        is_lone = table.filter(["group", "reference_group"]).isin(lone).any(axis=1)
+        errors = {x: table[x].mask(is_lone) for x in _OF_INTERVALS if x in table}
+        found.results.tables[name] = table.assign(**errors)
+    return found
+
+
+def _groups_of_one_cluster(cohort: Cohort) -> list[str]:
+    """Their labels. Such a group's variance would be 0. Warns of any that has few clusters."""
+    study = cohort.study
+    if not (study.cluster and cohort.groups and study.inference.method != "none"):
+        return []
+    counts = units_by_group(cohort)
+    for index, count in enumerate(counts):
+        opening = f"The group{cohort.in_group(index)} has only {counted(count, 'cluster')}, so"
+        if count == 1:
+            cohort.monitor.warn(f"{opening} it has no confidence intervals.")
+        elif count < FEW_CLUSTERS <= cohort.units:
+            cohort.monitor.warn(f"{opening} its confidence intervals are likely to be too narrow.")
+    return [spelled(x) for x, count in zip(cohort.groups, counts, strict=True) if count == 1]
+
+
+def _with_shared_fits(cohort: Cohort, checkpoint: Checkpoint) -> Findings:
     found = estimate(cohort, checkpoint)
-    if cohort.groups:
-        differences = list(against_first_group(cohort, found.contrasts))
-        found.tables["group_contrasts"] = tables.group_contrasts(cohort, cohort.groups, differences)
+    if groups := list(cohort.groups):
+        differences = list(against_group(cohort, found.contrasts, lowest := lowest_group(cohort)))
+        groups.insert(0, groups.pop(lowest))
+        found.tables["group_contrasts"] = tables.group_contrasts(cohort, groups, differences)
     rare = find_rare_labels(cohort, found.regressions, found.tables).get(KEY, [])
     return Findings(Labelled(found.tables, rare), found.failed_replicates)
 
 
 def _with_own_fits(cohort: Cohort, checkpoint: Checkpoint) -> Findings:
-    parts: list[Findings] = []
+    """The lowest group comes first, so that its influences alone need be kept."""
+    lowest, places, by_index = lowest_group(cohort), _places(cohort), dict[int, Findings]()
     first: Uncertainty | None = None
     cohort.monitor.warn(*data_warnings(cohort))
     with cohort.monitor.in_parts() as within:
-        for index, (level, place) in enumerate(zip(cohort.groups, _places(cohort), strict=True)):
-            with within(place), only_group(cohort, index) as part:
+        for index in dict.fromkeys([lowest, *range(len(places))]):
+            with within(places[index]), only_group(cohort, index) as part:
                 _require_the_horizon(part)
                 found = estimate(part, checkpoint)
                 rare = find_rare_labels(part, found.regressions, found.tables).get(KEY, [])
             effects = paired_effects(part, first, found.uncertainty) if first else ()
-            differences = list(against_first_group(part, effects))
+            differences = list(against_group(part, effects, 0))
             first = first or found.uncertainty
-            pair = [cohort.groups[0], level]
+            pair = [cohort.groups[lowest], cohort.groups[index]]
             found.tables["group_contrasts"] = tables.group_contrasts(part, pair, differences)
-            found.tables |= _of_group(found.tables, spelled(level))
-            parts.append(Findings(Labelled(found.tables, rare), found.failed_replicates))
+            found.tables |= _of_group(found.tables, spelled(pair[1]))
+            by_index[index] = Findings(Labelled(found.tables, rare), found.failed_replicates)
+    parts = [by_index[index] for index in sorted(by_index)]
     results = stacked([x.results for x in parts], "group")
     fitted = pd.concat(x.results.tables["risk_sets"] for x in parts).groupby("time")["fitted"].sum()
     results.tables["risk_sets"] = tables.risk_sets(cohort, dict(fitted))

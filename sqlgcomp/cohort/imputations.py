@@ -1,6 +1,6 @@
 """The imputed copies that one table holds, each as a source of its own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sqlgcomp.cohort.names import names_used
@@ -10,7 +10,7 @@ from sqlgcomp.errors import DataError, counted, listed, people, spelled
 from sqlgcomp.io.columns import identifier, require, type_columns
 from sqlgcomp.io.sources import Source
 from sqlgcomp.language.binding import find_name
-from sqlgcomp.language.tree import TRUE, Expr, Sql, column, sql
+from sqlgcomp.language.tree import TRUE, Expr, Kind, Sql, column, sql
 from sqlgcomp.study import Study
 
 MOST_COPIES = 500
@@ -40,12 +40,24 @@ def imputed_copies(source: Source, study: Study) -> dict[str, Source]:
     return {spelled(label): source.where(copy.equals(label)) for label in sorted(rows)}
 
 
+def refuse_other_copies(others: Iterable[Source], name: str) -> None:
+    """Records and a target serve every copy, so copies of them would be read as one table."""
+    for source in (x for x in others if find_name(name, x.types)):
+        table = source.files[0].name if source.files else "a table besides `data.source`"
+        raise DataError(
+            f"`{name}` is a column of {table} too, and only `data.source` may hold imputed copies. "
+            "Keep one copy of that table, without the column."
+        )
+
+
 def _totals(source: Source, cell: Expr, sums: Sequence[Expr]) -> list[tuple[Any, ...]]:
     query = step("engine/totals", cells=[cell], sums=sums, relation=source.relation, condition=TRUE)
     return source.database.rows(query)
 
 
 def _check_labels(source: Source, name: str, copy: Expr) -> None:
+    if copy.kind not in (Kind.NUMBER, Kind.TEXT):
+        raise DataError(f"`{name}` is {copy.kind.value}. Number the imputed copies 1, 2 and so on.")
     wanted = {"blank": count(copy.is_missing), "copies": sql("count(DISTINCT {0})", copy)}
     found = summarise(source.database, source.relation, wanted)
     if found["blank"]:

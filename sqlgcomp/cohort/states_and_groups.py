@@ -1,13 +1,16 @@
 """The levels that results are given for: a multistate outcome's states, and the groups of `by`."""
 
 from sqlgcomp.cohort.cleaning_log import ROWS
-from sqlgcomp.cohort.cohort import Cohort
+from sqlgcomp.cohort.cohort import UNIT, Cohort
+from sqlgcomp.cohort.layouts.calendar import parse_key
 from sqlgcomp.cohort.risk_sets import CENSORED, IN_FOLLOW_UP, LEAVES, STAYS, terminal_states
+from sqlgcomp.engine.aggregates import summarise
+from sqlgcomp.engine.steps import select
 from sqlgcomp.errors import DataError, StudyError, counted, listed, located, spelled
 from sqlgcomp.language.binding import Use
 from sqlgcomp.language.compound import choose, first_of
 from sqlgcomp.language.functions import call, convert
-from sqlgcomp.language.tree import TIME, TRUE, Expr, Kind, integer, literal, number
+from sqlgcomp.language.tree import TIME, TRUE, Expr, Kind, integer, literal, number, sql
 
 MOST_STATES, MOST_GROUPS = 50, 200
 
@@ -68,6 +71,24 @@ def find_groups(cohort: Cohort, name: str) -> None:
         raise DataError(f"`{name}` has more than {MOST_GROUPS} levels. Group them in [derive].")
     indices = [(value.equals(level), integer(i)) for i, level in enumerate(cohort.groups)]
     cohort.group = cohort.table.add_one(first_of(indices))
+
+
+def lowest_group(cohort: Cohort) -> int:
+    """Its index in `cohort.groups`. An ordered categorical has an order of its own."""
+    written = parse_key(cohort.scope.names, str(cohort.study.estimator.grouping))
+    labels = list(map(spelled, cohort.groups))
+    ranked = (spelled(level) for level in cohort.scope.meaning(written).order)
+    return next((labels.index(label) for label in ranked if label in labels), 0)
+
+
+def units_by_group(cohort: Cohort) -> list[int]:
+    """How many of the people or clusters that are resampled each group holds."""
+    counts = {
+        index: sql("count(DISTINCT {0})", choose(cohort.group.equals(index), UNIT))
+        for index in range(len(cohort.groups))
+    }
+    first_rows = select(cohort.table.relation, where=TIME.equals(1)).relation
+    return list(summarise(cohort.database, first_rows, counts).values())
 
 
 def _time_fixed(cohort: Cohort, text: str, use: Use = Use.VALUE) -> Expr:

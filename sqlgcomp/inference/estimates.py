@@ -21,7 +21,7 @@ from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.study.sections import WEIGHTING
 
 EVENT_FREE = "event_free"
-_FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30
 # Noise that is this share of a variance adds a tenth to the standard error.
 _MATERIAL = 0.2
 _NO_NEGATIVE_HAZARD = " A hazard ratio needs curves that never fall, and AIPW's may."
@@ -69,7 +69,7 @@ def infer(fitter: Fitter, observed: Curves, curves: Curves, is_compared: bool) -
     _warn_of_empty_values(cohort, estimates, found)
     _warn_of_impossible_risks(cohort, both[1])
     _warn_of_followers_without_events(cohort, both[1])
-    if study.cluster and study.inference.method != "none" and cohort.units < _FEW_CLUSTERS:
+    if study.cluster and study.inference.method != "none" and cohort.units < FEW_CLUSTERS:
         cohort.monitor.warn(
             f"With only {counted(cohort.units, 'cluster')}, confidence intervals are likely to "
             "be too narrow."

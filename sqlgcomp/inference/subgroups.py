@@ -15,18 +15,19 @@ from sqlgcomp.inference.intervals import Intervals
 from sqlgcomp.inference.uncertainty import Uncertainty, with_replicates
 
 
-def against_first_group(cohort: Cohort, effects: Iterable[Contrast]) -> Iterator[Contrast]:
-    """Each later group's contrast with the first's."""
+def against_group(cohort: Cohort, effects: Iterable[Contrast], index: int) -> Iterator[Contrast]:
+    """Each other group's effects, against those of the group with this index."""
     intervals = Intervals(cohort.study.inference, cohort.study.estimator.seed)
     for effect in (x for x in effects if x.measure != "nnt"):
-        first, later = effect.values[:, :1], effect.values[:, 1:]
+        first, later = effect.values[:, [index]], np.delete(effect.values, index, axis=1)
         is_ratio = effect.measure != "difference"
         with np.errstate(all="ignore"):
             values = (
                 later / np.where(np.isfinite(first), first, np.nan) if is_ratio else later - first
             )
         columns = intervals.summarise(values, is_ratio, bands=effect.measure != "hazard_ratio")
-        yield replace(effect, columns=columns, values=values, has_curves=effect.has_curves[1:])
+        has_curves = np.delete(effect.has_curves & effect.has_curves[index], index, axis=0)
+        yield replace(effect, columns=columns, values=values, has_curves=has_curves)
 
 
 def paired_effects(cohort: Cohort, first: Uncertainty, other: Uncertainty) -> Iterator[Contrast]:

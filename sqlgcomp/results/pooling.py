@@ -40,12 +40,31 @@ def pooled(study: Study, copies: Sequence[Result]) -> Result:
     return Result(tables, run)
 
 
-def require_same_rows(first: pd.DataFrame, other: pd.DataFrame) -> None:
-    """Of two copies' `estimates`."""
-    for key, what in (("group", "groups"), ("state", "states"), ("time", "times")):
-        if key in first and list(first[key].unique()) != list(other[key].unique()):
-            fix = "Set `estimator.horizon`" if key == "time" else f"Join the rare {what} to others"
-            raise DataError(f"Its {what} are not the first copy's, so it cannot be pooled. {fix}.")
+def require_same_rows(first: Result, other: Result) -> None:
+    """Two copies must estimate the same things."""
+    for keys, what, fix in (
+        (["time"], "times", "Set `estimator.horizon`"),
+        (["by", "group"], "groups", "Join the rare groups to others"),
+        (["state"], "states", "Join the rare states to others"),
+    ):
+        for name in first.tables.keys() & ESTIMATED:
+            ours, theirs = (
+                set(x.tables[name].filter(keys).itertuples(False)) for x in (first, other)
+            )
+            if ours != theirs:
+                raise DataError(f"Its {what} differ from the first copy's. {fix}, to pool them.")
+    if DESCRIBED in first.tables and _quantiles(first) != _quantiles(other):
+        raise DataError(
+            "qcut() in [characteristics] gives it other groups than the first copy. Choose the "
+            "cut points yourself, with cut()."
+        )
+
+
+def _quantiles(copy: Result) -> set[str]:
+    """The labels in `characteristics` that qcut() made."""
+    table, by = copy.characteristics, copy.run["study"][DESCRIBED]["by"] or ""
+    levels = table["level"][table["variable"].str.lower().str.startswith("qcut(")]
+    return {*levels.dropna(), *(table["group"].dropna() if by.lower().startswith("qcut(") else ())}
 
 
 def _effects(study: Study, copies: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -90,10 +109,17 @@ def _coefficients(copies: Sequence[pd.DataFrame]) -> pd.DataFrame:
 def _characteristics(copies: Sequence[Result]) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The mean over the copies, and its record. A level that a copy lacks has nobody there."""
     first, record = copies[0].characteristics, copies[0].run[DESCRIBED]
-    every = concatenated([copy.characteristics for copy in copies])
+    every = concatenated([x.characteristics.assign(copy=i) for i, x in enumerate(copies)])
+    every = every.astype({"group": object})
     cells = every.groupby(["variable", "level", "group"], dropna=False, sort=False)
-    table = cells[["n", "mean", "sd", "smd"]].sum(min_count=1).div(len(copies)).reset_index()
-    table["n"] = np.ceil(table["n"] - 0.5).clip(lower=table["n"].gt(0))
+    table = cells[["n", "mean", "sd", "smd"]].sum(min_count=1).reset_index()
+    for name in ("mean", "sd", "smd"):
+        # The copies that describe this variable in this group, whether or not they have the level.
+        known = every.dropna(subset=name).drop_duplicates(["copy", "variable", "group"])
+        counts = known.groupby(["variable", "group"], dropna=False).size().rename("copies")
+        table[name] /= table.merge(counts.reset_index(), "left")["copies"]
+    # One person in one copy still counts as someone.
+    table["n"] = (table["n"] / len(copies)).round().clip(lower=table["n"].gt(0))
     rare = list(record["rare"])
     for column, keys in (("level", ["variable", "level"]), ("group", ["group"])):
         # What the first copy lacks altogether is rare.

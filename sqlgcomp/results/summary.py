@@ -119,7 +119,7 @@ def _group_contrast_sections(tables: Tables, run: Keys) -> Iterator[Section]:
 
 def _variant_sections(tables: Tables, run: Keys) -> Iterator[Section]:
     """Each variant at its own last time. What sets it apart from the main rows has a column."""
-    if "variants" not in tables:
+    if "variants" not in tables or not (len(tables["variants"]) or failures(run)):
         return
     table = tables["variants"]
     table = table[table["time"] == table.groupby("variant")["time"].transform("max")]

@@ -18,9 +18,11 @@ def _section(study: Sections, name: str, section: str) -> dict[str, Any]:
 
 
 def changed_method(study: Sections, name: str) -> Method | None:
-    """The variant's method, if that is not the study's."""
-    method = _section(study, name, "estimator").get("method")
-    return method if method in get_args(Method) and method != study.estimator.method else None
+    """The variant's method, if that is not the study's, or is no longer compared with others."""
+    keys, main = _section(study, name, "estimator"), study.estimator.method
+    method = keys.get("method", main)
+    is_changed = method != main or not keys.get("compare", True)
+    return method if is_changed and method in get_args(Method) else None
 
 
 def variant_keys(study: Sections, name: str) -> dict[str, Any]:

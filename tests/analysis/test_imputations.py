@@ -131,7 +131,7 @@ def test_eligibility_may_differ_and_table_one_is_the_mean_of_the_copies():
         ),
         (
             STACKED[(STACKED.m != 2) | (STACKED.t < 2)],
-            "imputed copy 2: Its times are not the first",
+            "imputed copy 2: Its times differ",
         ),
     ],
 )
@@ -149,3 +149,30 @@ def test_what_rubins_rules_do_not_give_is_refused(tmp_path):
     for command in (imputed.script, lambda: imputed.write_periods(tmp_path / "rows.parquet")):
         with pytest.raises(StudyError, match=r"`data.imputation` makes several analyses"):
             command()
+
+
+def test_a_group_that_one_copy_lacks_has_the_mean_of_the_others():
+    frame = STACKED.assign(age=60, W=((STACKED.id < 8) & (STACKED.m != 2)) * 1)
+    table = run(
+        frame, data=IMPUTED, characteristics={"columns": ["age"], "by": "W"}
+    ).characteristics
+    assert list(table["mean"]) == [60, 60, 60]
+    assert list(table.n) == [400, 395, 5]
+
+
+def test_copies_must_estimate_and_describe_the_same_things(tmp_path):
+    other_level = STACKED.assign(Z=STACKED.id % 4, W=(STACKED.id < 8) * STACKED.m)
+    STACKED[STACKED.t == 0].drop(columns="id").to_csv(target := tmp_path / "t.csv", index=False)
+    for frame, sections, message in (
+        (other_level, {"estimator": {"by": ["Z", "W"]}}, "Its groups differ"),
+        (
+            STACKED[(STACKED.m == 1) | (STACKED.t < 2)],
+            {"estimator": {"times": [1], "time_in_state": True}},
+            "Its times differ",
+        ),
+        (STACKED, {"characteristics": {"columns": ["qcut(X, 2)"]}}, "Choose the cut points"),
+        (STACKED, {"target": {"source": target}}, "`m` is a column of t.csv too"),
+        (STACKED.assign(m=pd.to_datetime(STACKED.m, unit="D")), {}, "Number the imputed copies"),
+    ):
+        with pytest.raises(DataError, match=message):
+            run(frame, data=IMPUTED, **sections)

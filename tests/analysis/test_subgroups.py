@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from small_studies import assert_close, cohort, pick, run
+from small_studies import analysis, assert_close, cohort, pick, run, study
 
 from sqlgcomp import DataError, StudyError
 from sqlgcomp.results.rare_labels import without_rare_labels
@@ -138,3 +138,36 @@ def test_a_rare_group_is_hidden_under_its_own_entry_alone():
         groups = shown[name].groupby("by").group.agg(set)
         assert dict(groups) == {"V": {"0", "1"}, "few": {"rare level 1", "1"}}
     assert set(shown["group_contrasts"].reference_group) == {"0", "rare level 1"}
+
+
+@pytest.mark.parametrize("fit_by_group", [False, True])
+def test_a_group_of_one_cluster_has_no_intervals_and_one_of_few_warns(fit_by_group):
+    frame = FRAME.assign(site=np.select([FRAME.clinic == 0, FRAME.clinic < 5], [2, 1]))
+    estimator = {"by": "site", "fit_by_group": fit_by_group, "horizon": 1}
+    result = run(frame, estimator=estimator, inference=SANDWICH | {"cluster": "clinic"})
+    for table in (result.estimates, result.group_contrasts):
+        assert list(table.se.isna()) == list(table.group == "2")
+    assert sum("has only" in x for x in result.warnings) == 2
+
+
+def test_groups_are_compared_with_the_lowest_of_an_ordered_categorical():
+    levels = ["low", "mid", "high"]
+    frame = FRAME.assign(E=pd.Categorical.from_codes(FRAME.id % 3, levels, ordered=True))
+    apart = run(frame, estimator=own_fits(by="E"), outcome={"model": "A"})
+    shared = run(frame, estimator={"by": "E"}, outcome={"model": "A * E"})
+    for result in (apart, shared):
+        effects = pick(result.contrasts, measure="difference", **EFFECT)
+        found = pick(result.group_contrasts, reference_group="low", measure="difference", **EFFECT)
+        assert_close(found, effects[[0, 2]] - effects[1])
+        assert list(result.group_contrasts.group.unique()) == ["high", "mid"]
+
+
+def test_check_binds_each_group_and_an_msm_need_not_name_it():
+    keys = own_fits("ipw", msm="intervention * t")
+    checked = analysis(study(estimator=keys, **MODELS), FRAME)
+    checked.check()
+    assert checked.monitor.warnings == []
+    frame = FRAME.assign(S=np.where((FRAME.V == 0) & (FRAME.X > 0), "a", "b"))
+    keys = study(estimator=own_fits(), outcome={"model": "A + C(S, ref='a')"})
+    with pytest.raises(DataError, match="In the group where `V` is 1"):
+        analysis(keys, frame).check()

@@ -9,10 +9,11 @@ import pandas as pd
 import pytest
 from small_studies import analysis, cohort, run, study
 
-from sqlgcomp import FitError, StudyError, load_result, load_study
+from sqlgcomp import FitError, Study, StudyError, load_result, load_study
 from sqlgcomp.analysis import single
 from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.study.overrides import merge, undotted
+from sqlgcomp.study.variants import variant_keys
 
 FRAME = cohort(400, leaving=["after"])
 MAIN = {
@@ -92,6 +93,40 @@ def test_trials_are_not_shared_with_a_variant_that_reads_further_back():
     changes = {"outcome.model": "A + L + lag(L) + cumsum(A)"}
     result = run(FRAME, **main, variants={"History": changes})
     assert_same(result.variant("History"), alone(FRAME, main, changes))
+
+
+def test_a_variant_gives_its_own_warning_of_immortal_time():
+    people = FRAME[FRAME.t == 0].assign(start=pd.Timestamp("2020-01-01"))
+    people["end"] = people.start + pd.Timedelta(days=59)
+    people["surgery"] = (people.start + pd.Timedelta(days=20)).where(people.V == 1)
+    main = {
+        "data": {"layout": "persons", "entry": "start", "exit": "end", "period": "30 days"},
+        "derive": {"operated": "surgery IS NOT NULL"},
+        "characteristics": {"columns": ["operated"]},
+    }
+    changes = {"outcome.model": "A + L + operated"}
+    frame = people.drop(columns="t")
+    result = run(frame, **main, variants={"Adjusted": changes})
+    assert result.variant("Adjusted").warnings == alone(frame, main, changes).warnings
+    assert any(
+        x.startswith("In the variant `Adjusted`") and "immortal" in x for x in result.warnings
+    )
+
+
+def test_a_variant_reads_its_own_columns_of_a_target(tmp_path):
+    FRAME[FRAME.t == 0][["X", "L", "A"]].to_csv(tmp_path / "target.csv", index=False)
+    main, changes = (
+        MAIN | {"target": {"source": tmp_path / "target.csv"}},
+        {"outcome.model": "A + L"},
+    )
+    result = run(FRAME, **main, variants={"Crude": changes})
+    assert_same(result.variant("Crude"), alone(FRAME, main, changes))
+
+
+def test_a_variant_that_ends_a_comparison_sets_aside_its_keys():
+    estimator, variants = {"compare": "tmle", "folds": 2}, {"Alone": {"estimator.compare": []}}
+    keys = study(variables=MAIN["variables"], estimator=estimator, variants=variants)
+    assert Study(**variant_keys(keys, "Alone")).estimator.folds is None
 
 
 def test_another_method_sets_aside_the_keys_of_the_old_one():

@@ -86,7 +86,7 @@ class StructuralModel:
                 f"it reads `{name}`, which an intervention changes. Write `intervention` for the "
                 "treatment, and adjust only for what comes before it."
             )
-        if not cohort.study.estimator.grouping:
+        if not cohort.study.estimator.grouping or cohort.study.estimator.fit_by_group:
             return
         by, read = cohort.study.estimator.grouping, {x for tree in trees for x in tree.columns}
         if not set(cohort.grouping.columns) <= read:
