@@ -1,4 +1,4 @@
-"""A forest plot of each subgroup's effect, beside how it differs from the first group's."""
+"""A forest plot of each subgroup's effect, beside how it differs from the lowest group's."""
 
 from collections.abc import Iterator
 from dataclasses import replace

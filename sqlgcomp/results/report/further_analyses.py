@@ -60,7 +60,7 @@ def _subgroups(draft: Draft, shown: Shown, variant: str, choices: dict[str, Any]
         headings = {"difference": "Difference of differences", "ratio": "Ratio of ratios"}
         table = _by_contrast(at_the_times(shown, "group_contrasts"))
         between = effects(table, headings)
-        caption = f"How each subgroup's effect differs from the first subgroup's.{source}"
+        caption = f"How each subgroup's effect differs from the reference subgroup's.{source}"
         add_table(draft, "group-contrasts", caption, between, shown.study)
     caption = f"The effect within each subgroup.{source}"
     draft.figure("subgroups", caption, shown.drawing("subgroups", **choices, **_outcome(shown)))
