@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -81,6 +82,18 @@ def _figure(work: str, run: Measured) -> Figure:
 
 
 def _write(folder: Path, people: int) -> Path:
+    """A period at a time, since a child's peak memory starts from that of this process."""
+    folder.mkdir(exist_ok=True)
+    periods = _periods(people)
+    first = next(periods)
+    with pq.ParquetWriter(folder / "cohort.parquet", first.schema) as file:
+        for period in chain([first], periods):
+            file.write_table(period)
+    (folder / "study.toml").write_text(_STUDY)
+    return folder / "study.toml"
+
+
+def _periods(people: int) -> Iterator[pa.Table]:
     """About 4% of the untreated start in a period, so a person is in many trials."""
     random = np.random.default_rng(1)
 
@@ -88,7 +101,7 @@ def _write(folder: Path, people: int) -> Path:
         return 1 * (random.logistic(size=people) < log_odds)
 
     age, sex = random.normal(size=people), random.integers(2, size=people)
-    here, marker, level, treated, periods = np.ones(people, bool), 0, 0, 0, []
+    here, marker, level, treated = np.ones(people, bool), 0, 0, 0
     for period in range(_PERIODS):
         marker = draw(-1 + 1.5 * marker - 0.5 * treated + 0.3 * age)
         level = random.normal(0.5 * level - 0.2 * treated, 1, people)
@@ -97,9 +110,5 @@ def _write(folder: Path, people: int) -> Path:
         event = draw(-5.2 + 0.6 * marker + 0.3 * (level + age) - 0.5 * treated) * (1 - lost)
         columns = {"id": np.arange(people), "t": np.full(people, period), "age": age, "sex": sex}
         columns |= {"L": marker, "X": level, "A": treated, "C": lost, "Y": event}
-        periods.append(pa.table(columns).filter(here))
+        yield pa.table(columns).filter(here)
         here = here & (lost + event == 0)
-    folder.mkdir(exist_ok=True)
-    pq.write_table(pa.concat_tables(periods), folder / "cohort.parquet")
-    (folder / "study.toml").write_text(_STUDY)
-    return folder / "study.toml"
