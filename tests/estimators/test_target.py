@@ -180,6 +180,14 @@ def test_without_the_treatment_there_is_no_natural_course(saved, estimator, tmp_
     assert "natural" not in repr(result)
 
 
+def test_without_ids_no_draw_depends_on_the_order_of_rows_or_terms(saved):
+    target, found = others().drop(columns="id"), []
+    for rows, model in ((target, "A + L + X"), (target[::-1], "X + L + A")):
+        sections = {"outcome": {"model": model}, "target": {"source": saved(rows)}}
+        found.append(run(cohort(), **sections, estimator={"horizon": 1}, inference=BOOTSTRAP))
+    assert_close(*(x.replicates["estimate"] for x in found), 1e-5)
+
+
 def test_a_group_with_its_own_fits_is_a_study_of_that_group(saved):
     frame, target = cohort(400), {"source": saved(others())}
     sections = {"outcome": {"model": "A + L + X"}, "inference": SANDWICH}

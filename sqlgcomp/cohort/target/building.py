@@ -122,7 +122,8 @@ def _number(rows: TargetRows, weight: Expr) -> None:
     table = rows.table
     text = sql("CAST({0} AS VARCHAR)", ID, kind=Kind.TEXT)
     (weight,) = table.over_columns([weight])
-    values = [x for x in table.columns.values() if x not in rows.lacking]
+    by_name = sorted(table.columns.items(), key=lambda named: named[0].casefold())
+    values = [tree for _, tree in by_name if tree not in rows.lacking]
     keys = [sql("length({0})", text), text] if rows.id_name else [*values, column("weight")]
     weighted = select(table.relation, [ALL, {"weight": weight}])
     table.replace(step("cohort/target_people", order=keys, rows=weighted))
