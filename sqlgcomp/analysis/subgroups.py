@@ -18,6 +18,7 @@ from sqlgcomp.estimation import bind_methods
 from sqlgcomp.inference.estimates import FEW_CLUSTERS
 from sqlgcomp.inference.subgroups import against_group, paired_effects
 from sqlgcomp.inference.uncertainty import Uncertainty
+from sqlgcomp.interventions.binding import set_only_once
 from sqlgcomp.results import tables
 from sqlgcomp.results.characteristics import describe
 from sqlgcomp.results.cohort_tables import cohort_tables
@@ -50,6 +51,8 @@ def result_of(
         results = stacked([part.results.under("by", by) for part, by in entries], "by")
     failed = {number for part in parts for number in part.failed_replicates}
     record = record_of(cohort, fingerprints, len(failed), data)
+    if once := set_only_once(cohort.under(estimator.method)):
+        record["set_once"] = once
     record |= {KEY: results.rare_labels} if results.rare_labels else {}
     return Result(results.tables | counts | described.tables, record | described.record)
 

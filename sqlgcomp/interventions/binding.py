@@ -125,6 +125,17 @@ def _without_compounding(cohort: Cohort, shift: BoundRule) -> BoundRule:
     return replace(shift, unless=has_shifted | shift.unless)
 
 
+def set_only_once(cohort: Cohort) -> list[str]:
+    """The interventions that set only treatments which are fixed from time zero."""
+
+    def is_once(rule: BoundRule) -> bool:
+        return rule.once or all(is_time_fixed(cohort, x) for x in (rule.column, rule.tree))
+
+    with cohort.monitor.apart():
+        interventions = bind_interventions(cohort)
+    return [x.name for x in interventions if x.rules and all(map(is_once, x.rules))]
+
+
 def is_time_fixed(cohort: Cohort, tree: Expr) -> bool:
     """Whether an expression has the same value in all of a person's periods."""
     return _reads_one_row(tree) and cohort.constant(tree.columns) == set(tree.columns)

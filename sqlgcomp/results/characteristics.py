@@ -48,7 +48,7 @@ def describe(cohort: Cohort) -> Description:
     rows = [row for x in columns for row in _rows(x, overall[x.name], grouped[x.name], groups)]
     table = table_of({name: [row[i] for row in rows] for i, name in enumerate(_COLUMNS)})
     (everyone,) = sizes(cohort, ZERO).values()
-    _warn_of_missing_values(cohort, table, columns, everyone)
+    incomplete = _incomplete(cohort, table, columns, everyone)
     if by and None in counts:
         cohort.monitor.warn(
             f"`characteristics.by` is missing for {counts[None]:,} of {everyone:,} in the first "
@@ -59,6 +59,7 @@ def describe(cohort: Cohort) -> Description:
     record = {
         "sizes": [[None, everyone], *shown],
         "indicators": indicators(cohort, columns),
+        "incomplete": incomplete,
         "rare": list(_rare_places(cohort, table, columns, hidden)),
     }
     return Description({KEY: table}, {KEY: record})
@@ -112,15 +113,17 @@ def _standardised_difference(own: Moments, reference: Moments) -> float:
     return difference / spread
 
 
-def _warn_of_missing_values(
+def _incomplete(
     cohort: Cohort, table: pd.DataFrame, columns: Sequence[Characteristic], everyone: int
-) -> None:
+) -> list[str]:
+    """The variables that someone lacks, of which it warns."""
     known = table[table["group"].isna()].groupby("variable")["n"].sum()
     if incomplete := [x.name for x in columns if known[x.name] < everyone]:
         cohort.monitor.warn(
             f"Some people have no value of {listed(incomplete)} in the first period. In "
             "`characteristics`, means and shares are of those who have one, whom `n` counts."
         )
+    return incomplete
 
 
 def _rare_levels(cohort: Cohort, column: Characteristic) -> dict[str, str]:

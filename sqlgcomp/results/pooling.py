@@ -130,4 +130,6 @@ def _characteristics(copies: Sequence[Result]) -> tuple[pd.DataFrame, dict[str, 
     rare = [{**place, "row": int(np.argsort(order)[place["row"]])} for place in rare]
     sizes = [dict(copy.run[DESCRIBED]["sizes"]) for copy in copies]
     means = [[x, round(sum(own.get(x, 0) for own in sizes) / len(sizes))] for x in sizes[0]]
-    return concatenated([table.iloc[order]]), {**record, "sizes": means, "rare": rare}
+    incomplete = dict.fromkeys(x for copy in copies for x in copy.run[DESCRIBED]["incomplete"])
+    record = {**record, "sizes": means, "incomplete": list(incomplete), "rare": rare}
+    return concatenated([table.iloc[order]]), record

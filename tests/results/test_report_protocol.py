@@ -3,10 +3,10 @@
 import re
 
 import pytest
-from small_studies import MULTISTATE, study
+from small_studies import MULTISTATE, cohort, run, study
 
 from sqlgcomp.results.report.causal_contrast import is_at_time_zero
-from sqlgcomp.results.report.design import LACKS_NATURAL
+from sqlgcomp.results.report.design import LACKS_NATURAL, TRIAL_NUMBERS
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.methods import methods
 from sqlgcomp.results.report.protocol import protocol
@@ -26,7 +26,8 @@ def record(start=0, periods=3, added=(), **sections):
     keys = study(**sections).with_grids().model_dump(mode="json")
     keys["estimator"]["folds"] = 1
     counts = {"people": 100, "periods": periods, "censored": 10}
-    run = {"versions": {"sqlgcomp": "1"}, "seed": 1, "failed_replicates": 0, **dict(added)}
+    run = {"versions": {"sqlgcomp": "1"}, "seed": 1, "failed_replicates": 0}
+    run |= {TRIAL_NUMBERS: [0, 1, 2], **dict(added)}
     return run | {"study": keys, "cohort": counts, "flow": {"start": start}}
 
 
@@ -51,8 +52,8 @@ def test_it_has_the_guidelines_items():
         (
             "Eligibility",
             {"data": {"where": ["V = 1"]}, "trials": {"eligible": "L = 0", "every": 2, "last": 8}},
-            "in their first period:\n• `V = 1`.*one period in every 2 up to period 8.*`L = 0`",
-            "time zero|from period",
+            "in their first period:\n• `V = 1`.*one period in every 2 from period 0 up to period 2.*`L = 0`",
+            "time zero|period 8",
         ),
         (
             "Eligibility",
@@ -209,3 +210,18 @@ def test_a_trials_periods_count_from_zero():
 def test_the_methods_cover_the_design(sections, said, unsaid):
     text = methods(record(**sections), Disclosure(None))
     assert re.search(said, text, re.DOTALL) and not re.search(unsaid, text), text
+
+
+def test_the_protocol_has_the_trials_that_ran():
+    def eligibility(numbers):
+        return protocol(record(added={TRIAL_NUMBERS: numbers}, trials={"last": 23}))[1][1]
+
+    assert "from period 0 up to period 4." in eligibility([0, 4])
+    assert "One trial began, in period 2." in eligibility([2])
+
+
+def test_a_treatment_that_is_fixed_from_time_zero_gives_the_intention_to_treat_effect():
+    rules = {"arm": {"arm": 1}, "listed": {"A": [1, "A", "A"]}, "sustained": {"A": 1}}
+    sections = {"derive": {"arm": "V"}, "outcome": {"model": "A + arm"}}
+    result = run(cohort(), interventions=rules, **sections)
+    assert [is_at_time_zero(result.run, name) for name in rules] == [True, True, False]

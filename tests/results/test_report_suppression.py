@@ -29,7 +29,7 @@ from sqlgcomp.results.report import characteristics
 from sqlgcomp.results.report.disclosure import HIDDEN, Disclosure
 from sqlgcomp.results.report.draft import Draft
 from sqlgcomp.results.report.participants import participants
-from sqlgcomp.results.report.shown import _shown_alone, shown_of
+from sqlgcomp.results.report.shown import _shown_analysis, shown_of
 from sqlgcomp.results.report.stand_ins import enrolment
 
 DESCRIBED = study(characteristics={"columns": ["x"], "by": "A"}).model_dump(mode="json")
@@ -62,7 +62,7 @@ def with_flow(excluded, of_trials, is_one_trial, people=578):
 
 
 def flow_as_shown(result, least):
-    draft, shown = Draft(), _shown_alone(result, Disclosure(least))
+    draft, shown = Draft(), _shown_analysis(result, Disclosure(least), True)
     with without_figures():
         participants(draft, replace(shown, description=None))
     # The flow diagram is drawn from these.
@@ -107,6 +107,7 @@ def table_one(columns, least, indicators=()):
             rows.append(("x", level, group, len(x) if is_number else x.sum(), mean, sd, smd))
     table = pd.DataFrame(rows, columns=["variable", "level", "group", "n", "mean", "sd", "smd"])
     record = {"sizes": [[k, len(x)] for k, x in groups.items()], "indicators": indicators}
+    record["incomplete"] = ["x"]
     run, disclosure = {"study": DESCRIBED, "characteristics": record}, Disclosure(least)
     shown = characteristics.describe(table, run, disclosure)
     return characteristics.grid(shown, DESCRIBED, disclosure), shown.differences().to_csv()
@@ -234,7 +235,7 @@ def test_a_small_subgroup_or_variant_has_no_estimate_and_no_contrast_with_anothe
     table = cohort(400)
     events = table.loc[table["Y"] == 1, "id"]
     spared = table.loc[~table["id"].isin(events), "id"].unique()
-    table["site"] = np.where(table["id"] % 2, "b", "a")
+    table["site"] = np.array(["a", "b", "c"])[table["id"] % 3]
     table.loc[table["id"].isin(events[:8]), "site"] = "few people"
     table.loc[table["id"].isin([*events[8:10], *spared[:40]]), "site"] = "few events"
     keys = {"Sites": {"estimator.by": "site"}, "Tiny": {"data.where": "site = 'few events'"}}
@@ -249,3 +250,62 @@ def test_a_small_subgroup_or_variant_has_no_estimate_and_no_contrast_with_anothe
     )
     drawn = texts(shown_of(result, Disclosure(11)).variants["Sites"].drawing("subgroups")())
     assert "b" in drawn and "few" not in str(drawn)
+
+
+PEOPLE = np.arange(600)
+ONE_PERIOD = pd.DataFrame(
+    {"id": PEOPLE, "t": 0, "g": (PEOPLE < 60) * 1, "A": PEOPLE % 2, "L": (PEOPLE % 4 < 2) * 1}
+).assign(Y=np.where(PEOPLE < 60, PEOPLE < 3, PEOPLE % 7 < 2) * 1)
+
+
+def shown_at_11(frame, **sections):
+    return shown_of(run(frame, **sections), Disclosure(11))
+
+
+def test_everyones_risk_less_the_other_groups_gives_no_withheld_group(tmp_path):
+    """The group g = 1 has three events."""
+    alone = shown_at_11(ONE_PERIOD, estimator={"by": "g"})
+    assert set(alone.tables["estimates"].group) == {"0"}
+    beside = shown_at_11(ONE_PERIOD, variants={"Groups": {"estimator.by": "g"}})
+    assert beside.variants["Groups"].tables["estimates"].empty
+    listed = shown_at_11(ONE_PERIOD, estimator={"by": ["g", "L"]})
+    assert set(listed.tables["estimates"].by) == {"L"}
+    ONE_PERIOD[["g", "L"]].to_csv(tmp_path / "target.csv", index=False)
+    target = {"source": tmp_path / "target.csv"}
+    moved = shown_at_11(ONE_PERIOD, estimator={"by": "g"}, target=target)
+    assert set(moved.tables["estimates"].group) == {"0"}
+
+
+def test_a_target_of_few_people_has_no_estimates():
+    assert shown_at_11(ONE_PERIOD, target={"where": "id < 4"}).tables["estimates"].empty
+
+
+def test_the_area_under_a_curve_gives_no_skipped_time():
+    first = ONE_PERIOD.assign(Y=(PEOPLE < 3) * 1)
+    second = ONE_PERIOD[3:].assign(t=1)
+    shown = shown_at_11(pd.concat([first, second]), estimator={"time_in_state": True})
+    assert set(shown.tables["estimates"].time) == {2}
+    assert not {"time_in_state", "time_in_state_contrasts"} & set(shown.tables)
+
+
+def test_groups_without_contrasts_are_suppressed_too():
+    shown = shown_at_11(ONE_PERIOD, estimator={"by": "L"}, interventions={})
+    assert shown.tables["group_contrasts"].empty
+
+
+def test_a_withheld_difference_is_not_taken_for_balance():
+    frame = ONE_PERIOD.assign(dialysis=(PEOPLE % 60 == 1) * 1)
+    draft = Draft()
+    described = {"columns": ["L", "dialysis"], "by": "A"}
+    participants(draft, shown_at_11(frame, characteristics=described))
+    assert "leaves out a standardised difference of dialysis" in repr(vars(draft))
+
+
+def test_imputed_copies_of_different_sizes_invent_no_missing_value():
+    copies = pd.concat(ONE_PERIOD.assign(m=m, level=PEOPLE % 3) for m in range(4))
+    described = {"columns": ["C(level)"], "by": "A"}
+    data = {"imputation": "m", "where": "id >= 2 * m"}
+    (levels,) = shown_at_11(
+        copies, data=data, characteristics=described
+    ).description.characteristics
+    assert levels.missing == [0, 0, 0]

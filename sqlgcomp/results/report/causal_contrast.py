@@ -69,7 +69,7 @@ def _competing_events(study: Keys) -> Iterator[str]:
 def is_at_time_zero(run: Keys, intervention: str) -> bool:
     """Whether the intervention leaves every period after the first alone."""
     study = run["study"]
-    if study["estimator"]["method"] == "baseline":
+    if study["estimator"]["method"] == "baseline" or intervention in run.get("set_once", ()):
         return True
     data = study["data"]
     first = 0 if study.get("trials") else run.get("flow", {}).get("start", data["start"] or 0)
@@ -77,7 +77,15 @@ def is_at_time_zero(run: Keys, intervention: str) -> bool:
     is_made = data["layout"] != "long" and data["time"] == "time"
     names = ["time", "period"] if is_made else [data["time"].casefold()]
     later = [dict.fromkeys(names, first + x) for x in range(1, run["cohort"]["periods"])]
-    return all(_is_idle(rule, later) for rule in study["interventions"][intervention].values())
+    rules = study["interventions"][intervention].items()
+    return all(_is_idle(rule, later) or _keeps_later_values(name, rule) for name, rule in rules)
+
+
+def _keeps_later_values(column: str, rule: Keys) -> bool:
+    """Whether the rule is a list such as [1, "A", "A"]."""
+    later = rule["set"][1:] if isinstance(rule["set"], list) else [None]
+    is_own = all(str(value).strip().casefold() == column.casefold() for value in later)
+    return is_own and rule["otherwise"] is None
 
 
 def _is_idle(rule: Keys, periods: list[dict[str, int]]) -> bool:

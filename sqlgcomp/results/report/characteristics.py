@@ -61,6 +61,9 @@ def describe(table: pd.DataFrame, run: Keys, disclosure: Disclosure) -> Descript
         # Under weights, a mean of 0s and 1s does not say how many are 1.
         is_indicator = name in record["indicators"] and not is_weighted
         own = _characteristic(str(name), rows, sizes, is_indicator)
+        if name not in record["incomplete"]:
+            # The mean counts of imputed copies are rounded, and need not add up.
+            own = replace(own, missing=[0] * len(sizes))
         if disclosure.least:
             protect = _with_stand_ins if own.is_counted else _without_telling_means
             own = protect(own, list(sizes.values()), disclosure)
@@ -85,7 +88,6 @@ def _characteristic(
             counts = (counts * own["mean"].fillna(0)).round().astype(int)
         values = (own[column].tolist() for column in ("mean", "sd", "smd"))
         lines.append(Line(None if pd.isna(level) else level, counts.tolist(), *values))
-    # The mean counts of imputed copies are rounded, and need not add up.
     missing = (list(sizes.values()) - known).clip(min=0).tolist()
     return Characteristic(name, lines, missing, is_indicator or lines[0].level is not None)
 
@@ -94,7 +96,8 @@ def _with_stand_ins(x: Characteristic, sizes: list[int], disclosure: Disclosure)
     """Each group's counts are parts of its size, and everyone's are the sums of the groups'."""
     table = np.array([*(line.counts for line in x.lines), x.missing], int)
     # The last row is whoever is left: those with a 0 for an indicator.
-    table = np.vstack([table, (sizes - table.sum(axis=0)).clip(min=0)])
+    is_indicator = x.is_counted and x.lines[0].level is None
+    table = np.vstack([table, (sizes - table.sum(axis=0)).clip(min=0) * is_indicator])
     everyone, *groups = (disclosure.parts(column) for column in table.T.tolist())
     nothing: list[int | None] = [None] * len(table)
     columns: list[list[int | None]] = [[*everyone] if everyone else nothing]

@@ -14,6 +14,8 @@ from sqlgcomp.study.criteria import by_name
 
 LACKS_NATURAL = "lacks_natural"
 """The report adds this key to the record. A target without the treatment has no natural course."""
+TRIAL_NUMBERS = "trial_numbers"
+"""It adds this one too: the periods in which the trials began."""
 
 
 def named(study: Keys, name: str) -> str:
@@ -75,18 +77,22 @@ def repeated_entries(study: Keys) -> Iterator[str]:
         yield f"Someone who entered more than once (by `{person}`) counted each time."
 
 
-def trials(study: Keys) -> Iterator[str]:
+def trials(run: Keys) -> Iterator[str]:
+    study = run["study"]
     if not (keys := study.get("trials")):
+        return
+    first, last = min(run[TRIAL_NUMBERS]), max(run[TRIAL_NUMBERS])
+    met = joined(criteria(by_name(keys["eligible"])))
+    enrolled = "everyone who was then still followed" + (met and f" and met its criteria: {met}")
+    if first == last:
+        yield f"One trial began, in period {first}. It enrolled {enrolled}."
         return
     every = f"each {period(study)}"
     if keys["every"] > 1:
         every = f"one {period(study)} in every {keys['every']:,}"
-    ends = {"from": keys["first"], "up to": keys["last"]}
-    span = "".join(f" {word} period {x}" for word, x in ends.items() if x is not None)
-    met = joined(criteria(by_name(keys["eligible"])))
     yield (
-        f"A nested trial began in {every}{span}. It enrolled everyone who was then still "
-        f"followed{f' and met its criteria: {met}' if met else ''}. A person could enter several."
+        f"A nested trial began in {every} from period {first} up to period {last}. It enrolled "
+        f"{enrolled}. A person could enter several."
     )
 
 

@@ -7,8 +7,9 @@ hidden one, sometimes to one value, so stand_ins.py first takes it out of the su
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from numpy.typing import NDArray
 from sqlgcomp.errors import counted
 from sqlgcomp.results.endings import is_beyond, periods_until
 from sqlgcomp.results.summary import Keys, Tables, competing_column, where
-from sqlgcomp.study.sections import NATURAL, OBSERVED
+from sqlgcomp.study.sections import OBSERVED
 
 HIDDEN = "[hidden]"
 _PLURALS = {"person": "people", "change of state": "changes of state"} | {
@@ -126,8 +127,11 @@ class Disclosure:
             if self.is_small(counts[key]) or self.is_small(size - counts[key])
         ]
 
-    def tables(self, tables: Tables, run: Keys) -> Tables:
-        """The estimates and diagnostics that the page may use. Any not named here is withheld."""
+    def tables(self, tables: Tables, run: Keys, is_alone: bool = True) -> Tables:
+        """The estimates and diagnostics that the page may use. Any not named here is withheld.
+
+        An analysis that `is_alone` has no variant, or main analysis, on the same page.
+        """
         if not self.least:
             return tables
         shown = self._estimates(tables, run)
@@ -136,7 +140,7 @@ class Disclosure:
             shown["models"] = tables["models"].drop(columns=list(_EXACT))
         counted = {"support": self._support, "weights": self._weights, "overlap": self._overlap}
         shown |= {name: show(tables[name]) for name, show in counted.items() if name in tables}
-        for labels in self._small_groups(tables, run):
+        for labels in self._small_groups(tables, run, is_alone):
             shown = {name: _without(table, name, labels) for name, table in shown.items()}
         if "group_contrasts" in tables:
             shown["group_contrasts"] = _between(tables["group_contrasts"], shown["contrasts"])
@@ -147,8 +151,14 @@ class Disclosure:
         # A multistate outcome's states go by their values, and they add up to 1.
         if rare and run["study"]["outcome"]["type"] == "multistate":
             rare = list(estimates["state"].unique())
-        times = self._times(tables["risk_sets"], sorted(set(estimates["time"])))
-        found = {name: tables[name] for name in _TO_THE_HORIZON if name in tables and not rare}
+        if self.is_small(run.get("target", {}).get("people", 0)):
+            rare = list(estimates["state"].unique())
+        risk_sets = tables["risk_sets"]
+        times = self._times(risk_sets, sorted(set(estimates["time"])))
+        # The area under a curve, less the times that are shown, gives the few that are not.
+        skipped = len(risk_sets) - len(self._times(risk_sets, list(risk_sets["time"])))
+        has_areas = not rare and not self.is_small(skipped)
+        found = {name: tables[name] for name in _TO_THE_HORIZON if name in tables and has_areas}
         for name in _OVER_TIME:
             if (table := tables.get(name)) is not None:
                 is_hazard_ratio = table.get("measure") == "hazard_ratio"
@@ -158,27 +168,36 @@ class Disclosure:
             for name, table in self._well_followed(found, tables, run).items()
         }
 
-    def _small_groups(self, tables: Tables, run: Keys) -> list[dict[str, str]]:
+    def _small_groups(self, tables: Tables, run: Keys, is_alone: bool) -> list[dict[str, str]]:
         """The subgroups of few people, and the states whose risk in one stands for few events."""
-        support, estimates = tables.get("support", pd.DataFrame()), tables["estimates"]
-        found: list[dict[str, str]] = []
+        support = tables.get("support", pd.DataFrame())
         if "group" not in support:
             return []
-        # With a target there is no observed curve.
-        name = OBSERVED if OBSERVED in set(estimates["intervention"]) else NATURAL
-        last = where(estimates, intervention=name, time=estimates["time"].max())
-        has_events = run["study"]["outcome"]["type"] in ("survival", "binary")
         keys = list(support.filter(["by", "group"]))
-        for row in support.drop_duplicates(keys).to_dict("records"):
-            labels, size = {str(x): row[x] for x in keys}, row["at_risk"]
-            risks = where(last, **labels).dropna(subset="estimate")
-            if self.is_small(size):
-                found.append(labels)
-            elif has_events:
-                for state, risk in zip(risks["state"], risks["estimate"], strict=True):
-                    if any(self.is_small(round(size * x)) for x in (risk, 1 - risk)):
-                        found.append(labels | {"state": state})
+        groups = support.drop_duplicates(keys)[[*keys, "at_risk"]]
+        entries = [rows for _, rows in groups.groupby("by")] if "by" in keys else [groups]
+        # Everyone's estimate, less the other groups', would give a withheld group's.
+        has_total = not is_alone or len(entries) > 1
+        has_events = run["study"]["outcome"]["type"] in ("survival", "binary")
+        found: list[dict[str, str]] = []
+        for entry in entries:
+            labels: list[dict[Any, str]] = entry[keys].to_dict("records")
+            sizes = list(entry["at_risk"])
+            counts: list[tuple[dict[str, str], list[int]]] = [({}, sizes)]
+            for state in tables["estimates"]["state"].unique() if has_events else ():
+                risks = np.array([_observed_risk(tables, state, x) for x in labels])
+                for shares in (risks, 1 - risks):
+                    counts.append(({"state": state}, list(np.nan_to_num(shares * sizes).round())))
+            for state, own in counts:
+                found += [labels[place] | state for place in self._to_withhold(own, has_total)]
         return found
+
+    def _to_withhold(self, counts: Sequence[int], has_total: bool) -> list[int]:
+        """The places of the small counts, and of one more if a total would give them back."""
+        small = [place for place, count in enumerate(counts) if self.is_small(count)]
+        others = [place for place, count in enumerate(counts) if count >= (self.least or 0)]
+        is_exposed = has_total and self.is_small(sum(counts[place] for place in small))
+        return small + (others[-1:] if is_exposed else [])
 
     def _well_followed(self, found: Tables, tables: Tables, run: Keys) -> Tables:
         """A weighted estimate that rests on a few followers would tell what became of them."""
@@ -232,6 +251,14 @@ class Disclosure:
         return kept.assign(rows=kept["rows"].map(self.rounded))
 
 
+def _observed_risk(tables: Tables, state: str, labels: Mapping[Any, str]) -> float:
+    """A group's, at the last time. Under a target, `natural_course` alone has the cohort's."""
+    rows = where(tables["estimates"], intervention=OBSERVED, state=state, **labels)["estimate"]
+    if rows.empty:
+        rows = where(tables["natural_course"], variable=state, **labels)["observed"]
+    return float(rows.iloc[-1]) if len(rows) else math.nan
+
+
 def _hide_numbers(words: str) -> str:
     return _NUMBER.sub(lambda found: found[1] or HIDDEN, words)
 
@@ -248,6 +275,8 @@ def _without(table: pd.DataFrame, name: str, labels: dict[str, str]) -> pd.DataF
 
 def _between(pairs: pd.DataFrame, contrasts: pd.DataFrame) -> pd.DataFrame:
     """The contrasts between subgroups that are both shown. With one, a pair gives the other."""
+    if pairs.empty:
+        return pairs
     same = ["by", "intervention", "reference", "state", "from_time", "time", "measure"]
     same = [column for column in same if column in pairs]
     for side in ("group", "reference_group"):

@@ -57,13 +57,13 @@ def methods(run: Keys, disclosure: Disclosure) -> str:
 def _cohort(run: Keys, disclosure: Disclosure) -> Iterator[str]:
     study, size = run["study"], disclosure.counted(run["cohort"]["people"], "person")
     criteria = joined(design.criteria(by_name(study["data"]["where"])))
-    within = " in each trial" * bool(study.get("trials"))
+    within = " from the start of each trial that they entered" * bool(study.get("trials"))
     yield f"We followed {size} for up to {design.horizon(run)}{within}."
     if criteria:
         yield f"At entry, they had to meet these criteria: {criteria}."
     yield from design.repeated_entries(study)
     if within:
-        yield from design.trials(study)
+        yield from design.trials(run)
         yield "The trials were pooled, with time counted from the start of each."
     if weight := study["data"]["weight"]:
         is_external = (study.get("target") or {}).get("source")

@@ -142,7 +142,8 @@ def _characteristics(draft: Draft, shown: Shown) -> None:
 
 
 def _imbalance(shown: Shown) -> Iterator[str]:
-    table = shown.tables["characteristics"].dropna(subset="smd")
+    every = shown.tables["characteristics"]
+    table = every.dropna(subset="smd")
     apart = table.loc[table["smd"].abs() > _IMBALANCE, "variable"].unique()
     if len(apart) > _MOST_NAMED:
         yield f"For {len(apart)} characteristics, a standardised difference exceeded {_IMBALANCE}."
@@ -150,7 +151,11 @@ def _imbalance(shown: Shown) -> Iterator[str]:
         names = joined([shown.labels.name(name) for name in apart])
         yield f"A standardised difference exceeded {_IMBALANCE} for {names}."
     elif len(table):
-        yield f"None of its standardised differences exceeds {_IMBALANCE}."
+        yield f"None of the standardised differences that it shows exceeds {_IMBALANCE}."
+    compared = every[every["group"].isin(table["group"])]
+    if len(blank := compared.loc[compared["smd"].isna(), "variable"].unique()):
+        names = joined([shown.labels.name(name) for name in blank])
+        yield f"It leaves out a standardised difference of {names}, which may be large."
 
 
 def _notes(shown: Shown, groups: list[str]) -> Iterator[str]:

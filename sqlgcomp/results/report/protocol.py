@@ -16,7 +16,7 @@ from sqlgcomp.study.sections import NATURAL, WEIGHTING
 def protocol(run: Keys) -> Grid:
     """A row for each item. A cell has a line for each statement."""
     items = {
-        "Eligibility": _eligibility(run["study"]),
+        "Eligibility": _eligibility(run),
         "Strategies": _strategies(run),
         "Assignment": _assignment(run),
         "Follow-up": _follow_up(run),
@@ -28,8 +28,8 @@ def protocol(run: Keys) -> Grid:
     return [["Item", "In this study"], *([item, "\n".join(x)] for item, x in items.items())]
 
 
-def _eligibility(study: Keys) -> Iterator[str]:
-    data = study["data"]
+def _eligibility(run: Keys) -> Iterator[str]:
+    study, data = run["study"], run["study"]["data"]
     if criteria := design.criteria(by_name(data["where"])):
         moment = "in their first period" if study.get("trials") else "at time zero"
         yield f"People who met {'each of these' if criteria[1:] else 'this'} {moment}:"
@@ -40,7 +40,7 @@ def _eligibility(study: Keys) -> Iterator[str]:
         yield f"Entry needed a record that gave the date {design.named(study, data['entry'])}."
     yield from design.records(study)
     yield from design.repeated_entries(study)
-    yield from design.trials(study)
+    yield from design.trials(run)
 
 
 def _strategies(run: Keys) -> Iterator[str]:
@@ -80,6 +80,8 @@ def _assignment(run: Keys) -> Iterator[str]:
         if model.name in adjusting:
             formulas = joined([f"`{x}`" for x in dict.fromkeys(model.formulas)])
             yield f"• in the model of {design.named(study, model.name)}, {formulas}"
+    for name, terms in study["terms"].items():
+        yield f"• where `{name}` stands for `{' '.join(terms.split())}`"
     if method == "ice" and study["estimator"]["stratify"]:
         yield "Each strategy's regressions used only those who had followed it so far."
 

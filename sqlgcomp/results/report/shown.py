@@ -14,14 +14,13 @@ from sqlgcomp.results.endings import with_endings
 from sqlgcomp.results.labels import Labels
 from sqlgcomp.results.plots.kinds import plot
 from sqlgcomp.results.report.characteristics import Description, describe
-from sqlgcomp.results.report.design import LACKS_NATURAL
+from sqlgcomp.results.report.design import LACKS_NATURAL, TRIAL_NUMBERS
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.stand_ins import enrolment, flow_with_stand_ins
 from sqlgcomp.results.result import Result
 from sqlgcomp.results.stacking import with_variants
 from sqlgcomp.results.summary import Keys, Tables
 from sqlgcomp.results.variants import failures
-from sqlgcomp.study.overrides import undotted
 from sqlgcomp.study.paths import path_keys
 from sqlgcomp.study.sections import NATURAL
 
@@ -60,8 +59,7 @@ class Shown:
 
         A variant's counts are all hidden, since they may differ from the main ones by a few.
         """
-        variants = {name: undotted(x) for name, x in self.study.get("variants", {}).items()}
-        paths = path_keys({**self.study, "variants": variants})
+        paths = path_keys(dict(self.study))
         folders = {Path(str(keys[key])).parent for keys, key in paths}
         for folder in sorted((str(x) for x in folders if x.name), key=len, reverse=True):
             text = text.replace(folder + os.sep, "")
@@ -70,9 +68,9 @@ class Shown:
 
 
 def shown_of(result: Result, disclosure: Disclosure) -> Shown:
-    main = _shown_alone(result, disclosure)
+    main = _shown_analysis(result, disclosure, "variants" not in result.tables)
     names = [x for x in result.run.get("variants", ()) if x not in failures(result.run)]
-    variants = {name: _shown_alone(result.variant(name), disclosure) for name in names}
+    variants = {name: _shown_analysis(result.variant(name), disclosure, False) for name in names}
     if "variants" not in result.tables:
         return main
     # Each variant withholds its own rows.
@@ -81,13 +79,14 @@ def shown_of(result: Result, disclosure: Disclosure) -> Shown:
     return replace(main, tables={**main.tables, "variants": table}, variants=variants)
 
 
-def _shown_alone(result: Result, disclosure: Disclosure) -> Shown:
+def _shown_analysis(result: Result, disclosure: Disclosure, is_alone: bool) -> Shown:
     whole = rare_labels.without_rare_labels(result.tables, result.run)
     flow, run = flow_with_stand_ins(whole, result.run, disclosure)
     run = {key: value for key, value in run.items() if key != rare_labels.KEY}
-    tables, description = {**disclosure.tables(whole, run), **flow}, None
+    tables, description = {**disclosure.tables(whole, run, is_alone), **flow}, None
     if "trials" in whole:
         tables["trials"] = whole["trials"][["trial"]]
+        run[TRIAL_NUMBERS] = list(whole["trials"]["trial"])
         tables["enrolment"] = enrolment(whole["trials"], disclosure)
     if "characteristics" in whole:
         description = describe(whole["characteristics"], run, disclosure)
