@@ -33,7 +33,7 @@ def _unmet(criterion: Criterion) -> Reason:
 
 def bind_criteria(scope: Scope, criteria: Iterable[Criterion]) -> Exclusions:
     """A criterion excludes where it is false, and where it cannot be judged."""
-    exclusions = {}
+    exclusions: Exclusions = {}
     for criterion in criteria:
         with located(criterion.place):
             met = scope.bind(criterion.condition, Kind.CONDITION)
