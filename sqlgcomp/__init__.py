@@ -17,19 +17,11 @@ from sqlgcomp.study.characteristics import Characteristics
 from sqlgcomp.study.data import Data
 from sqlgcomp.study.grids import Grid
 from sqlgcomp.study.loading import load_study
+from sqlgcomp.study.models import Censoring, Competing, Outcome, Variable
 from sqlgcomp.study.records import Records
 from sqlgcomp.study.rules import Rule
 from sqlgcomp.study.schema import Study
-from sqlgcomp.study.sections import (
-    Censoring,
-    Competing,
-    Estimator,
-    Inference,
-    Outcome,
-    Sampling,
-    Variable,
-    Weights,
-)
+from sqlgcomp.study.sections import Estimator, Inference, Sampling, Weights
 from sqlgcomp.study.target import Target
 from sqlgcomp.study.trials import Trials
 

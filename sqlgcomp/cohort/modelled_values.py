@@ -9,8 +9,8 @@ from sqlgcomp.language.compound import any_of, choose
 from sqlgcomp.language.functions import call, convert, defined
 from sqlgcomp.language.tree import PERIOD, ZERO, Expr, Kind
 from sqlgcomp.study import Study
+from sqlgcomp.study.models import Modelled
 from sqlgcomp.study.schema import Variable
-from sqlgcomp.study.sections import Modelled
 
 
 def store_modelled_values(table: Table, study: Study) -> None:

@@ -11,9 +11,9 @@ from sqlgcomp.language.meanings import reads_spelling
 from sqlgcomp.language.parsing import parse
 from sqlgcomp.language.tree import Expr, Kind
 from sqlgcomp.study import Study
+from sqlgcomp.study.models import Modelled
 from sqlgcomp.study.schema import Rule
 from sqlgcomp.study.section import Value
-from sqlgcomp.study.sections import Modelled
 
 TRIAL_NAME = "trial"
 """The column that [trials] adds."""

@@ -14,7 +14,7 @@ from sqlgcomp.language.design import Formula
 from sqlgcomp.language.factors import Factor, bind_factor, operand
 from sqlgcomp.language.formulas import WrittenFactor, read_formula
 from sqlgcomp.language.tree import TRUE, Expr, Kind
-from sqlgcomp.study.sections import Modelled
+from sqlgcomp.study.models import Modelled
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,17 +24,14 @@ class Step(NamedTuple):
     """Whether the step breaks down the total above it."""
 
 
-def steps(run: Keys, last_at_risk: int) -> list[Step]:
-    """The steps of the flow, from a run's record. A record without `flow` gives only totals."""
-    counts, outcome, details = run["cohort"], run["study"]["outcome"], run.get("flow", {})
-    first, last = "the first period", "the last period"
-    if details:
-        first, last = (f"period {details['start'] + x}" for x in (0, counts["periods"] - 1))
+def _steps(run: Keys, last_at_risk: int) -> list[Step]:
+    counts, outcome, details = run["cohort"], run["study"]["outcome"], run["flow"]
+    first, last = (f"period {details['start'] + x}" for x in (0, counts["periods"] - 1))
     found = [
         Step(counts["read"], "people read"),
         Step(counts["read"] - counts["people"], "excluded"),
     ]
-    found += [Step(n, f"who {why}", True) for why, n in details.get("excluded", {}).items()]
+    found += [Step(n, f"who {why}", True) for why, n in details["excluded"].items()]
     if "person_trials" in counts:
         found += [Step(counts["people"], "people in some trial")]
         found += [Step(counts["person_trials"], f"person-trials at risk in {first} of their trial")]
@@ -45,14 +42,14 @@ def steps(run: Keys, last_at_risk: int) -> list[Step]:
     if competing := competing_column(run["study"]):
         found += [Step(counts["competing"], f"competing events in `{competing}`")]
     found += [Step(counts["censored"], "censored")]
-    found += [Step(n, f"{when} a period", True) for when, n in details.get("censored", {}).items()]
+    found += [Step(n, f"{when} a period", True) for when, n in details["censored"].items()]
     return found + ([Step(last_at_risk, f"at risk in {last}")] if counts["periods"] > 1 else [])
 
 
 def flow(cohort: Cohort) -> str:
     counts, study = cohort_counts(cohort), cohort.study.model_dump(mode="json")
     run = {"study": study, "cohort": counts, "flow": flow_details(cohort)}
-    found = steps(run, cohort.risk_sets[-1].at_risk)
+    found = _steps(run, cohort.risk_sets[-1].at_risk)
     width = max(len(f"{step.number:,}") for step in found)
     total = counted(counts["person_periods"], "person-period")
     size = people(counts["people"]) + (

@@ -1,7 +1,6 @@
 """The main numbers of a result, as text for a terminal and as HTML for a notebook or a report."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -9,6 +8,16 @@ from typing import Any
 import pandas as pd
 
 from sqlgcomp.errors import counted, people
+from sqlgcomp.results.cells import (
+    Grid,
+    aligned,
+    by_intervention,
+    cells,
+    gaps,
+    html_table,
+    pivoted,
+    written_estimates,
+)
 from sqlgcomp.results.endings import ENDED, periods_until, with_endings
 from sqlgcomp.results.variants import failures
 from sqlgcomp.study.sections import DOUBLY_ROBUST, WEIGHTING
@@ -26,8 +35,6 @@ _MOST_TIMES = 4
 Tables = Mapping[str, pd.DataFrame]
 Keys = Mapping[str, Any]
 """The record of a run, or a part of it such as the study."""
-Grid = list[list[str]]
-"""Rows of cells. The first row has the headings, and the first column the interventions."""
 Section = tuple[str, list[Grid]]
 """A title, and the grids under it."""
 
@@ -38,9 +45,7 @@ class Summary:
     sections: list[Section]
 
     def text(self) -> str:
-        tables = (
-            f"{title}\n" + "\n\n".join(map(_aligned, grids)) for title, grids in self.sections
-        )
+        tables = (f"{title}\n" + "\n\n".join(map(aligned, grids)) for title, grids in self.sections)
         return "\n\n".join(["\n".join(self.lines), *tables])
 
     def html(self) -> str:
@@ -92,14 +97,14 @@ def _sections(tables: Tables, run: Keys, suffix: str) -> Iterator[Section]:
         for reference, rows in ratios.groupby("reference", sort=False):
             spans = [f"periods {a + 1}-{b}" for a, b in rows[["from_time", "time"]].to_numpy()]
             title = f"{hazard_ratio_name(run)} of {state}, against {reference!s}{suffix}"
-            yield title, [_pivoted(rows, spans)]
+            yield title, [pivoted(rows, spans)]
     if (means := tables.get("time_in_state")) is not None:
         title = f"Mean periods in each state, of {run['cohort']['periods']}{suffix}"
-        yield title, [_pivoted(means, list(means["state"]))]
+        yield title, [pivoted(means, list(means["state"]))]
     if (differences := tables.get("time_in_state_contrasts")) is not None:
         for reference, rows in differences.groupby("reference", sort=False):
             title = f"Difference in those means, from {reference!s}{suffix}"
-            yield title, [_pivoted(rows, list(rows["state"]))]
+            yield title, [pivoted(rows, list(rows["state"]))]
 
 
 def _group_contrast_sections(tables: Tables, run: Keys) -> Iterator[Section]:
@@ -114,7 +119,7 @@ def _group_contrast_sections(tables: Tables, run: Keys) -> Iterator[Section]:
             f"{estimand(run, state)} after {counted(last, 'period')}: the difference from "
             f"{reference}, less that where `{by}` is {lowest}"
         )
-        yield title, [_pivoted(rows, [f"`{by}` is {group}" for group in rows["group"]])]
+        yield title, [pivoted(rows, [f"`{by}` is {group}" for group in rows["group"]])]
 
 
 def _variant_sections(tables: Tables, run: Keys) -> Iterator[Section]:
@@ -272,9 +277,9 @@ def _effect_grids(tables: Tables, state: str, time: int) -> list[Grid]:
             if (found["estimate"].notna() | (found[ENDED] & (measure == "difference"))).any():
                 columns[heading] = cells(found, with_interval=measure != "nnt")
         columns.setdefault("difference", {})[reference] = "reference"
-        grids.append(_grid(estimates, columns))
+        grids.append(by_intervention(estimates, columns))
         columns = {}
-    return grids or [_grid(estimates, columns)]
+    return grids or [by_intervention(estimates, columns)]
 
 
 def _comparison_grids(tables: Tables, main: str, state: str, time: int) -> list[Grid]:
@@ -288,74 +293,3 @@ def _comparison_grids(tables: Tables, main: str, state: str, time: int) -> list[
         headings = ["intervention", "method", f"difference from {reference!s}", f"gap from {main}"]
         grids.append([headings, *map(list, zip(*columns, strict=True))])
     return grids
-
-
-def _pivoted(table: pd.DataFrame, headings: Sequence[str]) -> Grid:
-    """A column for each distinct heading. `headings` has one for each row of the table."""
-    columns = table.groupby(pd.Index(headings), sort=False)
-    return _grid(table, {str(heading): cells(rows) for heading, rows in columns})
-
-
-def cells(table: pd.DataFrame, with_interval: bool = True) -> dict[str, str]:
-    return dict(zip(table["intervention"], written_estimates(table, with_interval), strict=True))
-
-
-def written_estimates(table: pd.DataFrame, with_interval: bool = True) -> list[str]:
-    """Each row's estimate as text, with its confidence interval in brackets."""
-    places, found = _shared_places(table), []
-    for row in table.to_dict("records"):
-        estimate, lower, upper = (_fixed(row[x], places) for x in ("estimate", "lower", "upper"))
-        interval = f" ({lower}, {upper})" if with_interval and (lower or upper) else ""
-        found.append(ENDED if row.get(ENDED) else estimate + interval)
-    return found
-
-
-def gaps(comparison: pd.DataFrame, main: str) -> list[str]:
-    """Each row's gap from the main method as text, with its standard error in brackets."""
-    # Methods that nearly agree have small paired errors, which would otherwise read as 0.
-    for_errors = _decimal_places(1, comparison["gap_se"]) or 0
-    places, found = max(_shared_places(comparison), for_errors), []
-    for method, gap, error in comparison[["method", "gap", "gap_se"]].to_numpy():
-        noise = "not tested" if math.isnan(error) else f"SE {_fixed(error, places)}"
-        is_blank = method == main or math.isnan(gap)
-        found.append("" if is_blank else f"{_fixed(gap, places)} ({noise})")
-    return found
-
-
-def _shared_places(table: pd.DataFrame) -> int:
-    """The decimal places that show three digits of the largest estimate.
-
-    There are up to two more, if the widest interval needs them to show two digits of its width.
-    """
-    for_estimates = _decimal_places(3, table["estimate"])
-    for_intervals = _decimal_places(2, table["upper"] - table["lower"]) or 0
-    return 3 if for_estimates is None else min(max(for_estimates, for_intervals), for_estimates + 2)
-
-
-def _fixed(value: float, places: int) -> str:
-    return "" if math.isnan(value) else f"{value:z,.{places}f}"
-
-
-def _decimal_places(digits: int, values: "pd.Series[float]") -> int | None:
-    largest = max(filter(math.isfinite, values.abs()), default=0)
-    return min(max(digits - 1 - math.floor(math.log10(largest)), 0), 6) if largest else None
-
-
-def _grid(table: pd.DataFrame, columns: Mapping[str, Mapping[str, str]]) -> Grid:
-    names = table["intervention"].unique()
-    rows = [[name, *(column.get(name, "") for column in columns.values())] for name in names]
-    return [["intervention", *columns], *rows]
-
-
-def _aligned(grid: Grid) -> str:
-    first, *widths = (max(map(len, column)) for column in zip(*grid, strict=True))
-    lines = ("   ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in grid)
-    return "\n".join("  " + line.rstrip() for line in lines)
-
-
-def html_table(grid: Grid) -> str:
-    head, *body = (
-        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
-        for row, tag in zip(grid, ["th"] + ["td"] * (len(grid) - 1), strict=True)
-    )
-    return f"<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"

@@ -8,18 +8,9 @@ from pydantic import model_validator
 from sqlgcomp.study.characteristics import Characteristics
 from sqlgcomp.study.cross_checks import cross_checks
 from sqlgcomp.study.data import Data
+from sqlgcomp.study.models import Censoring, Competing, Outcome, Variable
 from sqlgcomp.study.rules import Rule
-from sqlgcomp.study.sections import (
-    Censoring,
-    Competing,
-    Estimator,
-    Inference,
-    Outcome,
-    Sampling,
-    Sections,
-    Variable,
-    Weights,
-)
+from sqlgcomp.study.sections import Estimator, Inference, Sampling, Sections, Weights
 from sqlgcomp.study.target import Target
 from sqlgcomp.study.trials import Trials
 from sqlgcomp.study.variants import variant_checks

@@ -52,7 +52,7 @@ def test_it_has_the_guidelines_items():
         (
             "Eligibility",
             {"data": {"where": ["V = 1"]}, "trials": {"eligible": "L = 0", "every": 2, "last": 8}},
-            "in their first period:\n• `V = 1`.*one period in every 2 from period 0 up to period 2.*`L = 0`",
+            "in their first period:\n• `V = 1`.*every 2 from period 0.*`L = 0`",
             "time zero|period 8",
         ),
         (

@@ -13,7 +13,7 @@ import pytest
 from feedback_cohort import cohort, run, study_with
 
 from sqlgcomp import Result, StudyError, load_result
-from sqlgcomp.results.summary import cells
+from sqlgcomp.results.cells import cells
 
 SAVED = Path(__file__).parents[2] / "fixtures" / "saved_results"
 FORMATS = ["csv", "parquet"]

@@ -34,7 +34,7 @@ from sqlgcomp.models.missing_values import require_values
 from sqlgcomp.models.predictions import check_predictions
 from sqlgcomp.models.regressions import Regression, within
 from sqlgcomp.models.submodels import Submodel
-from sqlgcomp.study.sections import Modelled
+from sqlgcomp.study.models import Modelled
 from sqlgcomp.weights.models import FittedWeights
 
 _KEY = "estimator.msm"

@@ -12,11 +12,12 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sqlgcomp.results.cells import gaps, written_estimates
 from sqlgcomp.results.plots.canvas import Panels, ratio_ticks
 from sqlgcomp.results.plots.rows import Listing, Row, align_left
 from sqlgcomp.results.plots.styles import BLUE, GREY, RED, Style
 from sqlgcomp.results.plots.view import View, chosen
-from sqlgcomp.results.summary import confidence_level, gaps, written_estimates
+from sqlgcomp.results.summary import confidence_level
 
 NO_EFFECT = {"difference": 0, "ratio": 1, "hazard_ratio": 1}
 _POINT: Style = {"marker": "s", "color": BLUE, "markersize": 4.5, "linestyle": ""}

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pandas as pd
 from matplotlib.figure import Figure
 
+from sqlgcomp.results.cells import written_estimates
 from sqlgcomp.results.plots.forest import (
     NO_EFFECT,
     at_one_time,
@@ -19,7 +20,7 @@ from sqlgcomp.results.plots.lettering import wrapped
 from sqlgcomp.results.plots.rows import Listing, Row
 from sqlgcomp.results.plots.variants import departures
 from sqlgcomp.results.plots.view import NothingToDraw, View, split
-from sqlgcomp.results.summary import where, written_estimates
+from sqlgcomp.results.summary import where
 
 _CONTRAST = ["intervention", "reference", "state", "from_time", "time", "measure"]
 _OVERALL = "Overall"

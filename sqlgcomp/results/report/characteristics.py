@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from sqlgcomp.results.cells import Grid
 from sqlgcomp.results.labels import Labels
 from sqlgcomp.results.report.disclosure import HIDDEN, Disclosure
 from sqlgcomp.results.report.draft import INDENT
-from sqlgcomp.results.summary import Grid, Keys
+from sqlgcomp.results.summary import Keys
 
 
 @dataclass(frozen=True)

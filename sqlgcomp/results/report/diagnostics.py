@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from sqlgcomp.results.cells import gaps
 from sqlgcomp.results.report.draft import Draft
 from sqlgcomp.results.report.effect_tables import (
     Effects,
@@ -16,7 +17,7 @@ from sqlgcomp.results.report.effects import crowded_choice
 from sqlgcomp.results.report.models import Model, grid_of
 from sqlgcomp.results.report.rules import labelled, written
 from sqlgcomp.results.report.shown import Shown
-from sqlgcomp.results.summary import gaps, methods_of, where
+from sqlgcomp.results.summary import methods_of, where
 
 _CHECKS = {
     "natural_course": "The natural course against the data, in the cohort. Where they part by more "

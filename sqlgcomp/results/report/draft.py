@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 
 from matplotlib.figure import Figure
 
+from sqlgcomp.results.cells import Grid
 from sqlgcomp.results.plots.canvas import TooManyPanels
 from sqlgcomp.results.plots.view import NothingToDraw
 from sqlgcomp.results.report.figures import images
 from sqlgcomp.results.storage import protected
-from sqlgcomp.results.summary import Grid
 
 CODE = re.compile(r"`([^`]*)`")
 """In prose, what stands between backticks is code."""

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from sqlgcomp.errors import spelled
+from sqlgcomp.results.cells import written_estimates
 from sqlgcomp.results.endings import ENDED
 from sqlgcomp.results.report.draft import Draft, joined
 from sqlgcomp.results.report.shown import Shown
-from sqlgcomp.results.summary import Keys, confidence_level, shown_times, written_estimates
+from sqlgcomp.results.summary import Keys, confidence_level, shown_times
 
 # The columns that name a row, in order, and how a caption says that one is the same in all rows.
 _KEYS = {

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sqlgcomp.errors import counted
+from sqlgcomp.results.cells import Grid
 from sqlgcomp.results.plots.variants import departures
 from sqlgcomp.results.report import design
 from sqlgcomp.results.report.draft import Draft, joined
@@ -26,7 +27,7 @@ from sqlgcomp.results.report.effect_tables import (
 from sqlgcomp.results.report.effects import add_estimates, estimates_of
 from sqlgcomp.results.report.rules import written
 from sqlgcomp.results.report.shown import Shown
-from sqlgcomp.results.summary import Grid, confidence_level, where
+from sqlgcomp.results.summary import confidence_level, where
 from sqlgcomp.study.grids import member_name
 from sqlgcomp.study.overrides import undotted
 from sqlgcomp.study.paths import path_keys

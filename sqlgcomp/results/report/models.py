@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from sqlgcomp.results.cells import Grid
 from sqlgcomp.results.report.disclosure import Disclosure
 from sqlgcomp.results.report.rules import written
 from sqlgcomp.results.report.shown import Shown
-from sqlgcomp.results.summary import Grid, Keys, Tables, competing_column, methods_of
-from sqlgcomp.study.sections import FITTERS, OBSERVED, WEIGHTING
+from sqlgcomp.results.summary import Keys, Tables, competing_column, methods_of
+from sqlgcomp.study.models import FITTERS
+from sqlgcomp.study.sections import OBSERVED, WEIGHTING
 from sqlgcomp.weights.numerator import NUMERATOR
 
 _MOST_ROWS = 1000

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import pandas as pd
 
 from sqlgcomp.errors import counted
+from sqlgcomp.results.cells import Grid
 from sqlgcomp.results.report import characteristics, design
 from sqlgcomp.results.report.draft import CODE, INDENT, Draft, joined
 from sqlgcomp.results.report.shown import Shown
 from sqlgcomp.results.report.stand_ins import PEOPLE
-from sqlgcomp.results.summary import Grid, competing_column, where
+from sqlgcomp.results.summary import competing_column, where
 
 _IMBALANCE, _MOST_NAMED, _MOST_OPEN = 0.1, 6, 40
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
+from sqlgcomp.results.cells import Grid
 from sqlgcomp.results.report import design, methods
 from sqlgcomp.results.report.causal_contrast import causal_contrast
 from sqlgcomp.results.report.draft import capitalised, joined
 from sqlgcomp.results.report.models import models_of, treatments
 from sqlgcomp.results.report.rules import in_words, written
-from sqlgcomp.results.summary import Grid, Keys, competing_column, method_name, methods_of
+from sqlgcomp.results.summary import Keys, competing_column, method_name, methods_of
 from sqlgcomp.study.criteria import by_name
 from sqlgcomp.study.grids import member_name
 from sqlgcomp.study.sections import NATURAL, WEIGHTING
