@@ -89,6 +89,7 @@ def _html(draft: Draft, result: Result, disclosure: Disclosure) -> str:
         failures=len(failures(result.run)),
         disclosure=disclosure,
         is_weighted="weights" in result.tables,
+        has_trials="trials" in result.tables,
         fingerprint=result.run["input_fingerprint"],
     )
 
