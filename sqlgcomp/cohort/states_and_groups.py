@@ -65,6 +65,12 @@ def _warn_of_absorbing_states(cohort: Cohort) -> None:
 
 def find_groups(cohort: Cohort, name: str) -> None:
     """Set `cohort.groups`, and the group of each person."""
+    written = parse_key(cohort.scope.names, name)
+    if written.op == "call" and written.value in ("c", "cut", "qcut"):
+        raise StudyError(
+            f"`{name}` is a term of a model. Name the column, write a condition such as "
+            "age >= 65, or make the groups in [derive] with CASE."
+        )
     value = cohort.grouping = _time_fixed(cohort, name, Use.CATEGORY)
     cohort.groups = tuple(cohort.levels(name, value, TIME.equals(1))[0])
     if len(cohort.groups) > MOST_GROUPS:

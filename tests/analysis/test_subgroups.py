@@ -125,6 +125,8 @@ def test_a_warning_or_an_error_names_its_group():
         run(FRAME[(FRAME.V == 0) | (FRAME.t < 2)], estimator=own_fits())
     with pytest.raises(DataError, match=r"`estimator.by`: `L` changes over time"):
         run(FRAME, estimator={"by": ["V", "L"]})
+    with pytest.raises(StudyError, match="is a term of a model"):
+        run(FRAME, estimator={"by": "cut(X, [0])"})
     with pytest.raises(StudyError, match="`fit_by_group` needs a `by`"):
         run(FRAME, estimator={"fit_by_group": True})
 
