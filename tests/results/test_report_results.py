@@ -131,6 +131,21 @@ def test_labels_are_text_in_the_page_and_its_figures(whole):
     assert "<script" not in whole and {SCRIPT, HOSTILE[0]} <= figure_words(whole)
 
 
+def test_a_users_backticks_are_kept():
+    result = run(
+        cohort(200).rename(columns={"X": "test result"}),
+        data={"where": {"No Crohn`s disease": "`test result` > -2"}},
+        outcome={"model": "A + `test result`"},
+        variants={"Yin`s": {"outcome.model": "A * `test result`"}},
+        labels={"always": "Doctor`s choice"},
+    )
+    page = page_of(result, drawn=False)
+    assert "No Crohn`s disease (<code>`test result` &gt; -2</code>)" in page
+    assert "Doctor`s choice (<code>always</code>)" in page and "\ufdd0" not in page
+    assert "Yin`s" in page and "<code>A + `test result`</code>" in page
+    assert "No Crohn`s disease (`test result` > -2)" in everything_in(page)
+
+
 def test_people_in_no_trial_are_accounted_for():
     table = cohort(200)
     result = run(table, trials={"eligible": "L = 1"}, estimator={"horizon": 1})

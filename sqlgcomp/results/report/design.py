@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 
 from sqlgcomp.errors import counted
 from sqlgcomp.results.labels import Labels
-from sqlgcomp.results.report.draft import joined
+from sqlgcomp.results.report.draft import code, joined
 from sqlgcomp.results.report.rules import labelled, written
 from sqlgcomp.results.summary import Keys
 from sqlgcomp.study.criteria import by_name
@@ -68,13 +68,13 @@ def outcome(study: Keys) -> str:
         "continuous": "the mean of {} in the last period",
         "multistate": "the share of people in each state of {}",
     }[keys["type"]].format(named(study, keys["column"]))
-    terminal = ", ".join(f"`{written(state)}`" for state in keys["terminal"])
+    terminal = ", ".join(code(written(state)) for state in keys["terminal"])
     return f"{what} (terminal: {terminal})" if terminal else what
 
 
 def repeated_entries(study: Keys) -> Iterator[str]:
     if person := study["data"]["person"]:
-        yield f"Someone who entered more than once (by `{person}`) counted each time."
+        yield f"Someone who entered more than once (by {code(person)}) counted each time."
 
 
 def trials(run: Keys) -> Iterator[str]:
@@ -100,7 +100,7 @@ def records(study: Keys) -> Iterator[str]:
     """Washouts, and code lists with their descendants."""
     for name, keys in study["records"].items():
         if (washout := keys.get("washout")) is not None:
-            after = f" on or after `{keys['after']}`" if keys["after"] else ""
+            after = f" on or after {code(keys['after'])}" if keys["after"] else ""
             unit = "" if isinstance(washout, str) else " (in the data's unit of time)"
             yield (
                 f"The date {named(study, name)} was that of the first record{after} with no such "
@@ -134,13 +134,13 @@ def population(study: Keys) -> str:
     target, weights = study.get("target"), [study["data"]["weight"]]
     whom = f"all the eligible {units}"
     if target:
-        met = f" that met `{target['where']}`" if target["where"] else ""
+        met = f" that met {code(target['where'])}" if target["where"] else ""
         if target["source"]:
             whom, weights = f"{'those of ' * bool(met)}an external target population{met}", []
         elif met:
             whom = f"the eligible {units}{met} at time zero"
         weights.append(target["weight"])
-    by = joined([f"`{weight}`" for weight in weights if weight])
+    by = joined([code(weight) for weight in weights if weight])
     return f"{whom}, weighted by {by}" if by else whom
 
 

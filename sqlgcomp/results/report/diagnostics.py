@@ -3,7 +3,7 @@
 import pandas as pd
 
 from sqlgcomp.results.cells import gaps
-from sqlgcomp.results.report.draft import Draft
+from sqlgcomp.results.report.draft import Draft, code
 from sqlgcomp.results.report.effect_tables import (
     Effects,
     add_table,
@@ -99,13 +99,13 @@ def models(draft: Draft, shown: Shown, fitted: dict[Model, list[str]]) -> None:
     study, is_compared = shown.study, bool(methods_of(shown.study)[1:])
     grid = [["Response", "Model and terms", *["Used by"] * is_compared]]
     for model, users in fitted.items():
-        terms = "\n".join([model.kind, *(f"`{formula}`" for formula in model.formulas)])
+        terms = "\n".join([model.kind, *(code(formula) for formula in model.formulas)])
         name = labelled(model.name, shown.labels.name(model.name))
         grid.append([name, terms, *[", ".join(users)] * is_compared])
     draft.say("" if fitted else "The estimates needed none.")
     draft.table("models", "The models.", grid, "prose")
     names = [*study["terms"].items(), *study["derive"].items()]
-    grid = [["Name", "Meaning"], *([f"`{name}`", f"`{written(x)}`"] for name, x in names)]
+    grid = [["Name", "Meaning"], *([code(name), code(written(x))] for name, x in names)]
     draft.table("definitions", "Names in the formulas.", grid, "prose")
     whose = " These are the main method's." * is_compared
     grid = grid_of(shown.tables.get("models", pd.DataFrame()), shown)

@@ -14,8 +14,10 @@ from sqlgcomp.results.plots.view import NothingToDraw
 from sqlgcomp.results.report.figures import images
 from sqlgcomp.results.storage import protected
 
-CODE = re.compile(r"`([^`]*)`")
+_CODE = re.compile(r"`([^`]*)`")
 """In prose, what stands between backticks is code."""
+_BACKTICK = "\ufdd0"
+"""Stands in prose for a backtick of the user's. Unicode sets it aside, so that no text holds it."""
 INDENT = "\u2003"
 
 
@@ -82,7 +84,7 @@ class Draft:
     ) -> None:
         """Add a table, unless it has no rows."""
         if grid[1:]:
-            cells = [[CODE.sub(r"\1", x) for x in row] for row in grid]
+            cells = [list(map(with_code_as, row)) for row in grid]
             formats = {"csv": _spreadsheet(cells if style == "prose" else grid)}
             table = Exhibit(
                 "Table", self._next("Table"), name, caption, formats, grid, style, labels
@@ -110,6 +112,21 @@ def _spreadsheet(grid: Grid) -> bytes:
     csv.writer(text).writerows([cell and protected(cell) for cell in row] for row in grid)
     # Without the byte order mark, Excel would not read UTF-8.
     return text.getvalue().encode("utf-8-sig")
+
+
+def verbatim(text: str) -> str:
+    """A user's text for prose, in which none of it then marks code."""
+    return text.replace("`", _BACKTICK)
+
+
+def code(text: str) -> str:
+    """A name or an expression for prose. An expression puts its own odd names in backticks."""
+    return f"`{verbatim(text)}`"
+
+
+def with_code_as(prose: str, template: str = r"\1") -> str:
+    """Prose as it is shown: by default, as plain text."""
+    return _CODE.sub(template, prose).replace(_BACKTICK, "`")
 
 
 def joined(parts: list[str], last: str = "and") -> str:

@@ -11,7 +11,7 @@ from sqlgcomp.errors import counted
 from sqlgcomp.results.cells import Grid
 from sqlgcomp.results.plots.variants import departures
 from sqlgcomp.results.report import design
-from sqlgcomp.results.report.draft import Draft, joined
+from sqlgcomp.results.report.draft import Draft, code, joined, verbatim
 from sqlgcomp.results.report.effect_tables import (
     Effects,
     add_table,
@@ -206,7 +206,7 @@ def _definitions(shown: Shown) -> Grid:
             unit = "person-trial" if "person_trials" in counts else "person"
             size = shown.disclosure.counted(counts.get("person_trials", counts["people"]), unit)
             status = "yes" if shown.disclosure.least else size
-        grid.append([name, "\n".join(_settings(changes)), status])
+        grid.append([verbatim(name), "\n".join(_settings(changes)), status])
     return grid
 
 
@@ -215,4 +215,4 @@ def _settings(keys: dict[str, Any], within: str = "") -> Iterator[str]:
         if isinstance(value, dict) and value:
             yield from _settings(value, f"{within}{key}.")
         else:
-            yield f"`{within}{key} = {json.dumps(value, ensure_ascii=False)}`"
+            yield code(f"{within}{key} = {json.dumps(value, ensure_ascii=False)}")

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from sqlgcomp.errors import counted, listed, people
 from sqlgcomp.results.report import design, weighting
 from sqlgcomp.results.report.disclosure import Disclosure
-from sqlgcomp.results.report.draft import joined
+from sqlgcomp.results.report.draft import code, joined
 from sqlgcomp.results.report.models import models, models_of
 from sqlgcomp.results.report.rules import written
 from sqlgcomp.results.summary import (
@@ -67,7 +67,7 @@ def _cohort(run: Keys, disclosure: Disclosure) -> Iterator[str]:
         yield "The trials were pooled, with time counted from the start of each."
     if weight := study["data"]["weight"]:
         is_external = (study.get("target") or {}).get("source")
-        yield f"Fits {'and means ' * (not is_external)}were weighted by `{weight}`."
+        yield f"Fits {'and means ' * (not is_external)}were weighted by {code(weight)}."
 
 
 def _estimand(run: Keys) -> Iterator[str]:
@@ -167,7 +167,7 @@ def _named(methods: Iterable[str]) -> str:
 
 def _units(study: Keys) -> str:
     cluster = study["inference"]["cluster"] or study["data"]["person"]
-    return f"clusters of `{cluster}`" if cluster else "people"
+    return f"clusters of {code(cluster)}" if cluster else "people"
 
 
 def competing_and_censoring(study: Keys) -> Iterator[str]:

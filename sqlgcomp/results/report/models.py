@@ -7,6 +7,7 @@ import pandas as pd
 
 from sqlgcomp.results.cells import Grid
 from sqlgcomp.results.report.disclosure import Disclosure
+from sqlgcomp.results.report.draft import code
 from sqlgcomp.results.report.rules import written
 from sqlgcomp.results.report.shown import Shown
 from sqlgcomp.results.summary import Keys, Tables, competing_column, methods_of
@@ -142,11 +143,11 @@ def _model(name: str, section: Keys, family: str) -> Model:
     if fitter in _FITTERS:
         notes.append(_FITTERS[fitter])
     elif fitter != "native":
-        notes = [f"`{fitter}`"]
+        notes = [code(fitter)]
     if section["when"]:
-        notes.append(f"where `{section['when']}`")
+        notes.append(f"where {code(section['when'])}")
     if section["otherwise"] is not None:
-        notes.append(f"otherwise `{written(section['otherwise'])}`")
+        notes.append(f"otherwise {code(written(section['otherwise']))}")
     formulas = [formulas] if isinstance(formulas, str) else formulas
     return Model(name, ", ".join(notes), tuple(formulas), fitter not in FITTERS)
 

@@ -11,7 +11,7 @@ from sqlgcomp.results import storage
 from sqlgcomp.results.labels import Labels
 from sqlgcomp.results.report import diagnostics, effects, further_analyses
 from sqlgcomp.results.report.disclosure import Disclosure
-from sqlgcomp.results.report.draft import CODE, Draft
+from sqlgcomp.results.report.draft import Draft, with_code_as
 from sqlgcomp.results.report.files import not_ours, saved_files, write_files
 from sqlgcomp.results.report.methods import methods
 from sqlgcomp.results.report.models import fitted_models
@@ -96,7 +96,7 @@ def _html(draft: Draft, result: Result, disclosure: Disclosure) -> str:
 
 def _coded(text: str) -> Markup:
     """The text as HTML, with what is between backticks as code."""
-    return Markup(CODE.sub(r"<code>\1</code>", str(escape(text))))
+    return Markup(with_code_as(str(escape(text)), r"<code>\1</code>"))
 
 
 def _data_url(data: bytes, extension: str) -> str:

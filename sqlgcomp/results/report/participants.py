@@ -7,7 +7,7 @@ import pandas as pd
 from sqlgcomp.errors import counted
 from sqlgcomp.results.cells import Grid
 from sqlgcomp.results.report import characteristics, design
-from sqlgcomp.results.report.draft import CODE, INDENT, Draft, joined
+from sqlgcomp.results.report.draft import INDENT, Draft, joined, with_code_as
 from sqlgcomp.results.report.shown import Shown
 from sqlgcomp.results.report.stand_ins import PEOPLE
 from sqlgcomp.results.summary import competing_column, where
@@ -51,7 +51,7 @@ def _selection(shown: Shown) -> Iterator[str]:
     if target := shown.run.get("target"):
         is_of_trials = shown.study["trials"] and not shown.study["target"]["source"]
         size = of(target["people"], "person-trial" if is_of_trials else "person")
-        whom = CODE.sub(r"\1", design.population(shown.study))
+        whom = with_code_as(design.population(shown.study))
         yield f"The estimates are for {whom} ({size})."
 
 

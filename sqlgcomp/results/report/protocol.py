@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from sqlgcomp.results.cells import Grid
 from sqlgcomp.results.report import design, methods
 from sqlgcomp.results.report.causal_contrast import causal_contrast
-from sqlgcomp.results.report.draft import capitalised, joined
+from sqlgcomp.results.report.draft import capitalised, code, joined
 from sqlgcomp.results.report.models import models_of, treatments
 from sqlgcomp.results.report.rules import in_words, written
 from sqlgcomp.results.summary import Keys, competing_column, method_name, methods_of
@@ -79,10 +79,10 @@ def _assignment(run: Keys) -> Iterator[str]:
     adjusting += [study["outcome"]["column"]] * (method != "ipw")
     for model in models_of(run, method):
         if model.name in adjusting:
-            formulas = joined([f"`{x}`" for x in dict.fromkeys(model.formulas)])
+            formulas = joined([code(x) for x in dict.fromkeys(model.formulas)])
             yield f"• in the model of {design.named(study, model.name)}, {formulas}"
     for name, terms in study["terms"].items():
-        yield f"• where `{name}` stands for `{' '.join(terms.split())}`"
+        yield f"• where {code(name)} stands for {code(' '.join(terms.split()))}"
     if method == "ice" and study["estimator"]["stratify"]:
         yield "Each strategy's regressions used only those who had followed it so far."
 
@@ -93,9 +93,9 @@ def _follow_up(run: Keys) -> Iterator[str]:
     ends = [design.named(study, outcome["column"])] * (outcome["type"] == "survival")
     ends += ["a terminal state"] * bool(outcome["terminal"])
     ends += [design.named(study, x["column"]) for x in [study["competing"]] if x]
-    ends += [f"loss to follow-up (`{x['column']}`)" for x in [censoring] if x and x["column"]]
+    ends += [f"loss to follow-up ({code(x['column'])})" for x in [censoring] if x and x["column"]]
     ends += ["the end of the person's data"]
-    ends += [f"the end of observation (`{x}`)" for x in [data["observed_until"]] if x]
+    ends += [f"the end of observation ({code(x)})" for x in [data["observed_until"]] if x]
     yield f"Time zero was {_time_zero(run)}."
     yield f"Follow-up lasted up to {design.horizon(run)}."
     yield f"It ended sooner at {joined(ends, 'or')}."

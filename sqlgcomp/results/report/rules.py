@@ -2,6 +2,7 @@
 
 from sqlgcomp.errors import counted
 from sqlgcomp.results.labels import Labels
+from sqlgcomp.results.report.draft import code, verbatim
 from sqlgcomp.results.summary import Keys
 from sqlgcomp.study.rules import Rule, as_rule
 
@@ -18,23 +19,24 @@ def in_words(study: Keys, rules: Keys) -> str:
 
 
 def _rule(column: str, rule: Keys) -> str:
-    text = f"Set {column} to `{written(rule['set'])}`"
+    text = f"Set {column} to {code(written(rule['set']))}"
     text += " (a value a period)" if isinstance(rule["set"], list) else ""
-    text += f" when `{rule['when']}`" if rule["when"] else ""
+    text += f" when {code(rule['when'])}" if rule["when"] else ""
     if (grace := rule["grace"]) is not None:
         start = {
             "natural": "when it would have started anyway, or else at the end",
             "uniform": "in any of its periods with equal chance",
         }[rule["grace_type"]]
-        span = f"`{grace}` periods" if isinstance(grace, str) else counted(grace, "period")
+        span = f"{code(grace)} periods" if isinstance(grace, str) else counted(grace, "period")
         text += f", for good, after a grace of up to {span} ({start})"
-    text += "" if rule["otherwise"] is None else f", otherwise to `{written(rule['otherwise'])}`"
-    return text + (f", unless `{rule['unless']}`." if rule["unless"] else ".")
+    if rule["otherwise"] is not None:
+        text += f", otherwise to {code(written(rule['otherwise']))}"
+    return text + (f", unless {code(rule['unless'])}." if rule["unless"] else ".")
 
 
 def labelled(name: str, label: str) -> str:
     """A name as code, after its label if it has one."""
-    return f"`{name}`" if label == name else f"{label} (`{name}`)"
+    return code(name) if label == name else f"{verbatim(label)} ({code(name)})"
 
 
 def written(value: object) -> str:

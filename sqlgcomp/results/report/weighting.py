@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from sqlgcomp.errors import listed
+from sqlgcomp.results.report.draft import code
 from sqlgcomp.results.report.models import leaving_models, treatments
 from sqlgcomp.results.summary import Keys, cap_of, competing_column, methods_of
 from sqlgcomp.study.sections import WEIGHTING
@@ -22,13 +23,13 @@ def ipw(study: Keys) -> Iterator[str]:
         return
     model = {"survival": "pooled logistic hazard", "binary": "logistic"}.get(kind, "linear")
     yield (
-        f"{opening} with a {model} marginal structural model, `{msm}`, fitted to the weighted rows "
-        "of all the interventions and standardised over everyone's first period."
+        f"{opening} with a {model} marginal structural model, {code(msm)}, fitted to the weighted "
+        "rows of all the interventions and standardised over everyone's first period."
     )
     if study["interventions"]:
         yield "Its natural course is the observed data, weighted for censoring alone."
     if numerator := study["weights"]["numerator"]:
-        yield f"Its weights were stabilised by the chance of the treatment given `{numerator}`."
+        yield f"Its weights were stabilised by the chance of the treatment given {code(numerator)}."
 
 
 def aipw(study: Keys) -> Iterator[str]:
@@ -75,7 +76,7 @@ def _leaving(run: Keys) -> Iterator[str]:
     is_modelled = censoring and censoring["model"]
     if is_modelled:
         loss = (
-            f"not being lost (`{censoring['column']}`)"
+            f"not being lost ({code(censoring['column'])})"
             if censoring["column"]
             else "remaining uncensored"
         )
@@ -83,7 +84,7 @@ def _leaving(run: Keys) -> Iterator[str]:
     if competing and competing["column"] in [model.name for model in leaving_models(run)]:
         yield (
             f"Weights {'also ' * bool(is_modelled)}included the inverse of the fitted chance of "
-            f"remaining free of `{competing['column']}`."
+            f"remaining free of {code(competing['column'])}."
         )
     if not is_modelled or censoring["column"]:
         other = "Any other censoring" if any(leaving_models(run)) else "Censoring"
