@@ -68,6 +68,8 @@ def _explained(fitter: Fitter, fitted: Fitted, tree: Expr) -> bool:
     times, model = regression.times, regression.model
     if history.reach(tree) >= times[-1] or (len(times) == 1 and PERIOD in read):
         return True
+    if fitter.cohort.study.estimator.fit_by_group and fitter.cohort.grouping in tree.walk():
+        return True
     if not fitted.is_observed and fitter.cohort.outcome in read:
         return True
     if getattr(model.section, "family", None) == "absorbing":

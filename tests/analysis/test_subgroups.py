@@ -131,6 +131,16 @@ def test_a_warning_or_an_error_names_its_group():
         run(FRAME, estimator={"fit_by_group": True})
 
 
+@pytest.mark.parametrize("by", ["V", "X > 0.5"])
+def test_only_terms_of_the_grouping_are_dropped_without_a_warning(by):
+    frame, outcome = FRAME.assign(same=1), {"model": f"A * I({by}) + L + same"}
+    result = run(frame, estimator=own_fits(by=by), outcome=outcome)
+    dropped = [x for x in result.warnings if "Dropped" in x]
+    assert dropped and all(x.endswith("earlier terms: `same`.") for x in dropped)
+    plain = run(frame, estimator=own_fits(by=by), outcome={"model": "A + L"})
+    assert_close(result.estimates.estimate, plain.estimates.estimate)
+
+
 def test_a_rare_group_is_hidden_under_its_own_entry_alone():
     frame = FRAME.assign(few=(FRAME.id > 2) * 1)
     variants = {"Few": {"estimator.by": "few"}, "Many": {"estimator.by": "V"}}
