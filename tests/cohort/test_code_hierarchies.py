@@ -60,7 +60,13 @@ def matched(folder, listed, pairs=PAIRS, codes=CODES, suffix="parquet", roles=RO
 def test_codes_bring_themselves_and_their_descendants_once(tmp_path, listed, expected):
     found, built = matched(tmp_path, listed)
     assert found == expected
-    assert not built.warned("No code of")
+    assert not built.warned("No code of") and not built.warned("not chained")
+
+
+def test_a_table_that_pairs_codes_only_with_their_parents_is_pointed_out(tmp_path):
+    found, built = matched(tmp_path, [1], [(1, 10), (10, 11), (10, 12), (20, 12), (20, 21)])
+    assert found == [1, 10]
+    assert built.warned("tree.parquet has 2 codes below the descendants of list.parquet")
 
 
 @pytest.mark.parametrize("list_type", [int, str])

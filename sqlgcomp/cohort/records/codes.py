@@ -8,7 +8,7 @@ from sqlgcomp.cohort.table import Table
 from sqlgcomp.engine.aggregates import count, summarise
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.steps import Step, select, step
-from sqlgcomp.errors import DataError, listed, located
+from sqlgcomp.errors import DataError, counted, listed, located
 from sqlgcomp.io.columns import as_code, require
 from sqlgcomp.io.sources import Source, open_source
 from sqlgcomp.language.binding import find_name
@@ -81,16 +81,32 @@ class CodeLists:
             is_under_a_listed_code=_is_among(hierarchy, ancestor, [codes]),
         )
         found = database.create(database.new_name("descendants"), query)
-        if not _has_rows(database, found):
+        descendants = _CodeList(database, select(found), file)
+        if _rows(database, found):
+            unreached = step(
+                "cohort/records/unreached_codes",
+                descendant=as_code(hierarchy, descendant),
+                hierarchy=hierarchy.relation,
+                is_under_a_descendant=_is_among(hierarchy, ancestor, [descendants]),
+                descendants=found,
+            )
+            if missed := _rows(database, unreached.relation):
+                self._table.warn(
+                    f"{file.name} has {counted(missed, 'code')} below the descendants of "
+                    f"{codes.file.name} that it does not pair with a listed code. Pairs are not "
+                    "chained, so such a code matches only if it is listed. If it should, pair "
+                    "each code with all its ancestors, and not only with its parents."
+                )
+        else:
             # Without rows that pair a code with itself, a leaf is a descendant alone.
             leaves = select(hierarchy.relation, where=_is_among(hierarchy, descendant, [codes]))
-            if not _has_rows(database, leaves.relation):
+            if not _rows(database, leaves.relation):
                 self._table.warn(
                     f"No code of {codes.file.name} is in {file.name}, so the list gains no "
                     "descendants. Check that both have one vocabulary. In OMOP, list standard "
                     "concept ids."
                 )
-        return _CodeList(database, select(found), file)
+        return descendants
 
 
 def _column_of(hierarchy: Source, role: str) -> str:
@@ -105,8 +121,8 @@ def _column_of(hierarchy: Source, role: str) -> str:
     return exact or alike[0]
 
 
-def _has_rows(database: Database, relation: Sql) -> bool:
-    return bool(summarise(database, relation, {0: count(TRUE)})[0])
+def _rows(database: Database, relation: Sql) -> int:
+    return int(summarise(database, relation, {0: count(TRUE)})[0])
 
 
 def _is_among(source: Source, name: str, lists: list[_CodeList]) -> Expr:
