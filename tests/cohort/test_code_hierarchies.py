@@ -105,6 +105,19 @@ def test_a_list_from_another_vocabulary_is_pointed_out(tmp_path):
     assert built.warned("No code of list.parquet is in tree.parquet")
 
 
+@pytest.mark.parametrize(
+    ("pairs", "said"),
+    [
+        ([(10, 11), (10, 12), (20, None)], "every descendant of list.csv ends in .0"),
+        ([(10.0, 11.0), (10.0, 12.0)], "as text, 12.0 is not 12"),
+        ([(10, None), (20, None)], "No code of list.csv"),
+    ],
+)
+def test_a_hierarchy_that_was_saved_badly_is_pointed_out(tmp_path, pairs, said):
+    found, built = matched(tmp_path, [10], pairs, list(map(str, CODES)), "csv")
+    assert found == ["10"] and built.warned(said)
+
+
 def test_a_table_of_parents_is_no_hierarchy(tmp_path):
     with pytest.raises(DataError, match=r"`codes\.ancestors`.*`ancestor_concept_id` or `ancestor`"):
         matched(tmp_path, [10], roles=["parent", "child"])

@@ -1,5 +1,6 @@
 """Code lists, and the descendants that a hierarchy such as OMOP's `concept_ancestor` gives them."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from sqlgcomp.study.records import Codes
 from sqlgcomp.study.source import Sourced
 
 _CODE = sql("code")
+_ROLES = ("ancestor", "descendant")
 
 
 class _CodeList(NamedTuple):
@@ -71,7 +73,7 @@ class CodeLists:
         if file not in self._hierarchies:
             self._hierarchies[file] = self._open(file)
         hierarchy = self._hierarchies[file]
-        ancestor, descendant = (_column_of(hierarchy, role) for role in ("ancestor", "descendant"))
+        ancestor, descendant = (_column_of(hierarchy, role) for role in _ROLES)
         hierarchy.ask([ancestor, descendant])
         database = hierarchy.database
         query = step(
@@ -82,31 +84,46 @@ class CodeLists:
         )
         found = database.create(database.new_name("descendants"), query)
         descendants = _CodeList(database, select(found), file)
-        if _rows(database, found):
-            unreached = step(
-                "cohort/records/unreached_codes",
-                descendant=as_code(hierarchy, descendant),
-                hierarchy=hierarchy.relation,
-                is_under_a_descendant=_is_among(hierarchy, ancestor, [descendants]),
-                descendants=found,
-            )
-            if missed := _rows(database, unreached.relation):
-                self._table.warn(
-                    f"{file.name} has {counted(missed, 'code')} below the descendants of "
-                    f"{codes.file.name} that it does not pair with a listed code. Pairs are not "
-                    "chained, so such a code matches only if it is listed. If it should, pair "
-                    "each code with all its ancestors, and not only with its parents."
-                )
-        else:
-            # Without rows that pair a code with itself, a leaf is a descendant alone.
-            leaves = select(hierarchy.relation, where=_is_among(hierarchy, descendant, [codes]))
-            if not _rows(database, leaves.relation):
-                self._table.warn(
-                    f"No code of {codes.file.name} is in {file.name}, so the list gains no "
-                    "descendants. Check that both have one vocabulary. In OMOP, list standard "
-                    "concept ids."
-                )
+        for message in _doubts(hierarchy, codes, descendants):
+            self._table.warn(message)
         return descendants
+
+
+def _doubts(hierarchy: Source, codes: _CodeList, descendants: _CodeList) -> Iterator[str]:
+    """Warnings that a list may lack descendants that it should have."""
+    database, found = hierarchy.database, descendants.query.relation
+    ancestor, descendant = (_column_of(hierarchy, role) for role in _ROLES)
+    of_list, of_hierarchy = codes.file.name, descendants.file.name
+    if not (gained := _rows(database, found)):
+        # Without rows that pair a code with itself, a leaf is a descendant alone.
+        leaves = select(hierarchy.relation, where=_is_among(hierarchy, descendant, [codes]))
+        if not _rows(database, leaves.relation):
+            yield (
+                f"No code of {of_list} is in {of_hierarchy}, so the list gains no descendants. "
+                "Check that both have one vocabulary and one spelling: as text, 12.0 is not 12. "
+                "In OMOP, list standard concept ids."
+            )
+        return
+    is_text = Side(database, found, _CODE).type == "VARCHAR"
+    if is_text and _rows(database, found, test("({0} LIKE '%.0')", _CODE)) == gained:
+        yield (
+            f"In {of_hierarchy}, every descendant of {of_list} ends in .0, and as text 12.0 is "
+            "not 12. Unless the records spell them so, save that column as whole numbers."
+        )
+    unreached = step(
+        "cohort/records/unreached_codes",
+        descendant=as_code(hierarchy, descendant),
+        hierarchy=hierarchy.relation,
+        is_under_a_descendant=_is_among(hierarchy, ancestor, [descendants]),
+        descendants=found,
+    )
+    if missed := _rows(database, unreached.relation):
+        yield (
+            f"{of_hierarchy} has {counted(missed, 'code')} below the descendants of {of_list} "
+            "that it does not pair with a listed code. Pairs are not chained, so such a code "
+            "matches only if it is listed. If it should, pair each code with all its ancestors, "
+            "and not only with its parents."
+        )
 
 
 def _column_of(hierarchy: Source, role: str) -> str:
@@ -121,8 +138,8 @@ def _column_of(hierarchy: Source, role: str) -> str:
     return exact or alike[0]
 
 
-def _rows(database: Database, relation: Sql) -> int:
-    return int(summarise(database, relation, {0: count(TRUE)})[0])
+def _rows(database: Database, relation: Sql, condition: Expr = TRUE) -> int:
+    return int(summarise(database, relation, {0: count(condition)})[0])
 
 
 def _is_among(source: Source, name: str, lists: list[_CodeList]) -> Expr:
