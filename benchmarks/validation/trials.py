@@ -5,8 +5,9 @@ Writes its table into docs/validation.md.
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -25,6 +26,7 @@ from benchmarks.validation.repetitions import (
     resumable,
 )
 from benchmarks.validation.scenarios import PAGE, SANDWICH
+from benchmarks.validation.target import BOOTSTRAP
 
 HEADINGS = (
     "analysis",
@@ -86,17 +88,22 @@ class Analysis:
     method: str
     """`baseline` estimates the intention-to-treat effect, and the others the per-protocol one."""
     is_clustered: bool = True
+    msm: str | None = None
+    sampling: Mapping[str, int] | None = None
+    inference: Mapping[str, Any] = field(default_factory=SANDWICH.copy)
 
-    def study(self) -> sqlgcomp.Study:
+    def study(self, seed: int) -> sqlgcomp.Study:
         trials = {"eligible": "lag(cummax(A)) = 0", "last": TRIALS - 1}
+        estimator = {"method": self.method, "reference": "never", "horizon": HORIZON, "seed": seed}
         return sqlgcomp.Study(
             data={"id": "id", "time": "t"},
             trials=trials if self.is_clustered else None,
             variables={"A": {"family": "binary", "model": "L + lag(A)"}},
             outcome={"column": "Y", "model": "A * L" + " * C(t)" * (self.method == "baseline")},
             interventions={"never": {"A": 0}, "always": {"A": 1}},
-            estimator={"method": self.method, "reference": "never", "horizon": HORIZON},
-            inference=SANDWICH,
+            estimator=estimator | ({"msm": self.msm} if self.msm else {}),
+            sampling=self.sampling,
+            inference=self.inference,
         )
 
     def figures(self, estimand: str, repetitions: Sequence[Repetition]) -> Figures:
@@ -109,6 +116,9 @@ ANALYSES = {
     "intention-to-treat, `baseline`": Analysis(1000, "baseline"),
     "per-protocol, `ipw`": Analysis(1000, "ipw"),
     "per-protocol, `tmle`": Analysis(300, "tmle"),
+    "per-protocol, `ipw`, `msm`": Analysis(500, "ipw", msm="intervention * C(t) * L"),
+    "per-protocol, `ice`, sampled": Analysis(500, "ice", sampling={"controls_per_case": 4}),
+    "per-protocol, `ice`, bootstrap": Analysis(300, "ice", inference=BOOTSTRAP),
     "intention-to-treat, as if independent": Analysis(300, "baseline", is_clustered=False),
     "per-protocol, `ipw`, as if independent": Analysis(300, "ipw", is_clustered=False),
 }
@@ -127,7 +137,7 @@ def run_repetition(name: str, seed: int) -> Repetition:
     analysis, rows = ANALYSES[name], DESIGN.cohort(seed)
     rows = rows if analysis.is_clustered else _as_strangers(rows)
     with warnings.catch_warnings(action="ignore", category=sqlgcomp.SqlgcompWarning):
-        result = sqlgcomp.run(analysis.study(), rows, threads=1, quiet=True)
+        result = sqlgcomp.run(analysis.study(seed), rows, threads=1, quiet=True)
     found = {
         RISK: result.estimates.query("intervention == 'never'"),
         DIFFERENCE: result.contrasts.query("intervention == 'always' and measure == 'difference'"),
