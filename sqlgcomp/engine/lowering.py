@@ -42,7 +42,7 @@ class Lowering:
             named.set("this", inner)
             named.set("materialized", None)
             tables = {**tables, named.alias: Relation(named.alias, columns)}
-        if isinstance(query, exp.Union):
+        if isinstance(query, exp.Union | exp.Except):
             (left, columns), (right, _) = (
                 self.query(side, tables) for side in (query.this, query.expression)
             )

@@ -200,3 +200,11 @@ def test_a_warehouse_holds_the_hierarchy_and_a_refresh_sees_it_change(
     assert refreshed(study, "--engine", engine_url) == ("updated", 4)
     study = sqlgcomp.load_study(study_file(tmp_path, "code_fills"))
     assert sqlgcomp.run(study, engine=engine_url, quiet=True).run["cohort"]["people"] == 3
+
+
+def test_a_warehouse_counts_the_codes_that_a_list_does_not_reach(engine_url, tmp_path, tables):
+    """Under 11, the list reaches 12, but not 21."""
+    pairs = pd.DataFrame([*PAIRS, (11, 12), (11, 21)], columns=ROLES)
+    stored(tmp_path, "tree.parquet", pairs)
+    result = sqlgcomp.run(sqlgcomp.load_study(study_file(tmp_path)), engine=engine_url, quiet=True)
+    assert any("has 1 code below the descendants" in text for text in result.warnings)
