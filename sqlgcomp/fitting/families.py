@@ -44,6 +44,10 @@ class Family(ABC):
     def information(self, eta: Floats, y: Floats) -> Floats:
         return self.slope(eta)
 
+    def observed_information(self, eta: Floats, y: Floats) -> Floats:
+        """−d score / d eta, which is the sandwich's bread."""
+        return self.information(eta, y)
+
     def third_cumulant(self, eta: Floats, variance: Floats) -> Floats:
         """Σ_rs variance_rs · d information_rs / d eta: what Firth's penalty adds to the score."""
         raise NotImplementedError
@@ -159,6 +163,9 @@ class _OtherLink(Family):
         """The expected information, as R's glm and statsmodels use."""
         yes, no, slope = self._logs(eta)
         return np.exp(2 * slope - yes - no)[None]
+
+    def observed_information(self, eta: Floats, y: Floats) -> Floats:
+        return (self.score(eta - 1e-5, y) - self.score(eta + 1e-5, y))[None] / 2e-5
 
 
 class Probit(_OtherLink):

@@ -5,6 +5,9 @@ it. So each unit's influence on the curves follows by back-substitution, and no 
 ever formed. If the curves have the gradient c in a regression's coefficients, its information is I
 and a row's score is u, then that row's influence is c I⁻¹ u. The same c I⁻¹, through the response,
 says how the curves move with the regressions behind it.
+
+A simulation also depends on a Gaussian fit's scale s. A row of weight w and residual r has the
+influence w (r² / s² − 1) / (2 Σw) on log s, and the bread has no block between s and the mean.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,13 +21,16 @@ from numpy.typing import NDArray
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.influence import Terms
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.families import Family
+from sqlgcomp.fitting.families import Family, Gaussian
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.products import block_products, sum_runs
 from sqlgcomp.fitting.rows import POINT, Batch, Rows
 from sqlgcomp.fitting.solver import inverse_factors
 from sqlgcomp.fitting.workspace import UnitTable
 from sqlgcomp.models.fitter import Fitted, Fitter
+
+_LOG_SCALE = -1
+"""Stands in the place of a response for a Gaussian fit's log scale."""
 
 
 class _Gradients:
@@ -34,6 +40,9 @@ class _Gradients:
         self._parts: dict[Fit, dict[int, dict[bytes, tuple[Integers, Floats]]]] = {}
 
     def __call__(self, fit: Fit, response: int, estimates: Integers, part: Floats) -> None:
+        if isinstance(fit.family, Gaussian) and part.shape[1] == 2:
+            self(fit, _LOG_SCALE, estimates, part[:, 1:, 0])
+            part = part[:, :1]
         parts, key = self._parts.setdefault(fit, {}).setdefault(response, {}), estimates.tobytes()
         parts[key] = (estimates, parts[key][1] + part if key in parts else part)
 
@@ -69,16 +78,19 @@ def _regression_terms(fitter: Fitter, fitted: Fitted, gradients: _Gradients) -> 
     if not wanted:
         return
     with fitter.rows(fitted.regression, fitted.responses) as rows:
-        directions, informations = {}, _informations(rows, fitted, list(wanted))
-        for response, information in zip(wanted, informations, strict=True):
-            gradient = wanted[response][1] @ fit.basis.raw
-            # Under separation, rounding in the inverse itself would swamp its sound directions.
-            scaled, vectors = inverse_factors(information / fit.basis.total_weight)
-            direction = (gradient.reshape(len(gradient), -1) @ scaled) @ vectors
-            directions[response] = direction.reshape(gradient.shape) / fit.basis.total_weight
+        of_scale = wanted.pop(_LOG_SCALE, None)
+        informations = _informations(rows, fitted, list(wanted))
+        directions = {
+            response: _direction(fit, wanted[response][1], information)
+            for response, information in zip(wanted, informations, strict=True)
+        }
         widest = max(direction[..., 0].size for direction in directions.values())
         for tile in (tile for batch in rows for tile in rows.replicates.tiles(batch, widest)):
             raw, design = _designs(rows, fit, tile)
+            if of_scale:
+                yield Terms(
+                    tile.unit, of_scale[0], _on_log_scale(fitted, raw, tile) @ of_scale[1].T
+                )
             for response, direction in directions.items():
                 quantity, estimates = fitted.responses[response], wanted[response][0]
                 eta = fit.predictors(raw, response, POINT)
@@ -94,6 +106,34 @@ def _regression_terms(fitter: Fitter, fitted: Fitted, gradients: _Gradients) -> 
         trees = fitted.responses[0].trees, fitted.regression.design.trees
         for earlier, index, part in weighted.derivatives(*trees, terms):
             gradients(earlier, index, wanted[0][0], part)
+
+
+def _direction(fit: Fit, gradient: Floats, information: Floats) -> Floats:
+    """c I⁻¹ in the fit's orthonormal coordinates, by estimate, predictor and coordinate."""
+    family, basis = fit.family, fit.basis
+    # A predictor that is not modelled is a log scale. It has only an intercept, and it gives the
+    # others their unit.
+    units = np.ones((family.predictors, basis.rank))
+    if family.modelled < family.predictors:
+        units[: family.modelled], units[-1, 1:] = np.exp(fit.coefficients[0, 0, -1, 0]), 0
+    free = np.flatnonzero(units)
+    unit = units.ravel()[free]
+    information = information[np.ix_(free, free)] * np.outer(unit, unit) / basis.total_weight
+    # Under separation, rounding in the inverse itself would swamp its sound directions.
+    scaled, vectors = inverse_factors(information)
+    direction = np.zeros((len(gradient), units.size))
+    in_basis = (gradient @ basis.raw).reshape(direction.shape)[:, free] * unit
+    direction[:, free] = (in_basis @ scaled) @ vectors * unit / basis.total_weight
+    return direction.reshape(-1, *units.shape)
+
+
+def _on_log_scale(fitted: Fitted, raw: Floats, tile: Batch) -> Floats:
+    """Each row's influence on a Gaussian fit's log scale, as a column."""
+    fit = fitted.fit
+    assert fit.scale is not None
+    residuals = (fitted.responses[0](tile, POINT) - fit.predictors(raw, 0, POINT))[0]
+    excess = np.square(residuals / fit.scale[0]) - 1 if fit.scale[0] else 0 * residuals
+    return excess * tile.weight[:, None] / (2 * fit.basis.total_weight)
 
 
 def _weighted_terms(fitted: Fitted, direction: Floats, rows: Batch) -> Floats:
@@ -117,11 +157,8 @@ def _informations(rows: Rows, fitted: Fitted, responses: list[int]) -> list[Floa
         raw, design = _designs(rows, fit, tile)
         for response in responses:
             eta = fit.predictors(raw, response, POINT)
-            if family.canonical:
-                curvature = family.slope(eta)
-            else:
-                y = fitted.responses[response](tile, POINT)
-                curvature = (family.score(eta - 1e-5, y) - family.score(eta + 1e-5, y))[None] / 2e-5
+            y = eta if family.canonical else fitted.responses[response](tile, POINT)
+            curvature = family.observed_information(eta, y)
             blocks = block_products(design, curvature * tile.weight[:, None])
             yield blocks.reshape(family.predictors * design.shape[1], -1)
 
