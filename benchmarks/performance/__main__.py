@@ -1,21 +1,21 @@
 """Run the named benchmarks, or all of them.
 
-The figures that the work folder holds are written into docs/performance.md.
+Each replaces its own rows of the table in docs/performance.md.
 """
 
 import compileall
-import json
 import os
-from dataclasses import astuple
 from pathlib import Path
 
 import click
 
-from benchmarks.measure import machine, markdown, write_figures
 from benchmarks.performance import (
     against_peers,
+    against_release,
     against_shape,
     against_size,
+    intervals,
+    page,
     records,
     trials,
     weighting,
@@ -28,6 +28,11 @@ BENCHMARKS = {
     for function in (
         against_peers.nice,
         against_peers.ice,
+        intervals.nice_sandwich,
+        against_release.bmt,
+        against_release.nice_ehr,
+        against_release.ice_ehr,
+        against_release.ice_periods,
         against_size.sampling,
         against_size.large_sampled,
         against_size.large,
@@ -41,6 +46,7 @@ BENCHMARKS = {
         trials.trials,
         trials.large_trials,
         against_shape.covariates,
+        against_shape.levels,
         against_shape.small_files,
         against_peers.taubman,
         against_peers.taubman_bootstrap,
@@ -61,22 +67,10 @@ def main(names: tuple[str, ...], work: Path, threads: int, scale: float) -> None
     compileall.compile_dir(PAGE.parents[1] / "sqlgcomp", quiet=1)
     bench = Bench(work.absolute(), threads, scale)
     for name in names or BENCHMARKS:
-        figures = [astuple(figure) for figure in BENCHMARKS[name](bench)]
-        click.echo(_table(figures))
+        rows = page.rows(name, BENCHMARKS[name](bench))
+        click.echo(page.table(rows))
         if scale == 1:
-            (work / f"{name}.json").write_text(json.dumps(figures))
-    files = {name: work / f"{name}.json" for name in BENCHMARKS}
-    if kept := [json.loads(file.read_text()) for file in files.values() if file.exists()]:
-        lacking = ", ".join(f"`{name}`" for name, file in files.items() if not file.exists())
-        note = f" These benchmarks have no figure yet: {lacking}." if lacking else ""
-        table = _table([figure for figures in kept for figure in figures])
-        write_figures(PAGE, f"{table}\n\nMeasured on {machine()}.{note}")
-
-
-def _table(figures: list[tuple[str, str, str, bool | None]]) -> str:
-    verdicts = {True: ": met", False: ": **missed**", None: ""}
-    rows = [(work, measured, target + verdicts[met]) for work, measured, target, met in figures]
-    return markdown(("work", "measured", "target"), rows)
+            page.rewrite(PAGE, rows, list(BENCHMARKS))
 
 
 main()

@@ -8,9 +8,9 @@ import pandas as pd
 from benchmarks.performance.bench import Bench, Figure, bootstrap, within_memory
 
 
-def _versus(work: str, ours: float, peer: str, theirs: float) -> Figure:
+def _versus(work: str, ours: float, peer: str, theirs: float, target: int) -> Figure:
     figures = f"{ours * 1000:.0f} ms; {peer} {theirs:.2f} s: **{theirs / ours:.0f} times** faster"
-    return Figure(work, figures, "100 times", theirs / ours >= 100)
+    return Figure(work, figures, f"{target} times", theirs / ours >= target)
 
 
 def nice(bench: Bench) -> Iterator[Figure]:
@@ -20,7 +20,7 @@ def nice(bench: Bench) -> Iterator[Figure]:
     # Both sides simulate, and pygformula also draws its first rows at random.
     np.testing.assert_allclose(bench.last_estimates().estimate[1:], peer["risks"], atol=0.01)
     work = "A NICE replicate: 2,500 people, 7 periods, 3 arms, 10,000 simulated"
-    yield _versus(work, ours, "pygformula 1.2.0", peer["seconds"])
+    yield _versus(work, ours, "pygformula 1.2.0", peer["seconds"], 200)
 
 
 def ice(bench: Bench) -> Iterator[Figure]:
@@ -29,7 +29,7 @@ def ice(bench: Bench) -> Iterator[Figure]:
     _, peer = bench.peer("statsmodels_ice", study.with_name("cohort.parquet"), bench.threads)
     np.testing.assert_allclose(bench.last_estimates().estimate, peer["risks"], atol=1e-8)
     work = "An ICE replicate: `ehr`, 30,000 people, 6 horizons, 3 arms"
-    yield _versus(work, ours, "a statsmodels loop", peer["seconds"])
+    yield _versus(work, ours, "a statsmodels loop", peer["seconds"], 100)
 
 
 def taubman(bench: Bench) -> Iterator[Figure]:

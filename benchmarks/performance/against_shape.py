@@ -1,13 +1,16 @@
-"""The same work in awkward shapes: very many columns, and very many files."""
+"""The same work in awkward shapes: very many columns, levels or files."""
 
+import shutil
+import tomllib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import duckdb
 import pyarrow.parquet as pq
 
 from benchmarks.measure import sqlgcomp
-from benchmarks.performance.bench import Bench, Figure
+from benchmarks.performance.bench import NICE, SANDWICH, Bench, Figure, at_most
 
 _STUDY = """
 data = {{ source = "{source}", id = "id", time = "t" }}
@@ -43,6 +46,28 @@ def covariates(bench: Bench) -> Iterator[Figure]:
         "100 at most, in 2 GB",
         ratio <= 100 and many.peak_gb < 2,
     )
+
+
+def with_clinics(bench: Bench, people: int, clinics: int) -> tuple[Path, str]:
+    """`ehr` with a clinic that affects nothing, and the override that puts it in every model."""
+    plain, folder = bench.generated("ehr", people), bench.folder / f"clinics-{people}-{clinics}"
+    folder.mkdir(exist_ok=True)
+    rows = duckdb.read_parquet(str(plain.with_name("cohort.parquet")))
+    clinic = f"CAST(hash(id, 'clinic') % {clinics} AS INTEGER) AS clinic"
+    rows.project(f"*, {clinic}").write_parquet(str(folder / "cohort.parquet"))
+    fixed = tomllib.loads(plain.read_text())["terms"]["fixed"]
+    return Path(shutil.copy(plain, folder)), f"terms.fixed={fixed} + C(clinic)"
+
+
+def levels(bench: Bench) -> Iterator[Figure]:
+    people, clinics = bench.scaled(100_000), bench.scaled(500)
+    study, adjusted = with_clinics(bench, people, clinics)
+    methods = {"ICE with the sandwich": [SANDWICH], "NICE": [NICE, "estimator.simulations=10000"]}
+    for name, overrides in methods.items():
+        run = partial(bench.run, study, *overrides)
+        without, seconds = bench.median_seconds(run, partial(run, adjusted))
+        work = f"{name} and {clinics} clinics in every model: `ehr`, {people:,} people"
+        yield at_most(3, work, seconds, "without them", without)
 
 
 def small_files(bench: Bench) -> Iterator[Figure]:

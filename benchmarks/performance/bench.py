@@ -4,9 +4,10 @@ import json
 import os
 import shutil
 import statistics
-import subprocess
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,11 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import Measured, measure, sqlgcomp
+from benchmarks.performance.environments import python_with
 
+NICE, SANDWICH = "estimator.method=nice", "inference.method=sandwich"
 _HERE = Path(__file__).parent
+_SHORT_SECONDS = 30
 
 
 @dataclass(frozen=True)
@@ -33,29 +37,43 @@ class Bench:
     scale: float
     """Multiplies the large sizes. Below 1, the figures only show that the benchmarks work."""
 
-    @property
-    def _result(self) -> Path:
-        return self.folder / f"result-{os.getpid()}"
+    def result(self, *, release: bool = False) -> Path:
+        """The folder of the last run, or of the release's."""
+        return self.folder / f"result-{os.getpid()}{'-release' if release else ''}"
 
     def scaled(self, size: int) -> int:
         return max(round(size * self.scale), 2)
 
     def run(self, study: Path, *overrides: str, threads: int | None = None) -> Measured:
+        return sqlgcomp("run", study, "--out", self.result(), *self._options(overrides, threads))
+
+    def run_release(self, study: Path, *overrides: str) -> Measured:
+        # -I keeps the working directory and PYTHONPATH, and so the checkout, out of its imports.
+        command = (python_with("release", self.folder), "-I", "-m", "sqlgcomp", "run", study)
+        return measure(*command, "--out", self.result(release=True), *self._options(overrides))
+
+    def _options(self, overrides: tuple[str, ...], threads: int | None = None) -> list[object]:
         settings = [part for override in overrides for part in ("--set", override)]
-        resources = ["--memory", "2GB", "--threads", threads or self.threads]
-        return sqlgcomp("run", study, "--out", self._result, *resources, *settings)
+        return ["--memory", "2GB", "--threads", threads or self.threads, *settings]
+
+    def median_seconds(self, *runs: Callable[[], Measured]) -> list[float]:
+        """The time of each run. Short ones are made three times, in turns."""
+        rounds = [[run().seconds for run in runs]]
+        if self.scale == 1 and sum(rounds[0]) < _SHORT_SECONDS:
+            rounds += [[run().seconds for run in runs] for _ in range(2)]
+        return list(map(statistics.median, zip(*rounds, strict=True)))
 
     def bootstrap_seconds(self, study: Path, *threads: int) -> list[float]:
-        """The median time of 200 replicates, for each number of threads."""
-        rounds = [
-            [self.run(study, *bootstrap(200), threads=n).seconds for n in threads]
-            for _ in range(5 if self.scale == 1 else 1)
-        ]
-        return list(map(statistics.median, zip(*rounds, strict=True)))
+        """The time of 200 replicates, for each number of threads."""
+        runs = (partial(self.run, study, *bootstrap(200), threads=n) for n in threads)
+        return self.median_seconds(*runs)
+
+    def estimates(self, *, release: bool = False) -> pd.DataFrame:
+        return pd.read_csv(self.result(release=release) / "estimates.csv")
 
     def last_estimates(self) -> pd.DataFrame:
         """The last run's estimates at its horizon. The observed curve's come first."""
-        return pd.read_csv(self._result / "estimates.csv").query("time == time.max()")
+        return self.estimates().query("time == time.max()")
 
     def generated(self, design: str, people: int) -> Path:
         folder = self.folder / f"{design}-{people}"
@@ -63,9 +81,9 @@ class Bench:
             sqlgcomp("synth", design, "--persons", people, "--out", folder)
         return folder / "study.toml"
 
-    def survival(self, periods: int = 7) -> Path:
-        """2,500 people, about half of whom have the event, however many periods there are."""
-        random, people, rows = np.random.default_rng(1), pd.DataFrame({"id": range(2500)}), []
+    def survival(self, periods: int = 7, size: int = 2500) -> Path:
+        """About half of the people have the event, however many periods there are."""
+        random, people, rows = np.random.default_rng(1), pd.DataFrame({"id": range(size)}), []
         people = people.assign(L3=random.integers(5, 11, len(people)), L1=0, L2=0.0, A=0)
 
         def draw(log_odds: Any) -> Any:
@@ -81,30 +99,17 @@ class Bench:
             )
             rows.append(people)
             people = people[people.Y == 0]
-        folder = self.folder / f"survival-{periods}"
+        folder = self.folder / f"survival-{periods}-{size}"
         folder.mkdir(exist_ok=True)
         pd.concat(rows).sort_values(["id", "t0"]).to_parquet(folder / "cohort.parquet", index=False)
         return Path(shutil.copyfile(_HERE / "survival.toml", folder / "study.toml"))
 
     def peer(self, name: str, *arguments: object) -> tuple[Measured, dict[str, Any]]:
         """Run a script of peers/, whose last line is JSON. Its processes get a BLAS thread each."""
-        python = self._pygformula() if name.startswith("pygformula") else sys.executable
+        tool = name.partition("_")[0]
+        python = sys.executable if tool == "statsmodels" else python_with(tool, self.folder)
         run = measure(python, _HERE.parent / "peers" / f"{name}.py", *arguments, threads=1)
         return run, json.loads(run.output.splitlines()[-1])
-
-    def _pygformula(self) -> Path:
-        home = self.folder / "pygformula"
-        python = home / "bin" / "python"
-        if not list(home.glob("lib/*/site-packages/pygformula/version.py")):
-            subprocess.run([sys.executable, "-m", "venv", home], check=True)
-            install = [python, "-m", "pip", "install", "--quiet", "pygformula==1.2.0", "pyarrow"]
-            subprocess.run(install, check=True)
-            # The release wants a screen, and lacks a file that it imports.
-            (package,) = home.glob("lib/*/site-packages/pygformula")
-            plot = package / "plot.py"
-            plot.write_text(plot.read_text().replace("Qt5Agg", "Agg"))
-            (package / "version.py").write_text('__version__ = "1.2.0"\n')
-        return python
 
 
 def bootstrap(replicates: int) -> list[str]:
@@ -114,6 +119,12 @@ def bootstrap(replicates: int) -> list[str]:
 def within_memory(work: str, run: Measured, more: str = "") -> Figure:
     figures = f"{run.cpu_seconds / 60:.1f} min of CPU, **{run.peak_gb:.2f} GB**{more}"
     return Figure(work, figures, "2 GB", run.peak_gb < 2)
+
+
+def at_most(times: float, work: str, seconds: float, other: str, its_seconds: float) -> Figure:
+    ratio = seconds / its_seconds
+    figures = f"{seconds:.1f} s; {other} {its_seconds:.1f} s: **{ratio:.2f} times**"
+    return Figure(work, figures, f"{times} at most", ratio <= times)
 
 
 def tenfold(work: str, small: Measured, large: Measured) -> Figure:
