@@ -38,6 +38,7 @@ from sqlgcomp.models.events import refuse_mediators
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.resampling import draw_replicates
 from sqlgcomp.results import tables
+from sqlgcomp.sample_size import sampled_fits
 from sqlgcomp.study.sections import NATURAL
 from sqlgcomp.study.unused_keys import unused_keys
 
@@ -46,9 +47,20 @@ class BoundMethod:
     """A method whose models and rules are bound to the cohort and checked. Nothing is fitted."""
 
     def __init__(self, cohort: Cohort) -> None:
-        """`cohort` is as the method sees it."""
+        """`cohort` is as the method sees it. It gets any sample, sized for these fits."""
         self.cohort, self.name = cohort, cohort.study.estimator.method
-        self.interventions = bind_interventions(cohort)
+        study, stage = cohort.study, cohort.monitor.stage
+        with stage("Checking the models"):
+            self.interventions = bind_interventions(cohort)
+        if study.sampling and study.fits_a_sample:
+            with stage("Sampling"):
+                fits = sampled_fits(cohort, self.interventions)
+                cohort.sample = draw_sample(cohort, study.sampling, fits)
+        with stage("Checking the models"):
+            self._bind_models()
+
+    def _bind_models(self) -> None:
+        cohort = self.cohort
         self.estimator = ESTIMATORS[self.name](cohort, self.interventions)
         self.population = Population.of(cohort)
         self.observed = Observed(cohort, self.estimator.weight_models)
@@ -135,24 +147,20 @@ class BoundMethod:
 
 
 def bind_methods(cohort: Cohort) -> list[BoundMethod]:
-    """Draw any sample, and bind the main method and then those that it is compared with."""
+    """Bind the main method and then those that it is compared with."""
     study, monitor = cohort.study, cohort.monitor
     monitor.warn(*unused_keys(study), *data_warnings(cohort))
-    if study.sampling and any(study.under(x).fits_a_sample for x in study.estimator.methods):
-        with monitor.stage("Sampling"):
-            cohort.sample = draw_sample(cohort, study.sampling)
-    with monitor.stage("Checking the models"):
-        methods = [BoundMethod(cohort.under(study.estimator.method))]
-        for name in study.estimator.methods[1:]:
-            with comparing(cohort, name):
-                methods.append(BoundMethod(cohort.under(name)))
-                require_same_estimand(cohort, methods[0].interventions, methods[-1].interventions)
-        for method in methods if methods[1:] else ():
-            places = ["outcome", *(["competing"] if study.competing_risk else [])]
-            of_events = [x for x in method.estimator.models if x.place in places]
-            refuse_mediators(cohort, of_events, "`estimator.compare`")
-            if method.name == "nice":
-                _require_same_timing(method)
+    methods = [BoundMethod(cohort.under(study.estimator.method))]
+    for name in study.estimator.methods[1:]:
+        with comparing(cohort, name):
+            methods.append(BoundMethod(cohort.under(name)))
+            require_same_estimand(cohort, methods[0].interventions, methods[-1].interventions)
+    for method in methods if methods[1:] else ():
+        places = ["outcome", *(["competing"] if study.competing_risk else [])]
+        of_events = [x for x in method.estimator.models if x.place in places]
+        refuse_mediators(cohort, of_events, "`estimator.compare`")
+        if method.name == "nice":
+            _require_same_timing(method)
     return methods
 
 

@@ -14,8 +14,8 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = Path(sqlgcomp.__file__).parent
 LAYERS = """
     errors stopping study language engine io cohort interventions fitting models weights estimators
-    inference diagnostics results checking estimation export analysis jobs synth examples __init__
-    cli __main__
+    inference diagnostics results checking sample_size estimation export analysis jobs synth
+    examples __init__ cli __main__
 """.split()  # noqa: SIM905
 
 

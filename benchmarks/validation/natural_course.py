@@ -76,7 +76,11 @@ DESIGNS = [
         {"estimator": {"method": "ice"}} | _CENSORING,
         leaving=-2.5,
     ),
-    Design("sound: NICE, 3 controls a case", 2000, NICE | {"sampling": {"controls_per_case": 3}}),
+    Design(
+        "sound: NICE, 3 controls a case",
+        2000,
+        NICE | {"sampling": {"controls_per_case": 3, "min_controls": 0}},
+    ),
     Design("wrong: the hazard fades", 300, fading=0.35),
     Design("wrong: the hazard fades", 600, fading=0.35),
     Design("wrong: a variable jumps", 300, jump=0.3),

@@ -117,7 +117,9 @@ ANALYSES = {
     "per-protocol, `ipw`": Analysis(1000, "ipw"),
     "per-protocol, `tmle`": Analysis(300, "tmle"),
     "per-protocol, `ipw`, `msm`": Analysis(500, "ipw", msm="intervention * C(t) * L"),
-    "per-protocol, `ice`, sampled": Analysis(500, "ice", sampling={"controls_per_case": 4}),
+    "per-protocol, `ice`, sampled": Analysis(
+        500, "ice", sampling={"controls_per_case": 4, "min_controls": 0}
+    ),
     "per-protocol, `ice`, bootstrap": Analysis(300, "ice", inference=BOOTSTRAP),
     "intention-to-treat, as if independent": Analysis(300, "baseline", is_clustered=False),
     "per-protocol, `ipw`, as if independent": Analysis(300, "ipw", is_clustered=False),

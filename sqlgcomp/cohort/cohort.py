@@ -78,7 +78,7 @@ class Cohort:
     group: Expr = ZERO
     """A person's index in `groups`."""
     sample: Sql | None = None
-    """The case-control sample, if one was drawn."""
+    """The case-control sample, once one method has drawn its own."""
     fold: Expr = ZERO
     """The number of a person's fold, under cross-fitting."""
     packed_weights: Sql | None = None
@@ -89,14 +89,13 @@ class Cohort:
     _varies: dict[Expr, bool] = field(default_factory=dict)
     _common: dict[Expr, set[Level]] = field(default_factory=dict)
     _aliases: dict[Expr, dict[Level, str]] = field(default_factory=dict)
-    _sampled: dict[Sql, Sql] = field(default_factory=dict)
-    """The sampled rows, under the table that they were last taken from."""
+    _sampled: dict[tuple[Sql, Sql], Sql] = field(default_factory=dict)
+    """The sampled rows, under the table and the sample that they were last taken from."""
 
     def under(self, method: Method) -> "Cohort":
         """The same rows, as one of the study's methods sees them."""
         seen = copy(self)
         seen.study = self.study.under(method)
-        seen.sample = self.sample if seen.study.fits_a_sample else None
         return seen
 
     @property
@@ -185,12 +184,13 @@ class Cohort:
         table = self.table
         if not (sampled and self.sample):
             return table.relation
-        if table.relation not in self._sampled:
+        key = table.relation, self.sample
+        if key not in self._sampled:
             if self._sampled:
                 self.database.drop(self._sampled.popitem()[1])
             query = step("cohort/sampled_rows", periods=table.relation, sample=self.sample)
-            self._sampled[table.relation] = table.store("sampled", query, table.size // 4)
-        return self._sampled[table.relation]
+            self._sampled[key] = table.store("sampled", query, table.size // 4)
+        return self._sampled[key]
 
     def weight(self, sampled: bool) -> Expr:
         return WEIGHT * column("sampling_weight") if sampled and self.sample else WEIGHT

@@ -74,6 +74,12 @@ class Table:
         """The number of the period that is `time` into follow-up, in the data or in a trial."""
         return time + self.start - 1
 
+    def named_periods(self, times: Iterable[int]) -> str:
+        """Such as "periods 1, 2, 5", for a message."""
+        periods = sorted(map(self.period, times))
+        shown = ", ".join(map(str, periods[:8])) + (" and others" if periods[8:] else "")
+        return f"period{'s' if periods[1:] else ''} {shown}"
+
     def replace(self, query: Step) -> None:
         """Store the rows of `query`, which may read this table, in place of the table's own."""
         self.relation = self.store("periods", query, self.size)

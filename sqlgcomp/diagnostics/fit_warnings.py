@@ -58,7 +58,7 @@ def sampling_warnings(fitter: Fitter) -> Iterator[str]:
         yield (
             f"Sampling leaves as few as {each:.0f} rows for each coefficient of the model for "
             f"`{name}`. Below about {_FEWEST_SAMPLED}, risks tend to be overstated. Raise "
-            "`sampling.controls_per_case`, or use fewer terms."
+            "`sampling.min_controls` or `sampling.controls_per_case`, or use fewer terms."
         )
 
 
@@ -80,8 +80,4 @@ def _explained(fitter: Fitter, fitted: Fitted, tree: Expr) -> bool:
 
 
 def _periods(cohort: Cohort, times: set[int | None]) -> str:
-    if None in times:
-        return ""
-    periods = sorted(cohort.table.period(time) for time in times if time)
-    shown = ", ".join(map(str, periods[:8])) + (" and others" if periods[8:] else "")
-    return f" in period{'s' if periods[1:] else ''} {shown}"
+    return "" if None in times else f" in {cohort.table.named_periods(filter(None, times))}"

@@ -35,8 +35,9 @@ def add_weights(cohort: Cohort, method: Method) -> dict[str, Expr]:
     """Fit the weights' models alone, and add a column to the table. Returns it, by intervention."""
     monitor = cohort.monitor
     monitor.warn(*data_warnings(cohort))
-    with monitor.stage("Checking the models"):
-        bound = BoundMethod(cohort.under(method))
+    whole = cohort.under(method)
+    whole.study = whole.study.model_copy(update={"sampling": None})
+    bound = BoundMethod(whole)
     assert bound.estimator.weight_models
     with bound.workspace() as workspace, bound.fitting(workspace, Checkpoint()) as (fitter, _):
         weights = bound.estimator.weight_models.fit(fitter, [])

@@ -142,6 +142,7 @@ class Sampling(Section):
     """Case-control sampling of each period's risk set, for fitting."""
 
     controls_per_case: Converted[Ratio | NonEmpty[Ratio], Iterable[float]]
+    min_controls: Annotated[int, Field(ge=0, le=2**31 - 1)] = 100
     replace: StrictBool = False
 
 

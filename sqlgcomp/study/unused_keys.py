@@ -30,9 +30,8 @@ def unused_keys(study: Study) -> Iterator[str]:
     if not weighs:
         note("`ipw`, `aipw` or `tmle`", "weights", study.weights.given("max"))
     if study.sampling and not any(study.under(x).fits_a_sample for x in estimator.methods):
-        note(
-            "`estimator.msm`, as weights are fitted on all rows", "sampling", ["controls_per_case"]
-        )
+        keys = ["controls_per_case", *study.sampling.given("min_controls")]
+        note("`estimator.msm`, as weights are fitted on all rows", "sampling", keys)
     if inference.method == "none":
         # Clusters stay together in folds, and in the test of a comparison.
         used = ["cluster"] if estimator.methods[1:] or study.folds > 1 else []

@@ -109,7 +109,7 @@ def test_a_list_gives_the_groups_of_each_entry_in_turn(fit_by_group):
 
 
 def test_each_group_draws_its_own_controls():
-    frame, sampling = cohort(3000, rate=-3), {"controls_per_case": 2}
+    frame, sampling = cohort(3000, rate=-3), {"controls_per_case": 2, "min_controls": 0}
     result = run(frame, estimator=own_fits(), sampling=sampling)
     assert list(result.risk_sets.fitted) == list(3 * result.risk_sets.events)
     assert list(result.models.rows) == list(3 * result.models.events)

@@ -60,8 +60,16 @@ def test_each_variant_is_its_own_run_and_shares_the_cohort_where_it_can(builds):
     variants = {
         "Crude": {"outcome": {"model": "A"}},
         "Women": {"data.where": "V = 1"},
-        "Seeded": {"estimator.seed": 5, "sampling.controls_per_case": 2},
-        "Sampled": {"sampling.controls_per_case": 1, "outcome.model": "A + lag(L, 2)"},
+        "Seeded": {
+            "estimator.seed": 5,
+            "sampling.controls_per_case": 2,
+            "sampling.min_controls": 0,
+        },
+        "Sampled": {
+            "sampling.controls_per_case": 1,
+            "sampling.min_controls": 0,
+            "outcome.model": "A + lag(L, 2)",
+        },
         "Crude women": {"data.where": "V = 1", "outcome.model": "A"},
         "Adjusted": {"outcome.model": "A + L + V"},
     }

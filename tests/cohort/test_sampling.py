@@ -34,13 +34,17 @@ def check_sample(frame, weights, case, ratios, replace=False):
 def test_the_weights_stand_for_each_risk_set(ratios, replace):
     frame = rare()
     written = ratios if len(set(ratios)) > 1 else ratios[0]
-    weights = sampling_weights(frame, {"controls_per_case": written, "replace": replace})
+    weights = sampling_weights(
+        frame, {"controls_per_case": written, "min_controls": 0, "replace": replace}
+    )
     check_sample(frame, weights, frame["Y"] == 1, ratios, replace)
 
 
 def test_a_competing_event_is_a_case():
     frame = rare(competing=True)
-    weights = sampling_weights(frame, {"controls_per_case": 2}, competing={"column": "D"})
+    weights = sampling_weights(
+        frame, {"controls_per_case": 2, "min_controls": 0}, competing={"column": "D"}
+    )
     check_sample(frame, weights, (frame["Y"] == 1) | (frame["D"] == 1), [2, 2, 2])
 
 
@@ -48,7 +52,7 @@ def test_a_competing_event_is_a_case():
 def test_a_period_without_cases_is_kept_whole(replace):
     frame = rare()
     frame = frame[~frame["id"].isin(frame.query("t == 1 and Y == 1")["id"])]
-    sampling = {"controls_per_case": 4, "replace": replace}
+    sampling = {"controls_per_case": 4, "min_controls": 0, "replace": replace}
     check_sample(frame, sampling_weights(frame, sampling), frame["Y"] == 1, [4, 4, 4], replace)
     risks = curves(run(frame, sampling=sampling, estimator={"variant": "hazard"}), "always")[0]
     assert_close(risks[1], risks[0])
@@ -57,7 +61,7 @@ def test_a_period_without_cases_is_kept_whole(replace):
 @either_way
 def test_every_control_has_the_same_chance_in_each_period_anew(replace):
     frame = cohort(4000, rate=-3)
-    sampling = {"controls_per_case": 5, "replace": replace}
+    sampling = {"controls_per_case": 5, "min_controls": 0, "replace": replace}
     first, second = (sampling_weights(frame, sampling, seed) for seed in (1, 2))
     lasting = frame["id"].isin(frame.query("t == 2 and Y == 0")["id"])
     kept = np.column_stack([(x[lasting] > 0).reshape(-1, 3) for x in (first, second)])
@@ -67,7 +71,7 @@ def test_every_control_has_the_same_chance_in_each_period_anew(replace):
 
 def test_risk_sets_count_everyone_and_what_was_fitted():
     frame = rare()
-    result, whole = run(frame, sampling={"controls_per_case": 4}), run(frame)
+    result, whole = run(frame, sampling={"controls_per_case": 4, "min_controls": 0}), run(frame)
     assert list(result.risk_sets["fitted"]) == list(5 * frame.groupby("t")["Y"].sum())
     assert list(result.risk_sets["at_risk"]) == list(frame.groupby("t").size())
     assert list(whole.risk_sets["fitted"]) == list(frame.groupby("t")["Y"].count())
@@ -91,7 +95,9 @@ def test_a_ratio_that_keeps_everyone_is_no_sampling(kind, sections):
     if "nice" in str(sections):
         variables = {name: {"family": "binary", "model": "lag(A) + lag(L)"} for name in "LA"}
         sections = sections | {"variables": variables}
-    sampled = run(frame, sampling={"controls_per_case": 300, "replace": True}, **sections)
+    sampled = run(
+        frame, sampling={"controls_per_case": 300, "min_controls": 0, "replace": True}, **sections
+    )
     assert_same_estimates(sampled, run(frame, **sections))
 
 
@@ -104,7 +110,7 @@ def test_without_covariates_the_sample_gives_exactly_kaplan_meier(method, replac
         competing={"column": "D"},
         interventions={},
         estimator={"method": method},
-        sampling={"controls_per_case": 1, "replace": replace},
+        sampling={"controls_per_case": 1, "min_controls": 0, "replace": replace},
     )
     assert_close(curves(result, "natural"), curves(result, "observed"))
 
@@ -113,7 +119,7 @@ def test_a_multistate_case_is_any_change_of_state():
     frame = cohort(600, "multistate", rate=-3)
     frame["Y"] = frame["Y"].where((frame["Y"] != 2) | (frame["id"] % 8 == 0), 1)
     changes = frame["Y"] != frame.groupby("id")["Y"].shift(fill_value=1)
-    result = run(frame, outcome=MULTISTATE, sampling={"controls_per_case": 2})
+    result = run(frame, outcome=MULTISTATE, sampling={"controls_per_case": 2, "min_controls": 0})
     assert list(result.risk_sets["fitted"]) == list(3 * changes.groupby(frame["t"]).sum())
     assert (result.risk_sets["fitted"] < result.risk_sets["at_risk"]).all()
 
@@ -121,7 +127,9 @@ def test_a_multistate_case_is_any_change_of_state():
 def test_the_censoring_model_is_fitted_on_a_sample_that_stands_for_the_cohort():
     frame = cohort(800, leaving=["during"], rate=-3)
     result = run(
-        frame, censoring={"column": "C", "model": "C(t)"}, sampling={"controls_per_case": 2}
+        frame,
+        censoring={"column": "C", "model": "C(t)"},
+        sampling={"controls_per_case": 2, "min_controls": 0},
     )
     lost = frame.query("t == 0")["C"].mean()
     fitted = result.coefficients.query("model == 'C' and term == 'Intercept'")["estimate"]
@@ -138,10 +146,14 @@ def test_the_censoring_model_is_fitted_on_a_sample_that_stands_for_the_cohort():
 )
 def test_refusals(kind, ratio, message):
     with pytest.raises(sqlgcomp.StudyError, match=message):
-        run(cohort(50, kind), outcome={"type": kind}, sampling={"controls_per_case": ratio})
+        run(
+            cohort(50, kind),
+            outcome={"type": kind},
+            sampling={"controls_per_case": ratio, "min_controls": 0},
+        )
 
 
 @pytest.mark.parametrize(("ratio", "warned"), [(1, True), (8, False)])
 def test_a_sample_too_thin_for_its_model_is_a_warning(ratio, warned):
-    result = run(cohort(800, rate=-3.5), sampling={"controls_per_case": ratio})
+    result = run(cohort(800, rate=-3.5), sampling={"controls_per_case": ratio, "min_controls": 0})
     assert any("rows for each coefficient" in text for text in result.warnings) == warned

@@ -30,7 +30,7 @@ ANALYSES = {
         {
             "data": {"weight": "w"},
             "outcome": {"model": "A + L + lag(L, 2) + cumsum(A)"},
-            "sampling": {"controls_per_case": 1},
+            "sampling": {"controls_per_case": 1, "min_controls": 0},
             "estimator": {"by": "baseline(L)", "horizon": 2},
             "inference": SANDWICH,
         },

@@ -55,7 +55,7 @@ def test_bins_are_weighted_tenths_of_the_predictions(by_period):
 
 def test_sampled_rows_stand_for_the_cohort():
     frame = cohort(2000, rate=-3.5)
-    models = run(frame, sampling={"controls_per_case": 2}).models
+    models = run(frame, sampling={"controls_per_case": 2, "min_controls": 0}).models
     events = frame.groupby("t")["Y"].sum()
     assert list(models["rows"]) == list(3 * events)
     assert_close(models["observed"], frame.groupby("t")["Y"].mean())

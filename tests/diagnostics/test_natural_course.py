@@ -121,7 +121,10 @@ CORRECT = {
     "competing": ({"competing": True}, {"competing": {"column": "D", "model": "L"}}),
     "weights": ({}, {"data": {"weight": "heavy"}}),
     "few_people": ({"persons": 60}, {}),
-    "sampling": ({"persons": 8000, "rate": -4.5}, {"sampling": {"controls_per_case": 1}}),
+    "sampling": (
+        {"persons": 8000, "rate": -4.5},
+        {"sampling": {"controls_per_case": 1, "min_controls": 0}},
+    ),
     "multistate": (
         {"outcome": "multistate"},
         {"outcome": MULTISTATE | {"model": "A + L + X + lag(Y)"}},

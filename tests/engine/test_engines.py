@@ -48,7 +48,7 @@ ANALYSES = {
         {
             "data": {"weight": "w"},
             "outcome": {"model": "A + L + lag(A) + X"},
-            "sampling": {"controls_per_case": 3},
+            "sampling": {"controls_per_case": 3, "min_controls": 0},
             "estimator": {"horizon": 2},
             "inference": BOOTSTRAP | {"resampling": "multinomial", "cluster": "clinic"},
         },
@@ -57,7 +57,7 @@ ANALYSES = {
         {"outcome": "multistate", "rate": -3},
         {
             "outcome": MULTISTATE,
-            "sampling": {"controls_per_case": 1, "replace": True},
+            "sampling": {"controls_per_case": 1, "min_controls": 15, "replace": True},
             "estimator": {"horizon": 2},
             "inference": {"method": "sandwich"},
         },
@@ -79,7 +79,7 @@ ANALYSES = {
             "censoring": {"column": "C", "model": "L"},
             "estimator": {"method": "ipw", "msm": "intervention + t + V", "horizon": 2},
             "weights": {"max": "95%", "numerator": "lag(A) + V"},
-            "sampling": {"controls_per_case": 3},
+            "sampling": {"controls_per_case": 3, "min_controls": 0},
             "inference": BOOTSTRAP,
         },
     ),

@@ -25,7 +25,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::sqlgcomp.SqlgcompWarning")
 BOOTSTRAP = {"method": "bootstrap", "replicates": 6}
 ANALYSES = {
     "ice, sandwich": {"inference": {"method": "sandwich"}},
-    "ice, sampled": {"inference": BOOTSTRAP, "sampling": {"controls_per_case": 1}},
+    "ice, sampled": {
+        "inference": BOOTSTRAP,
+        "sampling": {"controls_per_case": 1, "min_controls": 0},
+    },
     "ice, multinomial": {"inference": BOOTSTRAP | {"resampling": "multinomial"}},
     "nice": {"estimator": {"method": "nice", "simulations": 3000}, "inference": BOOTSTRAP},
     **{

@@ -39,11 +39,22 @@ MSM = ("estimator.method=ipw", "estimator.msm=intervention * site + t + rcs(X, 3
 CONTINUOUS = ("outcome.type=continuous", "outcome.column=score", "derive.score=X / 2 + Z / 2")
 ANALYSES = {
     "nice": BOOTSTRAP,
-    "ice": ("estimator.method=ice", "sampling.controls_per_case=2", *BOOTSTRAP),
+    "ice": (
+        "estimator.method=ice",
+        "sampling.controls_per_case=2",
+        "sampling.min_controls=15",
+        *BOOTSTRAP,
+    ),
     "sandwich": ("estimator.method=ice", "inference.method=sandwich"),
     "baseline": ("estimator.method=baseline", "estimator.hazard=cox"),
     "ipw": ("estimator.method=ipw", *WEIGHTS, "weights.max=90%", *BOOTSTRAP),
-    "msm": (*MSM, *WEIGHTS, "sampling.controls_per_case=2", "inference.method=sandwich"),
+    "msm": (
+        *MSM,
+        *WEIGHTS,
+        "sampling.controls_per_case=2",
+        "sampling.min_controls=0",
+        "inference.method=sandwich",
+    ),
     "aipw": ("estimator.method=aipw", *WEIGHTS, "estimator.folds=2"),
     "tmle": ("estimator.method=tmle", *WEIGHTS, *CONTINUOUS),
     "compare": ("estimator.method=ice", 'estimator.compare=["ipw", "tmle"]', *WEIGHTS),

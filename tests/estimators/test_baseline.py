@@ -120,7 +120,10 @@ def test_cox(terms, competing):
 
 
 def test_cox_on_a_sample_solves_the_weighted_score():
-    frame, sampling = cohort(800, leaving=BOTH_WAYS, rate=-3), {"controls_per_case": 3}
+    frame, sampling = (
+        cohort(800, leaving=BOTH_WAYS, rate=-3),
+        {"controls_per_case": 3, "min_controls": 0},
+    )
     outcome = {"model": "A + X"}
     result = run(frame, outcome=outcome, interventions=WRITTEN, estimator=COX, sampling=sampling)
     rows = frozen(frame.assign(w=sampling_weights(frame, sampling)))

@@ -77,7 +77,11 @@ def test_folds_are_even_keep_units_whole_and_follow_the_seed(unit):
         ("tmle", "binary", {"data": {"weight": "w"}, "estimator": {"by": "V"}}),
         ("aipw", "continuous", {"censoring": CENSORING, "weights": {"max": "90%"}}),
         ("tmle", "multistate", {"censoring": CENSORING | {"column": "C"}}),
-        ("aipw", "survival", {"censoring": CENSORING, "sampling": {"controls_per_case": 3}}),
+        (
+            "aipw",
+            "survival",
+            {"censoring": CENSORING, "sampling": {"controls_per_case": 3, "min_controls": 0}},
+        ),
     ],
     ids=["competing", "eliminated", "grouped", "capped", "multistate", "sampled"],
 )

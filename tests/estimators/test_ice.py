@@ -138,7 +138,7 @@ def test_threads_and_row_order_change_nothing(estimator, inference):
     sections = {
         "estimator": estimator,
         "inference": inference,
-        "sampling": {"controls_per_case": 4},
+        "sampling": {"controls_per_case": 4, "min_controls": 0},
     }
     one, other = run(frame, **sections), run(frame.sample(frac=1, random_state=0), 3, **sections)
     for name, table in one.tables.items():

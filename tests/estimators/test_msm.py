@@ -44,7 +44,7 @@ def test_a_numerator_multiplies_the_weights_before_any_cap(cap):
 
 
 def test_a_case_control_sample():
-    sampling = {"controls_per_case": 2}
+    sampling = {"controls_per_case": 2, "min_controls": 0}
     check(FRAME, "ipw", estimator={"msm": MSM}, censoring=CENSORING, sampling=sampling)
 
 

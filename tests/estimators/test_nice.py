@@ -130,7 +130,7 @@ def test_threads_and_row_order_change_nothing_and_the_seed_does():
         interventions={"coin": {"A": "random() < 0.5"}},
         # Enough for the threads to cut the simulation into pieces.
         estimator={"simulations": 30_000},
-        sampling={"controls_per_case": 1.5},
+        sampling={"controls_per_case": 1.5, "min_controls": 0},
         inference=BOOTSTRAP,
     )
     first = run(study, table)
@@ -152,7 +152,8 @@ def test_cutting_the_simulation_into_many_queries_changes_nothing(monkeypatch):
 def test_a_sample_that_keeps_everyone_changes_nothing():
     table = cohort()
     assert_same(
-        run(study_with(), table), run(study_with(sampling={"controls_per_case": 99}), table)
+        run(study_with(), table),
+        run(study_with(sampling={"controls_per_case": 99, "min_controls": 0}), table),
     )
 
 

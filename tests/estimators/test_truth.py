@@ -262,9 +262,10 @@ def test_errors_that_could_hide_a_bias_are_rejected(shares):
     assert not Bias.of(shares).within()
 
 
-def test_ice_on_a_thin_sample_overstates_the_risk_and_warns():
-    """A known bias, of about a third. Once sampling corrects it, this case belongs in CASES."""
-    design, study = DESIGNS["ehr"], Ehr.study | {"sampling": {"controls_per_case": 5}}
+def test_without_its_floor_a_thin_sample_overstates_the_risk_and_warns():
+    """By about a third. benchmarks/validation/sampling.py bounds the bias that the floor leaves."""
+    sampling = {"controls_per_case": 5, "min_controls": 0}
+    design, study = DESIGNS["ehr"], Ehr.study | {"sampling": sampling}
     truth, shares = Ehr.truth()["natural", "event", 6], []
     for seed in range(12):
         result = run(study, design.cohort(30_000, seed), seed=seed, times=[6])

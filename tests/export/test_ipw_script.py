@@ -99,7 +99,10 @@ def test_history_before_time_zero(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "others"),
     [
-        ("survival", {"competing": {"column": "D"}, "sampling": {"controls_per_case": 1}}),
+        (
+            "survival",
+            {"competing": {"column": "D"}, "sampling": {"controls_per_case": 1, "min_controls": 0}},
+        ),
         ("survival", {"weights": {"numerator": "lag(A) + V", "max": "95%"}}),
         ("binary", {}),
         ("continuous", {"weights": {"numerator": "lag(A)"}}),

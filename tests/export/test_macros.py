@@ -98,7 +98,9 @@ def test_the_sample_is_a_studys(replace, seed, query):
     ).astype({"id": int})
     weights = frame.merge(found, "left", left_on=["id", "t"], right_on=["id", "period"])
     weights = weights["sampling_weight"].fillna(0).to_numpy()
-    expected = sampling_weights(frame, {"controls_per_case": 1.5, "replace": replace}, seed)
+    expected = sampling_weights(
+        frame, {"controls_per_case": 1.5, "min_controls": 0, "replace": replace}, seed
+    )
     censored = frame["Y"].isna().to_numpy()
     assert (weights[censored] == 1).all()
     assert (expected[~censored] == 0).any()
@@ -107,7 +109,7 @@ def test_the_sample_is_a_studys(replace, seed, query):
 
 def test_a_competing_event_is_a_case(query):
     found = query("FROM gcomp_case_control('visits', id, t, Y, 1, competing := D)")
-    result = run(FRAME, competing=COMPETING, sampling={"controls_per_case": 1})
+    result = run(FRAME, competing=COMPETING, sampling={"controls_per_case": 1, "min_controls": 0})
     sets = result.risk_sets
     assert_close(found.groupby("period")["sampling_weight"].sum(), sets["at_risk"])
     controls = found[found["sampling_weight"] > 1].groupby("period").size()

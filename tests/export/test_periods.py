@@ -93,7 +93,7 @@ def test_cross_fitted_weights_are_those_of_the_weights_table(estimator, periods)
 
 @pytest.mark.parametrize("method", ["nice", "ice", "baseline"])
 def test_a_method_without_weights_gets_those_of_ipw(method, periods):
-    others = {"sampling": {"controls_per_case": 1}}
+    others = {"sampling": {"controls_per_case": 1, "min_controls": 0}}
     found = periods(analysis_of(weighted({"method": method}, **others), FRAME))
     pd.testing.assert_frame_equal(found, periods(analysis_of(weighted(), FRAME)))
 

@@ -64,7 +64,7 @@ def test_competing_events_groups_weights_sampling_and_rules(method, estimator, a
         data={"weight": "w"},
         competing={"column": "D", "model": "A + L"},
         censoring={"model": "L + A"},
-        sampling={"controls_per_case": 1},
+        sampling={"controls_per_case": 1, "min_controls": 0},
         interventions=RULES | over_time,
     )
     assert_agrees(analysis(SURVIVAL.assign(site=np.where(SURVIVAL["V"], "north", "south")), keys))

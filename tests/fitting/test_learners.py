@@ -28,7 +28,7 @@ from small_studies import (
 import sqlgcomp
 
 BOTH_WAYS = ("during", "after")
-SAMPLED = {"data": {"weight": "w"}, "sampling": {"controls_per_case": 3}}
+SAMPLED = {"data": {"weight": "w"}, "sampling": {"controls_per_case": 3, "min_controls": 0}}
 
 
 def test_firth_adds_a_half_to_each_cell_of_a_saturated_model():

@@ -52,7 +52,7 @@ def test_a_replicate_is_a_run_with_its_weights(name):
 )
 def test_every_replicate_of_a_sampled_cohort_reweights_its_sample(method, resampling):
     frame, inference = cohort(1200, leaving=BOTH_WAYS, rate=-2.3), bootstrap(20, **resampling)
-    sampling = {"controls_per_case": 3}
+    sampling = {"controls_per_case": 3, "min_controls": 0}
     result = run(frame, estimator={"method": method}, sampling=sampling, inference=inference)
     weights, sampled = replicate_weights(frame, inference), sampling_weights(frame, sampling)
     expected = getattr(plain, method)(frame, weights, 1, terms="AL", sampled=sampled)

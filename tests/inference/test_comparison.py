@@ -147,7 +147,10 @@ def test_each_method_takes_its_own_keys_and_the_one_sample():
         "ipw": {"msm": "intervention * V + t"},
         "aipw": {"folds": 2},
     }
-    shared = {"sampling": {"controls_per_case": 2}, "inference": INFERENCE["sandwich"]}
+    shared = {
+        "sampling": {"controls_per_case": 2, "min_controls": 20},
+        "inference": INFERENCE["sandwich"],
+    }
     keys = {"by": "V", "hazard_ratio": True}
     weights = {"ice": {}, "aipw": {"max": 6}, "ipw": {"max": 6, "numerator": "lag(A)"}}
     every = keys | own["ice"] | own["ipw"] | own["aipw"]
@@ -158,7 +161,7 @@ def test_each_method_takes_its_own_keys_and_the_one_sample():
 
 
 def test_a_sample_for_another_method_leaves_ipw_as_it_is():
-    result = analyse("ipw", ["ice"], sampling={"controls_per_case": 1})
+    result = analyse("ipw", ["ice"], sampling={"controls_per_case": 1, "min_controls": 0})
     for name, table in alone("ipw", "none").tables.items():
         pd.testing.assert_frame_equal(result.tables[name], table, obj=name)
     assert not said(result, "Not used")

@@ -119,7 +119,7 @@ def test_people_are_the_units_and_groups_share_their_fits(method):
 )
 def test_sampled_rows_carry_their_sampling_weights(method, replace):
     frame = cohort(900, leaving=BOTH_WAYS, rate=-2.5)
-    sampling = {"controls_per_case": 3, "replace": replace}
+    sampling = {"controls_per_case": 3, "min_controls": 0, "replace": replace}
     result = run(
         frame,
         data={"weight": "w"},

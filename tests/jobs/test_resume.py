@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from small_studies import cohort
 
 import sqlgcomp
-from sqlgcomp import cli
+from sqlgcomp import cli, estimation
 from sqlgcomp.engine.checkpoint import Checkpoint
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "checkpoints" / "format_1"
@@ -172,3 +172,16 @@ def test_the_note_is_given_where_a_corrected_reader_finds_other_data(monkeypatch
     as_an_earlier_versions()
     cohort(301).to_csv("visits.csv", index=False)
     assert "starts afresh" in finish(RUN).warnings[0]
+
+
+def test_a_checkpoint_of_a_sample_that_had_no_floor_is_not_resumed(monkeypatch):
+    """An earlier version drew no floor, and gave the study the same fingerprint."""
+    options = ["--set=estimator.method=ice", "--set=sampling.controls_per_case=1"]
+    with monkeypatch.context() as earlier:
+        earlier.setattr(estimation, "sampled_fits", lambda *arguments: [])
+        interrupt(earlier, 3, *options)
+    as_an_earlier_versions()
+    result = finish(RUN, *options)
+    assert result.run["resumed_parts"] == 0
+    assert sum("starts afresh" in warning for warning in result.warnings) == 1
+    pd.testing.assert_frame_equal(result.estimates, finish(RUN, *options).estimates)

@@ -179,7 +179,12 @@ def test_support_omits_small_cells_and_rounds_the_rest(result):
         ),
         ({"outcome": MULTISTATE}, r"each state of `Y` \(terminal: `3`\)", "cumulative"),
         ({"outcome": {"type": "continuous"}, "interventions": {}}, "mean of `Y`", "Contrasts"),
-        ({"sampling": {"controls_per_case": 5}}, "5 controls a case, drawn without", "by period"),
+        (
+            {"sampling": {"controls_per_case": 5}},
+            "5 controls a case, drawn without.*fewer than 100 for each",
+            "by period",
+        ),
+        ({"sampling": {"controls_per_case": 5, "min_controls": 0}}, "5 controls", "More were"),
         (
             {"inference": {"method": "sandwich", "level": 0.9, "cluster": "clinic", "bands": True}},
             "Wald 90% confidence intervals.*clusters of `clinic`.*bands",

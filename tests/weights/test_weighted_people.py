@@ -58,7 +58,9 @@ def test_caps(cap, method):
 
 @pytest.mark.parametrize("method", ["aipw", "tmle"])
 def test_only_the_outcomes_fits_use_a_case_control_sample(method):
-    result = check(FRAME, method, censoring=CENSORING, sampling={"controls_per_case": 2})
+    result = check(
+        FRAME, method, censoring=CENSORING, sampling={"controls_per_case": 2, "min_controls": 0}
+    )
     assert result.risk_sets["fitted"].iloc[-1] < 0.7 * result.risk_sets["at_risk"].iloc[-1]
 
 

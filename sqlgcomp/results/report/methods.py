@@ -204,6 +204,12 @@ def sampling(study: Keys) -> Iterator[str]:
             "inverse of their sampling fraction; a period with no case or too few "
             "controls was kept whole."
         )
+        # A result from before 0.3.0 has no such key, and had no floor.
+        if floor := keys.get("min_controls"):
+            yield (
+                f"More were drawn wherever a fit would have had fewer than {floor:,} for each of "
+                "its coefficients."
+            )
         if set(methods) & set(WEIGHTING):
             yield "The models of the weights, and any weighted sums, used all the rows."
 
