@@ -13,6 +13,7 @@ from sqlgcomp.fitting import Floats
 from sqlgcomp.fitting.cox import CoxFit, Spells
 from sqlgcomp.fitting.families import Family, Poisson
 from sqlgcomp.fitting.fit import Fit
+from sqlgcomp.fitting.merging import MergedRows
 from sqlgcomp.fitting.rows import POINT, Batch, Rows
 from sqlgcomp.models.quantities import Quantity
 
@@ -85,10 +86,12 @@ def _sums(rows: Rows, fit: Fit, response: Quantity) -> Floats:
     scale = None if is_probability(fit.family) else _centre_and_spread(rows, predict)
 
     def sums(batch: Batch) -> list[Floats]:
-        parts = []
-        for mean, seen in zip(predict(batch), response(batch, POINT)[..., 0], strict=True):
+        counts, tallies = rows.tallies(batch) if isinstance(rows, MergedRows) else (None, batch)
+        parts, responses = [], (response(x, POINT)[..., 0] for x in (batch, tallies))
+        for mean, seen, events in zip(predict(batch), *responses, strict=True):
             score = (mean - scale[0]) / scale[1] if scale else np.log(mean / (1 - mean))
-            parts.append(_by_cell(score, None, batch.weight, mean, seen))
+            weighted = batch.weight, batch.weight * mean, batch.weight * seen
+            parts.append(_by_cell(score, counts, events, *weighted))
         return [np.stack(parts)]
 
     return rows.total(sums, 1)[0]
@@ -113,16 +116,15 @@ def _cox_sums(rows: Rows, fit: Fit, spells: Spells[Any]) -> Floats:
         first, last, event = batch.take([spells.first, spells.last, spells.event]).T
         eta = batch.design[:, 1:] @ slopes
         baseline = cumulative[last.astype(np.intp)] - cumulative[first.astype(np.intp) - 1]
-        return [_by_cell(eta, last - first + 1, batch.weight, np.exp(eta) * baseline, event)[None]]
+        periods = last - first + 1
+        weighted = (batch.weight * x for x in (periods, np.exp(eta) * baseline, event))
+        return [_by_cell(eta, periods, event, *weighted)[None]]
 
     return rows.total(sums, 1)[0]
 
 
-def _by_cell(
-    score: Floats, periods: Floats | None, weight: Floats, predicted: Floats, seen: Floats
-) -> Floats:
+def _by_cell(score: Floats, *values: Floats | None) -> Floats:
+    """The sums of `Cells`. None counts the rows."""
     # fmin also places a NaN, which a probability that rounds to just above 1 gives.
     cells = np.rint((np.fmax(np.fmin(score, _REACH), -_REACH) + _REACH) * _FINENESS).astype(np.intp)
-    exposure = weight if periods is None else weight * periods
-    values = (periods, seen, exposure, weight * predicted, weight * seen)
     return np.array([np.bincount(cells, value, _CELLS) for value in values], float)

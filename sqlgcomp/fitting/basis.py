@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqlgcomp.fitting import Flags, Floats
-from sqlgcomp.fitting.products import weighted_product
 from sqlgcomp.fitting.rows import Rows
 
 # A column is aliased if earlier ones explain all but this share of its variance.
@@ -31,9 +30,8 @@ class Basis:
 
 def find_basis(rows: Rows) -> Basis:
     """Gram-Schmidt in the order of the formula, so that it is the later column that drops."""
-    gram = _gram(rows)
-    total_weight = float(gram[0, 0])
-    gram = gram / total_weight
+    total_weight = float(rows.gram[0, 0])
+    gram = rows.gram / total_weight
     width = len(gram)
     variances = np.diag(gram) - gram[0] ** 2
     vectors, kept = np.zeros((width, width)), np.zeros(width, bool)
@@ -59,16 +57,12 @@ def find_aliases(rows: Rows, basis: Basis) -> dict[int, Floats]:
     dropped = np.flatnonzero(_varies(rows) & ~basis.kept)
     if not len(dropped):
         return {}
-    gram, ranges = _gram(rows) / basis.total_weight, rows.highest - rows.lowest
+    gram, ranges = rows.gram / basis.total_weight, rows.highest - rows.lowest
     sums = -(basis.centred @ (basis.centred.T @ gram[:, dropped + 1]))[1:].T
     sums[np.arange(len(dropped)), dropped] = 1
     sums /= ranges[dropped, None]
     sums[np.abs(sums) * ranges < 1e-6] = 0
     return dict(zip(dropped.tolist(), sums, strict=True))
-
-
-def _gram(rows: Rows) -> Floats:
-    return rows.total(lambda batch: [weighted_product(batch.design, batch.weight)], 1)[0]
 
 
 def _varies(rows: Rows) -> Flags:

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,16 @@ from numpy.typing import DTypeLike, NDArray
 
 from sqlgcomp.engine.threads import Result
 from sqlgcomp.fitting import Floats, Integers
+from sqlgcomp.fitting.narrow import Narrow
+from sqlgcomp.fitting.products import weighted_product
 from sqlgcomp.fitting.spread import Spread, by_part
 from sqlgcomp.fitting.workspace import Spool, UnitTable, Workspace
 
 # An array of rows by problems stays in a core's cache at about this many numbers.
 _TILE_VALUES = 2**17
 _WORTH_THREADS = 2**18
+# Beyond so many bytes, widening a tile in the cache is quicker than fetching it from memory.
+_MOST_WIDE = 2**24
 POINT = np.zeros(1, np.intp)
 """Replicate 0 alone: the data, which give the point estimate."""
 
@@ -146,80 +150,129 @@ class Replicates:
 
 
 class Rows:
-    """Spooled batches. Each design gains an intercept, and is centred for the solver's sake."""
+    """Stored batches. Each design gains an intercept, and is centred for the solver's sake."""
 
     def __init__(
-        self, replicates: Replicates, batches: Iterable[Batch], width: int, most: float = math.inf
+        self,
+        replicates: Replicates,
+        batches: Iterable[Batch],
+        width: int,
+        most: float = math.inf,
+        centre: Floats | None = None,
     ) -> None:
         """At `most` so many bytes stay in memory, even if the workspace has more."""
         self.replicates, self._most = replicates, most
         self.count = 0
-        self.centre = np.zeros(width)
+        self.centre = np.zeros(width) if centre is None else centre
         self.lowest, self.highest = np.full(width, np.inf), np.full(width, -np.inf)
+        self.is_whole = True
+        """Whether the design is known to hold only small whole numbers."""
         self._kept: list[Batch] = []
-        self._reserved = 0
+        self._reserved = self._lent = 0
         self._spool: Spool | None = None
-        self._places = Places()
+        self._places, self._values = Places(), 0
         for batch in batches:
+            if not self.count and centre is None:
+                self.centre = batch.design.mean(axis=0)
             self._append(batch)
+        wide = 8 * self.count * (width + 1 + self._values)
+        is_small = wide <= _MOST_WIDE and not self._spool and self._claim(wide)
+        self._ready = list(map(self._opened, self._kept)) if is_small else []
 
     def _append(self, batch: Batch) -> None:
-        if not self.count:
-            self.centre, self._places = batch.design.mean(axis=0), batch.places
-        self.count += len(batch)
-        self.lowest = np.minimum(self.lowest, batch.design.min(axis=0))
-        self.highest = np.maximum(self.highest, batch.design.max(axis=0))
+        design: Any = Narrow.of(batch.design)
+        self.count, self._places = self.count + len(batch), batch.places
+        self.is_whole &= not len(design.others)
+        lowest, highest = design.extremes()
+        self.lowest = np.minimum(self.lowest, lowest)
+        self.highest = np.maximum(self.highest, highest)
         copies = [] if batch.copies is None else [batch.copies]
-        size = 8 * len(batch) * (len(self.centre) + batch.values.shape[1] + 3)
-        size += sum(x.nbytes for x in copies)
-        workspace = self.replicates.workspace
-        if self._reserved + size <= self._most and workspace.reserve(size):
-            self._reserved += size
-            self._kept.append(self._centred(batch))
+        values: Any = Narrow.of(batch.values)
+        self._values = batch.values.shape[1]
+        if self._claim(sum(x.nbytes for x in (design, values, batch.weight, batch.unit, *copies))):
+            self._kept.append(replace(batch, design=design, values=values))
             return
-        self._spool = self._spool or Spool(workspace.folder)
-        rest = np.stack([batch.weight, batch.unit]).T
-        self._spool.append([batch.design, batch.values, rest, *copies])
+        self._spool = self._spool or Spool(self.replicates.workspace.folder)
+        others = np.stack([batch.weight, batch.unit]).T, *copies
+        self._spool.append([design, values, *map(Narrow.of, others)])
+
+    def _claim(self, size: int) -> bool:
+        granted = self._reserved + size <= self._most and self.replicates.workspace.reserve(size)
+        self._reserved += size * granted
+        return granted
 
     def _centred(self, batch: Batch) -> Batch:
         design = np.empty((len(self.centre) + 1, len(batch))).T
         design[:, 0] = 1
-        np.subtract(batch.design, self.centre, out=design[:, 1:])
+        stored: Any = batch.design
+        raw = stored.widened(design[:, 1:]) if isinstance(stored, Narrow) else stored
+        np.subtract(raw, self.centre, out=design[:, 1:])
         return replace(batch, design=design)
 
-    def __iter__(self) -> Iterator[Batch]:
-        yield from self._kept
-        for design, values, rest, *copies in self._spool or ():
+    def _opened(self, batch: Batch) -> Batch:
+        """A stored batch is either ready for use, or has `Narrow` matrices."""
+        values: Any = batch.values
+        if not isinstance(values, Narrow):
+            return batch
+        return self._centred(replace(batch, values=values.widened()))
+
+    def _stored(self) -> Iterable[Batch]:
+        yield from self._ready or self._kept
+        for matrices in self._spool or ():
+            narrow: list[Any] = matrices[:2]
+            rest, *copies = (x.widened() for x in matrices[2:])
             weight, unit = rest[:, 0], rest[:, 1].astype(np.intp)
-            yield self._centred(Batch(design, values, self._places, weight, unit, *copies))
+            yield Batch(narrow[0], narrow[1], self._places, weight, unit, *copies)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return map(self._opened, self._stored())
+
+    def narrow(self) -> Iterator[tuple[Narrow, Narrow, Batch]]:
+        """Each batch's design as the formula has it, its values, and the batch for all else."""
+        for batch in self._kept if self._ready else self._stored():
+            stored: Any = batch
+            yield stored.design, stored.values, batch
+
+    @property
+    def size(self) -> float:
+        """The bytes of memory that would hold them."""
+        return math.inf if self._spool else self._reserved
+
+    @cached_property
+    def gram(self) -> Floats:
+        """X' diag(weight) X."""
+        return self.total(lambda batch: [weighted_product(batch.design, batch.weight)], 1)[0]
 
     def reserve(self, size: int) -> bool:
-        """Ask for more memory until the rows are closed. Spooled rows get none."""
+        """Ask for more memory until `release` or `close`. Spooled rows get none."""
         granted = not self._spool and self.replicates.workspace.reserve(size)
-        self._reserved += size * granted
+        self._lent += size * granted
         return granted
+
+    def release(self) -> None:
+        self.replicates.workspace.release(self._lent)
+        self._lent = 0
 
     def thinned(self, step: int) -> "Rows":
         """Every `step`th row, weighted to stand for all."""
         thin = copy.copy(self)
-        thin._kept = [_thinned(step, batch) for batch in self]
-        thin._spool, thin.count = None, self.count // step
+        thin._ready = [self._opened(_thinned(step, batch)) for batch in self._stored()]
+        thin._kept, thin._spool, thin.count = [], None, self.count // step
         return thin
 
     def by_part(self, work: Callable[[Iterable[Batch]], Result]) -> list[Result]:
-        return by_part(self._batches, work)
+        return by_part(self._stored(), lambda part: work(map(self._opened, part)))
 
     def total(self, sums: Callable[[Batch], Sequence[Floats]], problems: int) -> list[Floats]:
         threaded = self.count * (problems + len(self.centre)) > _WORTH_THREADS
-        return self.replicates.total(self._batches, sums, problems, threaded)
-
-    @property
-    def _batches(self) -> Iterable[Batch]:
-        return self
+        return self.replicates.total(
+            self._stored(), lambda tile: sums(self._opened(tile)), problems, threaded
+        )
 
     def close(self) -> None:
+        self.release()
         self.replicates.workspace.release(self._reserved)
-        self._kept, self._reserved = [], 0
+        self._kept, self._ready, self._reserved = [], [], 0
         if self._spool:
             self._spool.close()
 
@@ -237,14 +290,14 @@ class SpreadRows(Rows):
         if parts := by_part(batches, summarise):
             self.count, total, self.lowest, self.highest = _pooled(parts)
             self.centre = total / self.count
-        self._spread = batches.map(self._centred)
+        self._spread, self.is_whole = batches.map(self._centred), False
 
-    @property
-    def _batches(self) -> Iterable[Batch]:
+    def _stored(self) -> Iterable[Batch]:
         return self._spread
 
-    def __iter__(self) -> Iterator[Batch]:
-        return iter(self._spread)
+    @property
+    def size(self) -> float:
+        return math.inf
 
     def reserve(self, size: int) -> bool:
         return False

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from sqlgcomp.engine.threads import Item, Result, in_order
 from sqlgcomp.errors import StudyError
-from sqlgcomp.fitting import Floats
+from sqlgcomp.fitting.narrow import Narrow
 
 
 class Workspace:
@@ -22,7 +22,7 @@ class Workspace:
 
     def __init__(self, budget: int, folder: Path, threads: int) -> None:
         self.folder, self.threads = folder, threads
-        self._free = budget
+        self.free = budget
         self._pool = ThreadPoolExecutor(threads)
         self.on_close = ExitStack()
         """Closes what must last as long as the workspace does."""
@@ -36,12 +36,12 @@ class Workspace:
         self.on_close.close()
 
     def reserve(self, size: int) -> bool:
-        fits = size <= self._free
-        self._free -= size if fits else 0
+        fits = size <= self.free
+        self.free -= size if fits else 0
         return fits
 
     def release(self, size: int) -> None:
-        self._free += size
+        self.free += size
 
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         return in_order(self._pool, work, items, 2 * self.threads)
@@ -99,10 +99,7 @@ class UnitTable:
 
 
 class Spool:
-    """Matrices in a private file.
-
-    Most of a design is indicators, so a column of small whole numbers takes a byte a row.
-    """
+    """Matrices in a private file."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -110,26 +107,18 @@ class Spool:
         with _writing(folder):
             self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
 
-    def append(self, matrices: Sequence[Floats]) -> None:
-        with _writing(self._folder), np.errstate(invalid="ignore"):
+    def append(self, matrices: Sequence[Narrow]) -> None:
+        with _writing(self._folder):
             self._groups.append((self._file.tell(), len(matrices)))
-            for columns in (matrix.T for matrix in matrices):
-                narrow = columns.astype(np.int8)
-                small = (narrow == columns).all(axis=1)
-                for part in (small, narrow[small], columns[~small]):
+            for matrix in matrices:
+                for part in (matrix.is_small, matrix.small, matrix.others):
                     np.save(self._file, part)
             self._file.flush()
 
-    def __iter__(self) -> Iterator[list[Floats]]:
+    def __iter__(self) -> Iterator[list[Narrow]]:
         for offset, count in self._groups:
             self._file.seek(offset)
-            yield [self._read() for _ in range(count)]
-
-    def _read(self) -> Floats:
-        small, narrow, others = (np.load(self._file) for _ in range(3))
-        columns = np.empty((len(small), narrow.shape[1]))
-        columns[small], columns[~small] = narrow, others
-        return columns.T
+            yield [Narrow(*(np.load(self._file) for _ in range(3))) for _ in range(count)]
 
     def close(self) -> None:
         self._file.close()

@@ -11,7 +11,7 @@ from sqlgcomp.cohort.names import formulas_of
 from sqlgcomp.errors import StudyError, counted, located
 from sqlgcomp.language import history
 from sqlgcomp.language.design import Formula
-from sqlgcomp.language.factors import Factor, bind_factor, operand
+from sqlgcomp.language.factors import Factor, Level, bind_factor, operand
 from sqlgcomp.language.formulas import WrittenFactor, read_formula
 from sqlgcomp.language.tree import TRUE, Expr, Kind
 from sqlgcomp.study.models import Modelled
@@ -30,6 +30,8 @@ class Model:
     pooled: bool
     when: Expr
     otherwise: Expr | None
+    levels: Callable[[str, Expr, Expr, Expr, bool], dict[int, list[Level]]]
+    """`Cohort.levels`, remembered, since models often share their factors and their rows."""
 
     @property
     def formulas(self) -> dict[int | None, Formula]:
@@ -72,6 +74,7 @@ class ModelBinder:
         self._cohort, self._view, self._names = cohort, view, names or {}
         self._factors: dict[tuple[str, WrittenFactor], Factor] = {}
         self._quantiles = cache(lambda tree, shares: cohort.quantiles(view(tree), shares))
+        self._levels = cache(cohort.levels)
 
     def bind(self, name: str, place: str, section: Modelled, times: range, key: str = "") -> Model:
         """`key` says where the study has the formula, if not in the section's own `model`."""
@@ -96,7 +99,8 @@ class ModelBinder:
         formulas = {time: bound[text] for time, text in texts.items()}
         seen = otherwise and self._view(otherwise)
         pooled = not cohort.study.fits_by_period(section)
-        model = Model(name, place, section, times, formulas, pooled, self._view(when), seen)
+        used = self._view(when)
+        model = Model(name, place, section, times, formulas, pooled, used, seen, self._levels)
         with located(f"[{place}]"):
             for time, formula in formulas.items() if cohort.study.data.columns else ():
                 read = (when, *(factor.value for factor in formula.factors))

@@ -1,7 +1,7 @@
 """Fit a regression under every replicate: read its rows, solve, and note what went wrong."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,10 +12,12 @@ from sqlgcomp.errors import FitError, located
 from sqlgcomp.fitting import Flags, Floats, fitters
 from sqlgcomp.fitting.basis import find_aliases, find_basis
 from sqlgcomp.fitting.cox import fit_cox
+from sqlgcomp.fitting.families import Multinomial
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.packing import pack, unpack
 from sqlgcomp.fitting.rows import Batch, Replicates, Rows, keep_rows
 from sqlgcomp.language.tree import TRUE, Expr
+from sqlgcomp.models.held_rows import HeldRows, Need, Reading
 from sqlgcomp.models.quantities import Prediction, Quantity, known
 from sqlgcomp.models.reading import read
 from sqlgcomp.models.regressions import Regression
@@ -69,6 +71,15 @@ class Fitter:
 
     def __post_init__(self) -> None:
         self.failed = np.zeros(self.replicates.count, bool)
+        room = self.cohort.database.limits.spool_memory // 2
+        self._held = HeldRows(room, self.cohort.study.inference.method == "sandwich")
+        self.replicates.workspace.on_close.callback(self._held.close)
+
+    def expect(self, regressions: Iterable[Regression]) -> None:
+        """Say which observed responses are fitted next, so that they can share their rows."""
+        self._held.expected = [
+            _need(x, [known(*x.response.values)], _extras(x)) for x in regressions
+        ]
 
     def fit(self, regression: Regression, responses: Sequence[Quantity] = ()) -> Fitted | None:
         """Regress the observed response, or else each of `responses`. None if there are no rows."""
@@ -81,12 +92,12 @@ class Fitter:
         return self._observed[key]
 
     def _fit(self, regression: Regression, responses: Sequence[Quantity]) -> Fitted | None:
-        measured, spells = regression.response.measured, regression.spells
-        extra = [spells.first, spells.last] if spells else list(filter(None, [measured]))
-        with self.rows(regression, responses, extra) as rows:
-            if not rows.count:
+        measured = regression.response.measured
+        with self._reading(regression, responses, _extras(regression), is_repeat=False) as own:
+            if not (count := own.rows.count):
                 return None
-            fit = self._solve(regression, rows, responses)
+            rows = own.merged if _can_merge(regression) else own.rows
+            fit = self._solve(regression, rows, responses, count)
             if not fit.converged[:, 0].all():
                 raise FitError(
                     f"The fit of {regression.title(self.cohort)} did not converge. Remove its "
@@ -100,49 +111,57 @@ class Fitter:
             if regression.model.when == TRUE:
                 self.failed |= fitters.empty_replicates(rows)
             span = _span(rows, measured) if measured else None
-            fitted = Fitted(regression, responses, fit, informed, rows.count, span, aliases)
+            fitted = Fitted(regression, responses, fit, informed, count, span, aliases)
             if self.inspect:
                 self.inspect(fitted, rows)
         self.failed |= ~fit.converged.all(axis=0)
         self.fitted.append(fitted)
         return fitted
 
-    def read(
-        self,
-        values: Iterable[Expr],
-        rows: Expr,
-        design: Sequence[Expr] = (),
-        sampled: bool = False,
-        note: str = "",
-    ) -> Iterable[Batch]:
+    def read(self, values: Iterable[Expr], rows: Expr) -> Iterable[Batch]:
         """A small cohort's batches are kept for the sandwich, which reads everything again."""
-        key, cohort = (tuple(dict.fromkeys(values)), rows, tuple(design), sampled), self.cohort
+        key, cohort = (tuple(dict.fromkeys(values)), rows), self.cohort
         small = cohort.table.size <= _SMALL_COHORT and not cohort.database.spreads
         if key in self._read:
             return self._read[key]
-        if note:
-            cohort.monitor.on_note(note)
         if cohort.study.inference.method != "sandwich" or not small:
             return read(cohort, *key)
         return self._read.setdefault(key, list(read(cohort, *key)))
 
+    @contextmanager
     def rows(
         self, regression: Regression, responses: Sequence[Quantity], others: Sequence[Expr] = ()
-    ) -> closing[Rows]:
-        design, response = regression.design.trees, regression.response
-        values = [*(x for y in responses for x in y.trees), *others]
-        if regression.weighted:
-            batches = regression.weighted.read(values, design)
-        else:
-            what = "the response" if response.is_observed else "a pseudo-outcome"
-            note = f"The rows of {regression.title(self.cohort)}, with {what}."
-            batches = self.read(values, regression.rows, design, response.is_sampled, note)
-        return closing(keep_rows(self.replicates, batches, len(design)))
+    ) -> Iterator[Rows]:
+        """A fit's rows once more."""
+        with self._reading(regression, responses, others, is_repeat=True) as reading:
+            yield reading.rows
 
-    def _solve(self, regression: Regression, rows: Rows, responses: Sequence[Quantity]) -> Fit:
+    def _reading(
+        self,
+        regression: Regression,
+        responses: Sequence[Quantity],
+        others: Sequence[Expr],
+        is_repeat: bool,
+    ) -> AbstractContextManager[Reading]:
+        cohort, design, response = self.cohort, regression.design.trees, regression.response
+
+        def rows(values: Sequence[Expr]) -> Rows:
+            if regression.weighted:
+                batches = regression.weighted.read(values, design)
+            else:
+                what = "the response" if response.is_observed else "a pseudo-outcome"
+                cohort.monitor.on_note(f"The rows of {regression.title(cohort)}, with {what}.")
+                batches = read(cohort, values, regression.rows, design, response.is_sampled)
+            return keep_rows(self.replicates, batches, len(design))
+
+        return self._held.lend(_need(regression, responses, others), rows, is_repeat)
+
+    def _solve(
+        self, regression: Regression, rows: Rows, responses: Sequence[Quantity], count: int
+    ) -> Fit:
         family, model = regression.response.family, regression.model
         terms = [column.name for column in regression.design.columns]
-        labels = model.name, regression.time, terms, rows.count, len(responses)
+        labels = model.name, regression.time, terms, count, len(responses)
         name = self.checkpoint.name("fit", *labels)
         if found := self.checkpoint.find(name):
             return unpack(found, family)
@@ -154,6 +173,27 @@ class Fitter:
         if packed := pack(fit):
             self.checkpoint.keep(name, packed)
         return fit
+
+
+def _need(regression: Regression, responses: Sequence[Quantity], others: Sequence[Expr]) -> Need:
+    source = regression.rows, regression.response.is_sampled, tuple(regression.design.trees)
+    values = [*(x for y in responses for x in y.trees), *others]
+    return Need(regression if regression.weighted else source, values)
+
+
+def _extras(regression: Regression) -> list[Expr]:
+    """What a fit reads besides its design and responses."""
+    if spells := regression.spells:
+        return [spells.first, spells.last]
+    return list(filter(None, [regression.response.measured]))
+
+
+def _can_merge(regression: Regression) -> bool:
+    """Whether the fit needs only the mean response of each design."""
+    response = regression.response
+    is_plain = response.is_observed and not (regression.weighted or _extras(regression))
+    is_native = regression.model.section.fitter in ("native", "firth")
+    return is_plain and is_native and isinstance(response.family, Multinomial)
 
 
 def _span(rows: Rows, measured: Expr) -> tuple[float, float]:

@@ -82,6 +82,7 @@ class JointModel:
 
     def fit(self, fitter: Fitter) -> Fits:
         fits = {}
+        fitter.expect(x for submodel in self.submodels for x in submodel.regressions)
         with self.cohort.monitor.stage("Fitting", len(self.submodels)) as advance:
             for submodel in self.submodels:
                 fits[submodel] = submodel.fit(fitter)
