@@ -57,7 +57,7 @@ def _by_main_method(
         with main.fitting(workspace, checkpoint) as (fitter, checks):
             curves = main.estimator.estimate(fitter, main.population)
             with cohort.monitor.stage("Computing the observed curve"):
-                observed = main.observed.estimate(fitter)
+                observed = main.observed.estimate(fitter, curves.weights)
         of_weights = main.weight_tables(curves)
         estimates = infer(fitter, observed, curves, is_compared=is_compared)
     with cohort.monitor.stage("Diagnosing"):

@@ -49,13 +49,14 @@ class BalanceSums:
                 rows = period.rows
                 values, members = rows.take(self._trees), self._groups.members(rows) * rows.weight
                 is_known = np.isfinite(values)
-                values, is_known = np.where(is_known, values, 0), is_known.astype(float)
+                values = values if is_known.all() else np.where(is_known, values, 0)
                 last = members * np.minimum(period.before[:, 0], period.cap)
                 numerator = numerators[period.time](rows, POINT)[0, :, 0]
                 now = members * share(period.weights[:, 0], numerator)
-                sides = last, last * period.follows, now * period.follows
-                sums = [x @ y for x in sides for y in (is_known, values)]
-                found[:, :, arm, period.time - 1] = [*sums, last @ np.square(values)]
+                sides = np.stack([last, last * period.follows, now * period.follows])
+                own = found[:, :, arm, period.time - 1]
+                own[:6:2], own[1:6:2] = sides @ is_known.astype(float), sides @ values
+                own[6] = last @ np.square(values)
         return found
 
     def differences(self, sums: Floats) -> list[Balance]:

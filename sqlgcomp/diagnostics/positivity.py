@@ -11,9 +11,8 @@ from sqlgcomp.estimators.incidence import share
 from sqlgcomp.fitting import Flags, Floats
 from sqlgcomp.fitting.rows import POINT
 from sqlgcomp.language.factors import Level
-from sqlgcomp.models.quantities import Quantity
 from sqlgcomp.models.treatments import Propensity
-from sqlgcomp.study.sections import DOUBLY_ROBUST, NATURAL
+from sqlgcomp.study.sections import DOUBLY_ROBUST
 from sqlgcomp.weights.models import FittedWeights
 from sqlgcomp.weights.product import WeightedPeriod
 
@@ -168,7 +167,7 @@ class SmallChances:
     to remain, nobody in the data can stand for them."""
 
     def __init__(self, cohort: Cohort, weights: FittedWeights) -> None:
-        self._natural, self._required = weights.by_name[NATURAL], list(weights.required.values())
+        self._required = list(weights.required.values())
         self._horizon = cohort.horizon
         self._names = [*(x.treatment.name for x in weights.propensities), None]
         """None stands for remaining in the study, which is counted under the natural course."""
@@ -182,14 +181,17 @@ class SmallChances:
         for arm, period in ((arm, x) for arm, periods in enumerate(arms) for x in periods):
             rows, index = period.rows, period.time - 1
             at_risk[:, arm, index] = len(rows)
-            needs: list[tuple[str | None, Floats | float, Quantity]]
+            needs: list[tuple[str | None, Floats | float, Floats]]
             if arm:
                 values = self._required[arm - 1][period.time]
-                needs = [(x.treatment, rows.take([x.share])[:, 0], x.chance) for x in values]
+                needs = [
+                    (x.treatment, rows.take([x.share])[:, 0], x.chance(rows, POINT)[0])
+                    for x in values
+                ]
             else:
-                needs = [(None, 1, chance) for chance in self._natural.factors(period.time)]
+                needs = [(None, 1, chance) for chance in (period.during, period.staying)]
             for name, needed, chance in needs:
-                cell, chances = (self._names.index(name), arm, index), chance(rows, POINT)[0, :, 0]
+                cell, chances = (self._names.index(name), arm, index), chance[:, 0]
                 rare[cell] += (needed * (chances < _NEAR_ZERO)).sum()
                 impossible[cell] += (needed * (chances < _IMPOSSIBLE)).sum()
         return counts

@@ -13,8 +13,8 @@ from sqlgcomp.diagnostics.positivity import (
     positivity_warnings,
 )
 from sqlgcomp.fitting import Floats
-from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.weights.models import FittedWeights
+from sqlgcomp.weights.people import People
 
 
 class WeightChecks(NamedTuple):
@@ -28,7 +28,7 @@ def check_weights(cohort: Cohort, weights: FittedWeights) -> WeightChecks:
     overlaps = [OverlapCounts(cohort, propensity) for propensity in weights.propensities]
     arms = list(weights.by_name.values())
 
-    def sums(people: Batch) -> list[Floats]:
+    def sums(people: People) -> list[Floats]:
         periods = [list(weight.through(people)) for weight in arms]
         # The natural course has every row.
         return [small.of(periods), balance.of(periods[1:]), *(x.of(periods[0]) for x in overlaps)]

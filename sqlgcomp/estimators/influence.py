@@ -9,7 +9,8 @@ import numpy as np
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.models.quantities import Derivative
-from sqlgcomp.weights.product import WeightedPeriod, from_then_on
+from sqlgcomp.weights.people import picked
+from sqlgcomp.weights.product import WeightedPeriod
 from sqlgcomp.weights.sums import CellRows, WeightedSums
 
 _NUDGE = 1e-6
@@ -62,12 +63,20 @@ def influence_of_sums(
     def of_rows(
         parts: list[CellRows], periods: list[WeightedPeriod]
     ) -> tuple[Terms, list[Derivative]]:
-        weighted = [_times_slopes(rows.terms[:, 1:], slopes[:, 1:], rows.cells) for rows in parts]
-        # The first part has every person's earliest row.
-        totals = from_then_on(periods, weighted)[0] if periods else weighted[0]
-        totals = totals + _times_slopes(parts[0].terms[:, :1], slopes[:, :1], parts[0].cells)
+        if not periods:
+            (rows,) = parts
+            return Terms(rows.units, estimates, _times_slopes(rows.terms, slopes, rows.cells).T), []
+        first, terms = parts[0], [rows.terms for rows in parts]
+
+        def weighted(period: WeightedPeriod) -> Floats:
+            index = period.time - 1
+            return _times_slopes(terms[index][1:], slopes[:, 1:], parts[index].cells)
+
+        totals = _times_slopes(terms[0][:1], slopes[:, :1], first.cells)
+        for period in periods:
+            totals[:, picked(period.who)] += weighted(period)
         derivatives = list(sums.weight.derivatives(periods, weighted)) if gradient else []
-        return Terms(parts[0].units, estimates, totals), derivatives
+        return Terms(first.units, estimates, totals.T), derivatives
 
     for terms, derivatives in sums.map(of_rows, size):
         yield terms
@@ -77,7 +86,7 @@ def influence_of_sums(
 
 
 def _times_slopes(terms: Floats, slopes: Floats, cells: Integers) -> Floats:
-    """By row and estimate. `slopes` are by cell, sum and estimate."""
+    """By estimate and row. `terms` are by sum and row, and `slopes` by cell, sum and estimate."""
     if cells.min() == cells.max():
-        return terms @ slopes[cells[0]]
-    return np.einsum("nk,nko->no", terms, slopes[cells])
+        return slopes[cells[0]].T @ terms
+    return np.einsum("kn,nko->on", terms, slopes[cells])

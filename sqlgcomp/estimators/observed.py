@@ -12,7 +12,7 @@ from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.missing_values import require_values
 from sqlgcomp.study.sections import OBSERVED
 from sqlgcomp.weights.censoring import chances_of_remaining
-from sqlgcomp.weights.models import WeightModels
+from sqlgcomp.weights.models import FittedWeights, WeightModels
 from sqlgcomp.weights.product import Weight
 from sqlgcomp.weights.sums import WeightedSums
 
@@ -24,7 +24,8 @@ class Observed:
         self.censoring = shared.censoring if shared else Censoring.of(cohort, eliminated=True)
         require_values(cohort, [(x.model, x.response.rows) for x in self.censoring.submodels])
 
-    def estimate(self, fitter: Fitter) -> Curves:
+    def estimate(self, fitter: Fitter, shared: FittedWeights | None = None) -> Curves:
+        """Beside a weighting estimator, it reads that one's panel."""
         weight = Weight(chances_of_remaining(fitter, self.censoring), {})
-        sums = WeightedSums(fitter, weight, self.curve.cells)
+        sums = WeightedSums(fitter, weight, self.curve.cells, shared.panel if shared else None)
         return self.curve.estimate(OBSERVED, sums, known_weights=True)

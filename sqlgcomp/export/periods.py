@@ -14,12 +14,12 @@ from sqlgcomp.engine.database import Database
 from sqlgcomp.errors import StudyError
 from sqlgcomp.estimation import BoundMethod
 from sqlgcomp.fitting import Floats
-from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.language.tree import PERSON, TIME, Expr, Sql, column
 from sqlgcomp.study import Study
 from sqlgcomp.study.method_checks import method_checks
 from sqlgcomp.study.sections import WEIGHTING, Method
 from sqlgcomp.weights.models import FittedWeights
+from sqlgcomp.weights.people import People
 from sqlgcomp.weights.product import Weight
 
 
@@ -64,13 +64,15 @@ def _load(database: Database, weights: FittedWeights, columns: Sequence[Expr]) -
     return database.load(database.new_name("row_weights"), rows)
 
 
-def _of_tile(weights: Sequence[Weight], people: Batch) -> Floats:
+def _of_tile(weights: Sequence[Weight], people: People) -> Floats:
     """By column and row. A row that is censored, or has departed from a rule, keeps its 0."""
-    values = np.zeros((len(weights), len(people)))
-    for own, weight in zip(values, weights, strict=True):
+    keys = [rows.take([PERSON, TIME]).T for rows in people.periods()]
+    values = [np.zeros((len(weights), x.shape[1])) for x in keys]
+    for arm, weight in enumerate(weights):
         for period in weight.through(people):
-            own[period.places[period.follows]] = period.weights[period.follows, 0]
-    return np.vstack([people.take([PERSON, TIME]).T, values])
+            own = values[period.time - 1][arm]
+            own[period.who[period.follows]] = period.weights[period.follows, 0]
+    return np.vstack([np.hstack(keys), np.hstack(values)])
 
 
 def _joined(tiles: Iterable[Floats], rows: int) -> Iterator[Floats]:

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.fitting import Flags, Floats
-from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.weights.panel import Panel
+from sqlgcomp.weights.people import People
 from sqlgcomp.weights.product import Weight
 
 # Positive doubles sort as their bits do. Without these last bits, a bin spans a 4,096th of itself.
@@ -39,22 +39,22 @@ class Summary:
 
 
 def summarise(cohort: Cohort, panel: Panel, weights: Sequence[Weight]) -> Summary:
-    group, groups, horizon = cohort.group, cohort.group_count, cohort.horizon
+    group, groups, horizon = (cohort.group,), cohort.group_count, cohort.horizon
+    numbers = np.arange(groups)[:, None]
 
-    def of_tile(people: Batch) -> tuple[Floats, Floats]:
+    def of_tile(people: People) -> tuple[Floats, Floats]:
         sums = np.zeros((6, groups, len(weights), horizon))
         largest = np.zeros(sums.shape[1:])
         for arm, weight in enumerate(weights):
             for period in weight.through(people):
-                rows = period.follows & (period.rows.weight > 0)
-                cells = period.rows.take([group])[rows, 0].astype(np.intp)
-                own, survey = period.weights[rows, 0], period.rows.weight[rows]
-                weighted = survey * own, (survey * own) ** 2, survey * period.uncapped[rows, 0]
-                for target, values in zip(
-                    sums, (None, own, period.is_capped[rows], *weighted), strict=True
-                ):
-                    target[:, arm, period.time - 1] = np.bincount(cells, values, groups)
-                np.maximum.at(largest[:, arm, period.time - 1], cells, own)
+                survey, cell = period.rows.weight, (..., arm, period.time - 1)
+                counts = period.follows & (survey > 0)
+                members = ((numbers == period.rows.take(group).T) & counts).astype(float)
+                uncapped = np.where(counts, period.uncapped[:, 0], 0)
+                own = np.minimum(uncapped, period.cap)
+                weighted = survey * own, np.square(survey * own), survey * uncapped
+                sums[cell] = [members @ x for x in (counts, own, period.is_capped, *weighted)]
+                largest[cell] = (members * own).max(axis=1)
         return sums, largest
 
     sums, largest = panel.reduce(of_tile, lambda a, b: (a[0] + b[0], np.maximum(a[1], b[1])))
@@ -72,7 +72,7 @@ def quantile(panel: Panel, weight: Weight, share: float) -> float:
     """
 
     def tally(select: Callable[[NDArray[np.int64]], NDArray[np.int64]]) -> Counter[int]:
-        def of_tile(people: Batch) -> Counter[int]:
+        def of_tile(people: People) -> Counter[int]:
             values = np.concatenate([x.uncapped[x.follows, 0] for x in weight.through(people)])
             keys, counts = np.unique(select(values.view(np.int64)), return_counts=True)
             return Counter(dict(zip(keys.tolist(), counts.tolist(), strict=True)))

@@ -1,8 +1,8 @@
 """Sums over person-periods, weighted by w · W.
 
 w is the person's survey weight times their bootstrap weight. The rows come from a panel of whole
-people. The observed curve alone has none, and is spared the sort that would make one: its periods
-are read in order, and each person's product so far waits in memory for their next row.
+people. Under a method without weights, the observed curve is spared the sort that would make one:
+its periods are read in order, and each person's product so far waits in memory for their next row.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -20,6 +20,7 @@ from sqlgcomp.fitting.rows import POINT, Batch
 from sqlgcomp.language.tree import PERSON, TIME, Expr, integer, number
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.weights.panel import Panel
+from sqlgcomp.weights.people import People
 from sqlgcomp.weights.product import Weight, WeightedPeriod
 
 
@@ -63,15 +64,18 @@ class CellRows:
 
     @property
     def terms(self) -> Floats:
-        """What each row adds to its cell's sums, under a single replicate."""
-        first, others = self.values[:, :1], self.values[:, 1:]
-        return np.column_stack([first * self.own_weights, others * self.weights])
+        """By sum and row: what the row adds in its cell, under a single replicate."""
+        terms = self.values.T * self.weights.T
+        terms[0] = self.values[:, 0] * self.own_weights[:, 0]
+        return terms
 
     def by_cell(self) -> tuple[Integers, Floats]:
         """The cells, and their sums by replicate, cell and value."""
         order = np.argsort(self.cells) if (np.diff(self.cells) < 0).any() else slice(None)
         values, weights = self.values[order], self.weights[order]
-        cells, starts = np.unique(self.cells[order], return_index=True)
+        cells = self.cells[order]
+        starts = np.flatnonzero(np.diff(cells, prepend=-1))
+        cells = cells[starts]
         sums = np.empty((weights.shape[1], len(cells), values.shape[1]))
         for index, rows in enumerate(starmap(slice, pairwise([*starts, None]))):
             sums[:, index] = weights[rows].T @ values[rows]
@@ -98,7 +102,7 @@ class WeightedSums:
                 totals[:, found] += sums
             return totals
 
-        def of_tile(people: Batch) -> Floats:
+        def of_tile(people: People) -> Floats:
             periods = weight.through(people, everyone)
             return added(CellRows.of(cells, x.rows, x.weights, everyone).by_cell() for x in periods)
 
@@ -119,7 +123,7 @@ class WeightedSums:
         """At the estimate: `work` on some rows, and on their periods if they are whole people."""
         cells, weight = self._cells, self.weight
 
-        def of_tile(people: Batch) -> Result:
+        def of_tile(people: People) -> Result:
             periods = list(weight.through(people))
             return work([CellRows.of(cells, x.rows, x.weights, POINT) for x in periods], periods)
 

@@ -10,7 +10,8 @@ from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.language.tree import Expr, literal, number
 from sqlgcomp.models.quantities import Derivative, Derivatives
-from sqlgcomp.weights.panel import Panel, Selection
+from sqlgcomp.weights.panel import Panel
+from sqlgcomp.weights.people import People, Selection, picked
 from sqlgcomp.weights.product import Weight, WeightedPeriod
 
 INTERVENTION = literal("<intervention>")
@@ -31,7 +32,7 @@ class StackedRows:
     def read(self, values: Sequence[Expr], design: Sequence[Expr]) -> Iterable[Batch]:
         arms = self._arms(values, design)
         return self.panel.derive(
-            lambda people: [x for arm in arms if len(x := arm.rows(people)[0])]
+            lambda people: [x for arm in arms if len(x := arm.stacked(people))]
         )
 
     def derivatives(
@@ -57,20 +58,34 @@ class _Arm:
     values: Selection
     design: Sequence[Expr]
 
-    def rows(self, people: Batch) -> tuple[Batch, Integers, list[WeightedPeriod]]:
-        """The rows of the fit, where they are among `people`, and the periods that weighed them."""
+    def stacked(self, people: People) -> Batch:
+        """The rows of all the periods."""
         replicates = np.arange(1 if people.copies is None else people.copies.shape[1])
-        periods = list(self.weight.through(people, replicates))
-        places = np.concatenate([x.places[x.follows] for x in periods])
-        weights = np.concatenate([x.weights[x.follows] for x in periods])
-        weights *= people.take(self.chosen)[places].prod(axis=1, keepdims=True)
-        places, weights = places[weights[:, 0] > 0], weights[weights[:, 0] > 0]
-        rows = self.values(people, places).reweighted(weights)
-        return replace(rows, design=people.take(self.design)[places]), places, periods
+        parts = [self._rows(people, x)[0] for x in self.weight.through(people, replicates)]
+        copies = [x.copies for x in parts if x.copies is not None]
+        return replace(
+            parts[0],
+            design=np.hstack([x.design.T for x in parts]).T,
+            values=np.hstack([x.values.T for x in parts]).T,
+            weight=np.concatenate([x.weight for x in parts]),
+            unit=np.concatenate([x.unit for x in parts]),
+            copies=np.concatenate(copies) if copies else None,
+        )
 
-    def derivatives(self, terms: Callable[[Batch], Floats], people: Batch) -> list[Derivative]:
-        rows, places, periods = self.rows(people)
-        own = terms(rows)
-        by_row = np.zeros((len(people), own.shape[1]))
-        by_row[places] = own
-        return list(self.weight.derivatives(periods, [by_row[x.places] for x in periods]))
+    def derivatives(self, terms: Callable[[Batch], Floats], people: People) -> list[Derivative]:
+        def of_period(period: WeightedPeriod) -> Floats:
+            rows, places = self._rows(people, period)
+            own = terms(rows).T
+            by_row = np.zeros((len(own), len(period.who)))
+            by_row[:, picked(places)] = own
+            return by_row
+
+        return list(self.weight.derivatives(list(self.weight.through(people)), of_period))
+
+    def _rows(self, people: People, period: WeightedPeriod) -> tuple[Batch, Integers]:
+        """A period's rows of the fit, and where they are among the period's."""
+        weights = period.weights * np.multiply(*period.rows.take(self.chosen).T)[:, None]
+        places = np.flatnonzero(period.follows & (weights[:, 0] > 0))
+        who = period.who[places]
+        rows = self.values(people, period.time, who).reweighted(weights[places])
+        return replace(rows, design=people.rows(period.time, picked(who)).take(self.design)), places

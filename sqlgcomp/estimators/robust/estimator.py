@@ -26,6 +26,7 @@ from sqlgcomp.estimators.robust.scaling import Scale
 from sqlgcomp.estimators.robust.targeting import Targeting
 from sqlgcomp.estimators.robust.treatment_terms import check_treatment_terms
 from sqlgcomp.estimators.standardisation import Population
+from sqlgcomp.estimators.weighted_curve import WeightedCurve
 from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language.tree import TIME, TRUE
@@ -66,7 +67,7 @@ class DoublyRobust:
         """The weights; and the terms of φ, by event and strategy."""
         cohort = fitter.cohort
         trees = (x for recursion in self._recursions for x in needed_trees(cohort, recursion))
-        weights = self.weight_models.fit(fitter, trees)
+        weights = self.weight_models.fit(fitter, [*trees, *WeightedCurve(cohort).cells.trees])
         horizons = dict(self._followed_horizons(cohort, weights))
         targeting = Targeting(fitter, weights) if self._is_targeted else None
         with cohort.monitor.stage("Fitting", self._horizons[-1] * len(self._recursions)) as advance:

@@ -11,10 +11,10 @@ from sqlgcomp.estimators.robust.recursion import Expansion
 from sqlgcomp.estimators.robust.scaling import Scale
 from sqlgcomp.estimators.standardisation import Groups
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.rows import POINT, Batch
-from sqlgcomp.language.tree import TIME
+from sqlgcomp.fitting.rows import POINT
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.weights.models import FittedWeights
+from sqlgcomp.weights.people import People, picked
 from sqlgcomp.weights.product import Weight
 
 
@@ -28,10 +28,9 @@ class _Phi:
     states: int
     scale: Scale
 
-    def __call__(self, people: Batch, replicates: Integers, augmented: bool) -> Floats:
+    def __call__(self, people: People, replicates: Integers, augmented: bool) -> Floats:
         """By state, horizon, person and replicate. Unless `augmented`, it is Q_1(g) alone."""
-        is_first = people.take([TIME])[:, 0] == 1
-        first, person = people[is_first], np.cumsum(is_first) - 1
+        first = people.first
         place = {horizon: index for index, horizon in enumerate(self.horizons)}
         values = np.zeros((self.states, len(place), len(first), len(replicates)))
         # A multinomial prediction leaves out the first state, whose share is 1 less the others'.
@@ -43,11 +42,11 @@ class _Phi:
         for period in self.weight.through(people, replicates) if augmented else ():
             for own, event in zip(by_event, self.events, strict=True):
                 for step in event.residuals.get(period.time, ()):
-                    places, weights = step.weighted(period)
-                    rows = step.selection(people, places)
-                    for horizon, q in step.q.items() if len(places) else ():
+                    who, weights = step.weighted(period)
+                    rows = step.selection(people, period.time, who)
+                    for horizon, q in step.q.items() if len(who) else ():
                         residuals = step.z[horizon](rows, replicates) - q(rows, replicates)
-                        own[:, place[horizon], person[places]] += weights * residuals
+                        own[:, place[horizon], picked(who)] += weights * residuals
         if is_multistate:
             values[0] = 1 - values[1:].sum(axis=0)
         return self.scale.lowest + self.scale.span * values if self.scale.is_scaled else values
@@ -68,8 +67,8 @@ def mean_curves(
         _Phi(weights.by_name[name], x, horizons, states, scale) for name, x in expansions.items()
     ]
 
-    def sums(people: Batch) -> tuple[Floats, Floats]:
-        first = people[people.take([TIME])[:, 0] == 1]
+    def sums(people: People) -> tuple[Floats, Floats]:
+        first = people.first
         members, own = groups.members(first), first.weights(everyone)
         totals = [members @ (phi(people, everyone, not is_targeted) * own) for phi in phis]
         return np.array(totals), members @ own
@@ -82,8 +81,8 @@ def mean_curves(
         means = (totals / sizes).transpose(4, 3, 0, 1, 2)
     places = np.arange(means[0].size).reshape(groups.count, -1)
 
-    def terms(people: Batch) -> list[Terms]:
-        first = people[people.take([TIME])[:, 0] == 1]
+    def terms(people: People) -> list[Terms]:
+        first = people.first
         values = np.array([phi(people, POINT, True) for phi in phis]).reshape(-1, len(first)).T
         found = []
         for group, rows in enumerate(groups.members(first) > 0):

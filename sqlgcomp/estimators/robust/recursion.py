@@ -24,7 +24,7 @@ from sqlgcomp.models.predictions import under
 from sqlgcomp.models.quantities import Quantity, known
 from sqlgcomp.models.reading import in_next_row
 from sqlgcomp.models.regressions import Regression
-from sqlgcomp.weights.panel import Selection
+from sqlgcomp.weights.people import Selection
 from sqlgcomp.weights.product import WeightedPeriod
 
 Q = dict[tuple[Strategy, int], Quantity]
@@ -47,11 +47,11 @@ class Residuals:
         return Selection(y for x in (*self.z.values(), *self.q.values()) for y in x.trees)
 
     def weighted(self, period: WeightedPeriod) -> tuple[Integers, Floats]:
-        """The places of the rows that have a residual, and its weight there."""
+        """The people who have a residual, and its weight there."""
         if self.stayers is None:
-            return period.places[period.follows], period.weights[period.follows]
+            return period.who[period.follows], period.weights[period.follows]
         rows = period.follows & (period.rows.take([self.stayers])[:, 0] > 0)
-        return period.places[rows], period.weights[rows] / period.staying[rows]
+        return period.who[rows], period.weights[rows] / period.staying[rows]
 
 
 @dataclass

@@ -18,7 +18,7 @@ from sqlgcomp.language.tree import column
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.quantities import Quantity, known
 from sqlgcomp.weights.models import FittedWeights
-from sqlgcomp.weights.panel import Selection
+from sqlgcomp.weights.people import People, Selection
 
 
 class Targeting:
@@ -60,10 +60,10 @@ class Targeting:
         stored = [known(*(column(f"part_{i}_{j}") for j in components)) for i in range(len(both))]
         keys = Places([group, *(tree for x in stored for tree in x.trees)])
 
-        def followers(people: Batch) -> Iterator[Batch]:
+        def followers(people: People) -> Iterator[Batch]:
             for period in islice(weight.through(people, everyone), step.time - 1, step.time):
-                places, weights = step.weighted(period)
-                rows = selection(people, places).reweighted(weights)
+                who, weights = step.weighted(period)
+                rows = selection(people, step.time, who).reweighted(weights)
                 if len(rows) and len(everyone) > 1:
                     yield rows
                 elif len(rows):
