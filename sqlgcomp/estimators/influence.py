@@ -27,10 +27,10 @@ class Terms:
     """By row and estimate."""
 
 
-Gradient: TypeAlias = Callable[[Fit, int, Integers, Floats], None]
-"""Takes a fit, one of its responses, some estimates, and a part of their derivatives with respect
-to its coefficients, by estimate, predictor and column. For a Gaussian fit there may be a second
-predictor, whose first column is the derivative with respect to the log of the scale."""
+Gradient: TypeAlias = Callable[[Fit, int | Integers, Integers, Floats], None]
+"""Takes a fit, one of its responses or one for each estimate, some estimates, and a part of their
+derivatives with respect to its coefficients, by estimate, predictor and column. For a Gaussian fit
+there may be a second predictor, whose first column is the derivative by the log of the scale."""
 Influence: TypeAlias = Callable[[Gradient], Iterator[Terms]]
 """Yields the rows' terms with the fits held fixed, and reports how the fits move the curves."""
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.equations import ScoreEquations
-from sqlgcomp.fitting.families import Logistic
+from sqlgcomp.fitting.families import Gaussian, Logistic
 from sqlgcomp.fitting.logistic import ExpectedSums
 from sqlgcomp.fitting.products import block_products
 from sqlgcomp.fitting.rows import Batch
@@ -77,19 +77,19 @@ class Likelihood:
         if isinstance(family, Logistic):
             beta = self.coefficients(theta, centred=True)[:, 0]
             _, replicates = self._equations.split(problems)
-            return observed - self._in_theta(self._expected_sums(beta, replicates).T)
+            return observed - self._in_theta(self.expected_sums(beta, replicates).T)
         (expected,) = self.total(
             theta, problems, lambda b, eta, _, w: [b.design.T @ (family.mean(eta) * w)], False
         )
         return observed - self._in_theta(expected)
 
     @cached_property
-    def _expected_sums(self) -> ExpectedSums:
+    def expected_sums(self) -> ExpectedSums:
         return ExpectedSums(self.rows)
 
     def _observed(self, problems: Integers) -> Floats:
         """X'Wy, a response at a time."""
-        runs = self._equations.terms(problems).runs
+        runs = self._equations.runs(problems)
 
         def sums(batch: Batch) -> list[Floats]:
             shared: dict[object, tuple[Floats, Floats]] = {}
@@ -107,20 +107,27 @@ class Likelihood:
         return self._in_theta(self.rows.total(sums, widest)[0])
 
     def evaluate(self, theta: Floats, problems: Integers) -> tuple[Floats, Floats, Floats]:
-        family = self.family
+        family, width = self.family, len(self._centred)
+        # The parameters are orthonormal under the data's own weights.
+        is_known = isinstance(family, Gaussian) and not self._equations.split(problems)[1].any()
 
         def sums(batch: Batch, eta: Floats, y: Floats, weights: Floats) -> list[Floats]:
-            return [
-                (family.log_likelihood(eta, y) * weights).sum(axis=0),
+            parts = [
+                np.einsum("nm,nm->m", family.log_likelihood(eta, y), weights),
                 batch.design.T @ (family.score(eta, y) * weights),
-                block_products(batch.design, family.information(eta, y) * weights),
             ]
+            if is_known:
+                return parts
+            return [*parts, block_products(batch.design, family.information(eta, y) * weights)]
 
-        value, score, blocks = self.total(theta, problems, sums)
-        width = len(self._centred)
+        value, score, *blocks = self.total(theta, problems, sums)
         with np.errstate(all="ignore"):
-            information = self._centred.T @ blocks.reshape(-1, width, width) @ self._centred
-            return value / self._divisor, self._in_theta(score), information / self._divisor
+            if is_known:
+                information = np.tile(np.eye(self.size), (len(theta), 1, 1))
+            else:
+                information = self._centred.T @ blocks[0].reshape(-1, width, width) @ self._centred
+                information /= self._divisor
+            return value / self._divisor, self._in_theta(score), information
 
 
 class FirthLikelihood(Likelihood):

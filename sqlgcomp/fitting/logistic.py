@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.products import sum_runs
-from sqlgcomp.fitting.rows import Batch, Places, Rows, as_slice
+from sqlgcomp.fitting.rows import POINT, Batch, Places, Rows, as_slice
 
-_TOGETHER, _ROWS = 100, 1024
+# A block of problems by rows stays in a core's cache at this many numbers.
+_BLOCK_VALUES = 102_400
+_MERGED_ROWS, _PLAIN_ROWS = 1024, 4096
 # Single precision is over twice as quick. A tile's sum is then off by about 1e-6 standard errors,
 # well inside a replicate's tolerance, and the tiles are added in double precision.
 WORTH_SINGLE = 10_000
@@ -60,49 +62,68 @@ class _Block:
     replicates: Integers | slice
     extreme: bool
 
-    def sums(self, tile: _Tile, spare: NDArray[Any]) -> NDArray[Any]:
+    def sums(self, design: NDArray[Any], tile: _Tile, spare: NDArray[Any]) -> NDArray[Any]:
         work, weights = spare[: len(self.minus_beta)], tile.weights[self.replicates]
-        np.matmul(self.minus_beta, tile.design, out=work)
+        np.matmul(self.minus_beta, design, out=work)
         if self.extreme:
             np.minimum(work, 60, out=work)
         np.exp(work, out=work)
         work += 1
-        if len(work) == 1:
-            return weights @ (tile.design / work).T
-        return np.divide(weights, work, out=work) @ tile.design.T
+        if len(work) < len(weights):
+            return weights @ (design / work).T
+        return np.divide(weights, work, out=work) @ design.T
 
 
 class ExpectedSums:
     """Σ w·x / (1 + exp(−xβ)), for many β, each under its replicate's weights.
 
-    The sum does not depend on the response, so where there is room, equal rows are merged first.
+    Where there is room, the rows are held in the layout and precision that this needs. The sum does
+    not depend on the response, so for the many passes of a bootstrap, equal rows are merged too.
     """
 
     def __init__(self, rows: Rows) -> None:
-        self._rows = rows
-        self._precision: Any = np.float32 if rows.count >= WORTH_SINGLE else np.float64
-        size = rows.count * 8 * (rows.replicates.count + len(rows.centre))
-        self._merged = list(self._merge()) if rows.reserve(size) else []
+        self._rows, replicates = rows, rows.replicates.count
+        is_single = rows.count >= WORTH_SINGLE or replicates == 1
+        self._precision: Any = np.float32 if is_single else np.float64
+        self._tile_rows = _MERGED_ROWS if replicates > 1 else _PLAIN_ROWS
+        self._held: list[_Tile] = []
+        if replicates > 1 and rows.reserve(rows.count * 8 * (replicates + len(rows.centre))):
+            self._held = list(self._merge())
+        elif replicates == 1 and rows.reserve(rows.count * 4 * (2 + len(rows.centre))):
+            self._held = [self._tile(x) for batch in rows for x in batch.pieces(_PLAIN_ROWS)]
 
-    def __call__(self, beta: Floats, replicates: Integers) -> Floats:
-        rows, cuts = self._rows, range(_TOGETHER, len(beta), _TOGETHER)
-        blocks = list(map(self._block, np.split(beta, cuts), np.split(replicates, cuts)))
+    @property
+    def is_held(self) -> bool:
+        return bool(self._held)
+
+    def __call__(self, beta: Floats, replicates: Integers, double: bool = False) -> Floats:
+        """With `double`, only the held rows are rounded to single precision, and no arithmetic."""
+        rows, precision = self._rows, np.float64 if double else self._precision
+        together = _BLOCK_VALUES // self._tile_rows
+        blocks = [
+            self._block(beta[first:][:together], replicates[first:][:together], precision)
+            for first in range(0, len(beta), together)
+        ]
 
         def sums(tile: _Tile) -> Floats:
-            spare = np.empty((_TOGETHER, tile.design.shape[1]), self._precision)
-            return np.concatenate([block.sums(tile, spare) for block in blocks], dtype=float)
+            design = tile.design.astype(precision, copy=False)
+            spare = np.empty((min(together, len(beta)), design.shape[1]), precision)
+            return np.concatenate([x.sums(design, tile, spare) for x in blocks], dtype=float)
 
-        if self._merged:
-            threaded = len(self._merged) > 1 and len(beta) > 8
+        if self._held:
+            threaded = len(self._held) > 1 and len(beta) > 8
             run = rows.replicates.workspace.map if threaded else map
-            return reduce(np.add, run(sums, self._merged))
-        return rows.total(lambda batch: [sums(self._tile(batch))], _TOGETHER)[0]
+            return reduce(np.add, run(sums, self._held))
+        return rows.total(lambda batch: [sums(self._tile(batch))], together)[0]
 
-    def _block(self, beta: Floats, replicates: Integers) -> _Block:
+    def _block(self, beta: Floats, replicates: Integers, precision: Any) -> _Block:
         # Log odds beyond 60 give subnormal numbers, which are very slow.
         reach = abs(beta[:, 0]) + abs(beta[:, 1:]) @ (self._rows.highest - self._rows.lowest)
-        minus_beta = -(beta[:1] if (beta == beta[0]).all() else beta).astype(self._precision)
-        return _Block(minus_beta, as_slice(replicates), reach.max() > 60)
+        if not replicates.any():
+            replicates = POINT
+        elif (beta == beta[0]).all():
+            beta = beta[:1]
+        return _Block(-beta.astype(precision), as_slice(replicates), reach.max() > 60)
 
     def _tile(self, batch: Batch, starts: Integers | None = None) -> _Tile:
         """`starts` marks the runs of equal rows."""
@@ -128,8 +149,8 @@ class ExpectedSums:
         starts = np.flatnonzero(np.append(True, differs))
 
         def merged(first: int) -> _Tile:
-            own, after = starts[first : first + _ROWS], starts[first + _ROWS :][:1]
+            own, after = starts[first : first + _MERGED_ROWS], starts[first + _MERGED_ROWS :][:1]
             batch = everything[own[0] : after[0] if len(after) else None]
             return self._tile(rows.replicates.with_copies(batch), own - own[0])
 
-        return rows.replicates.workspace.map(merged, range(0, len(starts), _ROWS))
+        return rows.replicates.workspace.map(merged, range(0, len(starts), _MERGED_ROWS))

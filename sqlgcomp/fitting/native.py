@@ -1,7 +1,9 @@
 """The native fitter: Newton's method for the estimate, then all replicates together from there."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,17 +14,36 @@ from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.likelihood import FirthLikelihood, Likelihood
 from sqlgcomp.fitting.logistic import WORTH_SINGLE, LargeLogisticFit
 from sqlgcomp.fitting.rows import Batch, Rows
-from sqlgcomp.fitting.solver import Objective, Solution, from_nearby, invert, newton
+from sqlgcomp.fitting.solver import Objective, Solution, approach, from_nearby, invert, newton
 
 # A replicate stops within about 1e-4 standard errors, and its last step then gains another digit.
 _REPLICATE_TOLERANCE = 1e-8
-_MATRIX_VALUES = 2_000_000
+_MATRIX_VALUES, _MOST_KEPT = 2_000_000, 2**19
 _PILOT_ROWS = 60_000
+# Rows times responses.
+_WORTH_APPROACHING = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class FitWithBread(Fit):
+    """It keeps what Newton's method last inverted, which spares the sandwich a pass."""
+
+    inverses: dict[int, Floats] = field(default_factory=dict)
+    """By response: the inverse of the information per unit of weight, in the basis."""
+
+
+class _Moments(NamedTuple):
+    """Of each response, by component and response."""
+
+    average: Floats
+    variance: Floats
+    products: Floats
+    """The mean product with each vector of the basis, on a middle axis."""
 
 
 def fit_natively(equations: ScoreEquations, firth: bool) -> Fit:
     rows, basis, family = equations.rows, equations.basis, equations.family
-    average, variance = _moments(equations)
+    average, variance, _ = moments = _moments(equations)
     spread = np.sqrt(variance.max()) or np.abs(average).max() or 1
     unit = 1.0 if family.separates else float(spread)
     likelihood = (FirthLikelihood if firth else Likelihood)(equations, unit)
@@ -31,10 +52,14 @@ def fit_natively(equations: ScoreEquations, firth: bool) -> Fit:
         average = (average + half) / (1 + half * (family.predictors + 1))
     start = np.zeros((len(equations.responses), likelihood.size))
     start[:, likelihood.intercepts] = family.start(average, variance).T / likelihood.units
-    if rows.count > 4 * _PILOT_ROWS:
+    is_large = rows.count * len(start) >= _WORTH_APPROACHING
+    guess = None
+    if isinstance(family, Logistic) and is_large and likelihood.expected_sums.is_held:
+        guess = _from_gradients(equations, likelihood, moments, start)
+    elif rows.count > 4 * _PILOT_ROWS and not isinstance(family, Gaussian):
         pilot = Likelihood(replace(equations, rows=rows.thinned(rows.count // _PILOT_ROWS)), unit)
-        start = _warm_start(pilot, start, rows.replicates.count)
-    point, theta, converged = solve(likelihood, rows, start)
+        guess = _from_pilot(pilot, start, rows.replicates.count)
+    point, theta, converged = solve(likelihood, rows, start, guess)
 
     points = np.arange(len(start)) * rows.replicates.count
     inverse, scale = point.inverse, None
@@ -51,30 +76,82 @@ def fit_natively(equations: ScoreEquations, firth: bool) -> Fit:
         scale = np.exp(coefficients[0, :, -1, 0])
     drift = likelihood.coefficients(point.last_step)[:, :, 1:] * (variance.T > 1e-20)[:, :, None]
     separated = still_moving(rows, drift) & family.separates
-    large = rows.replicates.count > 1 and max(rows.count, rows.replicates.units) >= WORTH_SINGLE
-    result = LargeLogisticFit if large and isinstance(family, Logistic) else Fit
-    return result(family, basis, converged, coefficients, np.sqrt(variances), separated, scale)
+    parts = family, basis, converged, coefficients, np.sqrt(variances), separated, scale
+    if rows.replicates.count == 1:
+        return FitWithBread(*parts, {} if firth else _accurate_inverses(equations, point))
+    large = max(rows.count, rows.replicates.units) >= WORTH_SINGLE
+    return (LargeLogisticFit if large and isinstance(family, Logistic) else Fit)(*parts)
 
 
-def _warm_start(pilot: Likelihood, start: Floats, replicates: int) -> Floats:
+def _accurate_inverses(equations: ScoreEquations, point: Solution) -> dict[int, Floats]:
+    """Those within about 1e-7 of the inverse of the observed information at the estimate."""
+    rows, inverse = equations.rows, point.inverse
+    # The information was summed in the design's own columns, which squares their collinearity.
+    collinearity = np.abs(equations.basis.centred[1:].T * (rows.highest - rows.lowest))
+    is_sound = equations.family.canonical and collinearity.max(initial=0) < 1e4
+    is_small = inverse.size <= _MOST_KEPT
+    if not (is_sound and is_small and rows.replicates.workspace.reserve(inverse.nbytes)):
+        return {}
+    is_close = np.linalg.norm(point.last_step, axis=1) < 1e-7
+    return {i: inverse[i] for i in np.flatnonzero(is_close & ~_is_flat(point)).tolist()}
+
+
+def _is_flat(point: Solution) -> Flags:
+    """By response: whether the likelihood hardly bends in some direction, as under separation."""
+    return ~(np.trace(point.inverse, axis1=1, axis2=2) < 1e9)
+
+
+def _from_gradients(
+    equations: ScoreEquations, likelihood: Likelihood, moments: _Moments, start: Floats
+) -> Floats:
+    """A logistic gradient needs no response once X'Wy is known, and costs a tenth of a Hessian."""
+    basis, guess = equations.basis, start.copy()
+    curvature = moments.average[0] * (1 - moments.average[0])
+    varying = np.flatnonzero((moments.variance[0] > 1e-20) & (curvature > 1e-9))
+
+    def gradient(chunk: Integers, theta: Floats, places: Integers, double: bool) -> Floats:
+        sums = likelihood.expected_sums(theta @ basis.centred.T, 0 * places, double)
+        return moments.products[0].T[chunk[places]] - sums @ basis.centred / basis.total_weight
+
+    for chunk in _chunks(varying, basis.rank):
+        inverse = np.eye(basis.rank) / curvature[chunk, None, None]
+        with np.errstate(all="ignore"):
+            found, arrived = approach(partial(gradient, chunk), start[chunk], inverse)
+        guess[chunk[arrived]] = found[arrived]
+    return guess
+
+
+def _from_pilot(pilot: Likelihood, start: Floats, replicates: int) -> Floats:
     """A fit to a few of the rows saves passes over all of them, unless it diverges."""
-    start = start.copy()
-    for chunk in _chunks(np.arange(len(start)), pilot.size):
-        found = newton(pilot, start[chunk], chunk * replicates)
-        settled = found.converged & (np.abs(found.last_step).max(axis=1) < 1e-3)
-        start[chunk[settled]] = found.theta[settled]
-    return start
+    found = _estimates(pilot, start, np.arange(len(start)) * replicates)
+    settled = found.converged & (np.abs(found.last_step).max(axis=1) < 1e-3)
+    return np.where(settled[:, None], found.theta, start)
 
 
-def solve(objective: Objective, rows: Rows, start: Floats) -> tuple[Solution, Floats, Flags]:
-    """The point estimates in full; then parameters and convergence by response and replicate."""
+def _estimates(objective: Objective, start: Floats, problems: Integers) -> Solution:
+    chunks = _chunks(np.arange(len(start)), start.shape[1])
+    parts = [newton(objective, start[chunk], problems[chunk]) for chunk in chunks]
+    return Solution(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def solve(
+    objective: Objective, rows: Rows, start: Floats, guess: Floats | None = None
+) -> tuple[Solution, Floats, Flags]:
+    """The point estimates in full; then parameters and convergence by response and replicate.
+
+    `guess` is tried in place of `start`, and kept only where it leads to a clear maximum.
+    """
     (responses, size), replicates = start.shape, rows.replicates.count
     everything = np.arange(responses * replicates)
-    parts = [
-        newton(objective, start[chunk], chunk * replicates)
-        for chunk in _chunks(np.arange(responses), size)
-    ]
-    point = Solution(*map(np.concatenate, zip(*parts, strict=True)))
+    points = everything[::replicates]
+    point = _estimates(objective, start if guess is None else guess, points)
+    if guess is not None:
+        # Separation shows in Newton's last step, but not if a guess has already gone too far.
+        unclear = ~point.converged | _is_flat(point) | (np.abs(point.last_step).max(axis=1) > 1e-4)
+        if (again := unclear & (guess != start).any(axis=1)).any():
+            redone = _estimates(objective, start[again], points[again])
+            for whole, part in zip(point, redone, strict=True):
+                whole[again] = part
     theta = np.repeat(point.theta, replicates, axis=0)
     converged = np.repeat(point.converged, replicates)
     for chunk in _chunks(everything[converged & (everything % replicates > 0)], size, 4096):
@@ -101,19 +178,21 @@ def _chunks(problems: Integers, size: int, most: int = 256) -> Iterator[Integers
     yield from np.array_split(problems, -(-len(problems) // most)) if len(problems) else ()
 
 
-def _moments(equations: ScoreEquations) -> tuple[Floats, Floats]:
-    """Each response's mean and variance, by component and response."""
-    rows, count = equations.rows, len(equations.responses)
+def _moments(equations: ScoreEquations) -> _Moments:
+    rows, basis, count = equations.rows, equations.basis, len(equations.responses)
     stacked = equations.terms(np.arange(count) * rows.replicates.count).response
     with np.errstate(all="ignore"):
         origin = rows.by_part(lambda part: stacked(next(iter(part))[:1]))[0]
 
     def sums(batch: Batch) -> list[Floats]:
         y = stacked(batch) - origin
-        return [batch.weight @ y, batch.weight @ (y * y)]
+        weighted = y * batch.weight[:, None]
+        return [batch.design.T @ weighted, np.einsum("snm,snm->sm", weighted, y)]
 
-    first, second = (part / equations.basis.total_weight for part in rows.total(sums, count))
-    return origin[:, 0] + first, np.maximum(second - first**2, 0)
+    first, second = (part / basis.total_weight for part in rows.total(sums, count))
+    products = basis.centred.T @ first
+    products[:, 0] += origin[:, 0]
+    return _Moments(products[:, 0], np.maximum(second - first[:, 0] ** 2, 0), products)
 
 
 def _scale(likelihood: Likelihood, theta: Floats) -> Floats:

@@ -10,15 +10,18 @@ from sqlgcomp.fitting.cox import CoxFit
 from sqlgcomp.fitting.families import LINKS, Family
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.logistic import LargeLogisticFit
+from sqlgcomp.fitting.native import FitWithBread
 
 _KINDS: dict[str, type[Fit]] = {"plain": Fit, "large": LargeLogisticFit, "cox": CoxFit}
 _BASIS = "basis."
+_LEFT_OUT = ("family", "basis", "inverses")
 
 
 def pack(fit: Fit) -> Arrays | None:
     """None for a learner's fit, which cannot be stored as arrays."""
-    kind = next((name for name, kind in _KINDS.items() if type(fit) is kind), None)
-    parts = {name: x for name, x in vars(fit).items() if name not in ("family", "basis")}
+    stored_as = Fit if type(fit) is FitWithBread else type(fit)
+    kind = next((name for name, kind in _KINDS.items() if stored_as is kind), None)
+    parts = {name: x for name, x in vars(fit).items() if name not in _LEFT_OUT}
     parts |= {_BASIS + name: x for name, x in vars(fit.basis).items()} | {"kind": kind}
     return {name: np.asarray(x) for name, x in parts.items() if x is not None} if kind else None
 

@@ -1,5 +1,6 @@
 """Maximise many concave objectives at once, each pass over the rows serving all of them."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,6 +15,8 @@ _FLAT = 1e-14
 _MOST_PASSES = 200
 # A replicate that needs over a dozen passes is nearly always separated, and converges slowly.
 _ROUGH_PASSES, _MOST_QUICK_PASSES = 12, 50
+# These are lengths of steps, and so root mean squares of the change in the linear predictor.
+_LONGEST_STEP, _SINGLE_STEP, _DOUBLE_STEP = 1.0, 1e-6, 1e-7
 
 
 class Objective(Protocol):
@@ -62,7 +65,7 @@ def newton(objective: Objective, start: Floats, problems: Integers) -> Solution:
     best, converged = np.full(count, -np.inf), np.zeros(count, bool)
     inverse = np.zeros((count, size, size))
     active = np.arange(count)
-    for _ in range(_MOST_PASSES):
+    for passes in range(_MOST_PASSES):
         value, gradient, information = objective.evaluate(
             theta[active] + step[active], problems[active]
         )
@@ -76,7 +79,7 @@ def newton(objective: Objective, start: Floats, problems: Integers) -> Solution:
         step[moved] = _times(inverse[moved], gradient)
         decrement, length = _dot(step[moved], gradient), np.linalg.norm(step[moved], axis=1)
         # Under separation the steps never shrink, though the probabilities reach their limits.
-        running_off = (decrement < _AT_THE_LIMIT) & (length > taken / 2)
+        running_off = (decrement < _AT_THE_LIMIT) & (length > taken / 2) & (passes > 0)
         converged[moved] = (decrement < _CONVERGED) | running_off
         reach = np.maximum(10, np.linalg.norm(theta[moved], axis=1))
         step[moved] *= (reach / np.maximum(length, reach))[:, None]
@@ -118,6 +121,34 @@ def from_nearby(
         solution = newton(objective, start[slow], problems[slow])
         theta[slow], converged[slow] = solution.theta, solution.converged
     return theta, converged
+
+
+def approach(
+    gradient_at: Callable[[Floats, Integers, bool], Floats], start: Floats, inverse: Floats
+) -> tuple[Floats, Flags]:
+    """BFGS from afar, for a start that Newton's method need only confirm; and whether it got there.
+
+    `gradient_at` takes parameters, their places in `start`, and whether to use double precision.
+    """
+    theta, inverse = start.copy(), inverse.copy()
+    arrived = np.zeros(len(start), bool)
+    for double, tolerance in ((False, _SINGLE_STEP), (True, _DOUBLE_STEP)):
+        active = np.flatnonzero(arrived | (not double))
+        step, before = np.zeros((2, len(active), theta.shape[1]))
+        own, arrived[:] = inverse[active], False
+        for _ in range(_MOST_QUICK_PASSES):
+            if not len(active):
+                break
+            gradient = gradient_at(theta[active], active, double)
+            _bfgs_update(own, step, before - gradient)
+            step, before = _times(own, gradient), gradient
+            length = np.linalg.norm(step, axis=1)
+            step *= (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))[:, None]
+            theta[active] += step
+            if not (going := length >= tolerance).all():
+                arrived[active], inverse[active] = length < tolerance, own
+                active, own, step, before = active[going], own[going], step[going], before[going]
+    return theta, arrived
 
 
 def _bfgs_update(inverse: Floats, step: Floats, change: Floats) -> None:

@@ -11,47 +11,54 @@ influence w (r² / s² − 1) / (2 Σw) on log s, and the bread has no block bet
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import chain
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.influence import Terms
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.families import Family, Gaussian
+from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit
-from sqlgcomp.fitting.products import block_products, sum_runs
-from sqlgcomp.fitting.rows import POINT, Batch, Rows
-from sqlgcomp.fitting.solver import inverse_factors
+from sqlgcomp.fitting.products import sum_runs
+from sqlgcomp.fitting.rows import POINT, Batch, Rows, as_slice
+from sqlgcomp.fitting.stacks import number_forms, places_by_form, side_by_side
 from sqlgcomp.fitting.workspace import UnitTable
+from sqlgcomp.inference.bread import solve_bread
 from sqlgcomp.models.fitter import Fitted, Fitter
+from sqlgcomp.models.quantities import Derivative, Known, Quantity
 
-_LOG_SCALE = -1
-"""Stands in the place of a response for a Gaussian fit's log scale."""
+_WORTH_THREADS = 2**18
 
 
 class _Gradients:
     """How the curves move with each fit's coefficients, summed as the parts arrive."""
 
     def __init__(self) -> None:
-        self._parts: dict[Fit, dict[int, dict[bytes, tuple[Integers, Floats]]]] = {}
+        self._parts: dict[Fit, dict[tuple[bytes, int], tuple[Integers, Floats]]] = {}
 
-    def __call__(self, fit: Fit, response: int, estimates: Integers, part: Floats) -> None:
-        if isinstance(fit.family, Gaussian) and part.shape[1] == 2:
-            self(fit, _LOG_SCALE, estimates, part[:, 1:, 0])
-            part = part[:, :1]
-        parts, key = self._parts.setdefault(fit, {}).setdefault(response, {}), estimates.tobytes()
-        parts[key] = (estimates, parts[key][1] + part if key in parts else part)
+    def __call__(
+        self, fit: Fit, response: int | Integers, estimates: Integers, part: Floats
+    ) -> None:
+        pairs = np.empty((len(estimates), 2), np.intp)
+        pairs[:, 0], pairs[:, 1] = estimates, response
+        parts, key = self._parts.setdefault(fit, {}), (pairs.tobytes(), part.shape[1])
+        parts[key] = (pairs, parts[key][1] + part if key in parts else part)
 
-    def pop(self, fit: Fit) -> dict[int, list[NDArray[Any]]]:
-        """By response: the estimates that it moves, and their gradients."""
-        return {
-            response: [np.concatenate(arrays) for arrays in zip(*parts.values(), strict=True)]
-            for response, parts in self._parts.pop(fit, {}).items()
-        }
+    def __contains__(self, fit: Fit) -> bool:
+        return fit in self._parts
+
+    def pop(self, fit: Fit) -> tuple[Integers, Integers, Floats]:
+        """An estimate, a response that moves it, and their gradient, for each such pair."""
+        every, parts = zip(*self._parts.pop(fit).values(), strict=True)
+        pairs, places = np.unique(np.concatenate(every), axis=0, return_inverse=True)
+        gradients = np.zeros((len(pairs), *np.max([x.shape[1:] for x in parts], axis=0)))
+        cuts = np.cumsum([len(part) for part in parts])[:-1]
+        for own, part in zip(np.split(places.ravel(), cuts), parts, strict=True):
+            np.add.at(gradients[:, : part.shape[1]], own, part)
+        return pairs[:, 0], pairs[:, 1], gradients
 
 
 def influences(curves: Curves, fitter: Fitter) -> UnitTable:
@@ -61,114 +68,149 @@ def influences(curves: Curves, fitter: Fitter) -> UnitTable:
     table = UnitTable(fitter.replicates.workspace, (count, size), float)
     gradients = _Gradients()
     assert curves.influence
-    of_fits = (_regression_terms(fitter, fitted, gradients) for fitted in reversed(fitter.fitted))
+    moving = (fitted for fitted in reversed(fitter.fitted) if fitted.fit in gradients)
+    of_fits = (_regression_terms(fitter, fitted, gradients) for fitted in moving)
     for terms in chain(curves.influence(gradients), chain.from_iterable(of_fits)):
-        units, values = terms.units, terms.values
-        # A person's rows are often side by side, and are then quicker to add up here.
-        if 2 * len(starts := np.flatnonzero(np.diff(units, prepend=-1))) < len(units):
-            units, values = units[starts], sum_runs(values, starts)
         with table.open() as influence:
-            places = units[:, None] * size + terms.estimates
-            np.add.at(influence.reshape(-1), places.ravel(), values.ravel())
+            _add(influence, terms)
     return table
 
 
-def _regression_terms(fitter: Fitter, fitted: Fitted, gradients: _Gradients) -> Iterator[Terms]:
-    fit, wanted = fitted.fit, gradients.pop(fitted.fit)
-    if not wanted:
+def _add(influence: Floats, terms: Terms) -> None:
+    if not terms.values.size:
         return
+    units, values = _by_unit(terms.units, terms.values)
+    estimates = as_slice(terms.estimates)
+    # `+=` is several times as quick, but adds only once to a place that is named twice.
+    if isinstance(estimates, slice) and np.diff(np.sort(units)).all():
+        influence[units, estimates] += values
+    else:
+        places = units[:, None] * influence.shape[1] + terms.estimates
+        np.add.at(influence.reshape(-1), places.ravel(), values.ravel())
+
+
+def _by_unit(units: Integers, values: Floats) -> tuple[Integers, Floats]:
+    """A person's rows are often side by side, and are then added up."""
+    starts = np.flatnonzero(np.diff(units, prepend=-1))
+    if 2 * len(starts) < len(units):
+        return units[starts], sum_runs(np.ascontiguousarray(values), starts)
+    return units, values
+
+
+@dataclass(frozen=True)
+class _Stack:
+    """Some estimates, each with a response of one fit that moves it. The responses share a form."""
+
+    fit: Fit
+    estimates: Integers
+    response: Quantity
+    beta: Floats
+    """By predictor, column of the centred design and estimate; or one for all the estimates."""
+    direction: Floats
+    """c I⁻¹, by predictor, column of the centred design and estimate."""
+    by_log_scale: Floats
+    """The estimates' derivatives, in one row. It has no rows if the scale moves none of them."""
+
+    @property
+    def _sums_scores_first(self) -> bool:
+        """Whether a person's scores are added up before they are turned into many influences."""
+        is_observed = isinstance(self.response, Known) and self.beta.shape[2] == 1
+        return is_observed and len(self.estimates) > self.beta.shape[1]
+
+    @property
+    def width(self) -> int:
+        """About how many numbers each row needs at once."""
+        predictors, columns, estimates = self.direction.shape
+        return predictors * (max(columns, estimates // 4) if self._sums_scores_first else estimates)
+
+    def __call__(self, tile: Batch) -> tuple[Terms, list[Derivative]]:
+        """The rows' influences, and the estimates' derivatives through the response."""
+        family, weight = self.fit.family, tile.weight[:, None]
+        eta, y = side_by_side(tile.design, self.beta), self.response(tile, POINT)
+        score = family.score(eta, y)
+        on_scale = self._on_log_scale(score[0]) * weight if len(self.by_log_scale) else None
+        if self._sums_scores_first and isinstance(tile.design, np.ndarray):
+            scores = [tile.design * x for x in score * weight]
+            scores += [] if on_scale is None else [on_scale]
+            units, sums = _by_unit(tile.unit, np.hstack(scores))
+            return Terms(units, self.estimates, sums @ self._slopes), []
+        sensitivity = side_by_side(tile.design, self.direction)
+        sensitivity *= weight
+        values = np.einsum("qno,qno->on", sensitivity, score).T
+        if on_scale is not None:
+            values += on_scale * self.by_log_scale
+        if not family.canonical:
+            sensitivity *= _score_per_response(family, eta)
+        derivatives = self.response.derivatives(tile, sensitivity.transpose(2, 0, 1))
+        return Terms(tile.unit, self.estimates, values), list(derivatives)
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        return np.vstack([*self.direction, self.by_log_scale])
+
+    def _on_log_scale(self, residuals: Floats) -> Floats:
+        fit = self.fit
+        assert fit.scale is not None
+        excess = np.square(residuals / fit.scale[0]) - 1 if fit.scale[0] else 0 * residuals
+        return excess / (2 * fit.basis.total_weight)
+
+
+def _regression_terms(fitter: Fitter, fitted: Fitted, gradients: _Gradients) -> Iterator[Terms]:
+    workspace = fitter.replicates.workspace
     with fitter.rows(fitted.regression, fitted.responses) as rows:
-        of_scale = wanted.pop(_LOG_SCALE, None)
-        informations = _informations(rows, fitted, list(wanted))
-        directions = {
-            response: _direction(fit, wanted[response][1], information)
-            for response, information in zip(wanted, informations, strict=True)
-        }
-        widest = max(direction[..., 0].size for direction in directions.values())
-        for tile in (tile for batch in rows for tile in rows.replicates.tiles(batch, widest)):
-            raw, design = _designs(rows, fit, tile)
-            if of_scale:
-                yield Terms(
-                    tile.unit, of_scale[0], _on_log_scale(fitted, raw, tile) @ of_scale[1].T
-                )
-            for response, direction in directions.items():
-                quantity, estimates = fitted.responses[response], wanted[response][0]
-                eta = fit.predictors(raw, response, POINT)
-                sensitivity = direction @ design.T * tile.weight
-                score = fit.family.score(eta, quantity(tile, POINT))[..., 0]
-                yield Terms(tile.unit, estimates, np.einsum("oqn,qn->no", sensitivity, score))
-                weights = sensitivity * _score_per_response(fit.family, eta)
-                for earlier, index, part in quantity.derivatives(tile, weights):
-                    gradients(earlier, index, estimates, part)
+        stacks, centre = list(_stacks(rows, fitted, *gradients.pop(fitted.fit))), rows.centre
+        widest = max(stack.width for stack in stacks)
+
+        def of_tile(tile: Batch) -> list[tuple[Terms, list[Derivative]]]:
+            with np.errstate(all="ignore"):
+                return [stack(tile) for stack in stacks]
+
+        tiles = (tile for batch in rows for tile in rows.replicates.tiles(batch, widest))
+        threaded = workspace.threads > 1 and rows.count * widest * len(stacks) > _WORTH_THREADS
+        run = workspace.map if threaded else map
+        for terms, derivatives in chain.from_iterable(run(of_tile, tiles)):
+            yield terms
+            for earlier, response, part in derivatives:
+                gradients(earlier, response, terms.estimates, part)
     if weighted := fitted.regression.weighted:
         # The rows' weights were fitted too. Such a regression has one response.
-        terms = partial(_weighted_terms, fitted, directions[0])
-        trees = fitted.responses[0].trees, fitted.regression.design.trees
-        for earlier, index, part in weighted.derivatives(*trees, terms):
-            gradients(earlier, index, wanted[0][0], part)
+        (stack,), trees = stacks, (fitted.responses[0].trees, fitted.regression.design.trees)
+        of_rows = partial(_weighted_terms, stack, centre)
+        for earlier, response, part in weighted.derivatives(*trees, of_rows):
+            gradients(earlier, response, stack.estimates, part)
 
 
-def _direction(fit: Fit, gradient: Floats, information: Floats) -> Floats:
-    """c I⁻¹ in the fit's orthonormal coordinates, by estimate, predictor and coordinate."""
-    family, basis = fit.family, fit.basis
-    # A predictor that is not modelled is a log scale. It has only an intercept, and it gives the
-    # others their unit.
-    units = np.ones((family.predictors, basis.rank))
-    if family.modelled < family.predictors:
-        units[: family.modelled], units[-1, 1:] = np.exp(fit.coefficients[0, 0, -1, 0]), 0
-    free = np.flatnonzero(units)
-    unit = units.ravel()[free]
-    information = information[np.ix_(free, free)] * np.outer(unit, unit) / basis.total_weight
-    # Under separation, rounding in the inverse itself would swamp its sound directions.
-    scaled, vectors = inverse_factors(information)
-    direction = np.zeros((len(gradient), units.size))
-    in_basis = (gradient @ basis.raw).reshape(direction.shape)[:, free] * unit
-    direction[:, free] = (in_basis @ scaled) @ vectors * unit / basis.total_weight
-    return direction.reshape(-1, *units.shape)
+def _stacks(
+    rows: Rows, fitted: Fitted, estimates: Integers, responses: Integers, gradients: Floats
+) -> Iterator[_Stack]:
+    fit, predictors = fitted.fit, fitted.fit.family.predictors
+    directions = solve_bread(rows, fitted, responses, gradients[:, :predictors])
+    for places in places_by_form(number_forms(fitted.responses)[responses]):
+        own = responses[places]
+        own = own[:1] if (own == own[0]).all() else own
+        alike = [fitted.responses[response] for response in own]
+        beta, direction = (
+            _centred(x, rows.centre) for x in (fit.coefficients[own, 0], directions[places])
+        )
+        by_log_scale = gradients[places, predictors:, 0].T
+        yield _Stack(fit, estimates[places], alike[0].stack(alike), beta, direction, by_log_scale)
 
 
-def _on_log_scale(fitted: Fitted, raw: Floats, tile: Batch) -> Floats:
-    """Each row's influence on a Gaussian fit's log scale, as a column."""
-    fit = fitted.fit
-    assert fit.scale is not None
-    residuals = (fitted.responses[0](tile, POINT) - fit.predictors(raw, 0, POINT))[0]
-    excess = np.square(residuals / fit.scale[0]) - 1 if fit.scale[0] else 0 * residuals
-    return excess * tile.weight[:, None] / (2 * fit.basis.total_weight)
+def _centred(coefficients: Floats, centre: Floats) -> Floats:
+    """Those of the centred design, with their first axis moved to the end."""
+    centred = coefficients.transpose(1, 2, 0).copy()
+    centred[:, 0] += centre @ centred[:, 1:]
+    return centred
 
 
-def _weighted_terms(fitted: Fitted, direction: Floats, rows: Batch) -> Floats:
-    fit, basis = fitted.fit, fitted.fit.basis.raw
-    eta, y = fit.predictors(rows.design, 0, POINT), fitted.responses[0](rows, POINT)
-    sensitivity = direction @ (rows.design @ basis[1:] + basis[0]).T * rows.weight
-    return np.einsum("oqn,qn->no", sensitivity, fit.family.score(eta, y)[..., 0])
+def _weighted_terms(stack: _Stack, centre: Floats, rows: Batch) -> Floats:
+    design = np.column_stack([np.ones(len(rows)), rows.design - centre])
+    score = stack.fit.family.score(design @ stack.beta, stack.response(rows, POINT))
+    return np.einsum("qno,qno->no", design @ stack.direction, score * rows.weight[:, None])
 
 
-def _designs(rows: Rows, fit: Fit, tile: Batch) -> tuple[Floats, Floats]:
-    """A tile's design as the formula has it, and in the fit's orthonormal coordinates."""
-    raw = tile.design[:, 1:] + rows.centre
-    return raw, raw @ fit.basis.raw[1:] + fit.basis.raw[0]
-
-
-def _informations(rows: Rows, fitted: Fitted, responses: list[int]) -> list[Floats]:
-    """The observed information: the expected one equals it only under a canonical link."""
-    fit, family = fitted.fit, fitted.fit.family
-
-    def sums(tile: Batch) -> Iterator[Floats]:
-        raw, design = _designs(rows, fit, tile)
-        for response in responses:
-            eta = fit.predictors(raw, response, POINT)
-            y = eta if family.canonical else fitted.responses[response](tile, POINT)
-            curvature = family.observed_information(eta, y)
-            blocks = block_products(design, curvature * tile.weight[:, None])
-            yield blocks.reshape(family.predictors * design.shape[1], -1)
-
-    return rows.total(lambda tile: list(sums(tile)), 1)
-
-
-def _score_per_response(family: Family, eta: Floats) -> Floats | float:
-    if family.canonical:
-        return 1.0
-    return (family.score(eta, np.ones_like(eta)) - family.score(eta, np.zeros_like(eta)))[..., 0]
+def _score_per_response(family: Family, eta: Floats) -> Floats:
+    return family.score(eta, np.ones_like(eta)) - family.score(eta, np.zeros_like(eta))
 
 
 def covariance_root(tables: Sequence[UnitTable]) -> Floats:

@@ -5,34 +5,32 @@ They are computed from a batch when needed, so that no prediction is ever stored
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.fit import Fit
+from sqlgcomp.fitting.fit import Fit, LearnedFit
 from sqlgcomp.fitting.rows import POINT, Batch
+from sqlgcomp.fitting.stacks import Stackable, side_by_side
 from sqlgcomp.language.compound import total
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.tree import ONE, Expr, literal, number
 
 Change: TypeAlias = Callable[[Expr], Expr]
 Predict: TypeAlias = Callable[["Prediction"], list[Expr]]
-Derivative: TypeAlias = tuple[Fit, int, Floats]
+Derivative: TypeAlias = tuple[Fit, int | Integers, Floats]
+"""A fit, the response of all the sums or of each, and the sums' derivatives."""
 Derivatives: TypeAlias = Iterator[Derivative]
 LEAST_CHANCE = 1e-100
 """Stands for a chance of 0 in a denominator, so that a numerator of 0 still gives 0."""
 
 
-class Quantity(ABC):
+class Quantity(Stackable):
     """It has one component, or for a multinomial one for each level but the first."""
-
-    @abstractmethod
-    def __call__(self, batch: Batch, replicates: Integers) -> Floats:
-        """By component, row and replicate. The last axis is 1 if all replicates agree."""
 
     @property
     @abstractmethod
@@ -43,6 +41,9 @@ class Quantity(ABC):
     def map(self, change: Change) -> Quantity:
         """The same quantity with each expression changed, as by a rule."""
 
+    def stack(self, alike: Sequence[Self]) -> Quantity:
+        return self
+
     def as_trees(self, predict: Predict) -> list[Expr]:
         """Each component as SQL, at the point estimate. `predict` writes a fit's prediction."""
         raise NotImplementedError
@@ -51,6 +52,7 @@ class Quantity(ABC):
         """Of Σ weights · self, with respect to each fit's coefficients for one of its responses.
 
         `weights` is by sum, component and row; a derivative is by sum, predictor and column.
+        A stack has a member for each sum.
         The parts of a doubly robust estimator need neither this nor `as_trees`.
         """
         raise NotImplementedError
@@ -75,6 +77,10 @@ class Quantity(ABC):
         weights = np.einsum("gn,st->gstn", shares, same)
         return self.derivatives(batch, weights.reshape(-1, *weights.shape[2:]))
 
+    def _by_sum(self, batch: Batch) -> Floats:
+        """Its values at the estimate, with the axes of the weights of `derivatives`."""
+        return self(batch, POINT).transpose(2, 0, 1)
+
 
 @dataclass(frozen=True)
 class Known(Quantity):
@@ -91,6 +97,10 @@ class Known(Quantity):
 
     def map(self, change: Change) -> Quantity:
         return Known(tuple(map(change, self.values)))
+
+    @property
+    def form(self) -> Hashable:
+        return self.values
 
     def as_trees(self, predict: Predict) -> list[Expr]:
         return list(self.values)
@@ -121,15 +131,61 @@ class Prediction(Quantity):
     def map(self, change: Change) -> Quantity:
         return replace(self, design=tuple(map(change, self.design)))
 
+    @property
+    def form(self) -> Hashable:
+        return self if isinstance(self.fit, LearnedFit) else (self.fit, self.design)
+
+    def stack(self, alike: Sequence[Self]) -> Quantity:
+        responses = [x.response for x in alike]
+        if len(set(responses)) == 1:
+            return self
+        return _Predictions(self.fit, np.array(responses), self.design)
+
     def as_trees(self, predict: Predict) -> list[Expr]:
         return predict(self)
 
     def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
         design = batch.take(self.design)
-        slope = self.fit.family.slope(self.fit.predictors(design, self.response, POINT))[..., 0]
-        by_predictor = np.einsum("osn,srn->orn", weights, slope)
-        parts = [by_predictor.sum(axis=2, keepdims=True), by_predictor @ design]
-        yield self.fit, self.response, np.concatenate(parts, axis=2)
+        eta = self.fit.predictors(design, self.response, POINT)
+        yield self.fit, self.response, _by_coefficient(self.fit, design, eta, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class _Predictions(Quantity):
+    """A stack of a fit's means for several responses."""
+
+    fit: Fit
+    responses: Integers
+    design: tuple[Expr, ...]
+
+    def __call__(self, batch: Batch, replicates: Integers) -> Floats:
+        return self.fit.family.mean(self._predictors(batch.take(self.design)))
+
+    def _predictors(self, design: Floats) -> Floats:
+        beta = self.fit.coefficients[self.responses, 0].transpose(1, 2, 0)
+        eta = side_by_side(design, beta[:, 1:])
+        eta += beta[:, :1]
+        return eta
+
+    @property
+    def trees(self) -> tuple[Expr, ...]:
+        return self.design
+
+    def map(self, change: Change) -> Quantity:
+        return replace(self, design=tuple(map(change, self.design)))
+
+    def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
+        design = batch.take(self.design)
+        eta = self._predictors(design)
+        yield self.fit, self.responses, _by_coefficient(self.fit, design, eta, weights)
+
+
+def _by_coefficient(fit: Fit, design: Floats, eta: Floats, weights: Floats) -> Floats:
+    """The derivatives of Σ weights · mean(eta)."""
+    by_predictor = np.einsum("osn,srno->orn", weights, fit.family.slope(eta))
+    flat = by_predictor.reshape(-1, len(design))
+    parts = np.column_stack([flat.sum(axis=1), (design.T @ flat.T).T])
+    return parts.reshape(*by_predictor.shape[:2], -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +211,13 @@ class Affine(Quantity):
     def map(self, change: Change) -> Quantity:
         return replace(self, inner=self.inner.map(change))
 
+    @property
+    def form(self) -> Hashable:
+        return self.inner.form, self.matrix.tobytes(), self.offset.tobytes()
+
+    def stack(self, alike: Sequence[Self]) -> Quantity:
+        return replace(self, inner=self.inner.stack([x.inner for x in alike]))
+
     def as_trees(self, predict: Predict) -> list[Expr]:
         inner = self.inner.as_trees(predict)
         return [
@@ -177,6 +240,14 @@ class _Pair(Quantity):
 
     def map(self, change: Change) -> Quantity:
         return type(self)(self.left.map(change), self.right.map(change))
+
+    @property
+    def form(self) -> Hashable:
+        return type(self), self.left.form, self.right.form
+
+    def stack(self, alike: Sequence[Self]) -> Quantity:
+        lefts, rights = [x.left for x in alike], [x.right for x in alike]
+        return type(self)(self.left.stack(lefts), self.right.stack(rights))
 
     def _values(self, batch: Batch, replicates: Integers) -> tuple[Floats, Floats]:
         """In single precision, if either side is."""
@@ -208,9 +279,9 @@ class _Product(_Pair):
 
     def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
         if not isinstance(self.left, Known):
-            scaled = weights * self.right(batch, POINT)[..., 0]
+            scaled = weights * self.right._by_sum(batch)
             yield from self.left.derivatives(batch, scaled.sum(axis=1, keepdims=True))
-        yield from self.right.derivatives(batch, weights * self.left(batch, POINT)[..., 0])
+        yield from self.right.derivatives(batch, weights * self.left._by_sum(batch))
 
 
 class _Quotient(_Pair):
@@ -225,9 +296,9 @@ class _Quotient(_Pair):
         return [left / call("greatest", right, LEAST_CHANCE)]
 
     def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
-        weights = weights / self._chance(batch, POINT)[..., 0]
+        weights = weights / self._chance(batch, POINT).transpose(2, 0, 1)
         yield from self.left.derivatives(batch, weights)
-        yield from self.right.derivatives(batch, -weights * self(batch, POINT)[..., 0])
+        yield from self.right.derivatives(batch, -weights * self._by_sum(batch))
 
 
 @dataclass(frozen=True)
