@@ -11,6 +11,13 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
+_THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "POLARS_MAX_THREADS",
+)
+
 
 @dataclass(frozen=True)
 class Measured:
@@ -25,9 +32,8 @@ class Measured:
 
 
 def measure(*command: object, threads: int | None = None) -> Measured:
-    """Run a command to its end. `threads` binds BLAS and OpenMP, for a peer's sake."""
-    names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS") if threads else ()
-    environment = os.environ | dict.fromkeys(names, str(threads))
+    """Run a command to its end. `threads` binds BLAS, OpenMP and Polars, for a peer's sake."""
+    environment = os.environ | dict.fromkeys(_THREAD_LIMITS if threads else (), str(threads))
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
         process = subprocess.Popen(

@@ -15,11 +15,13 @@ if __name__ == "__main__":
     options = SEQopts(
         covariates="A_bas * (followup + followup_sq) + trial + age + sex",
         weighted=True,
+        weight_preexpansion=False,
+        # It fits these for each last treatment. Its glum fitter needs a term in each numerator.
         denominator="L + X + age + sex",
-        numerator="1",
+        numerator="followup",
         cense_colname="C",
         cense_denominator="A + L + X + age",
-        cense_numerator="1",
+        cense_numerator="followup",
         km_curves=True,
         glm_package=sys.argv[2],
     )
@@ -39,5 +41,4 @@ if __name__ == "__main__":
     trials.fit()
     trials.survival()
     risks = trials.km_data.filter(pl.col("estimate") == "risk").sort("A", "followup")
-    print(risks.group_by("A").tail(2), trials.DT.height)
     print(json.dumps({"risks": risks.group_by("A", maintain_order=True).last()["pred"].to_list()}))

@@ -104,11 +104,13 @@ class Bench:
         pd.concat(rows).sort_values(["id", "t0"]).to_parquet(folder / "cohort.parquet", index=False)
         return Path(shutil.copyfile(_HERE / "survival.toml", folder / "study.toml"))
 
-    def peer(self, name: str, *arguments: object) -> tuple[Measured, dict[str, Any]]:
-        """Run a script of peers/, whose last line is JSON. Its processes get a BLAS thread each."""
+    def peer(
+        self, name: str, *arguments: object, threads: int = 1
+    ) -> tuple[Measured, dict[str, Any]]:
+        """Run a script of peers/, whose last line is JSON. `threads` is for each process."""
         tool = name.partition("_")[0]
         python = sys.executable if tool == "statsmodels" else python_with(tool, self.folder)
-        run = measure(python, _HERE.parent / "peers" / f"{name}.py", *arguments, threads=1)
+        run = measure(python, _HERE.parent / "peers" / f"{name}.py", *arguments, threads=threads)
         return run, json.loads(run.output.splitlines()[-1])
 
 

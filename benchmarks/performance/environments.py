@@ -47,4 +47,12 @@ def _pygformula(home: Path) -> None:
     (package / "version.py").write_text('__version__ = "1.2.0"\n')
 
 
-_INSTALLERS: dict[str, Callable[[Path], None]] = {"release": _release, "pygformula": _pygformula}
+def _pyseqtarget(home: Path) -> None:
+    _pip(home, "pySEQTarget==0.14.3")
+
+
+_INSTALLERS: dict[str, Callable[[Path], None]] = {
+    "release": _release,
+    "pygformula": _pygformula,
+    "pyseqtarget": _pyseqtarget,
+}

@@ -1,4 +1,4 @@
-"""Nested trials, which multiply the rows, within 1 GB."""
+"""Nested trials, which multiply the rows, within 1 GB and against a peer."""
 
 import json
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -48,7 +49,25 @@ method = "sandwich"
 
 
 def trials(bench: Bench) -> Iterator[Figure]:
-    yield _per_protocol(bench, bench.scaled(15_000))
+    people = bench.scaled(15_000)
+    run, figure = _per_protocol(bench, people)
+    yield figure
+    folder = bench.folder / f"trials-{people}"
+    estimates = pd.read_csv(folder / "result" / "estimates.csv").query("time == time.max()")
+    ours = estimates.set_index("intervention").loc[["never", "always"]]
+    for fitter in ("statsmodels", "glum"):
+        arguments = "pyseqtarget_trials", folder / "cohort.parquet", fitter
+        peer, found = bench.peer(*arguments, threads=bench.threads)
+        # Its weights differ, so the two are different estimators of the same risks.
+        assert ((ours.estimate - found["risks"]).abs() < ours.se).all(), (ours, found)
+        ratio = peer.seconds / run.seconds
+        yield Figure(
+            f"That run, against pySEQTarget 0.14.3 with no intervals, fitting by {fitter}",
+            f"{run.seconds:.1f} s; pySEQTarget {peer.seconds:.1f} s and {peer.peak_gb:.1f} GB: "
+            f"**{ratio:.1f} times** faster",
+            "5 times",
+            ratio >= 5,
+        )
 
 
 def large_trials(bench: Bench) -> Iterator[Figure]:
@@ -58,14 +77,14 @@ def large_trials(bench: Bench) -> Iterator[Figure]:
     run = _run(bench, "periods", study, file)
     rows = pq.read_metadata(file).num_rows
     yield _figure(f"`periods` with trials: {people:,} people, to {rows:,} rows with history", run)
-    yield _per_protocol(bench, bench.scaled(75_000))
+    yield _per_protocol(bench, bench.scaled(75_000))[1]
 
 
-def _per_protocol(bench: Bench, people: int) -> Figure:
+def _per_protocol(bench: Bench, people: int) -> tuple[Measured, Figure]:
     study = _write(bench.folder / f"trials-{people}", people)
     run = _run(bench, "run", study, study.with_name("result"))
     counts = json.loads(study.with_name("result").joinpath("run.json").read_text())["cohort"]
-    return _figure(
+    return run, _figure(
         f"Per-protocol trials with an `msm` and the sandwich: {people:,} people and {_PERIODS} "
         f"periods, to {counts['person_periods']:,} person-periods",
         run,

@@ -1,14 +1,12 @@
 """The cohort's rows in blocks of whole people, read once and then as often as weights need."""
 
 import operator
-import pickle
-import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import reduce
-from itertools import chain
-from typing import IO, Any
+from itertools import chain, starmap
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +15,11 @@ from sqlgcomp.engine.threads import Result
 from sqlgcomp.fitting import Floats
 from sqlgcomp.fitting.rows import Batch, Places, Replicates
 from sqlgcomp.fitting.spread import Spread, by_part
-from sqlgcomp.fitting.workspace import Workspace, _writing
-from sqlgcomp.language.tree import PERSON, TIME, Expr
+from sqlgcomp.fitting.workspace import Spool, Workspace
+from sqlgcomp.language.tree import PERSON, TIME, Expr, number
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.reading import read
-from sqlgcomp.weights.people import Block, Narrowed, People, in_own_row
+from sqlgcomp.weights.people import Block, Part, People, in_own_row
 
 # One period of a tile, by person and problem, stays in a core's cache at about this many numbers.
 _TILE_VALUES, _FEWEST_PEOPLE = 2**17, 256
@@ -40,19 +38,20 @@ class Panel:
         cohort, workspace = fitter.cohort, fitter.replicates.workspace
         cohort.monitor.on_note("Each person's rows, for their weights.")
         keys = list(dict.fromkeys([PERSON, TIME, *map(in_own_row, trees)]))
-        found, limits = read(cohort, keys, IN_FOLLOW_UP, by_person=True), cohort.database.limits
+        wanted, limits = _as_conditions(keys), cohort.database.limits
+        found = read(cohort, wanted, IN_FOLLOW_UP, by_person=True)
         self._tiling = _Tiling(fitter.replicates, Places(keys))
         self._blocks: Spread[Any] | _Blocks
         if isinstance(found, Spread):
             spread: Spread[Any] = found
-            self._blocks = spread.map(lambda batch: Block.of([Narrowed.of(batch)]))
+            self._blocks = spread.map(lambda batch: Block.of([Part.of(batch)]))
             workspace.on_close.enter_context(closing(self._blocks))
             return
         # It outlasts many fits, which have more need of the memory.
         self._blocks = _Blocks(workspace, limits.spool_memory // 8)
         workspace.on_close.enter_context(closing(self._blocks))
         values = min(_BATCHES_A_BLOCK * limits.batch_values, limits.spool_memory // 32)
-        for parts in _runs(workspace.map(Narrowed.of, found), values // len(keys)):
+        for parts in _runs(workspace.map(Part.of, found), values // len(keys)):
             self._blocks.append(Block.of(parts))
 
     def reduce(
@@ -86,9 +85,17 @@ class Panel:
         )
 
 
-def _runs(parts: Iterable[Narrowed], rows: int) -> Iterator[list[Narrowed]]:
+def _as_conditions(keys: Sequence[Expr]) -> Iterator[Expr]:
+    """A condition is sorted as one byte, and its number as eight. Each key keeps its place."""
+    taken = set(keys)
+    for key in keys:
+        is_cast = len(key.args) == 1 and key == number(key.args[0])
+        yield key.args[0] if is_cast and key.args[0] not in taken else key
+
+
+def _runs(parts: Iterable[Part], rows: int) -> Iterator[list[Part]]:
     """Of about so many rows, and at least one part."""
-    waiting: list[Narrowed] = []
+    waiting: list[Part] = []
     for part in parts:
         waiting.append(part)
         if sum(len(x.times) for x in waiting) + len(part.times) // 2 >= rows:
@@ -104,32 +111,25 @@ class _Blocks:
     def __init__(self, workspace: Workspace, most: int) -> None:
         self._workspace, self._most, self._reserved = workspace, most, 0
         self._kept: list[Block] = []
-        self._offsets: list[int] = []
-        self._file: IO[bytes] | None = None
+        self._spool: Spool | None = None
 
     def append(self, block: Block) -> None:
-        if self._reserved + block.nbytes <= self._most and self._workspace.reserve(block.nbytes):
-            self._reserved += block.nbytes
+        size = sum(x.nbytes for x in block.matrices)
+        if self._reserved + size <= self._most and self._workspace.reserve(size):
+            self._reserved += size
             self._kept.append(block)
             return
-        with _writing(self._workspace.folder):
-            self._file = self._file or tempfile.TemporaryFile(dir=self._workspace.folder)  # noqa: SIM115
-            self._offsets.append(self._file.tell())
-            pickle.dump(block, self._file, protocol=5)
-            self._file.flush()
+        self._spool = self._spool or Spool(self._workspace.folder)
+        self._spool.append(block.matrices)
 
     def __iter__(self) -> Iterator[Block]:
-        yield from self._kept
-        for offset in self._offsets:
-            assert self._file
-            self._file.seek(offset)
-            yield pickle.load(self._file)
+        return chain(self._kept, starmap(Block, self._spool or ()))
 
     def close(self) -> None:
         self._workspace.release(self._reserved)
         self._kept, self._reserved = [], 0
-        if self._file:
-            self._file.close()
+        if self._spool:
+            self._spool.close()
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,21 @@
 """Whole people's rows, laid out so that a period's are side by side.
 
 People are numbered from the longest followed, so those at risk in a period are the first so many.
-A column of small whole numbers takes a byte a row, and is widened only where it is read.
+The columns stay narrow, and each is widened only where it is read.
 """
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sqlgcomp.fitting import Floats, Integers
+from sqlgcomp.fitting.narrow import Narrow
 from sqlgcomp.fitting.rows import Batch, Places, Replicates
 from sqlgcomp.language.tree import PERSON, TIME, Expr
 
@@ -25,65 +27,87 @@ def picked(places: Integers) -> Picked:
     return slice(len(places)) if not len(places) or places[-1] < len(places) else places
 
 
-class Narrowed(NamedTuple):
-    """A batch of whole people, in the order of person. Its last column is the rows' weight."""
+class Part(NamedTuple):
+    """A batch of whole people, in the order of person."""
 
-    columns: list[NDArray[Any]]
+    values: Narrow
+    weight: Narrow
     times: Integers
-    lengths: Integers
-    """By person: their number of rows."""
-    units: Integers
-    copies: NDArray[Any] | None
+    people: Integers
+    """By person: their number of rows, their unit, and any bootstrap draws."""
 
     @classmethod
-    def of(cls, batch: Batch) -> Narrowed:
+    def of(cls, batch: Batch) -> Part:
         person, time = batch.take([PERSON, TIME]).T
         starts = np.flatnonzero(np.diff(person, prepend=-1))
-        with np.errstate(invalid="ignore"):
-            columns = [_narrowed(x) for x in (*batch.values.T, batch.weight)]
-        copies = None if batch.copies is None else batch.copies[starts]
-        lengths = np.diff(starts, append=len(batch))
-        return cls(columns, time.astype(np.intp), lengths, batch.unit[starts], copies)
-
-
-def _narrowed(values: Floats) -> NDArray[Any]:
-    narrow = values.astype(np.int8)
-    return narrow if (narrow == values).all() else values.copy()
+        copies = [] if batch.copies is None else [batch.copies[starts]]
+        people = np.column_stack([np.diff(starts, append=len(batch)), batch.unit[starts], *copies])
+        values, weight = map(Narrow.of, (batch.values, batch.weight[:, None]))
+        return cls(values, weight, time.astype(np.intp), people)
 
 
 @dataclass(frozen=True)
 class Block:
-    """The arrays of some people."""
+    """Several parts as one. Its rows are in the order of time, and then of person."""
 
-    columns: list[NDArray[Any]]
-    """Each is in the order of time, and then of person."""
-    starts: list[int]
-    """Where each period begins in a column, and then where the last ends."""
-    units: Integers
-    copies: NDArray[Any] | None
-    """By person and replicate, where the bootstrap's draws travel with the rows."""
+    values: Narrow
+    weight: Narrow
+    people: Narrow
 
     @classmethod
-    def of(cls, parts: Sequence[Narrowed]) -> Block:
-        columns, *others, drawn = zip(*parts, strict=True)
-        times, lengths, units = map(np.concatenate, others)
-        assert 2 * times.sum() == lengths @ (lengths + 1), (
-            "a person's times run from 1, with no gap"
-        )
-        longest_first = np.argsort(-lengths, kind="stable")
-        starts, order = np.cumsum(np.bincount(times)), np.empty_like(times)
+    def of(cls, parts: Sequence[Part]) -> Block:
+        values, weights, each_times, each_people = zip(*parts, strict=True)
+        times, people = np.concatenate(each_times), np.concatenate(each_people)
+        lengths = people[:, 0]
+        assert 2 * times.sum() == lengths @ (lengths + 1), "a person's times run from 1 with no gap"
+        longest_first, order = np.argsort(-lengths, kind="stable"), np.empty_like(times)
         numbers = np.repeat(np.argsort(longest_first), lengths)
-        order[starts[times - 1] + numbers] = np.arange(len(times))
+        order[_starts(lengths)[times - 1] + numbers] = np.arange(len(times))
         return cls(
-            [np.concatenate(x).take(order) for x in zip(*columns, strict=True)],
-            starts.tolist(),
-            units[longest_first],
-            None if drawn[0] is None else np.concatenate(drawn)[longest_first],
+            _joined(values, order), _joined(weights, order), Narrow.of(people[longest_first])
         )
 
     @property
-    def nbytes(self) -> int:
-        return sum(x.nbytes for x in (*self.columns, self.units, self.copies) if x is not None)
+    def matrices(self) -> list[Narrow]:
+        return [self.values, self.weight, self.people]
+
+    @cached_property
+    def columns(self) -> list[NDArray[Any]]:
+        """The values', and then the weight."""
+        return [*_columns(self.values), *_columns(self.weight)]
+
+    @cached_property
+    def starts(self) -> list[int]:
+        return _starts(_columns(self.people)[0].astype(np.intp)).tolist()
+
+    @cached_property
+    def units(self) -> Integers:
+        return _columns(self.people)[1].astype(np.intp)
+
+    def copies(self, who: slice) -> Floats | None:
+        """By person and replicate, where the bootstrap's draws travel with the rows."""
+        return self.people[who].widened()[:, 2:] if len(self.people.is_small) > 2 else None
+
+
+def _starts(lengths: Integers) -> Integers:
+    """Where each period's rows begin, and then where the last period's end."""
+    at_risk = np.cumsum(np.bincount(lengths)[:0:-1])[::-1]
+    return np.cumsum([0, *at_risk])
+
+
+def _columns(matrix: Narrow) -> list[NDArray[Any]]:
+    small, others = iter(matrix.small), iter(matrix.others)
+    return [next(small if is_small else others) for is_small in matrix.is_small]
+
+
+def _joined(parts: Sequence[Narrow], order: Integers) -> Narrow:
+    """The rows of all the parts, in a new order."""
+    is_small = np.all([x.is_small for x in parts], axis=0)
+    small = np.empty((is_small.sum(), len(order)), np.int8)
+    joined = Narrow(is_small, small, np.empty(((~is_small).sum(), len(order))))
+    for target, *pieces in zip(*map(_columns, [joined, *parts]), strict=True):
+        target[:] = np.concatenate(pieces).take(order)
+    return joined
 
 
 @dataclass(frozen=True)
@@ -101,8 +125,7 @@ class People:
         return self.stop - self.start
 
     def with_copies(self, replicates: Replicates) -> People:
-        drawn = self.block.copies
-        own = replace(self, copies=None if drawn is None else drawn[self.start : self.stop])
+        own = replace(self, copies=self.block.copies(slice(self.start, self.stop)))
         return replace(self, copies=replicates.with_copies(own.first).copies)
 
     def at_risk(self, time: int) -> int:

@@ -7,7 +7,7 @@ import pytest
 from sqlgcomp.fitting.rows import Batch, Places
 from sqlgcomp.language.tree import PERSON, TIME, column
 from sqlgcomp.models.reading import in_next_row
-from sqlgcomp.weights.people import Block, Narrowed, People, Selection
+from sqlgcomp.weights.people import Block, Part, People, Selection
 
 X = column("x")
 PLACES = Places([PERSON, TIME, X])
@@ -25,7 +25,7 @@ def people(start, stop):
         person = rows.person.to_numpy()
         return Batch(np.empty((len(rows), 0)), rows.to_numpy(float), PLACES, person / 8, person * 2)
 
-    block = Block.of([Narrowed.of(batch(x)) for x in (ROWS[:6], ROWS[6:])])
+    block = Block.of([Part.of(batch(x)) for x in (ROWS[:6], ROWS[6:])])
     return People(block, PLACES, start, stop)
 
 

@@ -114,5 +114,6 @@ class Hazard:
         for times, fitted, design, eta in self._predictors(batch, POINT):
             slope = fitted.fit.family.slope(eta.reshape(1, -1, 1)).reshape(*design.shape[:2], 1)
             slopes = np.zeros((*batch.values.shape[:2], design.shape[2] + 1))
-            slopes[:, times] = np.concatenate([slope, slope * design], axis=2)
-            yield fitted, slopes * batch.take([self.used])
+            slopes[:, times, :1] = slope = slope * batch.take([self.used])[:, times]
+            np.multiply(slope, design, out=slopes[:, times, 1:])
+            yield fitted, slopes

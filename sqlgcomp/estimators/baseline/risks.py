@@ -65,9 +65,17 @@ class Risks:
                 direct = [[1 - d, np.zeros_like(d)], [-h, np.ones_like(d)]]
             for hazard, value, on_events in zip(choice.hazards, hazards, direct, strict=True):
                 for fitted, slopes in hazard.slopes(batch):
-                    on_log_survival = -slopes / np.maximum(1 - value, 1e-300)
-                    before = np.cumsum(on_log_survival, axis=1) - on_log_survival
-                    in_period = at_risk * (events * before + np.stack(on_events) * slopes)
-                    on_risks = np.cumsum(in_period, axis=2)
-                    summed = np.tensordot(shares, on_risks, (1, 1)).swapaxes(1, 2)
-                    yield fitted.fit, 0, summed.reshape(-1, 1, slopes.shape[2])
+                    on_log_survival = slopes / -np.maximum(1 - value, 1e-300)
+                    before = np.cumsum(on_log_survival[:, :-1], axis=1)
+                    in_period = _summed(shares, at_risk * np.stack(on_events), slopes)
+                    in_period[:, 1:] += _summed(shares, (at_risk * events)[:, :, 1:], before)
+                    on_risks = np.cumsum(in_period, axis=1)
+                    by_group = on_risks.reshape(len(shares), len(events), *on_risks.shape[1:])
+                    yield fitted.fit, 0, by_group.swapaxes(1, 2).reshape(-1, 1, slopes.shape[2])
+
+
+def _summed(shares: Floats, factors: Floats, slopes: Floats) -> Floats:
+    """Σ share · factor · slope over people: by group and event together, time and column."""
+    weights = shares[:, None, :, None] * factors[..., 0]
+    by_time = weights.reshape(len(shares) * len(factors), *slopes.shape[:2]).transpose(2, 0, 1)
+    return (np.ascontiguousarray(by_time) @ slopes.swapaxes(0, 1)).swapaxes(0, 1)
