@@ -9,7 +9,7 @@ from typing import Any
 
 from sqlgcomp.cohort.cleaning_log import Reason
 from sqlgcomp.cohort.risk_sets import CENSORED, COMPETES, EVENT, IN_FOLLOW_UP, terminal_states
-from sqlgcomp.cohort.table import PREVIEW_ROWS, Table
+from sqlgcomp.cohort.table import PREVIEW_ROWS, Joined, Table
 from sqlgcomp.cohort.target.people import Target
 from sqlgcomp.engine.database import Database
 from sqlgcomp.engine.monitor import Monitor
@@ -189,7 +189,7 @@ class Cohort:
             if self._sampled:
                 self.database.drop(self._sampled.popitem()[1])
             query = step("cohort/sampled_rows", periods=table.relation, sample=self.sample)
-            self._sampled[key] = table.store("sampled", query, table.size // 4)
+            self._sampled[key] = table.store("sampled", query, table.size // 4, Joined(self.sample))
         return self._sampled[key]
 
     def weight(self, sampled: bool) -> Expr:

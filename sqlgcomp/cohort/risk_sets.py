@@ -17,7 +17,7 @@ from sqlgcomp.cohort.layouts.persons import (
     PARTLY_OBSERVED,
 )
 from sqlgcomp.cohort.names import event_columns
-from sqlgcomp.cohort.table import FIRST_PERIOD, Fault, Table
+from sqlgcomp.cohort.table import FIRST_PERIOD, Fault, Joined, Table
 from sqlgcomp.engine.steps import step
 from sqlgcomp.errors import DataError, StudyError, counted, located
 from sqlgcomp.language.binding import Scope
@@ -125,8 +125,9 @@ def form_risk_sets(
     for index, (condition, message) in enumerate(events.faults):
         values[f"fault_{index}"] = condition
         faults.append((column(f"fault_{index}", Kind.CONDITION), message))
-    table.apply(
+    query = step(
         "cohort/risk_sets",
+        periods=table.relation,
         values=values | {"overruled": events.overruled},
         people=people,
         event=events.event,
@@ -134,6 +135,7 @@ def form_risk_sets(
         censored=censored,
         horizon=horizon,
     )
+    table.replace(query, Joined(people, column("number")))
     table.forget()
     table.refuse(faults)
     if study.censoring and study.censoring.column:

@@ -63,7 +63,7 @@ def draw_sample(cohort: Cohort, sampling: Sampling, fits: Iterable[SampledFit]) 
         quotas = step("cohort/raised_quotas", quotas=quotas, least=least).relation
     seed = cohort.study.estimator.seed
     query = sample_query(table.relation, quotas, case, seed, sampling.replace)
-    return database.create(database.new_name("sample"), query)
+    return table.store("sample", query, table.size // 32)
 
 
 def add_sampling_weights(cohort: Cohort) -> Expr:

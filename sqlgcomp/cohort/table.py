@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import count as numbers
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 from sqlgcomp.cohort.cleaning_log import ROWS, CleaningLog
 from sqlgcomp.engine.aggregates import Key, count, earliest, in_groups, summarise
@@ -15,14 +16,35 @@ from sqlgcomp.language import history
 from sqlgcomp.language.binding import Scope, Use, find_name
 from sqlgcomp.language.functions import defined
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import FALSE, PERIOD, TIME, TRUE, Expr, Sql, column, literal, sql
+from sqlgcomp.language.tree import (
+    FALSE,
+    PERIOD,
+    PERSON,
+    TIME,
+    TRUE,
+    Expr,
+    Sql,
+    column,
+    integer,
+    literal,
+    sql,
+)
 
 PREVIEW_ROWS = 100_000
 """How many rows a preview of a large table reads."""
 _AT_ONCE = 50
+_MOST_PARTS = 32
+"""Each part of a join reads the whole source, unless its rows lie roughly in the order of ids."""
 FIRST_PERIOD = "\0period"
 Fault = tuple[Expr, str]
 """A condition that marks invalid rows, and the error, with the marks ROWS and FIRST_PERIOD."""
+
+
+class Joined(NamedTuple):
+    """The smaller side of a join by person, and its column of people's numbers."""
+
+    relation: Sql
+    person: Expr = PERSON
 
 
 class Table:
@@ -80,9 +102,9 @@ class Table:
         shown = ", ".join(map(str, periods[:8])) + (" and others" if periods[8:] else "")
         return f"period{'s' if periods[1:] else ''} {shown}"
 
-    def replace(self, query: Step) -> None:
+    def replace(self, query: Step, joined: Joined | None = None) -> None:
         """Store the rows of `query`, which may read this table, in place of the table's own."""
-        self.relation = self.store("periods", query, self.size)
+        self.relation = self.store("periods", query, self.size, joined)
         for old in self._stored:
             self.database.drop(old)
         self._stored = [self.relation]
@@ -102,12 +124,25 @@ class Table:
         self.relation, self._stored = relation, self._stored + stored
         self.forget()
 
-    def store(self, stem: str, query: Step, rows: int) -> Sql:
+    def store(self, stem: str, query: Step, rows: int, joined: Joined | None = None) -> Sql:
         """Keep about `rows` rows like this table's own, in memory if there is room."""
         name = self.database.new_name(stem)
         if self.database.is_large(rows * (len(self.scope.columns) + len(self._computed) + 3)):
-            return self.database.create_compact(name, query)
+            return self.database.create_compact(name, query, self._parts(joined) if joined else ())
         return self.database.create(name, query)
+
+    def _parts(self, joined: Joined) -> list[Expr]:
+        """Ranges of people, for each of which the join fits in memory. Empty if all of it does.
+
+        A join that goes to disk is several times slower, and scatters each range over the file.
+        """
+        sizes = {"rows": count(TRUE), "last": sql("max({0})", joined.person)}
+        found = summarise(self.database, joined.relation, sizes)
+        parts = min(math.ceil(found["rows"] / self.database.limits.join_rows), _MOST_PARTS)
+        if parts < 2:
+            return []
+        bounds = [integer((found["last"] + 1) * index // parts) for index in range(parts + 1)]
+        return [(first <= PERSON) & (stop > PERSON) for first, stop in pairwise(bounds)]
 
     def add(self, trees: Mapping[Key, Expr], layers: Layers | None = None) -> dict[Key, Expr]:
         """Add a column for each expression, which may read `layers`. Returns the new columns."""

@@ -2,7 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -12,7 +12,7 @@ from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
 from sqlgcomp.engine.steps import Step
 from sqlgcomp.engine.threads import Result
-from sqlgcomp.language.tree import Sql
+from sqlgcomp.language.tree import Expr, Sql
 
 _MOST_ROWS = 65_536
 WIDE = 200
@@ -72,8 +72,11 @@ class Database(ABC):
         """Whether a table of so many numbers would crowd the memory that queries need."""
         return False
 
-    def create_compact(self, name: str, query: Step) -> Sql:
-        """Like `create`, but in a compressed file where the engine's tables are in memory."""
+    def create_compact(self, name: str, query: Step, parts: Sequence[Expr] = ()) -> Sql:
+        """Like `create`, but in compressed files where the engine's tables are in memory.
+
+        Each row meets one of any `parts`, which are then computed one at a time.
+        """
         return self.create(name, query)
 
     @abstractmethod

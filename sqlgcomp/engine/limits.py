@@ -42,6 +42,11 @@ class Limits:
         return max(self._working_memory // 2, _LEAST_FOR_QUERIES)
 
     @property
+    def join_rows(self) -> int:
+        """How many narrow rows DuckDB can look others up in, before the join goes to disk."""
+        return self.database_memory // 128
+
+    @property
     def spool_memory(self) -> int:
         """The bytes that design matrices and replicate weights may take before going to disk."""
         return self._working_memory // 4

@@ -4,7 +4,7 @@ import glob
 import re
 import tempfile
 import time
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
@@ -20,11 +20,11 @@ from sqlgcomp.engine.database import LOAD, Database
 from sqlgcomp.engine.faults import data_fault
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.engine.monitor import Monitor
-from sqlgcomp.engine.steps import Step, step
+from sqlgcomp.engine.steps import Step, select, step
 from sqlgcomp.engine.threads import in_order
 from sqlgcomp.engine.types import enum_levels
 from sqlgcomp.errors import DataError, SqlgcompError, StudyError
-from sqlgcomp.language.tree import Sql, literal
+from sqlgcomp.language.tree import Expr, Sql, literal
 from sqlgcomp.stopping import private
 
 _ERRORS_THAT_QUOTE_NO_ROWS = (
@@ -60,7 +60,7 @@ class Local(Database):
         self._connection, self.threads = connection, limits.threads
         self.journal: list[Made] = []
         """Everything that was created, in order, even if it has since been dropped."""
-        self._files: dict[str, Path] = {}
+        self._files: dict[str, list[Path]] = {}
         self._idle: list[duckdb.DuckDBPyConnection] = []
 
     def create(self, name: str, query: Step, view: bool = False) -> Sql:
@@ -78,24 +78,27 @@ class Local(Database):
     def is_large(self, values: int) -> bool:
         return values * 8 > self.limits.database_memory // 3
 
-    def create_compact(self, name: str, query: Step) -> Sql:
-        file = self.scratch / f"{name}.parquet"
+    def create_compact(self, name: str, query: Step, parts: Sequence[Expr] = ()) -> Sql:
         # Each thread holds several copies of a group of rows, in writing and in reading.
         room = self.limits.database_memory // (256 * self.threads * len(self.types(query)))
         size = Sql(str(min(max(room, 2048), 122_880)))
-        write = step("engine/write_compact", rows=query, file=literal(str(file)), group_rows=size)
-        with self._running(Step(query.name, write.text), f"makes the file behind {name}"):
-            self._connection.execute(write.text)
-        self._files[name] = file
-        pattern = literal(glob.escape(str(file)))
-        self.create(name, step("engine/read_compact", file=pattern), True)
+        queries = [select(query.relation, where=part) for part in parts] or [query]
+        files = [self.scratch / f"{name}-{index}.parquet" for index in range(len(queries))]
+        for rows, file in zip(queries, files, strict=True):
+            path = literal(str(file))
+            write = step("engine/write_compact", rows=rows, file=path, group_rows=size)
+            with self._running(Step(query.name, write.text), f"makes the file behind {name}"):
+                self._connection.execute(write.text)
+        self._files[name] = files
+        patterns = [literal(glob.escape(str(file))) for file in files]
+        self.create(name, step("engine/read_compact", files=patterns), True)
         self.journal[-1] = Made(name, query)
         return Sql(name)
 
     def drop(self, table: Sql) -> None:
         self._connection.execute(f"DROP {'VIEW' if table in self._files else 'TABLE'} {table}")
-        if table in self._files:
-            self._files.pop(table).unlink()
+        for file in self._files.pop(table, ()):
+            file.unlink()
 
     def load(self, name: str, rows: pa.Table | pa.RecordBatchReader) -> Sql:
         self._announce(LOAD, f"makes the table {name} of rows from Python")

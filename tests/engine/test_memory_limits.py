@@ -45,9 +45,10 @@ ANALYSES = {
 
 @dataclass(frozen=True)
 class NoRoom(Limits):
-    """Every design, weight and influence goes to disk."""
+    """Every design, weight and influence goes to disk, and a join by person is made in parts."""
 
     spool_memory = 0
+    join_rows = 400
 
 
 def study_of(design="multistate", **keys):
@@ -76,6 +77,20 @@ def test_tiny_batches_and_spooling_give_the_same_numbers(name, tmp_path, request
     for table in ("estimates", "contrasts", "risk_sets", "trajectories"):
         pd.testing.assert_frame_equal(cramped.tables[table], roomy.tables[table], rtol=1e-6)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("ids", ["numbers", "text"])
+def test_a_join_in_parts_keeps_every_row_once(ids, tmp_path, every_table_large):
+    frame = small_studies.cohort(1001).sample(frac=1, random_state=1)
+    frame["id"] = frame["id"] * 7 if ids == "numbers" else "p" + frame["id"].astype(str)
+    study = small_studies.study(sampling={"controls_per_case": 1, "min_controls": 0})
+    monitor, written = Monitor(lambda message: None, False), []
+    monitor.on_query = lambda query, _, purpose: written.append((query.name, "file" in purpose))
+    found = Analysis(study, frame, NoRoom(2 * 10**9, 1, tmp_path), monitor).run().risk_sets
+    assert written.count(("cohort/risk_sets", True)) == 3
+    assert written.count(("cohort/sampled_rows", True)) > 1
+    assert list(found["at_risk"]) == list(frame.groupby("t").size())
+    assert list(found["fitted"]) == list(2 * frame.groupby("t")["Y"].sum())
 
 
 def test_a_pilot_fit_changes_no_coefficient(monkeypatch):
