@@ -28,12 +28,15 @@ db.execute(f"SELECT sum(COLUMNS(*)) FROM (SELECT {lags} FROM read_parquet(?))", 
 def sampling(bench: Bench) -> Iterator[Figure]:
     people = bench.scaled(1_000_000)
     study = bench.generated("ehr", people)
-    sampled, whole = (bench.run(study, *bootstrap(200), *keys).seconds for keys in ([SAMPLED], []))
+    sampled = bench.run(study, *bootstrap(200), SAMPLED)
+    whole = bench.run_release(study, *bootstrap(200))
+    ratio, of_cpu = whole.seconds / sampled.seconds, whole.cpu_seconds / sampled.cpu_seconds
     yield Figure(
         f"ICE on 10 controls a case: {people:,} people, 200 replicates",
-        f"{sampled:.0f} s; on all the data {whole:.0f} s: **{whole / sampled:.1f} times** faster",
+        f"{sampled.seconds:.0f} s; the release on all the data {whole.seconds:.0f} s: "
+        f"**{ratio:.1f} times** faster, and {of_cpu:.1f} times in CPU time",
         "5 times",
-        whole / sampled >= 5,
+        ratio >= 5,
     )
 
 
@@ -48,8 +51,10 @@ def large_sampled(bench: Bench) -> Iterator[Figure]:
     yield Figure(
         "That run, against one DuckDB window pass", figures, "4 at most", run.seconds <= 4 * window
     )
-    smaller = bench.run(bench.generated("ehr", people // 10), SAMPLED)
-    yield tenfold("people, up to that run", smaller, run)
+    larger = bench.run(bench.generated("ehr", 10 * people), SAMPLED)
+    more = f"; {larger.cpu_seconds / run.cpu_seconds:.1f} times the CPU time of a tenth"
+    yield within_memory(f"`ehr`, {10 * people:,} people: sampled ICE", larger, more)
+    yield tenfold("people, up to that run", run, larger)
 
 
 def large(bench: Bench) -> Iterator[Figure]:
