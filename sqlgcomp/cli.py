@@ -261,6 +261,9 @@ def main() -> None:
     # The collector would spend half a second on the libraries' objects, at import and at exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    # glibc maps each block afresh that is larger than any it has freed, and the fits' many
+    # short-lived arrays would then spend a tenth of a run on page faults.
+    bytes(2**23)
     try:
         with stopping_on_signals():
             sqlgcomp.main(prog_name="sqlgcomp", standalone_mode=False)

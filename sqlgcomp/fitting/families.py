@@ -123,12 +123,20 @@ class Logistic(Multinomial):
     def __init__(self) -> None:
         super().__init__(2)
 
-    def _log_total(self, eta: Floats) -> Floats:
-        return (np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))))[0]
+    def log_likelihood(self, eta: Floats, y: Floats) -> Floats:
+        """y·η − max(η, 0) − log(1 + exp(−|η|))."""
+        size = np.abs(eta[0])
+        value = (2 * y[0] - 1) * eta[0]
+        value -= size
+        value *= 0.5
+        np.exp(np.negative(size, out=size), out=size)
+        value -= np.log1p(size, out=size)
+        return value
 
     def slope(self, eta: Floats) -> Floats:
         p = self.mean(eta)
-        return (p * (1 - p))[None]
+        p *= 1 - p
+        return p[None]
 
     def mean(self, eta: Floats) -> Floats:
         odds_against = np.negative(eta)

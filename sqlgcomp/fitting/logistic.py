@@ -111,8 +111,9 @@ class ExpectedSums:
             return np.concatenate([x.sums(design, tile, spare) for x in blocks], dtype=float)
 
         if self._held:
-            threaded = len(self._held) > 1 and len(beta) > 8
-            run = rows.replicates.workspace.map if threaded else map
+            workspace = rows.replicates.workspace
+            threaded = min(workspace.threads, len(self._held)) > 1 and len(beta) > 8
+            run = workspace.map if threaded else map
             return reduce(np.add, run(sums, self._held))
         return rows.total(lambda batch: [sums(self._tile(batch))], together)[0]
 

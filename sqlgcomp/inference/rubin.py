@@ -9,7 +9,6 @@ The confidence interval is Q ± t_ν · √T.
 from statistics import NormalDist
 
 import numpy as np
-from scipy.special import stdtrit
 
 from sqlgcomp.fitting import Floats
 from sqlgcomp.inference.intervals import Columns
@@ -20,6 +19,8 @@ _MOST_DEGREES = 1e12
 
 def pool(estimates: Floats, errors: Floats, level: float) -> Columns:
     """The first axis is the copies'. A value that any copy lacks is empty."""
+    from scipy.special import stdtrit
+
     copies, centre = len(estimates), estimates.mean(axis=0)
     with np.errstate(all="ignore"):
         between = (1 + 1 / copies) * estimates.var(axis=0, ddof=1)
