@@ -16,6 +16,8 @@ from sqlgcomp.fitting.rows import POINT, Batch, Places, Rows, as_slice
 
 # A block of problems by rows stays in a core's cache at this many numbers.
 _BLOCK_VALUES = 102_400
+# A thread is worth waking for about so many.
+_SHARE_VALUES = 600_000
 _MERGED_ROWS, _PLAIN_ROWS = 1024, 4096
 # Single precision is over twice as quick. A tile's sum is then off by about 1e-6 standard errors,
 # well inside a replicate's tolerance, and the tiles are added in double precision.
@@ -110,12 +112,14 @@ class ExpectedSums:
             spare = np.empty((min(together, len(beta)), design.shape[1]), precision)
             return np.concatenate([x.sums(design, tile, spare) for x in blocks], dtype=float)
 
-        if self._held:
-            workspace = rows.replicates.workspace
-            threaded = min(workspace.threads, len(self._held)) > 1 and len(beta) > 8
-            run = workspace.map if threaded else map
-            return reduce(np.add, run(sums, self._held))
-        return rows.total(lambda batch: [sums(self._tile(batch))], together)[0]
+        if not self._held:
+            return rows.total(lambda batch: [sums(self._tile(batch))], together)[0]
+        # The shares do not depend on the threads, and so neither does the order of the sum.
+        size = -(-_SHARE_VALUES // (max(len(beta), len(rows.centre)) * self._tile_rows))
+        shares = [self._held[first : first + size] for first in range(0, len(self._held), size)]
+        workspace = rows.replicates.workspace
+        run = workspace.map if min(workspace.threads, len(shares)) > 1 else map
+        return reduce(np.add, run(lambda share: reduce(np.add, map(sums, share)), shares))
 
     def _block(self, beta: Floats, replicates: Integers, precision: Any) -> _Block:
         # Log odds beyond 60 give subnormal numbers, which are very slow.
@@ -134,16 +138,17 @@ class ExpectedSums:
         return _Tile(batch.design.T.astype(self._precision, order="C"), weights.T.copy())
 
     def _merge(self) -> Iterator[_Tile]:
-        rows = self._rows
+        rows, batches = self._rows, list(self._rows)
         columns, weight, unit = (
-            np.concatenate([getattr(batch, part).T for batch in rows], axis=-1)
+            np.concatenate([getattr(batch, part).T for batch in batches], axis=-1)
             for part in ("design", "weight", "unit")
         )
+        own = [batch.copies for batch in batches if batch.copies is not None]
+        del batches
         # Equal rows have equal projections, and so end up side by side.
         projection = sum(column * math.sin(place + 1) for place, column in enumerate(columns))
         order = np.argsort(projection, kind="stable")
         design = columns.take(order, axis=1).T
-        own = [batch.copies for batch in rows if batch.copies is not None]
         copies = np.concatenate(own)[order] if own else None
         everything = Batch(design, design[:, :0], Places(), weight[order], unit[order], copies)
         differs = (design[1:] != design[:-1]).any(axis=1)

@@ -18,7 +18,9 @@ from sqlgcomp.fitting.solver import Objective, Solution, approach, from_nearby, 
 
 # A replicate stops within about 1e-4 standard errors, and its last step then gains another digit.
 _REPLICATE_TOLERANCE = 1e-8
-_MATRIX_VALUES, _MOST_KEPT = 2_000_000, 2**19
+_MOST_VALUES, _MOST_KEPT = 2_000_000, 2**19
+# BFGS keeps two vectors for each pass, and most problems take under a dozen passes.
+_HISTORY = 24
 _PILOT_ROWS = 60_000
 # Rows times responses.
 _WORTH_APPROACHING = 20_000
@@ -113,10 +115,9 @@ def _from_gradients(
         sums = likelihood.expected_sums(theta @ basis.centred.T, 0 * places, double)
         return moments.products[0].T[chunk[places]] - sums @ basis.centred / basis.total_weight
 
-    for chunk in _chunks(varying, basis.rank):
-        inverse = np.eye(basis.rank) / curvature[chunk, None, None]
+    for chunk in _chunks(varying, _HISTORY * basis.rank):
         with np.errstate(all="ignore"):
-            found, arrived = approach(partial(gradient, chunk), start[chunk], inverse)
+            found, arrived = approach(partial(gradient, chunk), start[chunk], curvature[chunk])
         guess[chunk[arrived]] = found[arrived]
     return guess
 
@@ -129,7 +130,7 @@ def _from_pilot(pilot: Likelihood, start: Floats, replicates: int) -> Floats:
 
 
 def _estimates(objective: Objective, start: Floats, problems: Integers) -> Solution:
-    chunks = _chunks(np.arange(len(start)), start.shape[1])
+    chunks = _chunks(np.arange(len(start)), start.shape[1] ** 2)
     parts = [newton(objective, start[chunk], problems[chunk]) for chunk in chunks]
     return Solution(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -154,14 +155,16 @@ def solve(
                 whole[again] = part
     theta = np.repeat(point.theta, replicates, axis=0)
     converged = np.repeat(point.converged, replicates)
-    for chunk in _chunks(everything[converged & (everything % replicates > 0)], size, 4096):
-        theta[chunk], converged[chunk] = from_nearby(
-            objective,
-            theta[chunk],
-            point.inverse[chunk // replicates],
-            chunk,
-            _REPLICATE_TOLERANCE / rows.count,
-        )
+    others = everything[converged & (everything % replicates > 0)]
+    tolerance = _REPLICATE_TOLERANCE / rows.count
+    for chunk in _chunks(others, _HISTORY * size, 4096):
+        found = from_nearby(objective, point, chunk // replicates, chunk, tolerance)
+        theta[chunk], converged[chunk] = found
+        # The slow ones start again under Newton's method, with information of their own.
+        for slow in _chunks(chunk[~converged[chunk]], size**2):
+            theta[slow], converged[slow], *_ = newton(
+                objective, point.theta[slow // replicates], slow
+            )
     shape = (responses, replicates)
     return point, theta.reshape(*shape, size), converged.reshape(shape)
 
@@ -172,9 +175,9 @@ def still_moving(rows: Rows, drift: Floats) -> Flags:
     return moves * (rows.highest - rows.lowest) > 0.05
 
 
-def _chunks(problems: Integers, size: int, most: int = 256) -> Iterator[Integers]:
-    """Each problem holds a matrix, so only so many go together."""
-    most = min(max(_MATRIX_VALUES // max(size, 1) ** 2, 1), most)
+def _chunks(problems: Integers, values: int, most: int = 256) -> Iterator[Integers]:
+    """Each problem holds so many values, so only some go together."""
+    most = min(max(_MOST_VALUES // max(values, 1), 1), most)
     yield from np.array_split(problems, -(-len(problems) // most)) if len(problems) else ()
 
 

@@ -89,21 +89,62 @@ def newton(objective: Objective, start: Floats, problems: Integers) -> Solution:
     return Solution(theta + step, converged, inverse, step)
 
 
-def from_nearby(
-    objective: Objective, start: Floats, inverse: Floats, problems: Integers, tolerance: float
-) -> tuple[Floats, Flags]:
-    """Solve problems that lie near solved ones, from gradients alone.
+class _Bfgs:
+    """Inverse informations, as first guesses and the corrections that each step has made to them.
 
-    BFGS corrects the neighbour's inverse information as it goes. A problem that is slow to
-    settle starts again under Newton's method, with information of its own.
+    They are applied by the two-loop recursion (Nocedal 1980), so no problem needs its own matrix.
     """
-    theta, inverse = start.copy(), inverse.copy()
-    converged = np.zeros(len(start), bool)
-    active = np.arange(len(start))
+
+    def __init__(self, first_guess: Callable[[Floats, Integers], Floats], count: int) -> None:
+        self._first_guess, self._count = first_guess, count
+        self._history: list[tuple[Floats, Floats]] = []
+
+    def learn(self, active: Integers, step: Floats, fall: Floats) -> None:
+        """The gradients of the `active` problems fell by so much over a step."""
+        curvature = _dot(step, fall)
+        root = np.sqrt(np.where(curvature > 0, curvature, np.inf))[:, None]
+        steps, falls = np.zeros((2, self._count, step.shape[1]))
+        steps[active], falls[active] = step / root, fall / root
+        self._history.append((steps, falls))
+
+    def step(self, active: Integers, gradient: Floats) -> Floats:
+        own = slice(None) if len(active) == self._count else active
+        step, parts = gradient.copy(), []
+        for steps, falls in ((s[own], f[own]) for s, f in reversed(self._history)):
+            along = _dot(steps, step)
+            step -= along[:, None] * falls
+            parts.append((steps, falls, along))
+        step = self._first_guess(step, active)
+        for steps, falls, along in reversed(parts):
+            step += (along - _dot(falls, step))[:, None] * steps
+        return step
+
+
+def from_nearby(
+    objective: Objective,
+    solved: Solution,
+    neighbours: Integers,
+    problems: Integers,
+    tolerance: float,
+) -> tuple[Floats, Flags]:
+    """Solve problems from gradients alone, each from its neighbour's place in `solved`.
+
+    BFGS corrects the neighbour's inverse information as it goes. It gives up on a problem that is
+    slow to settle.
+    """
+
+    def first_guess(gradient: Floats, active: Integers) -> Floats:
+        own, step = neighbours[active], np.empty_like(gradient)
+        for neighbour in np.unique(own):
+            step[own == neighbour] = gradient[own == neighbour] @ solved.inverse[neighbour]
+        return step
+
+    theta, bfgs = solved.theta[neighbours], _Bfgs(first_guess, len(problems))
+    converged, active = np.zeros(len(problems), bool), np.arange(len(problems))
     gradient = objective.gradient(theta, problems, True)
     first = None
     for passes in range(1, _MOST_QUICK_PASSES):
-        step = _times(inverse, gradient)
+        step = bfgs.step(active, gradient)
         decrement = _dot(step, gradient)
         first = decrement if first is None else first
         theta[active] += step
@@ -111,51 +152,37 @@ def from_nearby(
         going = (decrement >= tolerance) & (decrement <= 10 * first)
         if not going.any():
             break
-        if not going.all():
-            active, step, inverse, first = active[going], step[going], inverse[going], first[going]
-        before, rough = gradient[going], passes < _ROUGH_PASSES
-        gradient = objective.gradient(theta[active], problems[active], rough)
-        _bfgs_update(inverse, step, before - gradient)
-    slow = np.flatnonzero(~converged)
-    if len(slow):
-        solution = newton(objective, start[slow], problems[slow])
-        theta[slow], converged[slow] = solution.theta, solution.converged
+        active, step, before, first = active[going], step[going], gradient[going], first[going]
+        gradient = objective.gradient(theta[active], problems[active], passes < _ROUGH_PASSES)
+        with np.errstate(all="ignore"):
+            bfgs.learn(active, step, before - gradient)
     return theta, converged
 
 
 def approach(
-    gradient_at: Callable[[Floats, Integers, bool], Floats], start: Floats, inverse: Floats
+    gradient_at: Callable[[Floats, Integers, bool], Floats], start: Floats, curvature: Floats
 ) -> tuple[Floats, Flags]:
-    """BFGS from afar, for a start that Newton's method need only confirm; and whether it got there.
+    """BFGS from afar, to a point that Newton's method need only confirm; and whether it got there.
 
     `gradient_at` takes parameters, their places in `start`, and whether to use double precision.
+    Each problem's information at the start is its `curvature` times the identity.
     """
-    theta, inverse = start.copy(), inverse.copy()
-    arrived = np.zeros(len(start), bool)
+    bfgs = _Bfgs(lambda gradient, active: gradient / curvature[active, None], len(start))
+    theta, arrived = start.copy(), np.ones(len(start), bool)
     for double, tolerance in ((False, _SINGLE_STEP), (True, _DOUBLE_STEP)):
-        active = np.flatnonzero(arrived | (not double))
-        step, before = np.zeros((2, len(active), theta.shape[1]))
-        own, arrived[:] = inverse[active], False
-        for _ in range(_MOST_QUICK_PASSES):
+        active = np.flatnonzero(arrived)
+        step = before = np.zeros_like(theta[active])
+        for passes in range(_MOST_QUICK_PASSES):
             if not len(active):
                 break
             gradient = gradient_at(theta[active], active, double)
-            _bfgs_update(own, step, before - gradient)
-            step, before = _times(own, gradient), gradient
+            if passes:
+                bfgs.learn(active, step, before - gradient)
+            step = bfgs.step(active, gradient)
             length = np.linalg.norm(step, axis=1)
             step *= (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))[:, None]
             theta[active] += step
-            if not (going := length >= tolerance).all():
-                arrived[active], inverse[active] = length < tolerance, own
-                active, own, step, before = active[going], own[going], step[going], before[going]
+            arrived[active] = length < tolerance
+            going = length >= tolerance
+            active, step, before = active[going], step[going], gradient[going]
     return theta, arrived
-
-
-def _bfgs_update(inverse: Floats, step: Floats, change: Floats) -> None:
-    with np.errstate(all="ignore"):
-        curvature = _dot(step, change)
-        rate = np.where(curvature > 0, 1 / curvature, 0)
-        implied = _times(inverse, change)
-        half = (0.5 * rate * (1 + rate * _dot(change, implied)))[:, None] * step
-        half -= rate[:, None] * implied
-        inverse += np.stack([half, step], axis=2) @ np.stack([step, half], axis=1)

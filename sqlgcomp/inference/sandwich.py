@@ -30,7 +30,7 @@ from sqlgcomp.inference.bread import solve_bread
 from sqlgcomp.models.fitter import Fitted, Fitter
 from sqlgcomp.models.quantities import Derivative, Known, Quantity
 
-_WORTH_THREADS = 2**18
+_WORTH_THREADS, _LONG_ROW = 2**18, 20
 
 
 class _Gradients:
@@ -77,16 +77,18 @@ def influences(curves: Curves, fitter: Fitter) -> UnitTable:
 
 
 def _add(influence: Floats, terms: Terms) -> None:
-    if not terms.values.size:
-        return
     units, values = _by_unit(terms.units, terms.values)
-    estimates = as_slice(terms.estimates)
-    # `+=` is several times as quick, but adds only once to a place that is named twice.
+    estimates = as_slice(terms.estimates) if len(terms.estimates) >= _LONG_ROW else None
+    # `+=` is quicker along a long row, but adds only once to a place that is named twice.
     if isinstance(estimates, slice) and np.diff(np.sort(units)).all():
         influence[units, estimates] += values
+        return
+    starts = units * influence.shape[1]
+    if values.flags.f_contiguous:
+        places, values = np.add.outer(terms.estimates, starts), values.T
     else:
-        places = units[:, None] * influence.shape[1] + terms.estimates
-        np.add.at(influence.reshape(-1), places.ravel(), values.ravel())
+        places = np.add.outer(starts, terms.estimates)
+    np.add.at(influence.reshape(-1), places.ravel(), values.ravel())
 
 
 def _by_unit(units: Integers, values: Floats) -> tuple[Integers, Floats]:

@@ -12,6 +12,9 @@ from scipy.special import expit, logit, softmax
 from sqlgcomp.fitting import families, fitters
 from sqlgcomp.fitting.basis import find_basis
 from sqlgcomp.fitting.cox import Spells, fit_cox
+from sqlgcomp.fitting.equations import ScoreEquations
+from sqlgcomp.fitting.likelihood import Likelihood
+from sqlgcomp.fitting.native import solve, still_moving
 from sqlgcomp.fitting.rows import Batch, Places, Replicates, Rows
 from sqlgcomp.fitting.workspace import UnitTable, Workspace
 
@@ -319,3 +322,60 @@ def test_a_separated_replicate_of_a_fit_in_single_precision_reaches_its_limit(ro
     # The score equation of an indicator: its rows expect as many events as they have.
     expected = (copies[rare] * found.mean(x[rare], 0, np.arange(13))[0]).sum(axis=0)
     assert expected == pytest.approx(copies[0], rel=1e-4, abs=1e-7)
+
+
+def large_sample(rows=30_000):
+    """A rare response, a common one that a lag nearly decides, a fractional one, and a constant."""
+    random = np.random.default_rng(2)
+    lag, year = random.random(rows) < 0.05, random.integers(2000, 2020, rows)
+    x = np.column_stack([random.normal(size=rows), lag, year, random.random(rows) < 0.01])
+    eta = x @ [0.5, 0.7, 0.03, 1] - 60
+    binary = random.random((2, rows)) < expit([eta - 5, eta - 4 + 6 * lag])
+    fractional = expit(eta + random.normal(size=rows))
+    return x, np.column_stack([*binary, fractional, np.zeros(rows)]), random.uniform(0.3, 3, rows)
+
+
+@pytest.mark.parametrize("budget", [10**8, 0])
+def test_a_large_logistic_fit_is_as_exact_as_a_small_one(rows_of, monkeypatch, budget):
+    x, y, weights = large_sample()
+    hessians, evaluate = [], Likelihood.evaluate
+    monkeypatch.setattr(
+        Likelihood, "evaluate", lambda *args: hessians.extend(args[2]) or evaluate(*args)
+    )
+    rows = rows_of(x, y, weights, batch=8000, budget=budget)
+    found = fitters.fit(rows, families.Logistic(), [response(i) for i in range(4)], "native")
+    for index in range(3):
+        expected = glm(x, y[:, index], sm.families.Binomial(), weights)
+        errors = expected.bse
+        gaps = (found.coefficients[index, 0, 0] - expected.params) / errors
+        np.testing.assert_allclose(gaps, 0, atol=1e-8)
+        np.testing.assert_allclose(found.standard_errors[index, 0], errors, rtol=1e-6)
+        # With room to hold the rows, gradients do nearly all the work.
+        assert (hessians.count(index) <= 2) == bool(budget)
+    assert found.converged.all()
+    assert not found.separated.any()
+    assert found.mean(x, 3, np.zeros(1, int)).max() < 1e-20
+
+
+@pytest.mark.parametrize(("index", "limit"), [(0, 0), (1, 1), (2, 0), (2, 1)])
+@pytest.mark.parametrize("members", [1, 40, 3000])
+def test_separation_is_named_in_a_large_fit(rows_of, members, index, limit):
+    x, y, _ = large_sample()
+    x[:, 3] = np.arange(len(x)) < members
+    y[:members] = limit
+    rows = rows_of(x, y, batch=8000)
+    found = fitters.fit(rows, families.Logistic(), [response(index)], "native")
+    assert found.separated.tolist() == [False, False, False, True]
+    expected = glm(x[members:, :3], y[members:, index], sm.families.Binomial())
+    np.testing.assert_allclose(found.coefficients[0, 0, 0, :4], expected.params, rtol=1e-6)
+
+
+def test_a_guess_that_has_run_off_does_not_hide_separation(rows_of):
+    x, y, *_ = sample("logit")
+    y[x[:, 1] == 1] = 0
+    rows = rows_of(x, y)
+    equations = ScoreEquations(rows, find_basis(rows), families.Logistic(), [response(0)])
+    likelihood, start = Likelihood(equations, 1), np.zeros((1, 4))
+    cold = solve(likelihood, rows, start)[0]
+    beyond = solve(likelihood, rows, start, cold.theta + 30 * cold.last_step)[0]
+    assert still_moving(rows, likelihood.coefficients(beyond.last_step)[:, :, 1:])[1]

@@ -7,9 +7,19 @@ import plain_estimators as plain
 import pytest
 from scipy.stats import norm
 from seen_weights import sampling_weights
-from small_studies import MULTISTATE, STATIC, assert_close, cohort, curves, pick, run
+from small_studies import (
+    MULTISTATE,
+    STATIC,
+    assert_close,
+    assert_same_estimates,
+    cohort,
+    curves,
+    pick,
+    run,
+)
 
 import sqlgcomp
+from sqlgcomp.inference import sandwich
 
 BOTH_WAYS = ("during", "after")
 CLUSTERED = {"method": "sandwich", "cluster": "clinic"}
@@ -230,3 +240,30 @@ def test_few_clusters_are_a_warning():
 def test_where_it_does_not_apply_the_bootstrap_is_named(estimator, what):
     with pytest.raises(sqlgcomp.StudyError, match=f"does not apply to {what}.*bootstrap"):
         run(cohort(), estimator=estimator, inference={"method": "sandwich"}, interventions=STATIC)
+
+
+def test_a_large_cohort_has_the_jackknifes_errors_on_any_threads(monkeypatch):
+    """Large enough for the fits to begin in single precision."""
+    monkeypatch.setattr(sandwich, "_WORTH_THREADS", 0)
+    frame = cohort(24_000, leaving=BOTH_WAYS)
+    frame = frame.assign(clinic=frame["clinic"] % 4)
+    one, three = (run(frame, threads, inference=CLUSTERED) for threads in (1, 3))
+    for column in ("estimate", "se"):
+        assert_same_estimates(one, three, column, 1e-14)
+    expected = plain.ice(frame, plain.nudged(frame["clinic"], 1), 1, terms="AL")
+    assert_close(curves(three, "always"), expected[0], 1e-11)
+    np.testing.assert_allclose(curves(three, "always", "se"), plain.jackknife(expected), 1e-6)
+
+
+def test_collinear_columns_cost_the_errors_no_digits():
+    frame = cohort(1000)
+    near, far = (
+        run(
+            frame.assign(year=frame["clinic"] % 20 + origin),
+            outcome={"model": "A + L + year + I(year^2) + I(year^3)"},
+            inference={"method": "sandwich"},
+        )
+        for origin in (-10, 1000)
+    )
+    assert len(far.coefficients) == len(near.coefficients)
+    np.testing.assert_allclose(far.estimates["se"], near.estimates["se"], 1e-8)

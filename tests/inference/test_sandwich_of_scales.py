@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import plain_estimators as plain
 import pytest
-from scipy import optimize, stats
+from scipy import optimize
+from scipy.special import ndtr
 
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.fitting import families, fitters
@@ -25,24 +26,29 @@ def parameters(x, y, weights, lower):
 
     def score(theta):
         mean, scale = design @ theta[:-1], np.exp(theta[-1])
-        moments = stats.truncnorm.stats((lower - mean) / scale, np.inf, mean, scale, moments="mv")
-        first, second = y - moments[0], y**2 - moments[1] - moments[0] ** 2
+        edge = max(lower, -50) - mean
+        shift = (
+            np.exp(-0.5 * (edge / scale) ** 2) * scale / np.sqrt(2 * np.pi) / ndtr(-edge / scale)
+        )
+        first, second = y - mean - shift, (y - mean) ** 2 - scale**2 - edge * shift
         return np.append((weights * first) @ design, weights @ second)
 
     return optimize.root(score, [1, 0.5, -0.5, 0], tol=1e-14).x
 
 
-@pytest.mark.parametrize("unit", [1, 1e9])
+@pytest.mark.parametrize(("unit", "estimates"), [(1, 3), (1e9, 3), (1, 30)])
+@pytest.mark.parametrize("in_order", [False, True])
 @pytest.mark.parametrize("lower", [-np.inf, 0])
-def test_influences_equal_those_of_nudged_weights(tmp_path, lower, unit):
+def test_influences_equal_those_of_nudged_weights(tmp_path, lower, in_order, unit, estimates):
     random = np.random.default_rng(3)
     x = np.column_stack([random.normal(size=300), random.random(300) < 0.4])
     y = 1 + x @ [0.5, -0.5] + random.standard_t(8, 300)
     x, y = x[y > lower], y[y > lower]
     weights, units = random.uniform(0.5, 2, len(y)), random.integers(UNITS, size=len(y))
+    units = np.sort(units) if in_order else units
     family = families.Gaussian() if lower else families.TruncatedNormal(0, np.inf)
-    # Three estimates, each of which moves with the three coefficients and the log scale.
-    slopes, part = random.normal(size=(3, 4)), np.zeros((3, 2, 3))
+    # Each estimate moves with the three coefficients and the log scale.
+    slopes, part = random.normal(size=(estimates, 4)), np.zeros((estimates, 2, 3))
     part[:, 0], part[:, 1, 0] = slopes[:, :3] / unit, slopes[:, 3]
 
     with closing(Workspace(10**8, tmp_path, 1)) as workspace:
@@ -58,11 +64,13 @@ def test_influences_equal_those_of_nudged_weights(tmp_path, lower, unit):
         )
 
         def influence(gradient):
-            gradient(fit, 0, np.arange(3), part / 4)
-            gradient(fit, 0, np.arange(3), part * 3 / 4)
+            gradient(fit, 0, np.arange(estimates), part / 4)
+            gradient(fit, 0, np.arange(estimates)[::-1], part[::-1] * 3 / 4)
             return iter(())
 
-        curves = Curves(np.zeros((1, 1, 1, 1, 3)), ("natural",), (1, 2, 3), influence)
+        curves = Curves(
+            np.zeros((1, 1, 1, 1, estimates)), ("natural",), tuple(range(estimates)), influence
+        )
         found = np.concatenate(list(influences(curves, fitter).parts()))
 
     refitted = np.array([parameters(x, y, own, lower) for own in plain.nudged(units, weights)])
