@@ -1,6 +1,6 @@
 """What every estimator returns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from sqlgcomp.cohort.risk_sets import terminal_states
 from sqlgcomp.errors import spelled
 from sqlgcomp.estimators.influence import Gradient, Influence, Terms
 from sqlgcomp.fitting import Floats, Integers
+from sqlgcomp.fitting.workspace import UnitTable, Workspace
 from sqlgcomp.weights.models import FittedWeights
 
 
@@ -21,6 +22,16 @@ class State:
 
 
 @dataclass(frozen=True)
+class Linearised:
+    """An influence that is estimated by simulation."""
+
+    influence: Influence
+    """On the flattened curves, and then on a copy of them that holds its noise alone."""
+    left_out: UnitTable
+    """More noise, in rows of its own, from not simulating everyone. `influence` fills it."""
+
+
+@dataclass(frozen=True)
 class Curves:
     values: Floats
     """By replicate, group, intervention, state and time. Replicate 0 is the estimate."""
@@ -28,6 +39,8 @@ class Curves:
     times: tuple[int, ...]
     influence: Influence | None = None
     """What the sandwich needs, where it applies."""
+    linearise: Callable[[Workspace], Linearised] | None = None
+    """In place of `influence`, for curves that were simulated."""
     mc_errors: Floats | None = None
     """Like `values`, by batch of simulated people: its squares sum to the Monte Carlo variance."""
     changed: Floats | None = None

@@ -12,6 +12,7 @@ from sqlgcomp.estimators.curves import Curves, State, states_of
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.inference.contrasts import Contrast, contrasts, pairs
 from sqlgcomp.inference.intervals import Columns, Intervals
+from sqlgcomp.inference.noise import Noise
 from sqlgcomp.inference.uncertainty import (
     Uncertainty,
     sound_replicates,
@@ -64,7 +65,7 @@ def infer(fitter: Fitter, observed: Curves, curves: Curves, is_compared: bool) -
     if curves.mc_errors is not None:
         noise = curves.mc_errors[..., [curves.times.index(time) for time in times]]
         estimates["mc_se"][:, 1:] = np.sqrt(np.square(noise).sum(axis=0))
-        _warn_of_noise(cohort, both[1])
+        _warn_of_noise(cohort, both[1], own.noise, intervals)
     found = list(contrasts(study, both[1], states, times, intervals))
     _warn_of_empty_values(cohort, estimates, found)
     _warn_of_impossible_risks(cohort, both[1])
@@ -123,24 +124,42 @@ def _time_in_state(
     return (names, _side_by_side([intervals.summarise(x) for x in periods])), differences
 
 
-def _warn_of_noise(cohort: Cohort, curves: Curves) -> None:
-    """Simulation noise is in each replicate too, where it widens the confidence intervals."""
+def _warn_of_noise(cohort: Cohort, curves: Curves, noise: Noise | None, by: Intervals) -> None:
+    """Simulation noise is in the estimate, and in its replicates or its sandwich too."""
     study = cohort.study
-    if study.inference.method != "bootstrap" or curves.mc_errors is None:
+    if study.inference.method == "none" or curves.mc_errors is None:
         return
     bases = [curves.interventions.index(name) for name in study.estimator.references]
 
     def with_differences(last: Floats) -> Floats:
         return np.concatenate([last, *(last - last[:, :, [base]] for base in bases)], axis=2)
 
-    total = with_differences(curves.values[..., -1])[1:].var(axis=0, ddof=1)
-    noise = np.square(with_differences(curves.mc_errors[..., -1])).sum(axis=0)
-    of_estimate = (noise[total > 0] / total[total > 0]).max(initial=0)
-    of_replicate = of_estimate * study.estimator.simulations / study.replicate_simulations
-    for share, key, what in (
-        (of_estimate, "estimator", "an estimate, which its confidence interval leaves out, is"),
-        (of_replicate, "inference", "each replicate, which widens the confidence intervals, is"),
-    ):
+    total = by.error(with_differences(curves.values[..., -1])) ** 2
+    # Below this, two interventions are the same but for rounding.
+    varies = total > 1e-12 * np.nanmax(total)
+
+    def largest(variances: Floats) -> float:
+        return float((variances[varies] / total[varies]).max(initial=0))
+
+    of_estimate = largest(np.square(with_differences(curves.mc_errors[..., -1])).sum(axis=0))
+    found = [
+        (of_estimate, "estimator", "an estimate, which its confidence interval leaves out, is")
+    ]
+    if noise:
+        # The two halves of the simulation disagree by about the error in their variance.
+        influence, own = (with_differences(noise.at_the_end[:, half]) for half in (0, 1))
+        error = largest(np.abs((influence * own).sum(axis=0)))
+        if error > _MATERIAL / 2:
+            cohort.monitor.warn(
+                f"The Monte Carlo error of a standard error is up to {min(error, 1):.0%} of it. "
+                "Raise `inference.simulations`."
+            )
+    else:
+        share = of_estimate * study.estimator.simulations / study.replicate_simulations
+        found.append(
+            (share, "inference", "each replicate, which widens the confidence intervals, is")
+        )
+    for share, key, what in found:
         if share > _MATERIAL:
             cohort.monitor.warn(
                 f"The Monte Carlo error of {what} up to {min(share**0.5, 1):.0%} of a standard "

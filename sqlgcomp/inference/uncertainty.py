@@ -12,6 +12,7 @@ from sqlgcomp.fitting import Flags, Integers
 from sqlgcomp.fitting.workspace import UnitTable
 from sqlgcomp.inference import sandwich
 from sqlgcomp.inference.intervals import NUDGE
+from sqlgcomp.inference.noise import Noise, simulated_influences, without
 from sqlgcomp.models.fitter import Fitter
 
 MOST_FAILED = 0.1
@@ -28,18 +29,22 @@ class Uncertainty:
     never: Flags
     """The estimates that are exactly 0, and so do not vary."""
     influences: UnitTable | None
+    noise: Noise | None = None
+    """That in the influences, if they were simulated."""
 
     @classmethod
     def of(cls, fitter: Fitter, curves: Curves, kept: Integers, by_sandwich: bool) -> "Uncertainty":
         is_share = fitter.cohort.study.outcome.type != "continuous"
-        never, table = (np.abs(curves.values) < _NEVER) & is_share, None
+        never, table, noise = (np.abs(curves.values) < _NEVER) & is_share, None, None
         if by_sandwich:
             with fitter.cohort.monitor.stage("Computing the sandwich"), np.errstate(all="ignore"):
-                table = sandwich.influences(curves, fitter)
+                if curves.linearise:
+                    table, noise = simulated_influences(curves, fitter)
+                else:
+                    table = sandwich.influences(curves, fitter)
         values = np.where(never, 0, curves.values)
-        return cls(
-            replace(curves, values=values, influence=None, weights=None), kept, never[0], table
-        )
+        bare = replace(curves, values=values, influence=None, linearise=None, weights=None)
+        return cls(bare, kept, never[0], table, noise)
 
 
 def with_replicates(parts: Sequence[Uncertainty], by_sandwich: bool) -> list[Curves]:
@@ -51,9 +56,17 @@ def with_replicates(parts: Sequence[Uncertainty], by_sandwich: bool) -> list[Cur
     values = [part.curves.values[kept] for part in parts]
     if by_sandwich:
         tables = [part.influences for part in parts if part.influences]
+        ends = np.cumsum([table.width for table in tables])
         with np.errstate(all="ignore"):
-            root = NUDGE * sandwich.covariance_root(tables)
-        moves = np.split(root, np.cumsum([table.width for table in tables])[:-1], axis=1)
+            root = sandwich.covariance_root(tables)
+        # Each simulation's noise is its own.
+        noises = [
+            np.pad(part.noise.root, [(0, 0), (end - part.never.size, ends[-1] - end)])
+            for part, end in zip(parts, ends, strict=True)
+            if part.noise
+        ]
+        root = without(root, np.concatenate(noises)) if noises else root
+        moves = np.split(NUDGE * root, ends[:-1], axis=1)
         values = [
             np.concatenate([own, own + move.reshape(-1, *own.shape[1:]) * ~part.never])
             for part, own, move in zip(parts, values, moves, strict=True)

@@ -19,7 +19,7 @@ from sqlgcomp.language import history, variates
 from sqlgcomp.language.compound import choose
 from sqlgcomp.language.functions import call
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import FALSE, TRUE, ZERO, Expr, Kind, number
+from sqlgcomp.language.tree import FALSE, TRUE, ZERO, Expr, Kind, number, sql
 from sqlgcomp.models.binding import Model
 from sqlgcomp.models.regressions import Response, within
 from sqlgcomp.study import Variable
@@ -47,7 +47,7 @@ class Draws:
 
     @property
     def normal(self) -> Expr:
-        return variates.normal(self.uniform(1), self.uniform(2))
+        return self.layers.let(variates.normal(self.uniform(1), self.uniform(2)))
 
 
 class Distribution(ABC):
@@ -96,6 +96,9 @@ class Distribution(ABC):
 
     def _happens(self, predicted: Predicted, draws: Draws) -> Expr:
         uniform, (eta,) = draws.uniform(0), predicted.etas
+        if self.section.link == "logit":
+            # On this scale the costly half of the comparison is the same in every arm.
+            return draws.layers.let(sql("ln({0})", uniform / (1 - uniform))) < eta
         return uniform < variates.inverse_link(self.section.link, eta, draws.layers)
 
 

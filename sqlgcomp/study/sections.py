@@ -259,8 +259,6 @@ class Sections(Section):
     @property
     def no_sandwich(self) -> str | None:
         """What keeps the sandwich from applying, if anything does."""
-        if self.estimator.method == "nice":
-            return "`nice`"
         if self.estimator.hazard == "cox":
             return "a Cox hazard"
         lacks = self.has_learner and self.estimator.method not in DOUBLY_ROBUST

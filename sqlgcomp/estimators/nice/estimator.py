@@ -13,10 +13,13 @@ period's variables have been drawn. The expectation is taken by Monte Carlo simu
     2. start simulated people from the population's first rows           starts.py
     3. in each period draw the variables, apply g, and carry S forward   period.py
     4. sum over people, in sql/estimators/nice/simulate.sql              simulation.py
+
+The sandwich needs each person's influence on that sum                   linearisation.py
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +28,7 @@ from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.first_row import Input
 from sqlgcomp.estimators.nice.first_row import inputs_of_simulation
+from sqlgcomp.estimators.nice.linearisation import linearise
 from sqlgcomp.estimators.nice.models import JointModel
 from sqlgcomp.estimators.nice.simulation import Simulation
 from sqlgcomp.estimators.nice.sums import curves_of, summarise
@@ -54,7 +58,7 @@ class Nice:
             return curves
         natural = self.joint.of(every[:1])
         in_cohort = _simulate(natural, fits, Population(fitter.cohort), 1, Checkpoint())
-        return replace(curves, in_cohort=in_cohort)
+        return replace(curves, in_cohort=replace(in_cohort, linearise=None))
 
     def first_row_inputs(self, intervention: Intervention) -> list[Input]:
         return list(inputs_of_simulation(self.joint, intervention))
@@ -68,8 +72,10 @@ def _simulate(
     tracked = tracked_values(cohort)
     simulation = Simulation(joint, fits, population, tracked)
     with cohort.monitor.stage("Simulating", people + (replicates - 1) * each) as done:
-        curves = summarise(joint, simulation.estimate(people, done, checkpoint), list(tracked))
+        halves = simulation.estimate(people, done, checkpoint)
+        curves = summarise(joint, halves, list(tracked))
         if replicates == 1:
-            return curves
+            totals = halves.sum(axis=0)
+            return replace(curves, linearise=partial(linearise, joint, fits, population, totals))
         sums = simulation.replicate(replicates, each, done, checkpoint)
         return replace(curves, values=np.concatenate([curves.values, curves_of(cohort, sums)]))

@@ -74,6 +74,13 @@ class JointModel:
         """The variables whose first values are simulated, and not read."""
         return {x.column for x in self.variables if 1 in x.model.times}
 
+    @property
+    def simulated(self) -> set[Expr]:
+        """The columns in which arms may differ."""
+        ruled = (column for x in self.interventions for column in x.columns)
+        drawn = (x.column for x in self.variables)
+        return {*drawn, *ruled, *not_yet_known(self.cohort, "outcome")}
+
     def of(self, interventions: Iterable[Intervention]) -> "JointModel":
         """The same models, to simulate only these interventions."""
         fewer = copy(self)

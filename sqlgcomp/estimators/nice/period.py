@@ -1,7 +1,7 @@
 """What happens in a simulated period: draw the variables, apply the rules, carry the events."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from sqlgcomp.cohort.causal_order import not_yet_known
 from sqlgcomp.estimators.curves import states_of
@@ -10,11 +10,12 @@ from sqlgcomp.estimators.nice.models import JointModel, SimulatedVariable
 from sqlgcomp.estimators.nice.predictors import Predictors
 from sqlgcomp.estimators.nice.row import Row
 from sqlgcomp.estimators.nice.rules import apply_rules
+from sqlgcomp.estimators.nice.trace import Trace
 from sqlgcomp.language import history, variates
 from sqlgcomp.language.compound import any_of, choose, total
 from sqlgcomp.language.tree import FALSE, ONE, TRUE, ZERO, Expr, number
 from sqlgcomp.models.binding import Model
-from sqlgcomp.models.distributions import Draws
+from sqlgcomp.models.distributions import Draws, Predicted
 from sqlgcomp.models.regressions import within
 from sqlgcomp.models.submodels import Submodel
 
@@ -25,6 +26,8 @@ class Period:
     predictors: Predictors
     tracked: Mapping[str, Expr] | None
     """The values to average. None in a replicate, which needs only its curves."""
+    trace: Trace | None = None
+    """Notes each model's part in the period, for the sandwich."""
 
     def run(self, row: Row) -> list[Expr]:
         """What the row adds to each sum: at risk, uncensored, each state; then changed, changed for
@@ -77,8 +80,26 @@ class Period:
         predicted = [self.predictors.predict(row, x, applies, clip) for x in variable.submodels]
         draws = Draws(lambda k: row.uniform(f"variable {name.casefold()} {k}"), row.layers)
         drawn = distribution.draw(predicted, draws)
-        value = choose(applies, drawn, choose(absorbed, ONE, row.value(variable.otherwise)))
-        return row.let(value, f"The natural value of `{name}`.")
+        if self.trace:
+            self._trace_draw(row, variable, applies, predicted, draws)
+        elsewhere = ONE if when == TRUE else choose(absorbed, ONE, row.value(variable.otherwise))
+        return row.let(choose(applies, drawn, elsewhere), f"The natural value of `{name}`.")
+
+    def _trace_draw(
+        self,
+        row: Row,
+        variable: SimulatedVariable,
+        applies: Expr,
+        predicted: Sequence[Predicted],
+        draws: Draws,
+    ) -> None:
+        """The models describe the draw as it was before any clipping."""
+        assert self.trace
+        unclipped = [replace(x, bounds=()) for x in predicted]
+        row.current[variable.column] = row.let(variable.distribution.draw(unclipped, draws))
+        for submodel, own in zip(variable.submodels, predicted, strict=True):
+            rows, *values = map(row.value, (submodel.response.rows, *submodel.response.values))
+            self.trace.note(row, submodel, applies & rows, own.etas, values)
 
     def _when(self, row: Row, model: Model) -> Expr:
         when = row.let(row.value(model.when))
@@ -118,6 +139,8 @@ class Period:
         mean = eta if linear else variates.inverse_link(model.section.link, eta, row.layers)
         value = choose(now, choose(when, mean, row.value(*submodel.elsewhere)), ZERO)
         chance = row.let(value, f"The expected value of `{model.name}`, among those at risk.")
+        if self.trace:
+            self.trace.note(row, submodel, now & when, [eta], [ZERO], [chance])
         if model.otherwise:
             row.check(
                 chance if linear else choose((chance >= 0) & (chance <= 1), chance),
@@ -131,7 +154,8 @@ class Period:
         """Each state's probability, that of any living one, and a draw among those."""
         submodel, cohort = self.joint.events[0], self.joint.cohort
         when = self._when(row, submodel.model)
-        shares = variates.softmax(self.predictors.predict(row, submodel, when).etas, row.layers)
+        etas = self.predictors.predict(row, submodel, when).etas
+        shares = variates.softmax(etas, row.layers)
         if when != TRUE:
             others = list(map(row.value, submodel.elsewhere))
             fixed = zip(shares, [1 - total(others), *others], strict=True)
@@ -142,4 +166,8 @@ class Period:
             if not state.terminal
         }
         drawn = variates.pick(list(living), list(living.values()), row.uniform("state"))
-        return shares, total(list(living.values())), row.let(drawn, "The state of a survivor.")
+        drawn = row.let(drawn, "The state of a survivor.")
+        if self.trace:
+            reached = [drawn.equals(state) for state in cohort.states[1:]]
+            self.trace.note(row, submodel, when, etas, reached, shares[1:])
+        return shares, total(list(living.values())), drawn

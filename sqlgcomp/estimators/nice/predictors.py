@@ -116,13 +116,19 @@ class Predictors:
         # A level that the fit never saw makes the predictor NULL.
         parts += [(literal(1), choose(f.value.among(levels), ZERO)) for f, levels in design.levels]
         fixed = [c * tree for c, tree in parts if self._is_fixed(tree)]
-        moving = [c * row.let(row.value(tree)) for c, tree in parts if not self._is_fixed(tree)]
+        shared: list[Expr] = []
+        moving: list[Expr] = []
+        for c, tree in (x for x in parts if not self._is_fixed(x[1])):
+            if (value := row.let(row.value(tree))) != ZERO:
+                (shared if row.is_shared(tree) else moving).append(c * value)
         if past:
             moving.append(self._inner_product(row, fitted, beta))
         intercept = self.coefficients(beta[:, 0], fitted.intercept(index))
         if fixed and fitted.regression.time is None:
-            return total([row.fixed(total([intercept, *fixed])), *moving])
-        return total([intercept, *map(row.value, fixed), *moving])
+            shared.insert(0, row.fixed(total([intercept, *fixed])))
+        else:
+            shared[:0] = [intercept, *map(row.value, fixed)]
+        return total([*(shared if row.arm is None else [row.let(total(shared))]), *moving])
 
     def _inner_product(self, row: Row, fitted: Fitted, beta: Floats) -> Expr:
         terms, design = self.pasts[fitted], enumerate(fitted.regression.design.trees, 1)

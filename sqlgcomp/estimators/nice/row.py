@@ -1,5 +1,7 @@
 """One period of a simulated person, as columns of a query, and what it carries to the next."""
 
+from collections.abc import Set
+from copy import copy
 from dataclasses import dataclass, field
 
 from sqlgcomp.cohort.cohort import Cohort
@@ -26,9 +28,12 @@ class Memory:
     """By the expression whose last value they hold."""
     inputs: dict[Expr, Expr] = field(default_factory=dict)
     """By the expression, over observed rows, that they hold."""
+    suffix: str = ""
+    """Ends the names of an arm that shares its rows with the others."""
 
     def carry(self, tree: Expr) -> Expr:
-        return self.carried.setdefault(tree, column(f"last_{len(self.carried)}", tree.kind))
+        name = f"last_{len(self.carried)}{self.suffix}"
+        return self.carried.setdefault(tree, column(name, tree.kind))
 
     def read(self, tree: Expr) -> Expr:
         return self.inputs.setdefault(tree, column(f"input_{len(self.inputs)}", tree.kind))
@@ -39,6 +44,10 @@ class Row:
 
     def __init__(self, cohort: Cohort, memory: Memory, first: bool) -> None:
         self.first, self.memory = first, memory
+        self.arm: int | None = None
+        """None where each arm has rows of its own, and the column `arm` says which."""
+        self._shared = memory
+        self._simulated: Set[Expr] = set()
         self.layers = Layers("step_")
         self.current: dict[Expr, Expr] = {}
         """Each variable's value so far in this period."""
@@ -53,6 +62,16 @@ class Row:
         """All that the next period reads, by name."""
         self._key = key.at(TIME)
 
+    def in_arm(self, arm: int, memory: Memory, simulated: Set[Expr]) -> "Row":
+        """One arm's columns in this row. What reads nothing `simulated` is computed once."""
+        own = copy(self)
+        own.arm, own.memory, own._simulated, own.current = arm, memory, simulated, {}
+        return own
+
+    def is_shared(self, tree: Expr) -> bool:
+        """Whether the row's other arms have the same value of it."""
+        return self.arm is not None and self._simulated.isdisjoint(tree.columns)
+
     def let(self, tree: Expr, note: str = "") -> Expr:
         return self.layers.let(tree, note)
 
@@ -63,9 +82,12 @@ class Row:
         """An expression of the study, for this person at this point of the period."""
         memory = self.memory
 
+        def carry(node: Expr) -> Expr:
+            return (self._shared if self.is_shared(node) else memory).carry(node)
+
         def change(node: Expr) -> Expr | None:
             if history.is_previous(node):
-                return memory.read(node) if self.first else memory.carry(node.args[0])
+                return memory.read(node) if self.first else carry(node.args[0])
             if node.op == "random":
                 return self.uniform(node.value)
             if node.op != "column" or node == TIME:
@@ -74,7 +96,7 @@ class Row:
                 return self.let(self._period)
             if node in self.current:
                 return self.current[node]
-            return memory.read(node) if self.first else memory.carry(history.baseline(node))
+            return memory.read(node) if self.first else carry(history.baseline(node))
 
         return history.as_recurrence(tree, self.first).rewrite(change)
 
@@ -84,9 +106,12 @@ class Row:
 
     def recall(self, name: str, initial: Expr) -> Expr:
         """What the last period kept under a name."""
-        return initial if self.first else column(name, initial.kind)
+        return initial if self.first else column(name + self.memory.suffix, initial.kind)
 
     def keep(self, name: str, tree: Expr) -> None:
+        self._keep(name + self.memory.suffix, tree)
+
+    def _keep(self, name: str, tree: Expr) -> None:
         self.kept[name] = sql(f"CAST({{0}} AS {_TYPES.get(tree.kind, 'DOUBLE')})", tree)
 
     def check(self, value: Expr, problem: str) -> None:
@@ -95,7 +120,7 @@ class Row:
 
     @property
     def is_faulty(self) -> Expr:
-        return total([value for value, _ in self.checks]).is_undefined
+        return total(list(dict.fromkeys(value for value, _ in self.checks))).is_undefined
 
     @property
     def first_fault(self) -> Expr:
@@ -105,11 +130,15 @@ class Row:
     def finish(self, results: dict[str, Expr]) -> None:
         """Keep the results and the history. Finish a later row first: it decides what is needed."""
         for name, tree in results.items():
-            self.keep(name, number(tree))
+            self._keep(name, number(tree))
         done = 0
         while waiting := list(self.memory.carried.items())[done:]:
             for tree, named in waiting:
                 source = tree.args[0] if self.first and tree.op == "baseline" else tree
-                self.keep(named.value, self.value(source))
+                self._keep(named.value, self.value(source))
             done += len(waiting)
-        self.kept = dict(sorted(self.kept.items()))
+
+    @property
+    def columns(self) -> dict[str, Expr]:
+        """What it keeps, in the order that the first period and the later ones agree on."""
+        return dict(sorted(self.kept.items()))

@@ -1,4 +1,4 @@
-"""Rules in simulation, where every intervention is a row of the same query."""
+"""Rules in simulation, where one query holds every intervention."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ from sqlgcomp.estimators.nice.row import ARM, Row
 from sqlgcomp.interventions.rules import BoundRule, Intervention
 from sqlgcomp.language.compound import choose, first_of
 from sqlgcomp.language.functions import call
-from sqlgcomp.language.tree import FALSE, ZERO, Expr, Kind, integer, sql
+from sqlgcomp.language.tree import FALSE, TRUE, ZERO, Expr, Kind, integer, sql
 
 
 def apply_rules(row: Row, interventions: Sequence[Intervention], column: Expr) -> Expr:
@@ -14,16 +14,22 @@ def apply_rules(row: Row, interventions: Sequence[Intervention], column: Expr) -
     arms: dict[BoundRule, list[Expr]] = {}
     for arm, intervention in enumerate(interventions):
         for rule in (rule for rule in intervention.rules if rule.column == column):
-            arms.setdefault(rule, []).append(integer(arm))
+            if row.arm in (None, arm):
+                arms.setdefault(rule, []).append(integer(arm))
     if not arms:
         return FALSE
     natural, name = row.value(column), next(iter(arms)).name
     branches = [(ARM.among(own), _value(row, rule, own[0])) for rule, own in arms.items()]
+    if row.arm is None:
+        value = first_of(branches, natural)
+        is_ruled = ARM.among([arm for own in arms.values() for arm in own])
+    else:
+        value, is_ruled = branches[0][1], TRUE
     note = f"RULE for `{name}`, by arm. After ELSE comes its natural value."
-    row.current[column] = chosen = row.let(first_of(branches, natural), note)
+    row.current[column] = chosen = row.let(value, note)
     defined = chosen if chosen.kind is Kind.NUMBER else choose(~chosen.is_missing, ZERO)
     row.check(
-        choose(ARM.among([arm for own in arms.values() for arm in own]), defined, ZERO),
+        choose(is_ruled, defined, ZERO),
         f"the rule for `{name}` is undefined. Look for a missing value, the log of 0 or a division "
         "by 0 in what it reads",
     )

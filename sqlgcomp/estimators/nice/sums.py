@@ -13,21 +13,39 @@ from sqlgcomp.estimators.incidence import cumulative_incidence, share
 from sqlgcomp.estimators.nice.models import JointModel
 from sqlgcomp.fitting import Floats
 
-_NUDGE = 1e-4
-
 
 def curves_of(cohort: Cohort, sums: Floats) -> Floats:
-    states, sums = states_of(cohort), sums.swapaxes(3, 4)
+    parts, wholes = _ratios(cohort, sums)
+    curves = share(parts, wholes)
+    if cohort.study.outcome.type == "survival":
+        curves = cumulative_incidence(curves).risks
+    return np.where(sums[..., :1, :1] > 0, curves, np.nan)
+
+
+def moves_of(cohort: Cohort, sums: Floats, changes: Floats) -> Floats:
+    """The derivative of the curves at `sums`, along each of `changes`."""
+    (parts, wholes), (of_parts, of_wholes) = _ratios(cohort, sums), _ratios(cohort, changes)
+    shares = share(parts, wholes)
+    moves = share(of_parts - shares * of_wholes, wholes)
+    if cohort.study.outcome.type != "survival":
+        return moves
+    staying = 1 - shares.sum(axis=-2, keepdims=True)
+    lost = share(moves.sum(axis=-2, keepdims=True), staying)
+    lost_before = np.cumsum(lost, axis=-1) - lost
+    return np.cumsum(cumulative_incidence(shares).at_risk * (moves - shares * lost_before), axis=-1)
+
+
+def _ratios(cohort: Cohort, sums: Floats) -> tuple[Floats, Floats]:
+    """The two sides of each curve, or for risks of each period's hazard, by state and time."""
+    states, sums = states_of(cohort), sums.swapaxes(-2, -1)
     people, uncensored = sums[..., :1, :1], sums[..., 1:2, :]
     events = sums[..., 2 : 2 + len(states), :]
     if cohort.study.outcome.at_the_end:
-        curves = share(events, uncensored)[..., -1:]
-    elif cohort.states:
-        terminal = np.array([[state.terminal] for state in states])
-        curves = share(np.where(terminal, np.cumsum(events, axis=-1), events), people)
-    else:
-        curves = cumulative_incidence(share(events, uncensored)).risks
-    return np.where(people > 0, curves, np.nan)
+        return events[..., -1:], uncensored[..., -1:]
+    if not cohort.states:
+        return events, uncensored
+    terminal = np.array([[state.terminal] for state in states])
+    return np.where(terminal, np.cumsum(events, axis=-1), events), people
 
 
 def summarise(joint: JointModel, halves: Floats, tracked: Sequence[str]) -> Curves:
@@ -50,7 +68,7 @@ def summarise(joint: JointModel, halves: Floats, tracked: Sequence[str]) -> Curv
         values,
         tuple(intervention.name for intervention in joint.interventions),
         tuple(cohort.times[-values.shape[-1] :]),
-        mc_errors=(curves_of(cohort, total + _NUDGE * gaps) - values) / _NUDGE,
+        mc_errors=moves_of(cohort, total, gaps),
         changed=np.stack(shares, axis=2),
         trajectories=means,
         trajectory_variances=variances,
