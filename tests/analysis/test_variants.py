@@ -148,12 +148,11 @@ def test_another_method_sets_aside_the_keys_of_the_old_one():
 
 def test_a_variant_that_loses_the_sandwich_says_so():
     main = MAIN | {"estimator": {}, "inference": {"method": "sandwich"}}
-    nice = {"estimator": MAIN["estimator"]}
-    result = run(FRAME, **main, variants={"NICE": nice})
-    assert result.variant("NICE").estimates.se.isna().all()
-    assert any(
-        x.startswith("In the variant `NICE`: The sandwich does not") for x in result.warnings
-    )
+    cox = {"estimator": {"method": "baseline", "hazard": "cox"}, "outcome": {"model": "A + L"}}
+    result = run(FRAME, **main, variants={"Cox": cox, "NICE": {"estimator": MAIN["estimator"]}})
+    assert result.variant("Cox").estimates.se.isna().all()
+    assert result.variant("NICE").estimates.se.notna().all()
+    assert any(x.startswith("In the variant `Cox`: The sandwich does not") for x in result.warnings)
 
 
 def test_failures_are_reported_and_the_rest_is_kept(monkeypatch):

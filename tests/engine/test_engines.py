@@ -43,6 +43,17 @@ ANALYSES = {
             "inference": BOOTSTRAP | {"simulations": 300},
         },
     ),
+    "nice, with the sandwich": (
+        {"competing": True},
+        {
+            "variables": VARIABLES,
+            "outcome": {"model": "A + L + Z + G"},
+            "competing": {"column": "D", "model": "L"},
+            "interventions": RULES,
+            "estimator": {"method": "nice", "simulations": 700, "horizon": 2},
+            "inference": {"method": "sandwich", "simulations": 500, "cluster": "clinic"},
+        },
+    ),
     "ice, sampled, with a bootstrap": (
         {"rate": -2.5, "leaving": ("after",)},
         {

@@ -48,7 +48,6 @@ OPTIONS = [ESTIMATORS, OUTCOMES, RULES, INFERENCE, ["all", "sampled"], ["long", 
 def refusal(estimator, outcome, rule, inference, sampling, layout):
     """What the manual says cannot go together."""
     reasons = {
-        "sandwich does not apply": (estimator, inference) == ("nice", "sandwich"),
         "models a hazard": estimator == "baseline" and outcome not in ("survival", "competing"),
         "a continuous outcome has none": (outcome, sampling) == ("continuous", "sampled"),
         "is stochastic": (estimator, rule) == ("stratified", "stochastic"),

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression
 from small_studies import assert_close, cohort, pick, run
 
 from sqlgcomp import StudyError
@@ -37,8 +38,7 @@ def analyse(method, compare=(), frame=FRAME, estimator=None, **sections):
 
 @cache
 def alone(method, inference):
-    lacks = (method, inference) == ("nice", "sandwich")
-    return analyse(method, inference=INFERENCE["none" if lacks else inference])
+    return analyse(method, inference=INFERENCE[inference])
 
 
 def said(result, words):
@@ -81,17 +81,19 @@ def test_each_method_gives_what_it_gives_alone_and_the_main_result_stands(main, 
         gaps = rows["estimate"] - expected.contrasts["estimate"]
         np.testing.assert_allclose(rows["gap"], gaps, atol=1e-10)
         errors = rows.loc[rows["measure"] == "difference", "gap_se"]
-        if inference != "bootstrap" and "nice" in (main, method):
-            assert errors.isna().all() or main == method
-        else:
-            assert (errors == 0).all() if main == method else (errors > 0).all()
-    untested = said(result, 'were not tested.*`inference.method = "bootstrap"`')
-    assert len(untested) == (inference != "bootstrap")
-    assert set(result.warnings) == {*untested, *expected.warnings}
+        assert (errors == 0).all() if main == method else (errors > 0).all()
+    assert set(result.warnings) == set(expected.warnings)
     first = next(x for x in (main, *METHODS) if x in METHODS[2:])
     pd.testing.assert_frame_equal(
         result.tables["weights"], alone(first, inference).tables["weights"]
     )
+
+
+def test_gaps_from_a_method_with_no_sandwich_are_said_to_be_untested():
+    learner = {"model": "A + L + X", "fitter": LogisticRegression()}
+    result = analyse("ipw", ["ice"], outcome=learner)
+    assert rows_of(result, "ice")["gap_se"].isna().all()
+    assert said(result, 'were not tested.*`inference.method = "bootstrap"`')
 
 
 def differences(result):

@@ -233,12 +233,9 @@ def test_few_clusters_are_a_warning():
     assert any("only 2 clusters" in text for text in result.warnings)
 
 
-@pytest.mark.parametrize(
-    ("estimator", "what"),
-    [({"method": "nice"}, "`nice`"), ({"method": "baseline", "hazard": "cox"}, "a Cox hazard")],
-)
-def test_where_it_does_not_apply_the_bootstrap_is_named(estimator, what):
-    with pytest.raises(sqlgcomp.StudyError, match=f"does not apply to {what}.*bootstrap"):
+def test_where_it_does_not_apply_the_bootstrap_is_named():
+    estimator = {"method": "baseline", "hazard": "cox"}
+    with pytest.raises(sqlgcomp.StudyError, match=r"does not apply to a Cox hazard.*bootstrap"):
         run(cohort(), estimator=estimator, inference={"method": "sandwich"}, interventions=STATIC)
 
 

@@ -102,7 +102,6 @@ def test_an_override_that_is_no_assignment(file, override):
         ({"estimator": {"reference": "allways"}}, "Did you mean `always`"),
         ({"estimator": {"order": ["A"]}}, "must name each variable once"),
         ({"estimator": {"stratify": True}}, 'needs `method = "ice"`'),
-        ({"inference": {"method": "sandwich"}}, "does not apply to `nice`"),
         ({"competing": {"column": "D"}}, "`competing.model` is missing"),
         ({"interventions": {"natural": {"A": 1}}}, "is always there"),
         ({"interventions": {"x": {}}}, "sets no column"),

@@ -15,6 +15,7 @@ from sqlgcomp.estimators.influence import Gradient, Terms
 from sqlgcomp.estimators.nice.derivatives import Derivatives
 from sqlgcomp.estimators.nice.models import JointModel
 from sqlgcomp.estimators.nice.paths import PairedSimulation, Paths
+from sqlgcomp.estimators.nice.starts import Pairs
 from sqlgcomp.estimators.nice.sums import moves_of
 from sqlgcomp.estimators.standardisation import Population
 from sqlgcomp.fitting import Floats, Integers
@@ -37,7 +38,7 @@ def linearise(
     is_thinned = simulation.pairs.chance < 1
     left_out = UnitTable(workspace, (max(int(is_thinned.sum()), 1), places.size), float)
 
-    def of_paths(paths: Paths) -> tuple[Paths, Floats, dict[Fitted, Floats]]:
+    def of_paths(paths: Paths) -> tuple[Pairs, Floats, dict[Fitted, Floats]]:
         pairs, derivatives = paths.pairs, Derivatives(joint, fits, paths)
         own = average[pairs.group[:1]]
         # With these signs a sum keeps only its noise: that within pairs, and that of who is taken.
@@ -49,14 +50,13 @@ def linearise(
         by_fit = derivatives.of_fits(weights.reshape(2, -1), centre)
         each = np.concatenate([paths.values[-1:], sums]).transpose(3, 1, 2, 0)
         moves = moves_of(cohort, own, each[:, None]).reshape(len(within), 2, -1)
-        return Paths(pairs, np.empty(0), paths.layout), moves * weights[0, :, :, None], by_fit
+        return pairs, moves * weights[0, :, :, None], by_fit
 
     def influence(gradient: Gradient) -> Iterator[Terms]:
         changes: dict[tuple[Fitted, int], Floats] = {}
         filled = 0
-        for paths, moves, by_fit in simulation.map(of_paths, workspace):
-            pairs, group = paths.pairs, int(paths.pairs.group[0])
-            mean = moves[:, 0] + moves[:, 1]
+        for pairs, moves, by_fit in simulation.map(of_paths, workspace):
+            group, mean = int(pairs.group[0]), moves[:, 0] + moves[:, 1]
             noise = (moves[:, 0] - moves[:, 1]) * np.sqrt(pairs.chance)[:, None]
             yield Terms(pairs.unit + first_unit, both(group), np.hstack([mean, noise]))
             thinned = (mean * np.sqrt(1 - pairs.chance)[:, None])[pairs.chance < 1]
