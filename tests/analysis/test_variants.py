@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import LogisticRegression
 from small_studies import analysis, cohort, run, study
 
 from sqlgcomp import FitError, Study, StudyError, load_result, load_study
@@ -147,12 +148,11 @@ def test_another_method_sets_aside_the_keys_of_the_old_one():
 
 
 def test_a_variant_that_loses_the_sandwich_says_so():
-    main = MAIN | {"estimator": {}, "inference": {"method": "sandwich"}}
-    cox = {"estimator": {"method": "baseline", "hazard": "cox"}, "outcome": {"model": "A + L"}}
-    result = run(FRAME, **main, variants={"Cox": cox, "NICE": {"estimator": MAIN["estimator"]}})
-    assert result.variant("Cox").estimates.se.isna().all()
-    assert result.variant("NICE").estimates.se.notna().all()
-    assert any(x.startswith("In the variant `Cox`: The sandwich does not") for x in result.warnings)
+    main = MAIN | {"estimator": {"method": "tmle"}, "inference": {"method": "sandwich"}}
+    main["outcome"] = MAIN["outcome"] | {"fitter": LogisticRegression()}
+    result = run(FRAME, **main, variants={"ICE": {"estimator": {"method": "ice"}}})
+    assert result.variant("ICE").estimates.se.isna().all()
+    assert any(x.startswith("In the variant `ICE`: The sandwich does not") for x in result.warnings)
 
 
 def test_failures_are_reported_and_the_rest_is_kept(monkeypatch):

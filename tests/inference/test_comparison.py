@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression
-from sklearn.linear_model import LogisticRegression
 from small_studies import assert_close, cohort, pick, run
 
 from sqlgcomp import StudyError

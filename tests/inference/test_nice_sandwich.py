@@ -55,7 +55,7 @@ def test_with_saturated_models_it_is_the_sandwich_of_ice(outcome):
 def sites(draw, outcome="survival", people=2400):
     """Three sites that differ in how `M` is drawn. `draw` takes a generator, a mean and a spread.
 
-    Everyone starts alike, and the outcome follows `M` alone, so most of the variance is M's model's.
+    Everyone starts alike and the outcome follows `M`, so most of the variance is from M's model.
     """
     random, site = np.random.default_rng(3), np.arange(people) % 3
     here, periods, m, state = np.ones(people, bool), [], np.zeros(people), np.ones(people)
@@ -163,7 +163,7 @@ def test_a_scale_alone_moves_the_curves():
 
 @cache
 def measured_with_noise():
-    """The outcome is the last of three noisy draws, so a simulated person says little of a start."""
+    """The outcome is the last of three noisy draws, so one run says little of its start."""
     random, people = np.random.default_rng(4), 3000
     x, a = random.normal(size=people), random.integers(2, size=people)
     fixed = {"id": np.arange(people), "X": x, "A": a, "clinic": np.argsort(np.argsort(x)) // 30}
@@ -190,7 +190,7 @@ def of_noisy(method, target=None, seed=1, **inference):
 @pytest.mark.parametrize("simulations", [2000, 6000])
 @pytest.mark.parametrize("cluster", [None, "clinic"])
 def test_the_noise_is_removed_whether_some_people_or_all_are_simulated(simulations, cluster):
-    """Left in, it would add a tenth with a pair for everyone, and a half with a pair for a third."""
+    """Left in, it adds a tenth with a pair for everyone, and more with pairs for a third."""
     found = [of_noisy("nice", seed=x, simulations=simulations, cluster=cluster) for x in range(6)]
     assert np.mean(found) == pytest.approx(of_noisy("ice", cluster=cluster)[0], rel=0.03)
 
