@@ -17,6 +17,7 @@ from benchmarks.performance import (
     intervals,
     page,
     records,
+    spark,
     trials,
     weighting,
 )
@@ -41,6 +42,7 @@ BENCHMARKS = {
         weighting.large_tmle,
         against_size.growth,
         against_size.threads,
+        spark.spark,
         against_size.expansion,
         records.records,
         trials.trials,
