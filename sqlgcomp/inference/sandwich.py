@@ -94,9 +94,11 @@ def _add(influence: Floats, terms: Terms) -> None:
 def _by_unit(units: Integers, values: Floats) -> tuple[Integers, Floats]:
     """A person's rows are often side by side, and are then added up."""
     starts = np.flatnonzero(np.diff(units, prepend=-1))
-    if 2 * len(starts) < len(units):
-        return units[starts], sum_runs(np.ascontiguousarray(values), starts)
-    return units, values
+    if 2 * len(starts) >= len(units):
+        return units, values
+    is_by_column = values.flags.f_contiguous
+    sums = np.add.reduceat(values.T, starts, axis=1).T if is_by_column else sum_runs(values, starts)
+    return units[starts], sums
 
 
 @dataclass(frozen=True)
