@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -138,7 +138,8 @@ class ExpectedSums:
         return _Tile(batch.design.T.astype(self._precision, order="C"), weights.T.copy())
 
     def _merge(self) -> Iterator[_Tile]:
-        rows, batches = self._rows, list(self._rows)
+        rows = self._rows
+        batches = [replace(batch, values=np.empty((len(batch), 0))) for batch in rows]
         columns, weight, unit = (
             np.concatenate([getattr(batch, part).T for batch in batches], axis=-1)
             for part in ("design", "weight", "unit")

@@ -89,13 +89,19 @@ def _accurate_inverses(equations: ScoreEquations, point: Solution) -> dict[int, 
     """Those within about 1e-7 of the inverse of the observed information at the estimate."""
     rows, inverse = equations.rows, point.inverse
     # The information was summed in the design's own columns, which squares their collinearity.
-    collinearity = np.abs(equations.basis.centred[1:].T * (rows.highest - rows.lowest))
-    is_sound = equations.family.canonical and collinearity.max(initial=0) < 1e4
+    is_sound = equations.family.canonical and _collinearity(equations) < 1e4
     is_small = inverse.size <= _MOST_KEPT
     if not (is_sound and is_small and rows.replicates.workspace.reserve(inverse.nbytes)):
         return {}
     is_close = np.linalg.norm(point.last_step, axis=1) < 1e-7
     return {i: inverse[i] for i in np.flatnonzero(is_close & ~_is_flat(point)).tolist()}
+
+
+def _collinearity(equations: ScoreEquations) -> float:
+    """About how much the change to orthonormal coordinates magnifies rounding."""
+    basis = equations.basis
+    sizes = np.sqrt(np.diag(equations.rows.gram) / basis.total_weight)
+    return float(np.abs(basis.centred.T * sizes).max())
 
 
 def _is_flat(point: Solution) -> Flags:
@@ -107,7 +113,7 @@ def _from_gradients(
     equations: ScoreEquations, likelihood: Likelihood, moments: _Moments, start: Floats
 ) -> Floats:
     """A logistic gradient needs no response once X'Wy is known, and costs a tenth of a Hessian."""
-    basis, guess = equations.basis, start.copy()
+    basis, guess, noise = equations.basis, start.copy(), 1e-6 * _collinearity(equations)
     curvature = moments.average[0] * (1 - moments.average[0])
     varying = np.flatnonzero((moments.variance[0] > 1e-20) & (curvature > 1e-9))
 
@@ -117,7 +123,9 @@ def _from_gradients(
 
     for chunk in _chunks(varying, _HISTORY * basis.rank):
         with np.errstate(all="ignore"):
-            found, arrived = approach(partial(gradient, chunk), start[chunk], curvature[chunk])
+            found, arrived = approach(
+                partial(gradient, chunk), start[chunk], curvature[chunk], noise
+            )
         guess[chunk[arrived]] = found[arrived]
     return guess
 

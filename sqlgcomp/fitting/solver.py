@@ -16,7 +16,7 @@ _MOST_PASSES = 200
 # A replicate that needs over a dozen passes is nearly always separated, and converges slowly.
 _ROUGH_PASSES, _MOST_QUICK_PASSES = 12, 50
 # These are lengths of steps, and so root mean squares of the change in the linear predictor.
-_LONGEST_STEP, _SINGLE_STEP, _DOUBLE_STEP = 1.0, 1e-6, 1e-7
+_LONGEST_STEP, _SHORTEST_STEP = 1.0, 1e-7
 
 
 class Objective(Protocol):
@@ -160,16 +160,20 @@ def from_nearby(
 
 
 def approach(
-    gradient_at: Callable[[Floats, Integers, bool], Floats], start: Floats, curvature: Floats
+    gradient_at: Callable[[Floats, Integers, bool], Floats],
+    start: Floats,
+    curvature: Floats,
+    noise: float,
 ) -> tuple[Floats, Flags]:
     """BFGS from afar, to a point that Newton's method need only confirm; and whether it got there.
 
     `gradient_at` takes parameters, their places in `start`, and whether to use double precision.
+    That takes over once steps are shorter than the `noise` of single precision.
     Each problem's information at the start is its `curvature` times the identity.
     """
     bfgs = _Bfgs(lambda gradient, active: gradient / curvature[active, None], len(start))
     theta, arrived = start.copy(), np.ones(len(start), bool)
-    for double, tolerance in ((False, _SINGLE_STEP), (True, _DOUBLE_STEP)):
+    for double, tolerance in ((False, noise), (True, _SHORTEST_STEP)):
         active = np.flatnonzero(arrived)
         step = before = np.zeros_like(theta[active])
         for passes in range(_MOST_QUICK_PASSES):

@@ -335,9 +335,10 @@ def large_sample(rows=30_000):
     return x, np.column_stack([*binary, fractional, np.zeros(rows)]), random.uniform(0.3, 3, rows)
 
 
-@pytest.mark.parametrize("budget", [10**8, 0])
-def test_a_large_logistic_fit_is_as_exact_as_a_small_one(rows_of, monkeypatch, budget):
+@pytest.mark.parametrize(("budget", "degree"), [(10**8, 1), (10**8, 4), (0, 1)])
+def test_a_large_logistic_fit_is_as_exact_as_a_small_one(rows_of, monkeypatch, budget, degree):
     x, y, weights = large_sample()
+    x = np.column_stack([x, (x[:, 2:3] / 50 - 39.5) ** np.arange(2, degree + 1)])
     hessians, evaluate = [], Likelihood.evaluate
     monkeypatch.setattr(
         Likelihood, "evaluate", lambda *args: hessians.extend(args[2]) or evaluate(*args)
@@ -351,7 +352,7 @@ def test_a_large_logistic_fit_is_as_exact_as_a_small_one(rows_of, monkeypatch, b
         np.testing.assert_allclose(gaps, 0, atol=1e-8)
         np.testing.assert_allclose(found.standard_errors[index, 0], errors, rtol=1e-6)
         # With room to hold the rows, gradients do nearly all the work.
-        assert (hessians.count(index) <= 2) == bool(budget)
+        assert (hessians.count(index) <= 3) == bool(budget)
     assert found.converged.all()
     assert not found.separated.any()
     assert found.mean(x, 3, np.zeros(1, int)).max() < 1e-20
