@@ -49,14 +49,14 @@ def _divided(fit: Fit, gradients: Floats, information: Floats) -> Floats:
 
 def _informations(rows: Rows, fitted: Fitted, responses: list[int]) -> list[Floats]:
     """Summed in the fit's orthonormal coordinates, where collinear columns lose no digits."""
-    fit, family = fitted.fit, fitted.fit.family
+    fit, family, quantities = fitted.fit, fitted.fit.family, fitted.responses
 
     def sums(tile: Batch) -> Iterator[Floats]:
         raw = tile.design[:, 1:] + rows.centre
         design = raw @ fit.basis.raw[1:] + fit.basis.raw[0]
         for response in responses:
             eta = fit.predictors(raw, response, POINT)
-            y = eta if family.canonical else fitted.responses[response](tile, POINT)
+            y = eta if family.canonical else quantities[response](tile, POINT)
             curvature = family.observed_information(eta, y)
             blocks = block_products(design, curvature * tile.weight[:, None])
             yield blocks.reshape(family.predictors * design.shape[1], -1)
