@@ -104,7 +104,8 @@ def _analysis(name: str, seed: int) -> tuple[dict[str, Any], Any]:
     study = tomllib.loads(design.study_text())
     study["outcome"]["model"] = ["A + L", "A + L + lag(Y)", "A + L + lag(Y)"]
     estimator = STUDY["estimator"] | {"simulations": 5000, "compare": "ice"}
-    keys = {"censoring": {"column": "C"}, "estimator": estimator, "inference": BANDS}
+    inference = BANDS | {"simulations": 5000}
+    keys = {"censoring": {"column": "C"}, "estimator": estimator, "inference": inference}
     return study | keys, design.cohort(500, seed)
 
 

@@ -134,7 +134,7 @@ def nice_curves(script: Script, fitter: Fitter, nice: Nice, fits: Fits) -> Table
         "  sum_0: the chance of being at risk; sum_1: that of also being uncensored",
         *(f"  sum_{i}: what the period adds to `{x.name}`" for i, x in enumerate(states, 2)),
     )
-    everyone, uncensored, *sums = map(column, program.results)
+    everyone, uncensored, *sums = (column(f"sum_{i}") for i in range(len(program.results)))
     at_risk = everyone if cohort.states else uncensored
     events = [choose(column("fault").equals(0), tree) for tree in sums]
     query = event_counts(simulated, column("group_number"), ARM, at_risk, events)

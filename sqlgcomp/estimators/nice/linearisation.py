@@ -75,9 +75,9 @@ def linearise(
 
 
 def _simulations(cohort: Cohort, population: Population) -> int:
-    """By default a pair for everyone, unless the estimate itself does with fewer people."""
+    """By default a pair for everyone, but no more than half the estimate's own number."""
     study = cohort.study
-    wanted = min(study.estimator.simulations, max(_ENOUGH, 2 * population.cohort.size))
+    wanted = min(study.estimator.simulations // 2, max(_ENOUGH, 2 * population.cohort.size))
     return study.inference.simulations or max(wanted, _FEWEST)
 
 

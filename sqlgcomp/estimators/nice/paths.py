@@ -81,7 +81,8 @@ class PairedSimulation:
 
     def _pieces(self) -> Iterator[Piece]:
         limits = self._cohort.database.limits
-        room = min(limits.spool_memory // limits.threads, _MOST_BYTES)
+        # For a moment, the database holds a copy of the rows.
+        room = min(limits.spool_memory // (2 * limits.threads), _MOST_BYTES)
         ends = [*np.flatnonzero(np.diff(self.pairs.group, prepend=-1)), len(self.pairs.group)]
         for start, stop in pairwise(map(int, ends)):
             for first, last in self._cuts(start, stop, room):
@@ -104,6 +105,6 @@ class PairedSimulation:
         places[arm, time - 1, person - people.start] = np.arange(len(table))
         columns = [table[name].to_numpy() for name in program.results]
         pairs = self.pairs[people.start // 2 : people.stop // 2]
-        room = min(self._cohort.database.limits.spool_memory // 8, _PART_BYTES)
+        room = min(self._cohort.database.limits.spool_memory // 16, _PART_BYTES)
         for first, last in self._cuts(0, len(people) // 2, room):
             yield columns, places[:, :, 2 * first : 2 * last].copy(), pairs[first:last]

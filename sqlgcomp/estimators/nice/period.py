@@ -40,7 +40,7 @@ class Period:
         ever = row.recall("ever_changed", FALSE)
         row.keep("ever_changed", ever | changed)
         means = [changed, changed & ~ever, *map(row.value, self.tracked.values())]
-        return [*sums, *(at_risk * value for value in means)]
+        return [*sums, *(ZERO if number(x) == ZERO else at_risk * x for x in means)]
 
     def _draw_and_intervene(self, row: Row) -> Expr:
         interventions, variables = self.joint.interventions, self.joint.variables
@@ -82,8 +82,10 @@ class Period:
         drawn = distribution.draw(predicted, draws)
         if self.trace:
             self._trace_draw(row, variable, applies, predicted, draws)
-        elsewhere = ONE if when == TRUE else choose(absorbed, ONE, row.value(variable.otherwise))
-        return row.let(choose(applies, drawn, elsewhere), f"The natural value of `{name}`.")
+        if when == TRUE and absorbed != FALSE and row.arm is not None:
+            return row.let(number(absorbed | (drawn > 0)))
+        value = choose(applies, drawn, choose(absorbed, ONE, row.value(variable.otherwise)))
+        return row.let(value, f"The natural value of `{name}`.")
 
     def _trace_draw(
         self,

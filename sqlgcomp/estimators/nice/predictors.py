@@ -87,12 +87,17 @@ class Predictors:
         for index in range(submodel.response.family.modelled):
             eta = by_time([self._linear(row, fitted, index) for fitted in used])
             # CASE skips rows, but is slow for those it keeps, so it pays only if it skips most.
-            eta = row.let(eta) if len(used) == 1 and self._mostly_applies(*used) else eta
-            etas.append(row.let(choose(applies, eta, ZERO)))
+            if row.arm is not None and model.when == TRUE and model.is_of_a_variable:
+                # Such a predictor is short, and an absorbed variable ignores it.
+                etas.append(row.let(eta))
+            else:
+                eta = row.let(eta) if len(used) == 1 and self._mostly_applies(*used) else eta
+                etas.append(row.let(choose(applies, eta, ZERO)))
             row.check(
                 etas[-1],
                 f"the model for `{model.name}` is needed where it had no rows to be fitted on. "
                 "Widen its `when`, or fit it over all periods",
+                applies,
             )
         scales = [
             ZERO if x.fit.scale is None else self.coefficients(x.fit.scale, "scale") for x in used

@@ -41,7 +41,7 @@ class Program:
     horizon: int
 
     def sums(self, starts: Sql, piece: Piece) -> Step:
-        sums = {name: sql("sum({0})", column(name)) for name in self.results}
+        sums = {f"sum_{i}": sql("sum({0})", column(x)) for i, x in enumerate(self.results)}
         return step("estimators/nice/simulate", sums=sums, **self._periods(starts, piece))
 
     def paths(self, starts: Sql, piece: Piece) -> Step:
@@ -90,16 +90,21 @@ class Programs:
         period, (first, later) = Period(joint, predictors, tracked), self._rows()
         arms = range(len(joint.interventions) if side_by_side else 0)
         memories = [Memory(inputs=self.inputs, suffix=f"_in_{arm}") for arm in arms]
-        for row in (later, first):
-            own = [row.in_arm(arm, memories[arm], joint.simulated) for arm in arms]
-            trees = [tree for each in own or [row] for tree in period.run(each)]
-            sums = {f"sum_{index}": tree for index, tree in enumerate(trees)}
-            for each in own:
+        own = {
+            row: [row.in_arm(arm, memories[arm], joint.simulated) for arm in arms]
+            for row in (later, first)
+        }
+        trees = [[x for each in own[row] or [row] for x in period.run(each)] for row in own]
+        # Several sums are often the same, as when nobody is censored.
+        pairs, names = list(zip(*trees, strict=True)), dict[tuple[Expr, ...], str]()
+        results = [names.setdefault(pair, f"sum_{index}") for index, pair in enumerate(pairs)]
+        for side, row in enumerate(own):
+            for each in own[row]:
                 each.finish({})
+            sums = {name: pair[side] for pair, name in names.items()}
             row.finish(sums | {"fault": row.first_fault if diagnose else row.is_faulty})
-        rows_each = 1 if side_by_side else len(joint.interventions)
-        horizon = joint.cohort.horizon
-        return Program(first, later, list(sums), predictors.coefficients, rows_each, horizon)
+        rows_each, horizon = 1 if side_by_side else len(joint.interventions), joint.cohort.horizon
+        return Program(first, later, results, predictors.coefficients, rows_each, horizon)
 
     def tracing(self) -> tuple[Program, Layout]:
         """Its results are the layout's columns, and then the chance of being at risk."""

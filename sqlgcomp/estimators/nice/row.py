@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.language import history
-from sqlgcomp.language.compound import first_of, total
+from sqlgcomp.language.compound import choose, first_of, total
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
-from sqlgcomp.language.tree import PERIOD, TIME, Expr, Kind, column, number, sql
+from sqlgcomp.language.tree import PERIOD, TIME, TRUE, ZERO, Expr, Kind, column, number, sql
 
 ARM, SIMULATED, REPLICATE = column("arm"), column("simulated"), column("replicate")
 _TYPES = {
@@ -53,6 +53,7 @@ class Row:
         """Each variable's value so far in this period."""
         self.checks: list[tuple[Expr, str]] = []
         """Numbers that must be finite, and the error if one is not."""
+        self._unconditional: dict[Expr, None] = {}
         self._period = sql("CAST({0} AS DOUBLE)", TIME + (cohort.table.start - 1))
         key = Key(column("key_high"), column("key_low"), self.layers)
         if first:
@@ -114,13 +115,17 @@ class Row:
     def _keep(self, name: str, tree: Expr) -> None:
         self.kept[name] = sql(f"CAST({{0}} AS {_TYPES.get(tree.kind, 'DOUBLE')})", tree)
 
-    def check(self, value: Expr, problem: str) -> None:
+    def check(self, value: Expr, problem: str, where: Expr = TRUE) -> None:
         if value.op != "literal" or value.value is None:
-            self.checks.append((value, problem))
+            self.checks.append((choose(where, value, ZERO), problem))
+            self._unconditional[value] = None
 
     @property
     def is_faulty(self) -> Expr:
-        return total(list(dict.fromkeys(value for value, _ in self.checks))).is_undefined
+        """Nearly always every value is defined, and no check's condition need be looked at."""
+        exact = total(list(dict.fromkeys(value for value, _ in self.checks))).is_undefined
+        quick = total(list(self._unconditional)).is_undefined
+        return exact if exact == quick else choose(quick, exact, False)
 
     @property
     def first_fault(self) -> Expr:
