@@ -5,7 +5,7 @@ the density of a history is smooth. So, with u_s the score of what was drawn in 
 
     ∂ E[v_t] = E[ (v_t − mean of v_t) · Σ_{s ≤ t} u_s ]                  for a variable's model
 
-which is the likelihood-ratio method (Glynn 1990). Events are carried as chances, and not drawn.
+which is the likelihood-ratio method. Events are carried as chances, and not drawn.
 With u_s the score of coming through period s, and m_t the event's chance,
 
     ∂ E[v_t] = E[ v_t · Σ_{s < t} u_s + ∂v_t / ∂m_t · ∂m_t ]             for an event's
