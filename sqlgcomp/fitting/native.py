@@ -76,7 +76,7 @@ def fit_natively(equations: ScoreEquations, firth: bool) -> Fit:
     coefficients = coefficients.reshape(*theta.shape[:2], *coefficients.shape[1:])
     if family.modelled < family.predictors:
         scale = np.exp(coefficients[0, :, -1, 0])
-    drift = likelihood.coefficients(point.last_step)[:, :, 1:] * (variance.T > 1e-20)[:, :, None]
+    drift = likelihood.coefficients(point.drift)[:, :, 1:] * (variance.T > 1e-20)[:, :, None]
     separated = still_moving(rows, drift) & family.separates
     parts = family, basis, converged, coefficients, np.sqrt(variances), separated, scale
     if rows.replicates.count == 1:

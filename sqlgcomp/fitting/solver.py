@@ -37,6 +37,15 @@ class Solution(NamedTuple):
     last_step: Floats
     """Nearly 0 at a maximum. Under separation it stays large, and shows which way the fit runs."""
 
+    @property
+    def drift(self) -> Floats:
+        """`last_step`, and any way in which the fit has already run so far that no step is left."""
+        # The inverse is at its bound in just those directions, and a few products leave them alone.
+        beyond = self.theta
+        for _ in range(4):
+            beyond = _times(self.inverse, beyond) * _FLAT
+        return self.last_step + beyond
+
 
 def invert(information: Floats) -> Floats:
     """The inverse, made positive and bounded so that a flat direction gives no wild step."""
