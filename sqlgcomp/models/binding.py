@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 from sqlgcomp.cohort.causal_order import not_yet_known, refuse_later
 from sqlgcomp.cohort.cohort import Cohort
@@ -11,10 +12,21 @@ from sqlgcomp.cohort.names import formulas_of
 from sqlgcomp.errors import StudyError, counted, located
 from sqlgcomp.language import history
 from sqlgcomp.language.design import Formula
-from sqlgcomp.language.factors import Factor, Level, bind_factor, operand
+from sqlgcomp.language.factors import Factor, bind_factor, operand
 from sqlgcomp.language.formulas import WrittenFactor, read_formula
 from sqlgcomp.language.tree import TRUE, Expr, Kind
 from sqlgcomp.study.models import Modelled
+
+
+class KnownLevels:
+    """`Cohort.levels`, remembered, since models often share their factors and their rows."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        self.find = cache(cohort.levels)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A model may be sent to other machines, and its cohort cannot go with it."""
+        return tuple, ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +42,7 @@ class Model:
     pooled: bool
     when: Expr
     otherwise: Expr | None
-    levels: Callable[[str, Expr, Expr, Expr, bool], dict[int, list[Level]]]
-    """`Cohort.levels`, remembered, since models often share their factors and their rows."""
+    levels: KnownLevels
 
     @property
     def formulas(self) -> dict[int | None, Formula]:
@@ -74,7 +85,7 @@ class ModelBinder:
         self._cohort, self._view, self._names = cohort, view, names or {}
         self._factors: dict[tuple[str, WrittenFactor], Factor] = {}
         self._quantiles = cache(lambda tree, shares: cohort.quantiles(view(tree), shares))
-        self._levels = cache(cohort.levels)
+        self._levels = KnownLevels(cohort)
 
     def bind(self, name: str, place: str, section: Modelled, times: range, key: str = "") -> Model:
         """`key` says where the study has the formula, if not in the section's own `model`."""

@@ -100,7 +100,7 @@ def plan_regressions(cohort: Cohort, model: Model, response: Response) -> list[R
     factors = dict.fromkeys(x for formula in model.formulas.values() for x in formula.factors)
     fitted_rows, part = within(model.times) & rows, ZERO if model.pooled else TIME
     levels = {
-        factor: model.levels(factor.text, factor.value, fitted_rows, part, response.is_sampled)
+        factor: model.levels.find(factor.text, factor.value, fitted_rows, part, response.is_sampled)
         for factor in factors
         if factor.has_levels
     }

@@ -1,5 +1,7 @@
 """Fits that share a reading, or merge equal rows, give what separate fits to every row give."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,3 +100,15 @@ def test_merged_rows_equal_grouped_sums(tmp_path, merging_always, columns, rows)
             )
             mean = np.average(y[own], weights=weight[own])
             assert ours == pytest.approx([own.sum(), weight[own].sum(), y[own].sum(), mean])
+
+
+def test_a_regression_can_be_sent_to_a_worker_without_its_cohort(monkeypatch):
+    sent, fit = [], fitter.Fitter.fit
+
+    def watched(self, regression):
+        sent.append(pickle.loads(pickle.dumps(regression)))
+        return fit(self, regression)
+
+    monkeypatch.setattr(fitter.Fitter, "fit", watched)
+    small_studies.run(small_studies.cohort(), estimator={"method": "baseline"})
+    assert [x.name for x in sent[0].design.columns] == ["A", "L"]
