@@ -12,7 +12,13 @@ from sqlgcomp.language.tree import literal
 
 _spare: dict[int, duckdb.DuckDBPyConnection] = {}
 """The idle instance, by process id, since a forked child must not use its parent's."""
-_CATALOG, _SLOW_OPTIMIZER = "analysis", "projection_placement"
+_CATALOG = "analysis"
+_HARMFUL_OPTIMIZERS = {
+    # With this, DuckDB 2 takes minutes to plan a query of 200 columns.
+    "projection_placement",
+    # This cuts a GROUP BY over a sorted file into pieces, which the memory limit does not hold.
+    "partitioned_execution",
+}
 
 
 @contextmanager
@@ -48,9 +54,9 @@ def _started() -> duckdb.DuckDBPyConnection:
         "SET GLOBAL enable_external_file_cache = false; "
         "SET GLOBAL disable_parquet_prefetching = true"
     )
-    # With this optimizer, DuckDB 2 takes minutes to plan a query of 200 columns.
-    if (_SLOW_OPTIMIZER,) in instance.execute("SELECT name FROM duckdb_optimizers()").fetchall():
-        instance.execute(f"SET disabled_optimizers = '{_SLOW_OPTIMIZER}'")
+    known = instance.execute("SELECT name FROM duckdb_optimizers()").fetchall()
+    if harmful := [name for (name,) in known if name in _HARMFUL_OPTIMIZERS]:
+        instance.execute(f"SET disabled_optimizers = '{','.join(harmful)}'")
     return instance
 
 
