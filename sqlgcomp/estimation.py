@@ -50,7 +50,7 @@ class BoundMethod:
         """`cohort` is as the method sees it. It gets any sample, sized for these fits."""
         self.cohort, self.name = cohort, cohort.study.estimator.method
         study, stage = cohort.study, cohort.monitor.stage
-        with stage("Checking the models"):
+        with stage("Checking the rules"):
             self.interventions = bind_interventions(cohort)
         if study.sampling and study.fits_a_sample:
             with stage("Sampling"):

@@ -79,6 +79,8 @@ class Cohort:
     """A person's index in `groups`."""
     sample: Sql | None = None
     """The case-control sample, once one method has drawn its own."""
+    samples: list[Sql] = field(default_factory=list)
+    """Those of all the study's methods, to be dropped with the cohort."""
     fold: Expr = ZERO
     """The number of a person's fold, under cross-fitting."""
     packed_weights: Sql | None = None

@@ -21,7 +21,7 @@ def borrowed(cohort: Cohort, study: Study) -> Iterator[Cohort]:
     lent.study, lent.table = study, _branch(cohort.table)
     if study.estimator.by != cohort.study.estimator.by:
         lent.groups, lent.grouping, lent.group = (), ZERO, ZERO
-    lent.sample, lent._sampled = None, {}
+    lent.sample, lent.samples, lent._sampled = None, [], {}
     # A rare level has one alias in all of a run's messages.
     lent._aliases = cohort._aliases
     yield lent
@@ -30,7 +30,7 @@ def borrowed(cohort: Cohort, study: Study) -> Iterator[Cohort]:
 
 def discard(cohort: Cohort) -> None:
     """Drop the rows that a cohort has stored, which leaves it unusable."""
-    for table in [*cohort.table._stored, *cohort._sampled.values()]:
+    for table in [*cohort.table._stored, *cohort.samples, *cohort._sampled.values()]:
         cohort.database.drop(table)
 
 

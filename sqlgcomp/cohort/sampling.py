@@ -55,7 +55,7 @@ def draw_sample(cohort: Cohort, sampling: Sampling, fits: Iterable[SampledFit]) 
     planned = list(fits) if sampling.min_controls else []
     (case,) = table.over_columns([cohort.has_outcome | COMPETES])
     query = step("cohort/case_control_quotas", periods=table.relation, case=case, ratio=ratio)
-    quotas = database.create(database.new_name("quotas"), query)
+    quotas = database.create("quotas", query)
     by_ratio = _read_quotas(cohort, quotas)
     if raised := _raised(cohort, by_ratio, planned, sampling.min_controls):
         cohort.monitor.warn(_raising(cohort, by_ratio, raised, sampling.min_controls))
@@ -63,7 +63,8 @@ def draw_sample(cohort: Cohort, sampling: Sampling, fits: Iterable[SampledFit]) 
         quotas = step("cohort/raised_quotas", quotas=quotas, least=least).relation
     seed = cohort.study.estimator.seed
     query = sample_query(table.relation, quotas, case, seed, sampling.replace)
-    return table.store("sample", query, table.size // 32)
+    cohort.samples.append(table.store("sample", query, table.size // 32))
+    return cohort.samples[-1]
 
 
 def add_sampling_weights(cohort: Cohort) -> Expr:
