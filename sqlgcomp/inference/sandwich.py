@@ -179,9 +179,10 @@ def _regression_terms(fitter: Fitter, fitted: Fitted, gradients: _Gradients) -> 
     if weighted := fitted.regression.weighted:
         # The rows' weights were fitted too. Such a regression has one response.
         (stack,), trees = stacks, (fitted.responses[0].trees, fitted.regression.design.trees)
-        of_rows = partial(_weighted_terms, stack, centre)
+        of_rows = partial(_weighted_scores, stack, centre)
+        by_score = np.vstack(list(stack.direction)).T
         for earlier, response, part in weighted.derivatives(*trees, of_rows):
-            gradients(earlier, response, stack.estimates, part)
+            gradients(earlier, response, stack.estimates, np.tensordot(by_score, part, 1))
 
 
 def _stacks(
@@ -207,10 +208,11 @@ def _centred(coefficients: Floats, centre: Floats) -> Floats:
     return centred
 
 
-def _weighted_terms(stack: _Stack, centre: Floats, rows: Batch) -> Floats:
-    design = np.column_stack([np.ones(len(rows)), rows.design - centre])
+def _weighted_scores(stack: _Stack, centre: Floats, rows: Batch) -> Floats:
+    """By row, and by predictor and column together. They are fewer than the estimates."""
+    design = np.vstack([np.ones(len(rows)), (rows.design - centre).T]).T
     score = stack.fit.family.score(design @ stack.beta, stack.response(rows, POINT))
-    return np.einsum("qno,qno->no", design @ stack.direction, score * rows.weight[:, None])
+    return np.vstack([design.T * x.T for x in score * rows.weight[:, None]]).T
 
 
 def _score_per_response(family: Family, eta: Floats) -> Floats:

@@ -23,6 +23,9 @@ from sqlgcomp.weights.panel import Panel
 from sqlgcomp.weights.people import People
 from sqlgcomp.weights.product import Weight, WeightedPeriod
 
+_MOST_VALUES = 2**20
+"""The numbers that work on a batch may return."""
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -129,10 +132,10 @@ class WeightedSums:
 
         if self._panel:
             return self._panel.map(of_tile, problems)
-        return self._by_period(POINT, lambda rows: work([rows], []))
+        return self._by_period(POINT, lambda rows: work([rows], []), problems)
 
     def _by_period(
-        self, replicates: Integers, work: Callable[[CellRows], Result]
+        self, replicates: Integers, work: Callable[[CellRows], Result], problems: int = 1
     ) -> Iterator[Result]:
         cohort, cells, weight, bootstrap = (
             self._cohort,
@@ -169,5 +172,6 @@ class WeightedSums:
             if together < cohort.size:
                 rows &= (integer(first) <= PERSON) & (integer(first + together) > PERSON)
             batches = self._fitter.read([*cells.trees, *trees], rows)
-            for results in bootstrap.workspace.map(partial(of_batch, time), batches):
+            pieces = (x for batch in batches for x in batch.pieces(_MOST_VALUES // problems + 1))
+            for results in bootstrap.workspace.map(partial(of_batch, time), pieces):
                 yield from results

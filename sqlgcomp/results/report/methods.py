@@ -240,6 +240,11 @@ def inference(run: Keys) -> Iterator[str]:
         yield f"Wald {source} {variance}, with {units} as the units."
         if robust and robust != methods:
             yield f"For {_named(robust)}, that is {influence}."
+        if "nice" in methods:
+            yield (
+                "For the parametric g-formula, its derivatives come from a further simulation, by "
+                "the likelihood-ratio method, and that simulation's noise is subtracted."
+            )
         if "ipw" in methods:
             has_none = any(model.is_learned for model in models_of(run, "ipw"))
             yield (
