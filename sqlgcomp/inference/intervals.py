@@ -47,7 +47,9 @@ class Intervals:
         """sup-t: the multiple of the standard error that holds the whole curve often enough."""
         if self.inference.method == "none":
             return spread
-        usable = np.isfinite(spread) & (spread > 1e-12)
+        # Before a rule has acted, a contrast varies by rounding alone, which must not count.
+        widest = np.where(np.isfinite(spread), spread, 0).max(axis=-1, keepdims=True)
+        usable = np.isfinite(spread) & (spread > np.maximum(1e-6 * widest, 1e-12))
         standard = np.where(usable, (values[1:] - values[0]) / spread, 0)
         widths = np.zeros((*spread.shape[:-1], 1))
         for curve in np.ndindex(spread.shape[:-1]):

@@ -13,6 +13,8 @@ from sqlgcomp.fitting.workspace import UnitTable
 from sqlgcomp.inference import sandwich
 from sqlgcomp.models.fitter import Fitter
 
+_ROUNDING = 1e-13
+
 
 class _Columns(UnitTable):
     """Some columns of another table, to be read."""
@@ -56,5 +58,5 @@ def without(root: Floats, noise: Floats) -> Floats:
     span = np.linalg.qr(rows.T)[0] if len(rows) < len(scale) else None
     own, other = np.split(rows if span is None else rows @ span, [len(root)])
     values, vectors = np.linalg.eigh(own.T @ own - other.T @ other)
-    left = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    left = (vectors * np.sqrt(np.where(values > _ROUNDING, values, 0))) @ vectors.T
     return (left if span is None else left @ span.T) * scale

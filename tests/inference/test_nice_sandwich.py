@@ -295,3 +295,20 @@ def test_removing_noise_subtracts_its_covariance(width):
     left = without(np.concatenate([signal, noise]), noise)
     np.testing.assert_allclose(left.T @ left, signal.T @ signal, atol=1e-6)
     assert not without(signal, 2 * signal).round(3).any()
+
+
+def test_a_time_before_a_rule_acts_does_not_widen_the_band():
+    result = run(
+        cohort(1200),
+        variables={
+            "L": {"family": "binary", "model": "lag(L) + lag(A)"},
+            "A": {"family": "binary", "model": "L"},
+        },
+        interventions={"later": {"A": {"set": 1, "when": "t = 2"}}},
+        estimator={"method": "nice", "simulations": 2000},
+        inference=SANDWICH | {"bands": True},
+    )
+    before, _, last = result.contrasts.query("measure == 'difference'").itertuples()
+    assert before.se < 1e-10
+    # With one time left the band is the interval, but for the error of a quantile of 4,000 draws.
+    assert (last.band_upper - last.estimate) / last.se == pytest.approx(1.96, abs=0.09)
