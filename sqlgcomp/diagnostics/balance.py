@@ -17,10 +17,12 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.estimators.incidence import share
 from sqlgcomp.estimators.standardisation import Groups
 from sqlgcomp.fitting import Floats
-from sqlgcomp.fitting.rows import POINT
+from sqlgcomp.fitting.layout import Block, Layout
+from sqlgcomp.fitting.rows import POINT, Batch
+from sqlgcomp.fitting.sparse import SparseDesign
 from sqlgcomp.language import history
-from sqlgcomp.language.design import DesignColumn
-from sqlgcomp.language.tree import Expr
+from sqlgcomp.language.design import CodedTerm, DesignColumn
+from sqlgcomp.language.tree import ONE, Expr
 from sqlgcomp.weights.models import FittedWeights
 from sqlgcomp.weights.product import WeightedPeriod
 
@@ -37,8 +39,13 @@ class Balance(NamedTuple):
 
 class BalanceSums:
     def __init__(self, cohort: Cohort, weights: FittedWeights) -> None:
-        self._columns, self._times = _columns(weights)
+        self._columns, self._times, coded = _columns(weights)
         self._trees, self._numerators = tuple(self._columns), weights.numerators
+        places = {tree: place for place, tree in enumerate(self._trees)}
+        self._coded = {_trees(term): [places[x] for x in own] for term, own in coded.items()}
+        in_terms = {tree for own in coded.values() for tree in own}
+        self._dense = tuple(tree for tree in self._trees if tree not in in_terms)
+        self._dense_places = [places[tree] for tree in self._dense]
         self._groups, self._horizon = Groups(cohort.group, cohort.group_count), cohort.horizon
 
     def of(self, arms: Sequence[Sequence[WeightedPeriod]]) -> Floats:
@@ -47,16 +54,15 @@ class BalanceSums:
         for arm, numerators in enumerate(self._numerators.values()):
             for period in arms[arm]:
                 rows = period.rows
-                values, members = rows.take(self._trees), self._groups.members(rows) * rows.weight
-                is_known = np.isfinite(values)
-                values = values if is_known.all() else np.where(is_known, values, 0)
+                members = self._groups.members(rows) * rows.weight
                 last = members * np.minimum(period.before[:, 0], period.cap)
                 numerator = numerators[period.time](rows, POINT)[0, :, 0]
                 now = members * share(period.weights[:, 0], numerator)
                 sides = np.stack([last, last * period.follows, now * period.follows])
                 own = found[:, :, arm, period.time - 1]
-                own[:6:2], own[1:6:2] = sides @ is_known.astype(float), sides @ values
-                own[6] = last @ np.square(values)
+                own[..., self._dense_places] = _sums(sides, rows.take(self._dense))
+                for trees, places in self._coded.items():
+                    own[..., places] = _sums_by_level(sides, rows, trees, len(places))
         return found
 
     def differences(self, sums: Floats) -> list[Balance]:
@@ -76,18 +82,47 @@ class BalanceSums:
         return found
 
 
-def _columns(weights: FittedWeights) -> tuple[dict[Expr, DesignColumn], dict[Expr, set[int]]]:
-    """The columns of the treatments' models, and the times at which each is in use.
+def _sums(sides: Floats, values: Floats) -> Floats:
+    is_known, sums = np.isfinite(values), np.empty((7, sides.shape[1], values.shape[1]))
+    values = values if is_known.all() else np.where(is_known, values, 0)
+    sums[:6:2], sums[1:6:2] = sides @ is_known.astype(float), sides @ values
+    sums[6] = sides[0] @ np.square(values)
+    return sums
+
+
+def _trees(term: CodedTerm) -> tuple[Expr, ...]:
+    return (term.code,) if term.multiplier == ONE else (term.code, term.multiplier)
+
+
+def _sums_by_level(sides: Floats, rows: Batch, trees: tuple[Expr, ...], levels: int) -> Floats:
+    values, sums = rows.take(trees), np.empty((7, sides.shape[1], levels))
+    is_known = np.isfinite(values).all(axis=1, keepdims=True)
+    values = np.where(is_known, values, 0)
+    multiplier = values[:, 1:].prod(axis=1)
+    indicators = SparseDesign(values, Layout(levels, (), (Block(0, None, range(levels)),)))
+    sums[:6:2], sums[1:6:2] = sides @ is_known.astype(float), (sides * multiplier) @ indicators
+    sums[6] = (sides[0] * multiplier**2) @ indicators
+    return sums
+
+
+def _columns(
+    weights: FittedWeights,
+) -> tuple[dict[Expr, DesignColumn], dict[Expr, set[int]], dict[CodedTerm, list[Expr]]]:
+    """The columns of the treatments' models, the times at which each is in use, and coded terms.
 
     One that reads this period's earlier treatment is left out, since a rule may set that.
     """
     treatments = [x.treatment for x in weights.propensities]
     ruled = {x.column for x in treatments}
     columns, times = dict[Expr, DesignColumn](), dict[Expr, set[int]]()
+    coded: dict[CodedTerm, list[Expr]] = {}
     for treatment in treatments:
         for regression in (x for submodel in treatment.submodels for x in submodel.regressions):
-            for column in regression.design.columns:
-                if not history.read_now(column.tree) & ruled:
-                    columns.setdefault(column.tree, column)
-                    times.setdefault(column.tree, set()).update(regression.times)
-    return columns, times
+            design = regression.design
+            is_set = design.reading(lambda tree: bool(history.read_now(tree) & ruled))
+            for column in (x for place, x in enumerate(design.columns) if not is_set[place]):
+                columns.setdefault(column.tree, column)
+                times.setdefault(column.tree, set()).update(regression.times)
+            for term in (x for x in design.coded if not is_set[x.columns[0]]):
+                coded[term] = [design.columns[place].tree for place in term.columns]
+    return columns, times, coded

@@ -77,11 +77,9 @@ def calibrate(rows: Rows, fit: Fit, response: Quantity, spells: Spells[Any] | No
 
 
 def _sums(rows: Rows, fit: Fit, response: Quantity) -> Floats:
-    centre = rows.centre
-
     def predict(batch: Batch) -> Floats:
-        """The means, by part of the response and row. A fit's own rows have a centred design."""
-        return fit.mean(batch.design[:, 1:] + centre, 0, POINT)[..., 0]
+        """The means, by part of the response and row."""
+        return fit.mean(rows.uncentred(batch), 0, POINT)[..., 0]
 
     scale = None if is_probability(fit.family) else _centre_and_spread(rows, predict)
 

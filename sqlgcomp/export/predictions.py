@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from sqlgcomp.engine.steps import select
 from sqlgcomp.fitting.cox import CoxFit
 from sqlgcomp.fitting.families import LINKS, Gaussian
+from sqlgcomp.fitting.layout import Layout
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history, variates
 from sqlgcomp.language.compound import first_of, list_of, total
 from sqlgcomp.language.layers import Layers
-from sqlgcomp.language.tree import PERIOD, TIME, Expr, Sql, literal, noted, sql
+from sqlgcomp.language.tree import ONE, PERIOD, TIME, Expr, Sql, literal, noted, sql
 from sqlgcomp.models.fitter import Fitted, Fitter
 from sqlgcomp.models.quantities import Prediction, Quantity
 from sqlgcomp.models.regressions import within
@@ -63,7 +64,7 @@ class Predictions:
         fit, regression = fitted.fit, fitted.regression
         terms = {
             place: (self.now.let(self.value(tree)), regression.design.columns[place - 1].name)
-            for place, tree in enumerate(design, 1)
+            for place, tree in enumerate(self._columns(regression.layout, design), 1)
             if fit.basis.kept[place - 1]
         }
         whose, purpose = ("", "") if fitted.is_observed else ("an inner regression of ", purpose)
@@ -80,6 +81,17 @@ class Predictions:
             if fit.family is family:
                 return [self.now.let(variates.inverse_link(link, etas[0], self.now))]
         return etas if isinstance(fit.family, Gaussian) else variates.softmax(etas, self.now)[1:]
+
+    def _columns(self, layout: Layout | None, trees: Sequence[Expr]) -> Sequence[Expr]:
+        """The script has every column, since each coefficient is written beside its name."""
+        if not layout:
+            return trees
+        columns = dict(zip(layout.dense, trees, strict=False))
+        for block in layout.blocks:
+            code = self.now.let(self.value(trees[block.code]))
+            multiplier = ONE if block.multiplier is None else trees[block.multiplier]
+            columns |= {x: code.equals(i) * multiplier for i, x in enumerate(block.columns, 1)}
+        return [columns[place] for place in range(len(columns))]
 
     def product(self, tree: Expr, note: str, this_period: bool = False) -> Expr:
         """Over the person's earlier periods, and perhaps this one."""

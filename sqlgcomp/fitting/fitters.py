@@ -7,6 +7,8 @@ import numpy as np
 
 from sqlgcomp.errors import StudyError
 from sqlgcomp.fitting import Flags, Floats
+from sqlgcomp.fitting.absorbed import Absorbed
+from sqlgcomp.fitting.absorbing import fit_absorbing
 from sqlgcomp.fitting.basis import find_basis
 from sqlgcomp.fitting.equations import RowValues, ScoreEquations
 from sqlgcomp.fitting.families import Family, Gaussian
@@ -28,7 +30,10 @@ def fit(rows: Rows, family: Family, responses: Sequence[RowValues], fitter: Any)
     if fitter == "statsmodels":
         return fit_with_statsmodels(equations)
     # Firth's penalty is constant in a linear model.
-    return fit_natively(equations, firth=fitter == "firth" and not isinstance(family, Gaussian))
+    firth = fitter == "firth" and not isinstance(family, Gaussian)
+    if not firth and (absorbed := Absorbed.of(rows, equations.basis, family)):
+        return fit_absorbing(equations, absorbed)
+    return fit_natively(equations, firth)
 
 
 def empty_replicates(rows: Rows) -> Flags:

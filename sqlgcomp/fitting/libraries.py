@@ -20,7 +20,7 @@ def _problems(equations: ScoreEquations) -> Iterator[tuple[int, int, Floats, Flo
     """Each response and replicate, with its kept columns, responses (a row each) and weights."""
     rows, basis = equations.rows, equations.basis
     tiles = [tile for batch in rows for tile in rows.replicates.tiles(batch, 1)]
-    design = (np.concatenate([tile.design[:, 1:] for tile in tiles]) + rows.centre)[:, basis.kept]
+    design = (np.concatenate([np.asarray(rows.uncentred(tile)) for tile in tiles]))[:, basis.kept]
     # A library's result may depend on the order of the rows, as cross-validation's does.
     units = np.concatenate([tile.unit for tile in tiles])
     order = np.lexsort([*np.round(design, 9).T, units])

@@ -63,7 +63,7 @@ class Likelihood:
 
     def gradient(self, theta: Floats, problems: Integers, rough: bool) -> Floats:
         family = self.family
-        if not (family.canonical and rough):
+        if not (family.canonical and rough) or self.rows.layout:
             (score,) = self.total(
                 theta, problems, lambda b, eta, y, w: [b.design.T @ (family.score(eta, y) * w)]
             )

@@ -17,11 +17,11 @@ from sqlgcomp.fitting.rows import Batch, Rows
 from sqlgcomp.fitting.solver import Objective, Solution, approach, from_nearby, invert, newton
 
 # A replicate stops within about 1e-4 standard errors, and its last step then gains another digit.
-_REPLICATE_TOLERANCE = 1e-8
+REPLICATE_TOLERANCE = 1e-8
 _MOST_VALUES, _MOST_KEPT = 2_000_000, 2**19
 # BFGS keeps two vectors for each pass, and most problems take under a dozen passes.
 _HISTORY = 24
-_PILOT_ROWS = 60_000
+PILOT_ROWS = 60_000
 # Rows times responses.
 _WORTH_APPROACHING = 20_000
 
@@ -34,7 +34,7 @@ class FitWithBread(Fit):
     """By response: the inverse of the information per unit of weight, in the basis."""
 
 
-class _Moments(NamedTuple):
+class Moments(NamedTuple):
     """Of each response, by component and response."""
 
     average: Floats
@@ -45,7 +45,7 @@ class _Moments(NamedTuple):
 
 def fit_natively(equations: ScoreEquations, firth: bool) -> Fit:
     rows, basis, family = equations.rows, equations.basis, equations.family
-    average, variance, _ = moments = _moments(equations)
+    average, variance, _ = moments = moments_of(equations)
     spread = np.sqrt(variance.max()) or np.abs(average).max() or 1
     unit = 1.0 if family.separates else float(spread)
     likelihood = (FirthLikelihood if firth else Likelihood)(equations, unit)
@@ -54,12 +54,12 @@ def fit_natively(equations: ScoreEquations, firth: bool) -> Fit:
         average = (average + half) / (1 + half * (family.predictors + 1))
     start = np.zeros((len(equations.responses), likelihood.size))
     start[:, likelihood.intercepts] = family.start(average, variance).T / likelihood.units
-    is_large = rows.count * len(start) >= _WORTH_APPROACHING
+    is_large = rows.count * len(start) >= _WORTH_APPROACHING and not rows.layout
     guess = None
     if isinstance(family, Logistic) and is_large and likelihood.expected_sums.is_held:
         guess = _from_gradients(equations, likelihood, moments, start)
-    elif rows.count > 4 * _PILOT_ROWS and not isinstance(family, Gaussian):
-        pilot = Likelihood(replace(equations, rows=rows.thinned(rows.count // _PILOT_ROWS)), unit)
+    elif rows.count > 4 * PILOT_ROWS and not isinstance(family, Gaussian):
+        pilot = Likelihood(replace(equations, rows=rows.thinned(rows.count // PILOT_ROWS)), unit)
         guess = _from_pilot(pilot, start, rows.replicates.count)
     point, theta, converged = solve(likelihood, rows, start, guess)
 
@@ -81,7 +81,7 @@ def fit_natively(equations: ScoreEquations, firth: bool) -> Fit:
     parts = family, basis, converged, coefficients, np.sqrt(variances), separated, scale
     if rows.replicates.count == 1:
         return FitWithBread(*parts, {} if firth else _accurate_inverses(equations, point))
-    large = max(rows.count, rows.replicates.units) >= WORTH_SINGLE
+    large = max(rows.count, rows.replicates.units) >= WORTH_SINGLE and not rows.layout
     return (LargeLogisticFit if large and isinstance(family, Logistic) else Fit)(*parts)
 
 
@@ -110,7 +110,7 @@ def _is_flat(point: Solution) -> Flags:
 
 
 def _from_gradients(
-    equations: ScoreEquations, likelihood: Likelihood, moments: _Moments, start: Floats
+    equations: ScoreEquations, likelihood: Likelihood, moments: Moments, start: Floats
 ) -> Floats:
     """A logistic gradient needs no response once X'Wy is known, and costs a tenth of a Hessian."""
     basis, guess, noise = equations.basis, start.copy(), 1e-6 * _collinearity(equations)
@@ -121,7 +121,7 @@ def _from_gradients(
         sums = likelihood.expected_sums(theta @ basis.centred.T, 0 * places, double)
         return moments.products[0].T[chunk[places]] - sums @ basis.centred / basis.total_weight
 
-    for chunk in _chunks(varying, _HISTORY * basis.rank):
+    for chunk in in_chunks(varying, _HISTORY * basis.rank):
         with np.errstate(all="ignore"):
             found, arrived = approach(
                 partial(gradient, chunk), start[chunk], curvature[chunk], noise
@@ -138,7 +138,7 @@ def _from_pilot(pilot: Likelihood, start: Floats, replicates: int) -> Floats:
 
 
 def _estimates(objective: Objective, start: Floats, problems: Integers) -> Solution:
-    chunks = _chunks(np.arange(len(start)), start.shape[1] ** 2)
+    chunks = in_chunks(np.arange(len(start)), start.shape[1] ** 2)
     parts = [newton(objective, start[chunk], problems[chunk]) for chunk in chunks]
     return Solution(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -164,12 +164,12 @@ def solve(
     theta = np.repeat(point.theta, replicates, axis=0)
     converged = np.repeat(point.converged, replicates)
     others = everything[converged & (everything % replicates > 0)]
-    tolerance = _REPLICATE_TOLERANCE / rows.count
-    for chunk in _chunks(others, _HISTORY * size, 4096):
+    tolerance = REPLICATE_TOLERANCE / rows.count
+    for chunk in in_chunks(others, _HISTORY * size, 4096):
         found = from_nearby(objective, point, chunk // replicates, chunk, tolerance)
         theta[chunk], converged[chunk] = found
         # The slow ones start again under Newton's method, with information of their own.
-        for slow in _chunks(chunk[~converged[chunk]], size**2):
+        for slow in in_chunks(chunk[~converged[chunk]], size**2):
             theta[slow], converged[slow], *_ = newton(
                 objective, point.theta[slow // replicates], slow
             )
@@ -183,13 +183,13 @@ def still_moving(rows: Rows, drift: Floats) -> Flags:
     return moves * (rows.highest - rows.lowest) > 0.05
 
 
-def _chunks(problems: Integers, values: int, most: int = 256) -> Iterator[Integers]:
+def in_chunks(problems: Integers, values: int, most: int = 256) -> Iterator[Integers]:
     """Each problem holds so many values, so only some go together."""
     most = min(max(_MOST_VALUES // max(values, 1), 1), most)
     yield from np.array_split(problems, -(-len(problems) // most)) if len(problems) else ()
 
 
-def _moments(equations: ScoreEquations) -> _Moments:
+def moments_of(equations: ScoreEquations) -> Moments:
     rows, basis, count = equations.rows, equations.basis, len(equations.responses)
     stacked = equations.terms(np.arange(count) * rows.replicates.count).response
     with np.errstate(all="ignore"):
@@ -203,7 +203,7 @@ def _moments(equations: ScoreEquations) -> _Moments:
     first, second = (part / basis.total_weight for part in rows.total(sums, count))
     products = basis.centred.T @ first
     products[:, 0] += origin[:, 0]
-    return _Moments(products[:, 0], np.maximum(second - first[:, 0] ** 2, 0), products)
+    return Moments(products[:, 0], np.maximum(second - first[:, 0] ** 2, 0), products)
 
 
 def _scale(likelihood: Likelihood, theta: Floats) -> Floats:

@@ -6,18 +6,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqlgcomp.fitting import Floats, Integers
+from sqlgcomp.fitting.sparse import SparseDesign
 
 
 def weighted_products(design: Floats, weights: Floats) -> Floats:
     """X' diag(w) X for each column w of `weights`."""
     rows, width = design.shape
-    if weights.shape[1] < 2 * width or not 0 < width <= 64:
+    if weights.shape[1] < 2 * width or not 0 < width <= 64 or isinstance(design, SparseDesign):
         return np.stack([weighted_product(design, w) for w in np.ascontiguousarray(weights.T)])
     outer = (design[:, :, None] * design[:, None, :]).reshape(rows, -1)
     return (weights.T @ outer).reshape(-1, width, width)
 
 
-def weighted_product(design: Floats, weights: Floats) -> Floats:
+def weighted_product(design: Floats | SparseDesign, weights: Floats) -> Floats:
+    if isinstance(design, SparseDesign):
+        return design.with_blocks(weighted_product(design.dense, weights), weights)
     if weights.min() < 0:
         return design.T @ (design * weights[:, None])
     # numpy sees that this product is symmetric, and computes half of it.

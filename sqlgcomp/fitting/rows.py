@@ -12,8 +12,10 @@ from numpy.typing import DTypeLike, NDArray
 
 from sqlgcomp.engine.threads import Result
 from sqlgcomp.fitting import Floats, Integers
+from sqlgcomp.fitting.layout import Layout
 from sqlgcomp.fitting.narrow import Narrow
 from sqlgcomp.fitting.products import weighted_product
+from sqlgcomp.fitting.sparse import SparseDesign, as_design
 from sqlgcomp.fitting.spread import Spread, by_part
 from sqlgcomp.fitting.workspace import Spool, UnitTable, Workspace
 
@@ -150,40 +152,62 @@ class Replicates:
 
 
 class Rows:
-    """Stored batches. Each design gains an intercept, and is centred for the solver's sake."""
+    """Stored batches. Each design gains an intercept, and is centred for the solver's sake.
+
+    With a `layout` the batches hold codes, and give a `SparseDesign` whose blocks are not centred.
+    """
 
     def __init__(
         self,
         replicates: Replicates,
         batches: Iterable[Batch],
         width: int,
-        most: float = math.inf,
+        layout: Layout | None = None,
         centre: Floats | None = None,
     ) -> None:
-        """At `most` so many bytes stay in memory, even if the workspace has more."""
-        self.replicates, self._most = replicates, most
-        self.count = 0
-        self.centre = np.zeros(width) if centre is None else centre
-        self.lowest, self.highest = np.full(width, np.inf), np.full(width, -np.inf)
-        self.is_whole = True
-        """Whether the design is known to hold only small whole numbers."""
+        """`width` is that of the batches' designs."""
+        self.replicates, self.layout, self.count = replicates, layout, 0
+        self._shift = np.zeros(width) if centre is None else centre
+        self.lowest = np.full(layout.width if layout else width, np.inf)
+        self.highest = -self.lowest
+        self.is_whole = not layout
+        """Whether the design is known to be dense, and to hold only small whole numbers."""
         self._kept: list[Batch] = []
         self._reserved = self._lent = 0
         self._spool: Spool | None = None
         self._places, self._values = Places(), 0
         for batch in batches:
             if not self.count and centre is None:
-                self.centre = batch.design.mean(axis=0)
+                self._centre_on(batch.design.mean(axis=0))
             self._append(batch)
         wide = 8 * self.count * (width + 1 + self._values)
         is_small = wide <= _MOST_WIDE and not self._spool and self._claim(wide)
         self._ready = list(map(self._opened, self._kept)) if is_small else []
 
+    def _centre_on(self, means: Floats) -> None:
+        dense = len(self.layout.dense) if self.layout else len(means)
+        self._shift[:dense] = means[:dense]
+
+    @cached_property
+    def centre(self) -> Floats:
+        """By column, without the intercept."""
+        if not self.layout:
+            return self._shift
+        centre = np.zeros(self.layout.width)
+        centre[list(self.layout.dense)] = self._shift[: len(self.layout.dense)]
+        return centre
+
+    def uncentred(self, batch: Batch) -> Floats:
+        """The design of one of its batches as the formula has it."""
+        design: Any = batch.design
+        values = design.values if self.layout else design
+        return as_design(values[:, 1:] + self._shift, self.layout)
+
     def _append(self, batch: Batch) -> None:
         design: Any = Narrow.of(batch.design)
         self.count, self._places = self.count + len(batch), batch.places
         self.is_whole &= not len(design.others)
-        lowest, highest = design.extremes()
+        lowest, highest = _extremes(batch.design, self.layout) if self.layout else design.extremes()
         self.lowest = np.minimum(self.lowest, lowest)
         self.highest = np.maximum(self.highest, highest)
         copies = [] if batch.copies is None else [batch.copies]
@@ -197,17 +221,19 @@ class Rows:
         self._spool.append([design, values, *map(Narrow.of, others)])
 
     def _claim(self, size: int) -> bool:
-        granted = self._reserved + size <= self._most and self.replicates.workspace.reserve(size)
+        granted = self.replicates.workspace.reserve(size)
         self._reserved += size * granted
         return granted
 
     def _centred(self, batch: Batch) -> Batch:
-        design = np.empty((len(self.centre) + 1, len(batch))).T
+        # A sparse design is also read by row, which is slow if columns are a power of two apart.
+        spare = 8 if self.layout else 0
+        design = np.empty((len(self._shift) + 1, len(batch) + spare)).T[: len(batch)]
         design[:, 0] = 1
         stored: Any = batch.design
         raw = stored.widened(design[:, 1:]) if isinstance(stored, Narrow) else stored
-        np.subtract(raw, self.centre, out=design[:, 1:])
-        return replace(batch, design=design)
+        np.subtract(raw, self._shift, out=design[:, 1:])
+        return replace(batch, design=as_design(design, self.layout and self.layout.with_intercept))
 
     def _opened(self, batch: Batch) -> Batch:
         """A stored batch is either ready for use, or has `Narrow` matrices."""
@@ -241,6 +267,10 @@ class Rows:
     @cached_property
     def gram(self) -> Floats:
         """X' diag(weight) X."""
+        if self.layout:
+            # By batch, since a tile would have fewer numbers than its product.
+            parts = self.by_part(lambda own: sum(weighted_product(x.design, x.weight) for x in own))
+            return np.asarray(sum(parts))
         return self.total(lambda batch: [weighted_product(batch.design, batch.weight)], 1)[0]
 
     def reserve(self, size: int) -> bool:
@@ -280,16 +310,18 @@ class Rows:
 class SpreadRows(Rows):
     """Rows that stay on an engine's machines."""
 
-    def __init__(self, replicates: Replicates, batches: Spread[Batch], width: int) -> None:
-        super().__init__(replicates, (), width)
+    def __init__(
+        self, replicates: Replicates, batches: Spread[Batch], width: int, layout: Layout | None
+    ) -> None:
+        super().__init__(replicates, (), width, layout)
 
         def summarise(part: Iterable[Batch]) -> list[Any]:
             designs = (batch.design for batch in part)
-            return _pooled((len(x), x.sum(axis=0), x.min(axis=0), x.max(axis=0)) for x in designs)
+            return _pooled((len(x), x.sum(axis=0), *_extremes(x, layout)) for x in designs)
 
         if parts := by_part(batches, summarise):
             self.count, total, self.lowest, self.highest = _pooled(parts)
-            self.centre = total / self.count
+            self._centre_on(total / self.count)
         self._spread, self.is_whole = batches.map(self._centred), False
 
     def _stored(self) -> Iterable[Batch]:
@@ -311,6 +343,12 @@ class SpreadRows(Rows):
         self._spread.close()
 
 
+def _extremes(values: Floats, layout: Layout | None) -> Floats:
+    if layout:
+        return SparseDesign(values, layout).extremes()
+    return np.array([values.min(axis=0), values.max(axis=0)])
+
+
 def _pooled(parts: Iterable[Sequence[Any]]) -> list[Any]:
     counts, sums, lowest, highest = zip(*parts, strict=True)
     return [sum(counts), sum(sums), np.min(lowest, axis=0), np.max(highest, axis=0)]
@@ -321,7 +359,9 @@ def _thinned(step: int, batch: Batch) -> Batch:
     return replace(picked, weight=picked.weight * step)
 
 
-def keep_rows(replicates: Replicates, batches: Iterable[Batch], width: int) -> Rows:
+def keep_rows(
+    replicates: Replicates, batches: Iterable[Batch], width: int, layout: Layout | None = None
+) -> Rows:
     if isinstance(batches, Spread):
-        return SpreadRows(replicates, batches, width)
-    return Rows(replicates, batches, width)
+        return SpreadRows(replicates, batches, width, layout)
+    return Rows(replicates, batches, width, layout)

@@ -11,7 +11,7 @@ from sqlgcomp.fitting import Flags, Floats, Integers
 # measure is Newton's decrement, g' H⁻¹ g: twice the gain that is left to make.
 _CONVERGED = 1e-15
 _AT_THE_LIMIT = 1e-12
-_FLAT = 1e-14
+FLAT = 1e-14
 _MOST_PASSES = 200
 # A replicate that needs over a dozen passes is nearly always separated, and converges slowly.
 _ROUGH_PASSES, _MOST_QUICK_PASSES = 12, 50
@@ -40,11 +40,15 @@ class Solution(NamedTuple):
     @property
     def drift(self) -> Floats:
         """`last_step`, and any way in which the fit has already run so far that no step is left."""
-        # The inverse is at its bound in just those directions, and a few products leave them alone.
-        beyond = self.theta
-        for _ in range(4):
-            beyond = _times(self.inverse, beyond) * _FLAT
-        return self.last_step + beyond
+        return self.last_step + beyond_reach(self.theta, self.inverse)
+
+
+def beyond_reach(theta: Floats, inverse: Floats) -> Floats:
+    """The part of `theta` in the directions where the objective is flat."""
+    # The inverse is at its bound in just those directions, and a few products leave them alone.
+    for _ in range(4):
+        theta = _times(inverse, theta) * FLAT
+    return theta
 
 
 def invert(information: Floats) -> Floats:
@@ -55,7 +59,7 @@ def invert(information: Floats) -> Floats:
 def inverse_factors(information: Floats) -> tuple[Floats, Floats]:
     """Two matrices whose product is `invert`'s."""
     values, vectors = np.linalg.eigh(information)
-    scaled = vectors / np.maximum(np.abs(values), _FLAT)[..., None, :]
+    scaled = vectors / np.maximum(np.abs(values), FLAT)[..., None, :]
     return scaled, np.swapaxes(vectors, -1, -2)
 
 
@@ -68,24 +72,39 @@ def _dot(left: Floats, right: Floats) -> Floats:
 
 
 def newton(objective: Objective, start: Floats, problems: Integers) -> Solution:
-    """Newton's method, halving any step that loses ground."""
     count, size = start.shape
-    theta, step = start.copy(), np.zeros_like(start)
-    best, converged = np.full(count, -np.inf), np.zeros(count, bool)
     inverse = np.zeros((count, size, size))
-    active = np.arange(count)
+
+    def steps(theta: Floats, places: Integers) -> tuple[Floats, Floats, Floats]:
+        value, gradient, information = objective.evaluate(theta, problems[places])
+        with np.errstate(all="ignore"):
+            finite = np.isfinite(value + gradient.sum(axis=1) + information.sum(axis=(1, 2)))
+            inverse[places[finite]] = invert(information[finite])
+            return np.where(finite, value, np.nan), gradient, _times(inverse[places], gradient)
+
+    theta, converged, last_step = ascend(steps, start)
+    return Solution(theta, converged, inverse, last_step)
+
+
+def ascend(
+    steps: Callable[[Floats, Integers], tuple[Floats, Floats, Floats]], start: Floats
+) -> tuple[Floats, Flags, Floats]:
+    """Newton's method, halving any step that loses ground. It ends as `Solution` does.
+
+    `steps` takes parameters and their places in `start`. It gives the value, which is NaN if
+    anything overflowed, the gradient and Newton's step.
+    """
+    theta, step = start.copy(), np.zeros_like(start)
+    best, converged = np.full(len(start), -np.inf), np.zeros(len(start), bool)
+    active = np.arange(len(start))
     for passes in range(_MOST_PASSES):
-        value, gradient, information = objective.evaluate(
-            theta[active] + step[active], problems[active]
-        )
-        finite = np.isfinite(value + gradient.sum(axis=1) + information.sum(axis=(1, 2)))
-        gained = finite & (value >= best[active] - 1e-12 * (1 + np.abs(value)))
+        value, gradient, full = steps(theta[active] + step[active], active)
+        gained = value >= best[active] - 1e-12 * (1 + np.abs(value))
         step[active[~gained]] /= 2
         moved, gradient = active[gained], gradient[gained]
         theta[moved] += step[moved]
-        best[moved], inverse[moved] = value[gained], invert(information[gained])
         taken = np.linalg.norm(step[moved], axis=1)
-        step[moved] = _times(inverse[moved], gradient)
+        best[moved], step[moved] = value[gained], full[gained]
         decrement, length = _dot(step[moved], gradient), np.linalg.norm(step[moved], axis=1)
         # Under separation the steps never shrink, though the probabilities reach their limits.
         running_off = (decrement < _AT_THE_LIMIT) & (length > taken / 2) & (passes > 0)
@@ -95,7 +114,7 @@ def newton(objective: Objective, start: Floats, problems: Integers) -> Solution:
         active = active[~converged[active]]
         if not len(active):
             break
-    return Solution(theta + step, converged, inverse, step)
+    return theta + step, converged, step
 
 
 class _Bfgs:

@@ -26,6 +26,29 @@ def first_of(branches: Sequence[tuple[Expr, Operand]], otherwise: Operand = None
     return sql(template, *args, kind=kinds[0] if kinds else Kind.UNKNOWN, function="case")
 
 
+def place_among(key: Expr, levels: Sequence[Operand], in_lists: bool) -> Expr:
+    """A value's place from 1, or 0 if it is none of the levels. `in_lists` is for DuckDB."""
+    if in_lists:
+        place = f"coalesce(list_position([{', '.join(map(_inlined, levels))}], {{0}}), 0)"
+    else:
+        cases = (f"WHEN {_inlined(level)} THEN {i}" for i, level in enumerate(levels, 1))
+        place = f"CASE {{0}} {' '.join(cases)} ELSE 0 END"
+    return sql(f"(CASE WHEN {{0}} IS NOT NULL THEN CAST({place} AS DOUBLE) END)", key)
+
+
+def at_place(place: Expr, numbers: Sequence[Expr], in_lists: bool) -> Expr:
+    """One of `numbers`, counting from 0. None of them may read a column."""
+    if in_lists:
+        return sql(f"[{', '.join(map(_inlined, numbers))}][CAST({{0}} AS INT) + 1]", place)
+    cases = " ".join(f"WHEN {i} THEN {_inlined(x)}" for i, x in enumerate(numbers))
+    return sql(f"(CASE {{0}} {cases} END)", place)
+
+
+def _inlined(constant: Operand) -> str:
+    """As part of a node's template, where rewriting a tree does not have to visit it."""
+    return literal(constant).to_sql().replace("{", "{{").replace("}", "}}")
+
+
 def list_of(items: Sequence[Operand]) -> Expr:
     return sql("[" + ", ".join(f"{{{i}}}" for i in range(len(items))) + "]", *items)
 

@@ -45,11 +45,14 @@ class Factor:
             basis = _BASES[self.basis](x, self.points)
             return [(self.label(index), tree) for index, tree in enumerate(basis, 1)]
         if self.has_levels:
-            ordered = sorted(levels, key=lambda level: (level != self.reference, level))
-            groups = [(spelled(level), x.equals(level)) for level in ordered]
+            groups = [(spelled(level), x.equals(level)) for level in self.ordered(levels)]
         else:
             groups = intervals(x, self.points)
         return [(self.label(name), number(tree)) for name, tree in groups[0 if full else 1 :]]
+
+    def ordered(self, levels: Sequence[Level]) -> list[Level]:
+        """The reference first."""
+        return sorted(levels, key=lambda level: (level != self.reference, level))
 
     def label(self, level: Level) -> str:
         """The name of the column for a level, an interval or a numbered part of a basis."""

@@ -61,7 +61,7 @@ class Alias:
     def is_broken_by(self, strategy: Strategy) -> Expr:
         """The rows in which a prediction under the strategy is not estimable."""
         regression, weights = self.fitted.regression, self.fitted.aliases[self.dropped]
-        tied = total([regression.design.trees[x] * float(weights[x]) for x in self.places])
+        tied = total([regression.design.columns[x].tree * float(weights[x]) for x in self.places])
         return within(regression.times) & any_of(
             [
                 (choice.chance > 0)
@@ -96,11 +96,12 @@ def has_term(
     """
 
     def reads(fitted: Fitted) -> Flags:
-        first, trees = fitted.regression.time == 1, fitted.regression.design.trees
+        first, design = fitted.regression.time == 1, fitted.regression.design
         # Where a strategy sets A_t and not its lags, a pseudo-outcome's fit needs A_t itself.
         only_now = strategy and column in strategy.current and not fitted.is_observed
-        inputs = (history.read_now(tree, first) if only_now else tree.columns for tree in trees)
-        return np.array([column in own for own in inputs], bool)
+        if only_now:
+            return np.array(design.reading(lambda x: column in history.read_now(x, first)), bool)
+        return np.array(design.reading(lambda x: column in x.columns), bool)
 
     found = np.zeros(fitter.replicates.count, bool)
     for fitted in fits:

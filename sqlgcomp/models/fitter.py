@@ -48,7 +48,8 @@ class Fitted:
         return f"Intercept for `{model.name}`" + (f", level `{level}`" if level else "")
 
     def prediction(self, response: int = 0) -> Quantity:
-        return Prediction(self.fit, response, tuple(self.regression.design.trees))
+        regression = self.regression
+        return Prediction(self.fit, response, tuple(regression.design.trees), regression.layout)
 
 
 @dataclass
@@ -104,8 +105,7 @@ class Fitter:
                     "sparsest or most collinear terms, group rare levels, or try "
                     '`fitter = "firth"`.'
                 )
-            inputs = (tree.columns for tree in regression.design.trees)
-            treated = np.array([any(x in self.treatments for x in own) for own in inputs], bool)
+            treated = np.array(regression.design.reading(self._is_treated), bool)
             informed = fit.basis.kept & fitters.varying_columns(rows, treated)
             aliases = find_aliases(rows, fit.basis) if treated.any() else {}
             if regression.model.when == TRUE:
@@ -117,6 +117,9 @@ class Fitter:
         self.failed |= ~fit.converged.all(axis=0)
         self.fitted.append(fitted)
         return fitted
+
+    def _is_treated(self, tree: Expr) -> bool:
+        return any(column in self.treatments for column in tree.columns)
 
     def read(self, values: Iterable[Expr], rows: Expr) -> Iterable[Batch]:
         """A small cohort's batches are kept for the sandwich, which reads everything again."""
@@ -152,7 +155,7 @@ class Fitter:
                 what = "the response" if response.is_observed else "a pseudo-outcome"
                 cohort.monitor.on_note(f"The rows of {regression.title(cohort)}, with {what}.")
                 batches = read(cohort, values, regression.rows, design, response.is_sampled)
-            return keep_rows(self.replicates, batches, len(design))
+            return keep_rows(self.replicates, batches, len(design), regression.layout)
 
         return self._held.lend(_need(regression, responses, others), rows, is_repeat)
 
@@ -176,7 +179,8 @@ class Fitter:
 
 
 def _need(regression: Regression, responses: Sequence[Quantity], others: Sequence[Expr]) -> Need:
-    source = regression.rows, regression.response.is_sampled, tuple(regression.design.trees)
+    design = tuple(regression.design.trees), regression.layout
+    source = regression.rows, regression.response.is_sampled, design
     values = [*(x for y in responses for x in y.trees), *others]
     return Need(regression if regression.weighted else source, values)
 

@@ -14,7 +14,9 @@ import numpy as np
 
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.fit import Fit, LearnedFit
+from sqlgcomp.fitting.layout import Layout
 from sqlgcomp.fitting.rows import POINT, Batch
+from sqlgcomp.fitting.sparse import as_design
 from sqlgcomp.fitting.stacks import Stackable, side_by_side
 from sqlgcomp.language.compound import total
 from sqlgcomp.language.functions import call
@@ -120,9 +122,12 @@ class Prediction(Quantity):
     fit: Fit
     response: int
     design: tuple[Expr, ...]
+    layout: Layout | None
 
     def __call__(self, batch: Batch, replicates: Integers) -> Floats:
-        return self.fit.mean(batch.take(self.design), self.response, replicates)
+        return self.fit.mean(
+            as_design(batch.take(self.design), self.layout), self.response, replicates
+        )
 
     @property
     def trees(self) -> tuple[Expr, ...]:
@@ -139,13 +144,13 @@ class Prediction(Quantity):
         responses = [x.response for x in alike]
         if len(set(responses)) == 1:
             return self
-        return _Predictions(self.fit, np.array(responses), self.design)
+        return _Predictions(self.fit, np.array(responses), self.design, self.layout)
 
     def as_trees(self, predict: Predict) -> list[Expr]:
         return predict(self)
 
     def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
-        design = batch.take(self.design)
+        design = as_design(batch.take(self.design), self.layout)
         eta = self.fit.predictors(design, self.response, POINT)
         yield self.fit, self.response, _by_coefficient(self.fit, design, eta, weights)
 
@@ -157,9 +162,12 @@ class _Predictions(Quantity):
     fit: Fit
     responses: Integers
     design: tuple[Expr, ...]
+    layout: Layout | None
 
     def __call__(self, batch: Batch, replicates: Integers) -> Floats:
-        return self.fit.family.mean(self._predictors(batch.take(self.design)))
+        return self.fit.family.mean(
+            self._predictors(as_design(batch.take(self.design), self.layout))
+        )
 
     def _predictors(self, design: Floats) -> Floats:
         beta = self.fit.coefficients[self.responses, 0].transpose(1, 2, 0)
@@ -175,7 +183,7 @@ class _Predictions(Quantity):
         return replace(self, design=tuple(map(change, self.design)))
 
     def derivatives(self, batch: Batch, weights: Floats) -> Derivatives:
-        design = batch.take(self.design)
+        design = as_design(batch.take(self.design), self.layout)
         eta = self._predictors(design)
         yield self.fit, self.responses, _by_coefficient(self.fit, design, eta, weights)
 

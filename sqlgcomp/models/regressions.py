@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Protocol
 
 from sqlgcomp.cohort.cohort import Cohort
@@ -9,7 +10,9 @@ from sqlgcomp.errors import DataError, listed, located
 from sqlgcomp.fitting import Floats, fitters
 from sqlgcomp.fitting.cox import Spells
 from sqlgcomp.fitting.families import Family
+from sqlgcomp.fitting.layout import Block, Layout
 from sqlgcomp.fitting.rows import Batch
+from sqlgcomp.language.compound import place_among
 from sqlgcomp.language.design import Design
 from sqlgcomp.language.factors import Factor, Level
 from sqlgcomp.language.tree import TIME, ZERO, Expr
@@ -75,6 +78,16 @@ class Regression:
         """Each factor of its formula, with the levels in its rows if that is categorical."""
         return dict.fromkeys(self.model.by_time[self.times[0]].factors) | dict(self.design.levels)
 
+    @cached_property
+    def layout(self) -> Layout | None:
+        """How the design's trees make its columns. None if they are the columns themselves."""
+        design = self.design
+        places = {x: place for place, x in enumerate(design.trees) if place >= len(design.dense)}
+        blocks = tuple(
+            Block(places[x.code], places.get(x.multiplier), x.columns) for x in design.coded
+        )
+        return Layout(len(design.columns), tuple(design.dense), blocks) if blocks else None
+
     def title(self, cohort: Cohort) -> str:
         period = self.time and f" in period {cohort.table.period(self.time)}"
         return f"the model for `{self.model.name}`{period or ''}"
@@ -116,6 +129,8 @@ def plan_regressions(cohort: Cohort, model: Model, response: Response) -> list[R
         for time, formula in model.formulas.items():
             own = {f: levels[f].get(time or 0, []) for f in formula.factors if f.has_levels}
             period = within(model.times) if time is None else TIME.equals(time)
-            design = formula.design(own)
+            design = formula.design(
+                own, partial(place_among, in_lists=cohort.database.multiplies_lists)
+            )
             regressions.append(Regression(model, response, time, period & rows, design))
     return regressions

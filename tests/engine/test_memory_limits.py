@@ -96,7 +96,7 @@ def test_a_join_in_parts_keeps_every_row_once(ids, tmp_path, every_table_large):
 def test_a_pilot_fit_changes_no_coefficient(monkeypatch):
     study, cohort = study_of(), DESIGNS["multistate"].cohort(6000)
     plain = sqlgcomp.run(study, cohort, quiet=True)
-    monkeypatch.setattr(native, "_PILOT_ROWS", 800)
+    monkeypatch.setattr(native, "PILOT_ROWS", 800)
     piloted = sqlgcomp.run(study, cohort, quiet=True)
     pd.testing.assert_frame_equal(piloted.coefficients, plain.coefficients, rtol=1e-6)
     pd.testing.assert_frame_equal(piloted.estimates, plain.estimates, rtol=1e-9)

@@ -269,3 +269,11 @@ def test_the_commands_print_sql_and_nothing_else(tmp_path):
     assert found["intervention"].unique().tolist() == ["observed", "natural", "traité"]
     curve = table_of(f"{macros} FROM gcomp_observed_curve('{tmp_path}/visits.csv', id, t, Y)")
     assert_close(curve["risk"], pick(found, intervention="observed"))
+
+
+@pytest.mark.parametrize("method", ["nice", "ice", "baseline", "ipw"])
+def test_a_categorical_that_is_fitted_as_codes(method, analysis, monkeypatch):
+    monkeypatch.setattr("sqlgcomp.language.design.FEWEST_CODED", 3)
+    keys = sections(method, {"model": "A * site + L"}, censoring={"column": "C", "model": "site"})
+    sites = np.array(["{0}", "it's", "-- b", "a"])[SURVIVAL["clinic"] % 4]
+    assert_agrees(analysis(SURVIVAL.assign(site=sites), keys))

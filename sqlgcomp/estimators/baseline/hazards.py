@@ -12,6 +12,7 @@ from sqlgcomp.errors import StudyError
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.cox import CoxFit, Spells
 from sqlgcomp.fitting.rows import POINT, Batch
+from sqlgcomp.fitting.sparse import as_design
 from sqlgcomp.interventions.strategies import Choice, Strategy
 from sqlgcomp.language import history
 from sqlgcomp.language.compound import choose
@@ -61,7 +62,9 @@ def _as_cox(cohort: Cohort, event: Submodel) -> Submodel:
         # Nothing changes with time, so a person's last row can stand for all of them.
         spells = replace(spells, first=ONE, last=TIME - number(~event.response.rows))
         regression = replace(regression, rows=~STAYS & (spells.last >= 1))
-    return replace(event, regressions=[replace(regression, spells=spells)])
+    # A Cox model has no intercept to absorb levels into, and centres every column.
+    dense = replace(regression.design, coded=())
+    return replace(event, regressions=[replace(regression, design=dense, spells=spells)])
 
 
 def fit_hazards(fitter: Fitter, strategies: Sequence[Strategy], events: Sequence[Submodel]) -> Fits:
@@ -82,6 +85,7 @@ class Hazard:
             fitted: [choose(when, choice.apply(x), ZERO) for x in fitted.regression.design.trees]
             for fitted in dict.fromkeys(fits.values())
         }
+        self.width = max((len(x.regression.design.columns) for x in self.designs), default=0)
         self.used = number(when)
         """1 where the model's `when` holds."""
         self.elsewhere = choose(when, ZERO, choice.apply(*event.elsewhere))
@@ -95,10 +99,11 @@ class Hazard:
             times = slice(fitted.regression.times.start - 1, fitted.regression.times.stop - 1)
             design = batch.take(trees)[:, times]
             flat = design.reshape(design.shape[0] * design.shape[1], -1)
+            flat = as_design(flat, fitted.regression.layout)
             eta = fitted.fit.predictors(flat, 0, replicates).reshape(1, *design.shape[:2], -1)
             if isinstance(fitted.fit, CoxFit):
                 eta = eta + fitted.fit.log_baseline[1:, replicates]
-            yield times, fitted, design, eta
+            yield times, fitted, flat, eta
 
     def __call__(self, batch: Batch, replicates: Integers) -> Floats:
         """By person, time and replicate."""
@@ -111,7 +116,8 @@ class Hazard:
 
     def slopes(self, batch: Batch) -> Iterator[tuple[Fitted, Floats]]:
         """d hazard / d coefficient, by person, time and column."""
-        for times, fitted, design, eta in self._predictors(batch, POINT):
+        for times, fitted, flat, eta in self._predictors(batch, POINT):
+            design = np.asarray(flat).reshape(*eta.shape[1:3], flat.shape[1])
             slope = fitted.fit.family.slope(eta.reshape(1, -1, 1)).reshape(*design.shape[:2], 1)
             slopes = np.zeros((*batch.values.shape[:2], design.shape[2] + 1))
             slopes[:, times, :1] = slope = slope * batch.take([self.used])[:, times]

@@ -15,6 +15,8 @@ from sqlgcomp.language.tree import Expr, number
 from sqlgcomp.models.quantities import Derivatives
 from sqlgcomp.models.submodels import Fits
 
+_MOST_SLOPES = 2**20
+
 
 @dataclass(frozen=True)
 class ChoiceHazards:
@@ -53,6 +55,12 @@ class Risks:
         return totals.transpose(2, 0, 1, 3).reshape(-1, len(batch), len(replicates))
 
     def mean_derivatives(self, batch: Batch, shares: Floats) -> Derivatives:
+        widest = 1 + max(x.width for choice in self.choices for x in choice.hazards)
+        size = max(_MOST_SLOPES // (batch.values.shape[1] * widest), 1)
+        for some in (slice(start, start + size) for start in range(0, len(batch), size)):
+            yield from self._derivatives(batch[some], shares[:, some])
+
+    def _derivatives(self, batch: Batch, shares: Floats) -> Derivatives:
         """A hazard moves its own period's events directly, and later ones through survival."""
         for choice in self.choices:
             hazards = [hazard(batch, POINT) for hazard in choice.hazards]

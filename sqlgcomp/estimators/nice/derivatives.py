@@ -11,8 +11,8 @@ With u_s the score of coming through period s, and m_t the event's chance,
     ∂ E[v_t] = E[ v_t · Σ_{s < t} u_s + ∂v_t / ∂m_t · ∂m_t ]             for an event's
 """
 
-from collections.abc import Mapping
-from itertools import pairwise
+from collections.abc import Iterator, Mapping
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from sqlgcomp.estimators.nice.models import JointModel
 from sqlgcomp.estimators.nice.paths import Paths
 from sqlgcomp.fitting import Floats
 from sqlgcomp.fitting.families import Gaussian
+from sqlgcomp.fitting.sparse import as_design
 from sqlgcomp.models.fitter import Fitted
 from sqlgcomp.models.submodels import Fits, Submodel
 
@@ -45,8 +46,8 @@ class Derivatives:
 
         def weighted(values: Floats) -> Floats:
             """By arm, time, person, and then set and sum together."""
-            product = weights[:, None, None, None] * values
-            return np.moveaxis(product.reshape(-1, *product.shape[2:]), 0, -1)
+            each = weights[:, None, None, None] * values
+            return np.moveaxis(each.reshape(-1, *each.shape[2:]), 0, -1)
 
         whole, centred = weighted(self.sums), weighted(self.sums - average)
         found = {}
@@ -83,11 +84,38 @@ class Derivatives:
         joint, scores = self._joint, self._scores(submodel, times)
         goes_on = not (submodel in joint.events and joint.cohort.study.outcome.at_the_end)
         total = self._carried(fitted, times, scores * goes_on, whole, 1)
-        places = self._paths.layout.places[fitted, "design"]
-        for arm, own in enumerate(total):
-            design = self._paths.values[places, arm, times].swapaxes(0, 1)
+        for arm, time, design in self._designs(fitted, times):
             for predictor, slope in enumerate(slopes):
-                own[times, predictor] += design @ slope[arm]
+                total[arm, time, predictor] += design.T @ slope[arm, time - times.start]
+        return total
+
+    def _designs(self, fitted: Fitted, times: slice) -> Iterator[tuple[int, int, Floats]]:
+        """Each arm's and period's, by person and column, the intercept first."""
+        values, places = self._paths.values, self._paths.layout.places[fitted, "design"]
+        layout = fitted.regression.layout
+        for arm, time in product(range(values.shape[1]), range(times.start, times.stop)):
+            yield (
+                arm,
+                time,
+                as_design(values[places, arm, time].T, layout and layout.with_intercept),
+            )
+
+    def _carried_sparsely(
+        self, fitted: Fitted, times: slice, scores: Floats, sums: Floats, delay: int
+    ) -> Floats:
+        """`_carried` without its running sums, in which every level would take a column."""
+        arms, periods, people, width = sums.shape
+        columns = fitted.fit.coefficients.shape[-1]
+        total = np.zeros((arms, periods, len(scores), columns, width))
+        by_person = np.ascontiguousarray(sums.swapaxes(1, 2)).reshape(arms, people, -1)
+        for arm, time, design in self._designs(fitted, times):
+            later, own = (
+                by_person[arm, :, (time + delay) * width :],
+                scores[:, arm, time - times.start],
+            )
+            products = design.T @ (own[:, :, None] * later)
+            by_time = products.reshape(len(own), columns, periods - time - delay, width)
+            total[arm, time + delay :] += np.moveaxis(by_time, 2, 0)
         return total
 
     def _carried(
@@ -100,6 +128,8 @@ class Derivatives:
         columns: int | None = None,
     ) -> Floats:
         """Σ sums_t · Σ_{s ≤ t − delay} score_s · x_s, by arm, time, predictor, column and sum."""
+        if fitted.regression.layout and columns is None:
+            return self._carried_sparsely(fitted, times, scores, sums, delay)
         values, places = self._paths.values, self._paths.layout.places[fitted, "design"][:columns]
         arms, periods, people, width = sums.shape
         total = np.zeros((arms, periods, len(scores) * len(places), width))

@@ -10,7 +10,8 @@ import numpy as np
 from sqlgcomp.estimators.nice.row import Row
 from sqlgcomp.fitting import Floats
 from sqlgcomp.language import history
-from sqlgcomp.language.compound import choose, first_of, list_of, total
+from sqlgcomp.language.compound import at_place, choose, first_of, list_of, total
+from sqlgcomp.language.design import CodedTerm
 from sqlgcomp.language.tree import NULL, TIME, TRUE, ZERO, Expr, literal, noted, number, sql
 from sqlgcomp.models.distributions import Predicted
 from sqlgcomp.models.fitter import Fitted
@@ -25,7 +26,7 @@ def shared_pasts(fits: Fits) -> Pasts:
     """The terms in earlier periods of each pooled fit, where many fits have the very same ones."""
     pooled = [x for x in every_fit(fits) if not x.regression.time]
     is_past = cache(lambda tree: bool(tree.columns) and not history.read_now(tree))
-    pasts = {x: tuple(filter(is_past, x.regression.design.trees)) for x in pooled}
+    pasts = {x: tuple(filter(is_past, x.regression.design.dense.values())) for x in pooled}
     models = Counter(pasts.values())
     return {
         fitted: past
@@ -64,6 +65,8 @@ class Predictors:
     """Whether to check every term, which is slow, and not only their sum."""
     pasts: Pasts
     """Terms to be multiplied as one list, which DuckDB does several times faster."""
+    in_lists: bool
+    """Whether a level's coefficient is taken from a list."""
 
     def predict(self, row: Row, submodel: Submodel, applies: Expr, clip: bool = False) -> Predicted:
         """Predictors are 0 where the model does not apply."""
@@ -114,10 +117,11 @@ class Predictors:
         design, beta = fitted.regression.design, fitted.fit.coefficients[0, :, index]
         past = () if row.first else self.pasts.get(fitted, ())
         parts = [
-            (self.coefficients(beta[:, place], design.columns[place - 1].name), tree)
-            for place, tree in enumerate(design.trees, 1)
-            if fitted.fit.basis.kept[place - 1] and tree not in past
+            (self.coefficients(beta[:, place + 1], design.columns[place].name), tree)
+            for place, tree in design.dense.items()
+            if fitted.fit.basis.kept[place] and tree not in past
         ]
+        parts += [(literal(1), self._looked_up(fitted, term, beta)) for term in design.coded]
         # A level that the fit never saw makes the predictor NULL.
         parts += [(literal(1), choose(f.value.among(levels), ZERO)) for f, levels in design.levels]
         fixed = [c * tree for c, tree in parts if self._is_fixed(tree)]
@@ -135,9 +139,14 @@ class Predictors:
             shared[:0] = [intercept, *map(row.value, fixed)]
         return total([*(shared if row.arm is None else [row.let(total(shared))]), *moving])
 
+    def _looked_up(self, fitted: Fitted, term: CodedTerm, beta: Floats) -> Expr:
+        columns = fitted.regression.design.columns
+        slopes = (self.coefficients(beta[:, x + 1], columns[x].name) for x in term.columns)
+        return at_place(term.code, [ZERO, *slopes], self.in_lists) * term.multiplier
+
     def _inner_product(self, row: Row, fitted: Fitted, beta: Floats) -> Expr:
-        terms, design = self.pasts[fitted], enumerate(fitted.regression.design.trees, 1)
-        slopes = [self.coefficients(beta[:, place], "") for place, x in design if x in terms]
+        terms, design = self.pasts[fitted], fitted.regression.design.dense.items()
+        slopes = [self.coefficients(beta[:, place + 1], "") for place, x in design if x in terms]
         # A missing entry would be an error of DuckDB's, which names no term.
         values = [sql("coalesce({0}, {1})", number(row.value(x)), np.nan) for x in terms]
         return sql("list_inner_product({0}, {1})", row.let(list_of(values)), list_of(slopes))

@@ -128,4 +128,7 @@ class Programs:
         # Joined coefficients would need a list of their own in every row.
         pasts = {} if replicate is None or diagnose else self._pasts
         coefficients = Coefficients(replicate, self._annotated)
-        return Predictors(self._fits, coefficients, self._unchanging, common, diagnose, pasts)
+        in_lists = replicate is not None and self.joint.cohort.database.multiplies_lists
+        return Predictors(
+            self._fits, coefficients, self._unchanging, common, diagnose, pasts, in_lists
+        )
