@@ -94,7 +94,7 @@ def _analysis(name: str, seed: int) -> tuple[dict[str, Any], Any]:
     if name == PLAIN:
         return STUDY, cohort(seed, 2000, 2000)
     if name == CLUSTERED:
-        # The sandwich simulates a quarter of the people.
+        # The sandwich then simulates as few of the people as it allows.
         inference = BANDS | {"cluster": "clinic", "simulations": 2000}
         rules = RULES | {"at_most_25": {"bmi": "least(bmi, 25)"}}
         estimator = STUDY["estimator"] | {"timing": "immediate"}

@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from sqlgcomp.errors import FitError
+from sqlgcomp.errors import DataError, FitError, StudyError, located
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.fitting import Flags, Integers
 from sqlgcomp.fitting.workspace import UnitTable
@@ -39,12 +39,24 @@ class Uncertainty:
         if by_sandwich:
             with fitter.cohort.monitor.stage("Computing the sandwich"), np.errstate(all="ignore"):
                 if curves.linearise:
-                    table, noise = simulated_influences(curves, fitter)
+                    table, noise = _simulated(curves, fitter)
                 else:
                     table = sandwich.influences(curves, fitter)
         values = np.where(never, 0, curves.values)
         bare = replace(curves, values=values, influence=None, linearise=None, weights=None)
         return cls(bare, kept, never[0], table, noise)
+
+
+def _simulated(curves: Curves, fitter: Fitter) -> tuple[UnitTable, Noise] | tuple[None, None]:
+    """A sandwich that only a comparison asked for must not cost the study its estimate."""
+    try:
+        with located("the sandwich's own simulation"):
+            return simulated_influences(curves, fitter)
+    except (DataError, StudyError) as error:
+        if fitter.cohort.study.inference.method == "sandwich":
+            raise
+        fitter.cohort.monitor.warn(str(error))
+        return None, None
 
 
 def with_replicates(parts: Sequence[Uncertainty], by_sandwich: bool) -> list[Curves]:

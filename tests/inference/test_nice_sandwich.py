@@ -195,6 +195,15 @@ def test_the_noise_is_removed_whether_some_people_or_all_are_simulated(simulatio
     assert np.mean(found) == pytest.approx(of_noisy("ice", cluster=cluster)[0], rel=0.03)
 
 
+def test_few_clusters_are_not_left_to_a_few_of_their_people():
+    frame = cohort(12_000)
+    found = [
+        errors(small(frame=frame, inference=SANDWICH | {"cluster": "clinic"} | keys, seed=seed))
+        for seed, keys in enumerate([{"simulations": 48_000}, *[{"simulations": 600}] * 4])
+    ]
+    np.testing.assert_allclose(found[1:], [found[0]] * 4, rtol=0.06)
+
+
 def test_a_target_brings_its_own_sampling(tmp_path):
     random, file = np.random.default_rng(6), tmp_path / "target.csv"
     columns = {"X": random.normal(1, 2, 150), "M": 0, "A": 0, "weight": random.uniform(1, 9, 150)}
@@ -284,8 +293,15 @@ def test_a_value_that_only_the_sandwich_finds_undefined_is_named():
         "estimator": {"method": "nice", "simulations": 64},
     }
     run(frame, **sections)
-    with pytest.raises(DataError, match=r"In simulating `natural`.*`ln\(M\)`.*undefined"):
+    with pytest.raises(
+        DataError, match=r"sandwich's own simulation.*simulating `natural`.*`ln\(M\)`.*undefined"
+    ):
         run(frame, inference=SANDWICH | {"simulations": 20_000}, **sections)
+    frame = frame.assign(M=frame.M.where(frame.t > 0, 1 + frame.id / 1e4))
+    sections["estimator"] |= {"compare": "ice", "seed": 1}
+    result = run(frame, **sections | {"interventions": {"more": {"M": "M + 1"}}})
+    assert result.tables["comparison"].gap_se.isna().all()
+    assert any("sandwich's own simulation" in x for x in result.warnings)
 
 
 @pytest.mark.parametrize("width", [3, 40])

@@ -13,13 +13,14 @@ from sqlgcomp.engine.steps import select, step
 from sqlgcomp.estimators.standardisation import Population
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.language.compound import first_of
+from sqlgcomp.language.functions import call
 from sqlgcomp.language.layers import Layers
 from sqlgcomp.language.random import Key
 from sqlgcomp.language.tree import PERSON, TIME, Expr, Sql, column, integer
 
 BATCHES = 32
 """Independent batches of simulated people, from which the Monte Carlo error is estimated."""
-_FEWEST_PAIRS = 250
+_FEWEST_PAIRS, _CLUSTERS_ERROR = 250, 0.03
 _GROUP = column("group_number")
 
 
@@ -53,6 +54,7 @@ class Starts:
         self._first_rows = cohort.database.create("first_rows", query)
         by_group = sorted(cohort.totals([cohort.group], [population.weight], population.rows))
         self._weights = [weight for _, weight in by_group]
+        self._least = _least_chance(population)
 
     def quotas(self, simulations: int) -> list[int]:
         """Each group's simulated people, in proportion to its size."""
@@ -90,7 +92,7 @@ class Starts:
         rates = (max(n / 2, _FEWEST_PAIRS) / w for n, w in zip(quotas, self._weights, strict=True))
         query = step(
             "estimators/nice/pairs",
-            earned=_by_group([WEIGHT * rate for rate in rates]),
+            earned=call("greatest", _by_group([WEIGHT * rate for rate in rates]), self._least),
             uniform=uniform,
             candidates=layers.over(self._first_rows),
         )
@@ -102,6 +104,18 @@ class Starts:
         starts = step("estimators/nice/paired_starts", pairs=pairs, first_rows=self._first_rows)
         shares = weight / np.bincount(group, weight)[group]
         return database.create("starts", starts), Pairs(number, unit, group, chance, shares)
+
+
+def _least_chance(population: Population) -> float:
+    """Of a person's being given a pair.
+
+    If a share p of the people stand for K clusters, the clusters' variance has a relative error of
+    about √(2 / K) · (1 − p) / p. So few clusters need nearly everyone.
+    """
+    cohort = population.cohort
+    if cohort.units >= cohort.size:
+        return 0
+    return 1 / (1 + _CLUSTERS_ERROR * math.sqrt(cohort.units / cohort.group_count / 2))
 
 
 def _by_group(values: list[Expr]) -> Expr:
