@@ -18,15 +18,14 @@ from benchmarks.validation.repetitions import (
     run_repetition,
     table_rows,
 )
+from benchmarks.validation.sampling import check_sampling
 from benchmarks.validation.scenarios import PAGE, SCENARIOS
 from benchmarks.validation.trials import check_trials
 from benchmarks.validation.weighting import check_weighting
 
-THIN_SAMPLE = "ehr, 30,000: ICE, sandwich, 10 controls a case"
 QUICK = {
     "multistate, 500: ICE, sandwich": 120,
     "multistate, 500: NICE, bootstrap": 30,
-    THIN_SAMPLE: 30,
     "point treatment, 2,000: baseline logistic, sandwich": 120,
 }
 
@@ -45,7 +44,7 @@ def main(quick: bool, keep: Path | None, processes: int | None) -> None:
         write_figures(PAGE, f"{table}\n\nMeasured on {machine()}.")
         return
     faults = list(_faults(by_scenario))
-    for check in (check_biases, check_weighting, check_trials):
+    for check in (check_biases, check_sampling, check_weighting, check_trials):
         table, found = check(processes)
         click.echo(f"\n{table}")
         faults += found
@@ -60,9 +59,7 @@ def _faults(by_scenario: dict[str, list[Repetition]]) -> Iterator[str]:
             yield f"{name}: some runs were refused"
         for state in SCENARIOS[name].states:
             figures = performance_measures(SCENARIOS[name], state, runs)
-            # A thin sample's bias is not 0: `check_biases` holds it to its known size.
-            judged = figures.keys() - ({"bias"} if name == THIN_SAMPLE else set())
-            yield from (f"{name}, state {state}: {x}" for x in misses(figures, len(runs), judged))
+            yield from (f"{name}, state {state}: {x}" for x in misses(figures, len(runs), figures))
 
 
 if __name__ == "__main__":

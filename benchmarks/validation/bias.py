@@ -73,14 +73,14 @@ def _checks() -> Iterator[Check]:
 
     def sampled(people: int, ratio: int, cohorts: int) -> Check:
         study = SCENARIOS["ehr, 30,000: ICE, sandwich, all controls"].study
-        study = study | {"sampling": {"controls_per_case": ratio}}
-        label, analysis = f"ehr, {people:,}", f"ICE, {ratio} controls a case"
+        study = study | {"sampling": {"controls_per_case": ratio, "min_controls": 0}}
+        label, analysis = f"ehr, {people:,}", f"ICE, {ratio} controls a case, no floor"
         cohort = partial(design.cohort, people)
         return Check(label, analysis, cohorts, cohort, truth, study, "event", 6)
 
     yield replace(sampled(100_000, 50, 12), paired=True)
-    # A known bias, bounded on both sides so that correcting it fails these checks too. They judge
-    # a risk, because on so thin a sample the effect is too noisy to bound.
+    # The bias that `min_controls` removes, bounded on both sides. These judge a risk, because on so
+    # thin a sample the effect is too noisy to bound.
     yield replace(sampled(30_000, 10, 30), estimand="natural", bounds=(0.02, 0.2))
     yield replace(sampled(30_000, 5, 30), estimand="natural", bounds=(0.15, 0.6))
 

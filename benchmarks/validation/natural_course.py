@@ -77,7 +77,7 @@ DESIGNS = [
         leaving=-2.5,
     ),
     Design(
-        "sound: NICE, 3 controls a case",
+        "sound: NICE, 3 controls a case, no floor",
         2000,
         NICE | {"sampling": {"controls_per_case": 3, "min_controls": 0}},
     ),

@@ -73,7 +73,7 @@ def _multistate(people: int) -> Iterator[Scenario]:
 
 
 def _ehr() -> Iterator[Scenario]:
-    """The study of Yin et al. (2026)."""
+    """The study of Yin et al. (2026), with the paper's sampling. sampling.py has the default's."""
     design = DESIGNS["ehr"]
     study = tomllib.loads(design.study_text()) | {"censoring": {"column": "censored"}}
     nice = {
@@ -85,8 +85,11 @@ def _ehr() -> Iterator[Scenario]:
         ("NICE, bootstrap", 30, nice),
     ):
         for ratio in (None, 20, 10, 5):
-            sampling = {"sampling": {"controls_per_case": ratio}} if ratio else {}
-            analysis = f"{method}, {f'{ratio} controls a case' if ratio else 'all controls'}"
+            sampling = (
+                {"sampling": {"controls_per_case": ratio, "min_controls": 0}} if ratio else {}
+            )
+            controls = f"{ratio} controls a case, no floor" if ratio else "all controls"
+            analysis = f"{method}, {controls}"
             cohort, whole = partial(design.cohort, 30_000), study | keys | sampling
             states = {"event": "event"}
             yield Scenario("ehr, 30,000", analysis, cohorts, cohort, design.truth, whole, states)
