@@ -59,7 +59,7 @@ ANALYSES = {
         {
             "data": {"weight": "w"},
             "outcome": {"model": "A + L + lag(A) + X"},
-            "sampling": {"controls_per_case": 3, "min_controls": 0},
+            "sampling": {"controls_per_case": 3, "min_controls": 25},
             "estimator": {"horizon": 2},
             "inference": BOOTSTRAP | {"resampling": "multinomial", "cluster": "clinic"},
         },
@@ -68,7 +68,7 @@ ANALYSES = {
         {"outcome": "multistate", "rate": -3},
         {
             "outcome": MULTISTATE,
-            "sampling": {"controls_per_case": 1, "min_controls": 15, "replace": True},
+            "sampling": {"controls_per_case": 1, "min_controls": 0, "replace": True},
             "estimator": {"horizon": 2},
             "inference": {"method": "sandwich"},
         },
