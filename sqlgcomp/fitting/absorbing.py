@@ -23,6 +23,8 @@ from sqlgcomp.fitting.solver import ascend, beyond_reach
 # A level without events starts a few of Newton's steps from its limit, and in a replicate at it.
 _NEAR_LIMIT, _AT_LIMIT = 1e-10, 1e-14
 _MOST_QUICK_PASSES = 25
+# A pilot takes six passes over its own rows, and saves about two over all of them.
+_WORTH_A_PILOT = 8
 # The spread of the linear predictor along one coordinate, beyond which a pilot is not trusted.
 _MOST_SLOPE = 3
 
@@ -97,7 +99,7 @@ class _Fitter:
     def start(self, means: Floats, points: Integers) -> Floats:
         """Each level at its mean. A fit to a few of many rows gives the slopes, if it settles."""
         start, rows = self._at_levels(means, _NEAR_LIMIT), self._equations.rows
-        if rows.count <= 4 * PILOT_ROWS or isinstance(self._family, Gaussian):
+        if rows.count <= _WORTH_A_PILOT * PILOT_ROWS or isinstance(self._family, Gaussian):
             return start
         few = replace(self._equations, rows=rows.thinned(rows.count // PILOT_ROWS))
         pilot = _Fitter(few, self._absorbed, self._unit)

@@ -28,12 +28,22 @@ def first_of(branches: Sequence[tuple[Expr, Operand]], otherwise: Operand = None
 
 def place_among(key: Expr, levels: Sequence[Operand], in_lists: bool) -> Expr:
     """A value's place from 1, or 0 if it is none of the levels. `in_lists` is for DuckDB."""
-    if in_lists:
+    first, last = levels[0], levels[-1]
+    if in_lists and _are_consecutive(levels):
+        is_among = f"{{0}} BETWEEN {_inlined(first)} AND {_inlined(last)} AND {{0}} = floor({{0}})"
+        place = f"CASE WHEN {is_among} THEN {{0}} - {_inlined(first)} + 1 ELSE 0 END"
+    elif in_lists:
         place = f"coalesce(list_position([{', '.join(map(_inlined, levels))}], {{0}}), 0)"
     else:
         cases = (f"WHEN {_inlined(level)} THEN {i}" for i, level in enumerate(levels, 1))
         place = f"CASE {{0}} {' '.join(cases)} ELSE 0 END"
     return sql(f"(CASE WHEN {{0}} IS NOT NULL THEN CAST({place} AS DOUBLE) END)", key)
+
+
+def _are_consecutive(levels: Sequence[Operand]) -> bool:
+    if not (isinstance(first := levels[0], int | float) and abs(first) < 2**52):
+        return False
+    return list(levels) == list(range(int(first), int(first) + len(levels)))
 
 
 def at_place(place: Expr, numbers: Sequence[Expr], in_lists: bool) -> Expr:

@@ -1,5 +1,6 @@
 """A categorical that stays a column of codes gives what its indicators give."""
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +14,8 @@ import sqlgcomp
 from sqlgcomp.fitting import absorbing
 from sqlgcomp.fitting.sparse import SparseDesign
 from sqlgcomp.language import design
+from sqlgcomp.language.compound import place_among
+from sqlgcomp.language.tree import literal
 from sqlgcomp.models import fitter
 
 SANDWICH = {"inference": {"method": "sandwich"}}
@@ -123,7 +126,7 @@ def test_codes_change_no_table_and_no_warning(both_ways, name):
 
 @pytest.mark.parametrize(("site", "value"), [("a", 0), ("B", 0), ("a", 1)])
 @pytest.mark.parametrize(
-    ("inference", "pilot"), [(SANDWICH, 10**6), (SANDWICH, 100), (BOOTSTRAP, 10**6)]
+    ("inference", "pilot"), [(SANDWICH, 10**6), (SANDWICH, 50), (BOOTSTRAP, 10**6)]
 )
 def test_a_level_with_one_outcome_separates_as_before(
     both_ways, monkeypatch, site, value, inference, pilot
@@ -161,7 +164,7 @@ def test_levels_of_a_few_people_beside_a_strong_slope(both_ways, seed):
     small_studies.assert_same_estimates(coded, dense, "se")
 
 
-@pytest.mark.parametrize("pilot", [10**6, 900, 60])
+@pytest.mark.parametrize("pilot", [10**6, 450, 60])
 def test_many_levels_equal_statsmodels_and_leave_the_database_as_one_column(monkeypatch, pilot):
     """The smaller pilot lacks many of the levels, and has no events in most of the others."""
     monkeypatch.setattr(absorbing, "PILOT_ROWS", pilot)
@@ -191,3 +194,12 @@ def test_a_warehouse_gives_the_same(engine_url, monkeypatch, name):
     coded = sqlgcomp.run(small_studies.study(**sections), frame, engine=engine_url, quiet=True)
     small_studies.assert_same_estimates(coded, dense)
     assert_close(coded.estimates.se, dense.estimates.se, 1e-5)
+
+
+@pytest.mark.parametrize("in_lists", [True, False])
+@pytest.mark.parametrize("levels", [[-1.0, 0.0, 1.0], [1.0, -1.0, 0.0], [0.5, 1.5], [-1.0, 2.0]])
+def test_a_code_is_the_place_of_a_level(levels, in_lists):
+    for value in (-2.0, -1.0, 0.0, 0.5, 1.0, 1.5, 2.0, np.inf, np.nan, None):
+        code = place_among(literal(value), levels, in_lists).to_sql()
+        expected = levels.index(value) + 1 if value in levels else None if value is None else 0
+        assert duckdb.sql(f"SELECT {code}").fetchall() == [(expected,)]
