@@ -11,8 +11,8 @@ from sqlgcomp.diagnostics.observations import Observations, observe
 from sqlgcomp.engine.checkpoint import Checkpoint, MemoryCheckpoint
 from sqlgcomp.estimation import BoundMethod, bind_methods, comparing
 from sqlgcomp.estimators.curves import Curves
+from sqlgcomp.fitting.batches import Replicates
 from sqlgcomp.fitting.packing import same_estimate
-from sqlgcomp.fitting.rows import Replicates
 from sqlgcomp.inference.comparison import compare, uncertainty_of
 from sqlgcomp.inference.contrasts import Contrast
 from sqlgcomp.inference.estimates import infer

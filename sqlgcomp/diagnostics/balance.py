@@ -17,8 +17,8 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.estimators.incidence import share
 from sqlgcomp.estimators.standardisation import Groups
 from sqlgcomp.fitting import Floats
+from sqlgcomp.fitting.batches import POINT, Batch
 from sqlgcomp.fitting.layout import Block, Layout
-from sqlgcomp.fitting.rows import POINT, Batch
 from sqlgcomp.fitting.sparse import SparseDesign
 from sqlgcomp.language import history
 from sqlgcomp.language.design import CodedTerm, DesignColumn

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqlgcomp.fitting import Floats
+from sqlgcomp.fitting.batches import POINT, Batch
 from sqlgcomp.fitting.cox import CoxFit, Spells
 from sqlgcomp.fitting.families import Family, Poisson
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.merging import MergedRows
-from sqlgcomp.fitting.rows import POINT, Batch, Rows
+from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.models.quantities import Quantity
 
 _BINS = 10

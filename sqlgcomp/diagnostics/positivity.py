@@ -9,7 +9,7 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import counted
 from sqlgcomp.estimators.incidence import share
 from sqlgcomp.fitting import Flags, Floats
-from sqlgcomp.fitting.rows import POINT
+from sqlgcomp.fitting.batches import POINT
 from sqlgcomp.language.factors import Level
 from sqlgcomp.models.treatments import Propensity
 from sqlgcomp.study.sections import DOUBLY_ROBUST

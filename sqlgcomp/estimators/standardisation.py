@@ -15,7 +15,7 @@ from sqlgcomp.errors import DataError
 from sqlgcomp.estimators.curves import Curves, states_of
 from sqlgcomp.estimators.influence import Gradient, Terms
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.rows import POINT, Batch, Replicates
+from sqlgcomp.fitting.batches import POINT, Batch, Replicates
 from sqlgcomp.language.binding import Use
 from sqlgcomp.language.compound import first_of
 from sqlgcomp.language.tree import TIME, TRUE, Expr, integer

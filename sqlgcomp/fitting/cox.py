@@ -8,11 +8,12 @@ import numpy as np
 
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.basis import Basis
+from sqlgcomp.fitting.batches import Batch
 from sqlgcomp.fitting.families import LINKS
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.native import solve, still_moving
 from sqlgcomp.fitting.products import weighted_products
-from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.rows import Rows
 
 Key = TypeVar("Key", bound=Hashable)
 

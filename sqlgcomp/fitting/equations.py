@@ -13,8 +13,9 @@ import numpy as np
 
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.basis import Basis
+from sqlgcomp.fitting.batches import POINT, Batch, as_slice
 from sqlgcomp.fitting.families import Family
-from sqlgcomp.fitting.rows import POINT, Batch, Rows, as_slice
+from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.fitting.stacks import Stackable, number_forms, places_by_form, side_by_side
 
 RowValues: TypeAlias = Callable[[Batch, Integers], Floats]

@@ -8,14 +8,15 @@ import numpy as np
 from sqlgcomp.errors import StudyError
 from sqlgcomp.fitting import Flags, Floats
 from sqlgcomp.fitting.absorbed import Absorbed
-from sqlgcomp.fitting.absorbing import fit_absorbing
+from sqlgcomp.fitting.absorbed_fitter import fit_absorbed
 from sqlgcomp.fitting.basis import find_basis
+from sqlgcomp.fitting.batches import Batch
 from sqlgcomp.fitting.equations import RowValues, ScoreEquations
 from sqlgcomp.fitting.families import Family, Gaussian
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.libraries import fit_with_learner, fit_with_statsmodels
 from sqlgcomp.fitting.native import fit_natively
-from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.rows import Rows
 
 
 def check_fitter(fitter: Any, family: Family) -> None:
@@ -32,7 +33,7 @@ def fit(rows: Rows, family: Family, responses: Sequence[RowValues], fitter: Any)
     # Firth's penalty is constant in a linear model.
     firth = fitter == "firth" and not isinstance(family, Gaussian)
     if not firth and (absorbed := Absorbed.of(rows, equations.basis, family)):
-        return fit_absorbing(equations, absorbed)
+        return fit_absorbed(equations, absorbed)
     return fit_natively(equations, firth)
 
 

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from sqlgcomp.fitting import Floats, Integers
+from sqlgcomp.fitting.batches import Batch
 from sqlgcomp.fitting.equations import ScoreEquations
 from sqlgcomp.fitting.families import Gaussian, Logistic
 from sqlgcomp.fitting.logistic import ExpectedSums
 from sqlgcomp.fitting.products import block_products
-from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.fitting.solver import invert
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqlgcomp.fitting import Floats, Integers
+from sqlgcomp.fitting.batches import POINT, Batch, Places, as_slice
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.products import sum_runs
-from sqlgcomp.fitting.rows import POINT, Batch, Places, Rows, as_slice
+from sqlgcomp.fitting.rows import Rows
 
 # A block of problems by rows stays in a core's cache at this many numbers.
 _BLOCK_VALUES = 102_400

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from sqlgcomp.fitting import Floats, Integers
+from sqlgcomp.fitting.batches import Batch
 from sqlgcomp.fitting.narrow import Narrow
-from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.rows import Rows
 
 _FEWEST_ROWS, _LEAST_SAVING = 50_000, 2
 _BATCH_ROWS = 2**13

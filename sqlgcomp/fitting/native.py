@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sqlgcomp.fitting import Flags, Floats, Integers
+from sqlgcomp.fitting.batches import Batch
 from sqlgcomp.fitting.equations import ScoreEquations
 from sqlgcomp.fitting.families import Gaussian, Logistic
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.likelihood import FirthLikelihood, Likelihood
 from sqlgcomp.fitting.logistic import WORTH_SINGLE, LargeLogisticFit
-from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.fitting.solver import Objective, Solution, approach, from_nearby, invert, newton
 
 # A replicate stops within about 1e-4 standard errors, and its last step then gains another digit.

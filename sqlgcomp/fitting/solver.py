@@ -120,7 +120,7 @@ def ascend(
 class _Bfgs:
     """Inverse informations, as first guesses and the corrections that each step has made to them.
 
-    They are applied by the two-loop recursion (Nocedal 1980), so no problem needs its own matrix.
+    They are applied by the two-loop recursion of L-BFGS, so no problem needs its own matrix.
     """
 
     def __init__(self, first_guess: Callable[[Floats, Integers], Floats], count: int) -> None:

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.rows import Batch
+from sqlgcomp.fitting.batches import Batch
 
 
 class Stackable(ABC):

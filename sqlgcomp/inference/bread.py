@@ -6,10 +6,11 @@ import numpy as np
 
 from sqlgcomp.fitting import Floats, Integers
 from sqlgcomp.fitting.absorbed import Absorbed
+from sqlgcomp.fitting.batches import POINT, Batch
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.native import FitWithBread
 from sqlgcomp.fitting.products import block_products
-from sqlgcomp.fitting.rows import POINT, Batch, Rows
+from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.fitting.solver import inverse_factors
 from sqlgcomp.models.fitter import Fitted
 from sqlgcomp.models.quantities import Quantity

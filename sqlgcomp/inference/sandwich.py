@@ -20,10 +20,11 @@ import numpy as np
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.estimators.influence import Terms
 from sqlgcomp.fitting import Floats, Integers
+from sqlgcomp.fitting.batches import POINT, Batch, as_slice
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.products import sum_runs
-from sqlgcomp.fitting.rows import POINT, Batch, Rows, as_slice
+from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.fitting.stacks import number_forms, places_by_form, side_by_side
 from sqlgcomp.fitting.workspace import UnitTable
 from sqlgcomp.inference.bread import solve_bread

@@ -57,7 +57,9 @@ class Model:
 
     @property
     def factors(self) -> list[Factor]:
-        return [x for formula in dict.fromkeys(self.by_time.values()) for x in formula.factors]
+        # A formula is slow to hash, and thousands of periods may share one.
+        shared = {id(formula): formula for formula in self.by_time.values()}
+        return [x for formula in dict.fromkeys(shared.values()) for x in formula.factors]
 
     @property
     def trees(self) -> list[Expr]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sqlgcomp.errors import DataError
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.rows import Batch
+from sqlgcomp.fitting.batches import Batch
 from sqlgcomp.language.tree import Expr, literal
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.models.quantities import Change, Quantity

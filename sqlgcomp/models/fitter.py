@@ -11,11 +11,12 @@ from sqlgcomp.engine.checkpoint import Checkpoint
 from sqlgcomp.errors import FitError, located
 from sqlgcomp.fitting import Flags, Floats, fitters
 from sqlgcomp.fitting.basis import find_aliases, find_basis
+from sqlgcomp.fitting.batches import Batch, Replicates
 from sqlgcomp.fitting.cox import fit_cox
 from sqlgcomp.fitting.families import Multinomial
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.packing import pack, unpack
-from sqlgcomp.fitting.rows import Batch, Replicates, Rows, keep_rows
+from sqlgcomp.fitting.rows import Rows, keep_rows
 from sqlgcomp.language.tree import TRUE, Expr
 from sqlgcomp.models.held_rows import HeldRows, Need, Reading
 from sqlgcomp.models.quantities import Prediction, Quantity, known

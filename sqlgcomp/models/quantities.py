@@ -13,9 +13,9 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from sqlgcomp.fitting import Floats, Integers
+from sqlgcomp.fitting.batches import POINT, Batch
 from sqlgcomp.fitting.fit import Fit, LearnedFit
 from sqlgcomp.fitting.layout import Layout
-from sqlgcomp.fitting.rows import POINT, Batch
 from sqlgcomp.fitting.sparse import as_design
 from sqlgcomp.fitting.stacks import Stackable, side_by_side
 from sqlgcomp.language.compound import total

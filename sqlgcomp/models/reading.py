@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sqlgcomp.cohort.cohort import UNIT, Cohort
 from sqlgcomp.engine.steps import Step, select, step
 from sqlgcomp.fitting import Floats
-from sqlgcomp.fitting.rows import Batch, Places
+from sqlgcomp.fitting.batches import Batch, Places
 from sqlgcomp.fitting.spread import Spread
 from sqlgcomp.language.tree import PERSON, TRUE, ZERO, Expr, Sql, column, sql
 

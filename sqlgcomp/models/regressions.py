@@ -8,10 +8,10 @@ from typing import Protocol
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.errors import DataError, listed, located
 from sqlgcomp.fitting import Floats, fitters
+from sqlgcomp.fitting.batches import Batch
 from sqlgcomp.fitting.cox import Spells
 from sqlgcomp.fitting.families import Family
 from sqlgcomp.fitting.layout import Block, Layout
-from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.language.compound import place_among
 from sqlgcomp.language.design import Design
 from sqlgcomp.language.factors import Factor, Level

@@ -8,7 +8,7 @@ import numpy as np
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.replicates import replicate_weights
 from sqlgcomp.engine.steps import Step, step
-from sqlgcomp.fitting.rows import Replicates
+from sqlgcomp.fitting.batches import Replicates
 from sqlgcomp.fitting.workspace import UnitTable, Workspace
 
 _AT_ONCE = 1_000_000

@@ -8,7 +8,7 @@ import numpy as np
 
 from sqlgcomp.cohort.risk_sets import CENSORED, IN_FOLLOW_UP, LEAVES, STAYS
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.rows import Batch
+from sqlgcomp.fitting.batches import Batch
 from sqlgcomp.language.compound import any_of, choose
 from sqlgcomp.language.tree import FALSE, ONE, TIME, TRUE, ZERO, Expr, number
 from sqlgcomp.models.events import Censoring

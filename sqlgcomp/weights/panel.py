@@ -13,7 +13,7 @@ import numpy as np
 from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.engine.threads import Result
 from sqlgcomp.fitting import Floats
-from sqlgcomp.fitting.rows import Batch, Places, Replicates
+from sqlgcomp.fitting.batches import Batch, Places, Replicates
 from sqlgcomp.fitting.spread import Spread, by_part
 from sqlgcomp.fitting.workspace import Spool, Workspace
 from sqlgcomp.language.tree import PERSON, TIME, Expr, number

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqlgcomp.fitting import Floats, Integers
+from sqlgcomp.fitting.batches import Batch, Places, Replicates
 from sqlgcomp.fitting.narrow import Narrow
-from sqlgcomp.fitting.rows import Batch, Places, Replicates
 from sqlgcomp.language.tree import PERSON, TIME, Expr
 
 Picked: TypeAlias = Integers | slice

@@ -16,7 +16,7 @@ import numpy as np
 
 from sqlgcomp.cohort.risk_sets import CENSORED, STAYS
 from sqlgcomp.fitting import Flags, Floats, Integers
-from sqlgcomp.fitting.rows import POINT, Batch
+from sqlgcomp.fitting.batches import POINT, Batch
 from sqlgcomp.language.tree import Expr, number
 from sqlgcomp.models.quantities import LEAST_CHANCE, Derivatives, Known, Quantity
 from sqlgcomp.weights.censoring import CERTAIN, Chances

@@ -16,7 +16,7 @@ from sqlgcomp.cohort.cohort import WEIGHT
 from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP
 from sqlgcomp.engine.threads import Result
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.rows import POINT, Batch
+from sqlgcomp.fitting.batches import POINT, Batch
 from sqlgcomp.language.tree import PERSON, TIME, Expr, integer, number
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.weights.panel import Panel

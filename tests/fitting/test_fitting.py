@@ -11,11 +11,12 @@ from scipy.special import expit, logit, softmax
 
 from sqlgcomp.fitting import families, fitters
 from sqlgcomp.fitting.basis import find_basis
+from sqlgcomp.fitting.batches import Batch, Places, Replicates
 from sqlgcomp.fitting.cox import Spells, fit_cox
 from sqlgcomp.fitting.equations import ScoreEquations
 from sqlgcomp.fitting.likelihood import Likelihood
 from sqlgcomp.fitting.native import solve, still_moving
-from sqlgcomp.fitting.rows import Batch, Places, Replicates, Rows
+from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.fitting.workspace import UnitTable, Workspace
 
 GLMS = {

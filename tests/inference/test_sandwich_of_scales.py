@@ -11,7 +11,8 @@ from scipy.special import ndtr
 
 from sqlgcomp.estimators.curves import Curves
 from sqlgcomp.fitting import families, fitters
-from sqlgcomp.fitting.rows import Batch, Places, Replicates, Rows
+from sqlgcomp.fitting.batches import Batch, Places, Replicates
+from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.fitting.workspace import Workspace
 from sqlgcomp.inference.sandwich import influences
 from sqlgcomp.language.tree import ONE

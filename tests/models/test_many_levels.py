@@ -11,7 +11,7 @@ from small_studies import MULTISTATE, assert_close, pick, run
 from statsmodels.api import families
 
 import sqlgcomp
-from sqlgcomp.fitting import absorbing
+from sqlgcomp.fitting import absorbed_fitter
 from sqlgcomp.fitting.sparse import SparseDesign
 from sqlgcomp.language import design
 from sqlgcomp.language.compound import place_among
@@ -132,7 +132,7 @@ def test_a_level_with_one_outcome_separates_as_before(
     both_ways, monkeypatch, site, value, inference, pilot
 ):
     """`B` is the reference. `V` separates too, and takes Newton's method many more steps."""
-    monkeypatch.setattr(absorbing, "PILOT_ROWS", pilot)
+    monkeypatch.setattr(absorbed_fitter, "PILOT_ROWS", pilot)
     frame = cohort()
     frame = frame[(frame.site != site) | (frame.t == 0)].copy() if value else frame
     frame.loc[frame.site == site, "Y"] = value
@@ -167,7 +167,7 @@ def test_levels_of_a_few_people_beside_a_strong_slope(both_ways, seed):
 @pytest.mark.parametrize("pilot", [10**6, 450, 60])
 def test_many_levels_equal_statsmodels_and_leave_the_database_as_one_column(monkeypatch, pilot):
     """The smaller pilot lacks many of the levels, and has no events in most of the others."""
-    monkeypatch.setattr(absorbing, "PILOT_ROWS", pilot)
+    monkeypatch.setattr(absorbed_fitter, "PILOT_ROWS", pilot)
     frame = cohort(4000).drop(columns="C").query("t == 0").assign(clinic=lambda x: x.id % 70 * 3)
     widths, read = [], fitter.read
     monkeypatch.setattr(fitter, "read", lambda *x: widths.extend(map(len, x[3:4])) or read(*x))

@@ -11,7 +11,8 @@ from statsmodels.api import families
 
 from sqlgcomp.engine.limits import Limits
 from sqlgcomp.fitting import merging
-from sqlgcomp.fitting.rows import Batch, Places, Replicates, Rows
+from sqlgcomp.fitting.batches import Batch, Places, Replicates
+from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.fitting.workspace import Workspace
 from sqlgcomp.models import fitter
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sqlgcomp.fitting.rows import Batch, Places
+from sqlgcomp.fitting.batches import Batch, Places
 from sqlgcomp.language.tree import PERSON, TIME, column
 from sqlgcomp.models.reading import in_next_row
 from sqlgcomp.weights.people import Block, Part, People, Selection

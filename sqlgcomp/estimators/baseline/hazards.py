@@ -10,8 +10,8 @@ from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.risk_sets import IN_FOLLOW_UP, STAYS
 from sqlgcomp.errors import StudyError
 from sqlgcomp.fitting import Floats, Integers
+from sqlgcomp.fitting.batches import POINT, Batch
 from sqlgcomp.fitting.cox import CoxFit, Spells
-from sqlgcomp.fitting.rows import POINT, Batch
 from sqlgcomp.fitting.sparse import as_design
 from sqlgcomp.interventions.strategies import Choice, Strategy
 from sqlgcomp.language import history

@@ -8,7 +8,7 @@ import numpy as np
 from sqlgcomp.estimators.baseline.hazards import Hazard
 from sqlgcomp.estimators.incidence import cumulative_incidence, event_shares
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.rows import POINT, Batch
+from sqlgcomp.fitting.batches import POINT, Batch
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language.compound import any_of
 from sqlgcomp.language.tree import Expr, number

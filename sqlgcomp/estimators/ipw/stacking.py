@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.rows import Batch
+from sqlgcomp.fitting.batches import Batch
 from sqlgcomp.language.tree import Expr, literal, number
 from sqlgcomp.models.quantities import Derivative, Derivatives
 from sqlgcomp.weights.panel import Panel

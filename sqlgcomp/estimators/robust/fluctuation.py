@@ -14,7 +14,8 @@ import numpy as np
 from sqlgcomp.estimators.incidence import share
 from sqlgcomp.estimators.standardisation import Groups
 from sqlgcomp.fitting import Flags, Floats, Integers
-from sqlgcomp.fitting.rows import Batch, Rows
+from sqlgcomp.fitting.batches import Batch
+from sqlgcomp.fitting.rows import Rows
 from sqlgcomp.language.tree import Expr
 from sqlgcomp.models.quantities import Change, Quantity
 

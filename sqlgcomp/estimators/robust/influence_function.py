@@ -11,7 +11,7 @@ from sqlgcomp.estimators.robust.recursion import Expansion
 from sqlgcomp.estimators.robust.scaling import Scale
 from sqlgcomp.estimators.standardisation import Groups
 from sqlgcomp.fitting import Floats, Integers
-from sqlgcomp.fitting.rows import POINT
+from sqlgcomp.fitting.batches import POINT
 from sqlgcomp.models.fitter import Fitter
 from sqlgcomp.weights.models import FittedWeights
 from sqlgcomp.weights.people import People, picked

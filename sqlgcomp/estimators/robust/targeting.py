@@ -11,7 +11,8 @@ from sqlgcomp.errors import FitError
 from sqlgcomp.estimators.robust.fluctuation import Fluctuation
 from sqlgcomp.estimators.robust.recursion import Residuals
 from sqlgcomp.estimators.standardisation import Groups
-from sqlgcomp.fitting.rows import POINT, Batch, Places, keep_rows
+from sqlgcomp.fitting.batches import POINT, Batch, Places
+from sqlgcomp.fitting.rows import keep_rows
 from sqlgcomp.fitting.solver import newton
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language.tree import column

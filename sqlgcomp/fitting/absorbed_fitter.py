@@ -7,6 +7,7 @@ import numpy as np
 
 from sqlgcomp.fitting import Flags, Floats, Integers
 from sqlgcomp.fitting.absorbed import Absorbed, Information
+from sqlgcomp.fitting.batches import Batch
 from sqlgcomp.fitting.equations import ScoreEquations
 from sqlgcomp.fitting.families import Gaussian, Poisson
 from sqlgcomp.fitting.fit import Fit
@@ -17,7 +18,6 @@ from sqlgcomp.fitting.native import (
     moments_of,
     still_moving,
 )
-from sqlgcomp.fitting.rows import Batch
 from sqlgcomp.fitting.solver import ascend, beyond_reach
 
 # A level without events starts a few of Newton's steps from its limit, and in a replicate at it.
@@ -29,7 +29,7 @@ _WORTH_A_PILOT = 8
 _MOST_SLOPE = 3
 
 
-def fit_absorbing(equations: ScoreEquations, absorbed: Absorbed) -> Fit:
+def fit_absorbed(equations: ScoreEquations, absorbed: Absorbed) -> Fit:
     family, basis, replicates = equations.family, absorbed.basis, equations.rows.replicates.count
     count, (average, variance, _) = len(equations.responses), moments_of(equations)
     spread = np.sqrt(variance.max()) or np.abs(average).max() or 1
