@@ -140,7 +140,8 @@ class Logistic(Multinomial):
 
     def mean(self, eta: Floats) -> Floats:
         odds_against = np.negative(eta)
-        np.exp(odds_against, out=odds_against)
+        with np.errstate(over="ignore"):
+            np.exp(odds_against, out=odds_against)
         odds_against += 1
         return np.reciprocal(odds_against, out=odds_against)
 
