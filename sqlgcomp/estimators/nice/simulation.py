@@ -146,7 +146,9 @@ class Simulation:
         threads, width = database.threads, len(program.later.kept)
         # Each thread holds two periods of its rows.
         room = database.limits.database_memory // (64 * threads * width)
-        rows = min(max(_QUERY_WORK // periods, _PERIOD_ROWS), room)
+        # Arms side by side make rows so wide that as many would crowd the processor's cache.
+        fewest = _PERIOD_ROWS if program.rows_each == arms else _PERIOD_ROWS // (2 * arms)
+        rows = min(max(_QUERY_WORK // periods, fewest), room)
         most = max(rows // program.rows_each, 1) * database.query_scale
         if people <= most and program.coefficients.replicate is None:
             size = min(most // people, -(-len(replicates) // threads))
