@@ -5,7 +5,6 @@ overrides. It needs Java and the `spark` extra.
 """
 
 import json
-import os
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.local_spark import prepare_cluster
 from benchmarks.measure import measure
 from benchmarks.performance.bench import Bench, Figure, bootstrap
 
@@ -53,27 +53,9 @@ def _run(executors: int, out: Path, file: Path, overrides: list[str], folder: Pa
     # Executors write their logs under Spark's home, so it gets one in the folder.
     for name in ("bin", "jars", "python"):
         (folder / name).symlink_to(Path(pyspark.__file__).with_name(name))
-    os.environ |= {
-        "SPARK_HOME": str(folder),
-        "SPARK_LOCAL_IP": "127.0.0.1",
-        "SPARK_LOCAL_HOSTNAME": "127.0.0.1",
-        "SPARK_SCALA_VERSION": "2.13",
-        "PYSPARK_PYTHON": sys.executable,
-        # Short-lived JVMs would otherwise spend the second core on compiling.
-        "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
-    }
-    settings = {
-        "spark.master": f"local-cluster[{executors},1,2048]",
+    settings = prepare_cluster(folder, folder / "local", executors, 2048) | {
         "spark.executor.memory": "2g",
-        "spark.driver.host": "127.0.0.1",
-        "spark.driver.bindAddress": "127.0.0.1",
-        "spark.ui.enabled": "false",
-        "spark.ui.showConsoleProgress": "false",
-        "spark.local.dir": str(folder / "local"),
         "spark.sql.warehouse.dir": str(folder / "warehouse"),
-        # Both clusters get the same two parts.
-        "spark.sql.shuffle.partitions": "2",
-        "spark.sql.adaptive.enabled": "false",
     }
     with pyspark.sql.SparkSession.builder.config(map=settings).getOrCreate() as session:
         rows = ibis.pyspark.connect(session).read_parquet(file.with_name("cohort.parquet"))

@@ -16,6 +16,7 @@ from sqlgcomp.fitting.native import (
     REPLICATE_TOLERANCE,
     in_chunks,
     moments_of,
+    normal_scale,
     still_moving,
 )
 from sqlgcomp.fitting.solver import ascend, beyond_reach
@@ -31,9 +32,8 @@ _MOST_SLOPE = 3
 
 def fit_absorbed(equations: ScoreEquations, absorbed: Absorbed) -> Fit:
     family, basis, replicates = equations.family, absorbed.basis, equations.rows.replicates.count
-    count, (average, variance, _) = len(equations.responses), moments_of(equations)
-    spread = np.sqrt(variance.max()) or np.abs(average).max() or 1
-    fitter = _Fitter(equations, absorbed, 1.0 if family.separates else float(spread))
+    count, moments = len(equations.responses), moments_of(equations)
+    fitter = _Fitter(equations, absorbed, moments.unit(family))
     theta = np.zeros((count, replicates, basis.rank))
     converged = np.zeros((count, replicates), bool)
     variances, drift = np.zeros((2, count, len(basis.raw)))
@@ -45,7 +45,7 @@ def fit_absorbed(equations: ScoreEquations, absorbed: Absorbed) -> Fit:
         theta[chunk, 0], converged[chunk, 0], last_step, information = fitter.newton(start, points)
         variances[chunk] = information.variances(basis.raw) / basis.total_weight
         running = fitter.drift(means, theta[chunk, 0], last_step, information)
-        drift[chunk] = running @ basis.raw.T * (variance.T[chunk] > 1e-20)
+        drift[chunk] = running @ basis.raw.T * (moments.variance.T[chunk] > 1e-20)
         for place, response in enumerate(chunk):
             others = np.arange(1, replicates if converged[response, 0] else 1)
             for own in in_chunks(others, values):
@@ -54,7 +54,7 @@ def fit_absorbed(equations: ScoreEquations, absorbed: Absorbed) -> Fit:
                 )
     scale = None
     if isinstance(family, Gaussian):
-        scale = fitter.scale(theta[0])
+        scale = normal_scale(fitter.total, theta[0])
         variances *= scale[0] ** 2 * basis.total_weight / max(basis.total_weight - basis.rank, 1e-9)
     separated = still_moving(equations.rows, drift[:, 1:]) & family.separates
     coefficients, errors = (theta @ basis.raw.T)[:, :, None], np.sqrt(variances)[:, None]
@@ -70,11 +70,11 @@ class _Fitter:
         self._total_weight, self._levels = absorbed.basis.total_weight, len(absorbed.weights)
         self._unit = unit
 
-    def _total(
+    def total(
         self,
+        theta: Floats | None,
         problems: Integers,
         sums: Callable[[Batch, Floats, Floats, Floats], Sequence[Floats]],
-        theta: Floats | None = None,
         needs_response: bool = True,
     ) -> list[Floats]:
         """Add up `sums(batch, eta, y, weights)`. An eta or y that is not asked for is 0."""
@@ -91,8 +91,8 @@ class _Fitter:
     def level_means(self, problems: Integers) -> Floats:
         """The mean response by problem and level."""
         by_level = self._absorbed.by_level
-        sums, weights = self._total(
-            problems, lambda b, _, y, w: [by_level(b.design, y[0] * w), by_level(b.design, w)]
+        sums, weights = self.total(
+            None, problems, lambda b, _, y, w: [by_level(b.design, y[0] * w), by_level(b.design, w)]
         )
         return (sums / np.where(weights > 0, weights, 1)).T
 
@@ -141,7 +141,7 @@ class _Fitter:
             ]
 
         def steps(theta: Floats, places: Integers) -> tuple[Floats, Floats, Floats]:
-            value, scores, by_code, among = self._total(problems[places], sums, theta * unit)
+            value, scores, by_code, among = self.total(theta * unit, problems[places], sums)
             with np.errstate(all="ignore"):
                 gradient = absorbed.gradient(scores) / unit
                 finite = np.isfinite(value + gradient.sum(axis=1) + among.sum(axis=(1, 2)))
@@ -162,7 +162,7 @@ class _Fitter:
             )
             return [absorbed.sums(batch.design, y[0] * weights), *by_level]
 
-        observed, expected, weight = self._total(problems, sums, theta)
+        observed, expected, weight = self.total(theta, problems, sums)
         seen, fitted = (
             self._at_levels((x / np.where(weight > 0, weight, 1)).T, limit)
             for x in (observed[: self._levels], expected)
@@ -188,7 +188,7 @@ class _Fitter:
         active, before = np.arange(len(start)), np.full(len(start), np.inf)
         tolerance = REPLICATE_TOLERANCE / self._equations.rows.count * self._unit**2
         for _ in range(_MOST_QUICK_PASSES):
-            scores, sizes = self._total(problems[active], sums, theta[active], not is_split)
+            scores, sizes = self.total(theta[active], problems[active], sums, not is_split)
             with np.errstate(all="ignore"):
                 gradient = observed[active] + absorbed.gradient(scores)
                 nearly = information._replace(levels=absorbed.curvatures(sizes.T))
@@ -203,12 +203,3 @@ class _Fitter:
         if len(slow := np.flatnonzero(~converged)):
             theta[slow], converged[slow], _, _ = self.newton(start[slow], problems[slow])
         return theta, converged
-
-    def scale(self, theta: Floats) -> Floats:
-        """By replicate: that of the first response's normal error."""
-        squares, weight = self._total(
-            np.arange(len(theta)),
-            lambda _, eta, y, w: [(np.square(y - eta)[0] * w).sum(axis=0), w.sum(axis=0)],
-            theta,
-        )
-        return np.sqrt(squares / np.maximum(weight, 1e-300))

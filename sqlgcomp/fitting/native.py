@@ -1,6 +1,6 @@
 """The native fitter: Newton's method for the estimate, then all replicates together from there."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from sqlgcomp.fitting import Flags, Floats, Integers
 from sqlgcomp.fitting.batches import Batch
 from sqlgcomp.fitting.equations import ScoreEquations
-from sqlgcomp.fitting.families import Gaussian, Logistic
+from sqlgcomp.fitting.families import Family, Gaussian, Logistic
 from sqlgcomp.fitting.fit import Fit
 from sqlgcomp.fitting.likelihood import FirthLikelihood, Likelihood
 from sqlgcomp.fitting.logistic import WORTH_SINGLE, LargeLogisticFit
@@ -43,12 +43,16 @@ class Moments(NamedTuple):
     products: Floats
     """The mean product with each vector of the basis, on a middle axis."""
 
+    def unit(self, family: Family) -> float:
+        """The size of a continuous response, which the parameters are measured in."""
+        spread = np.sqrt(self.variance.max()) or np.abs(self.average).max() or 1
+        return 1.0 if family.separates else float(spread)
+
 
 def fit_natively(equations: ScoreEquations, firth: bool) -> Fit:
     rows, basis, family = equations.rows, equations.basis, equations.family
     average, variance, _ = moments = moments_of(equations)
-    spread = np.sqrt(variance.max()) or np.abs(average).max() or 1
-    unit = 1.0 if family.separates else float(spread)
+    unit = moments.unit(family)
     likelihood = (FirthLikelihood if firth else Likelihood)(equations, unit)
     if firth:
         half = 0.5 / basis.total_weight
@@ -70,7 +74,7 @@ def fit_natively(equations: ScoreEquations, firth: bool) -> Fit:
         inverse = invert(Likelihood.evaluate(likelihood, point.theta, points)[2])
     variances = likelihood.variances(inverse)
     if isinstance(family, Gaussian):
-        scale = _scale(likelihood, theta[0])
+        scale = normal_scale(likelihood.total, theta[0])
         freedom = max(basis.total_weight - basis.rank, 1e-9)
         variances = variances * scale[0] ** 2 * basis.total_weight / freedom
     coefficients = likelihood.coefficients(theta.reshape(-1, likelihood.size))
@@ -207,8 +211,9 @@ def moments_of(equations: ScoreEquations) -> Moments:
     return Moments(products[:, 0], np.maximum(second - first[:, 0] ** 2, 0), products)
 
 
-def _scale(likelihood: Likelihood, theta: Floats) -> Floats:
-    squares, weight = likelihood.total(
+def normal_scale(total: Callable[..., list[Floats]], theta: Floats) -> Floats:
+    """By replicate, of the first response's error. `total` is like `Likelihood.total`."""
+    squares, weight = total(
         theta,
         np.arange(len(theta)),
         lambda batch, eta, y, w: [(np.square(y - eta)[0] * w).sum(axis=0), w.sum(axis=0)],

@@ -4,12 +4,13 @@ import os
 import shutil
 import socket
 import subprocess
-import sys
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
 import pyarrow as pa
+
+from benchmarks.local_spark import prepare_cluster
 
 PASSWORD = "tr0ub4dor-horse"
 
@@ -59,27 +60,9 @@ def spark():
     import pyspark
 
     with tempfile.TemporaryDirectory() as folder:
-        os.environ |= {
-            "SPARK_HOME": str(Path(pyspark.__file__).parent),
-            "SPARK_LOCAL_IP": "127.0.0.1",
-            "SPARK_LOCAL_HOSTNAME": "127.0.0.1",
-            "SPARK_SCALA_VERSION": "2.13",
-            "PYSPARK_PYTHON": sys.executable,
-            # Three short-lived JVMs would spend most of their time compiling.
-            "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
-        }
-        settings = {
-            "spark.master": "local-cluster[2,1,1024]",
-            "spark.driver.host": "127.0.0.1",
-            "spark.driver.bindAddress": "127.0.0.1",
-            "spark.ui.enabled": "false",
-            "spark.ui.showConsoleProgress": "false",
-            "spark.local.dir": folder,
-            "spark.sql.shuffle.partitions": "2",
-            # So that even a small cohort has a part on each executor, in several batches.
-            "spark.sql.adaptive.enabled": "false",
-            "spark.sql.execution.arrow.maxRecordsPerBatch": "97",
-        }
+        settings = prepare_cluster(Path(pyspark.__file__).parent, Path(folder), 2, 1024)
+        # So that each part comes in several batches.
+        settings["spark.sql.execution.arrow.maxRecordsPerBatch"] = "97"
         query = "&".join(f"{key}={value}" for key, value in settings.items())
         try:
             yield f"pyspark:///{folder}/warehouse?{query}"

@@ -89,11 +89,11 @@ class Predictors:
         etas = []
         for index in range(submodel.response.family.modelled):
             eta = by_time([self._linear(row, fitted, index) for fitted in used])
-            # CASE skips rows, but is slow for those it keeps, so it pays only if it skips most.
             if row.arm is not None and model.when == TRUE and model.is_of_a_variable:
                 # Such a predictor is short, and an absorbed variable ignores it.
                 etas.append(row.let(eta))
             else:
+                # CASE is slow for the rows that it keeps, so it pays only if it skips most.
                 eta = row.let(eta) if len(used) == 1 and self._mostly_applies(*used) else eta
                 etas.append(row.let(choose(applies, eta, ZERO)))
             row.check(
