@@ -10,17 +10,17 @@ from dataclasses import replace
 from sqlgcomp.cohort.cohort import Cohort
 from sqlgcomp.cohort.sampling import SampledFit
 from sqlgcomp.estimators.baseline.hazards import first_period_view
-from sqlgcomp.estimators.ice.recursion import Recursion, horizons_of
+from sqlgcomp.estimators.ice.recursion import horizons_of, recursions_of
 from sqlgcomp.estimators.ipw.msm import StructuralModel
 from sqlgcomp.estimators.nice.models import JointModel
-from sqlgcomp.interventions.adherence import departures, follows
+from sqlgcomp.interventions.adherence import departures
 from sqlgcomp.interventions.rules import Intervention
 from sqlgcomp.interventions.strategies import Strategy
 from sqlgcomp.language import history
 from sqlgcomp.language.compound import any_of
 from sqlgcomp.language.tree import TRUE, Expr, number
 from sqlgcomp.models.binding import ModelBinder
-from sqlgcomp.models.events import Censoring, event_models, hazard_model, hazard_response
+from sqlgcomp.models.events import Censoring, event_models, hazard_model
 from sqlgcomp.models.regressions import Regression
 from sqlgcomp.models.submodels import Submodel
 from sqlgcomp.study.sections import WEIGHTING
@@ -47,17 +47,12 @@ def sampled_fits(cohort: Cohort, interventions: Sequence[Intervention]) -> Itera
 
 def _of_recursions(cohort: Cohort, interventions: Sequence[Intervention]) -> Iterator[SampledFit]:
     strategies, last = list(map(Strategy.of, interventions)), horizons_of(cohort)[-1]
-    strata = [(strategies, TRUE)]
-    if cohort.study.estimator.stratify:
-        strata = [([g], follows(cohort, g)) for g in strategies]
-    folds = cohort.study.folds
-    for model in event_models(cohort, ModelBinder(cohort)):
-        for stratum in strata:
-            recursion = Recursion(cohort, model, hazard_response(cohort, model), *stratum)
-            of_stayers = (x for by_time in recursion.of_stayers.values() for x in by_time.values())
-            for regression in (*recursion.regressions, *of_stayers):
-                if regression.times[0] <= last:
-                    yield _of_regression(regression, 1 - 1 / folds if folds > 1 else 1)
+    models, folds = event_models(cohort, ModelBinder(cohort)), cohort.study.folds
+    for recursion in (x for stratum in recursions_of(cohort, strategies, models) for x in stratum):
+        of_stayers = (x for by_time in recursion.of_stayers.values() for x in by_time.values())
+        for regression in (*recursion.regressions, *of_stayers):
+            if regression.times[0] <= last:
+                yield _of_regression(regression, 1 - 1 / folds if folds > 1 else 1)
 
 
 def _of_submodels(submodels: Iterable[Submodel]) -> Iterator[SampledFit]:

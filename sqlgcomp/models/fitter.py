@@ -133,11 +133,9 @@ class Fitter:
         return self._read.setdefault(key, list(read(cohort, *key)))
 
     @contextmanager
-    def rows(
-        self, regression: Regression, responses: Sequence[Quantity], others: Sequence[Expr] = ()
-    ) -> Iterator[Rows]:
+    def rows(self, regression: Regression, responses: Sequence[Quantity]) -> Iterator[Rows]:
         """A fit's rows once more."""
-        with self._reading(regression, responses, others, is_repeat=True) as reading:
+        with self._reading(regression, responses, (), is_repeat=True) as reading:
             yield reading.rows
 
     def _reading(

@@ -108,21 +108,28 @@ def plan_strata(
 ) -> list[list[Recursion]]:
     """By stratum and event, for recursions from the period `last`. Nothing is fitted."""
     needed = require_regressors(cohort, models, last)
-    rows: list[tuple[Sequence[Strategy], Expr]] = [(strategies, TRUE)]
-    if cohort.study.estimator.stratify:
-        rows = [([g], follows(cohort, g)) for g in strategies]
-    else:
+    if not cohort.study.estimator.stratify:
         require_mention(cohort, [g.intervention for g in strategies], models)
-    strata = [
-        [Recursion(cohort, model, hazard_response(cohort, model), *stratum) for model in models]
-        for stratum in rows
-    ]
+    strata = recursions_of(cohort, strategies, models)
     for stratum in strata:
         each = [regression for recursion in stratum for regression in recursion.regressions]
         check_predictions(cohort, stratum[0].strategies, each, IN_FOLLOW_UP & needed)
         for recursion in stratum:
             recursion.check_leavers(strategies[0])
     return strata
+
+
+def recursions_of(
+    cohort: Cohort, strategies: Sequence[Strategy], models: Sequence[Model]
+) -> list[list[Recursion]]:
+    """By stratum and event, without the checks of `plan_strata`."""
+    rows: list[tuple[Sequence[Strategy], Expr]] = [(strategies, TRUE)]
+    if cohort.study.estimator.stratify:
+        rows = [([g], follows(cohort, g)) for g in strategies]
+    return [
+        [Recursion(cohort, model, hazard_response(cohort, model), *stratum) for model in models]
+        for stratum in rows
+    ]
 
 
 def require_regressors(cohort: Cohort, models: Sequence[Model], last: int) -> Expr:
